@@ -1,0 +1,1 @@
+"""The Rahman-Pinty-Verstraete (RPV) model of how reflectance depends on sun and view."""

@@ -1,0 +1,53 @@
+"""The three-parameter RPV model."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tilewatch.arrays import Floats, as_floats
+
+
+def geometry(
+    sun_zenith: ArrayLike, view_zenith: ArrayLike, relative_azimuth: ArrayLike
+) -> tuple[Floats, Floats, Floats]:
+    """The three terms that depend on angles alone: log of Minnaert's base, cos(phase angle), 1 / (1 + G).
+
+    They are NaN where the sun or the sensor is not above the horizon.
+    """
+    sun, view = _zenith(sun_zenith, "sun_zenith"), _zenith(view_zenith, "view_zenith")
+    cos_azimuth = np.cos(np.radians(as_floats(relative_azimuth, "relative_azimuth")))
+    cos_sun, cos_view, sin_sun, sin_view = np.cos(sun), np.cos(view), np.sin(sun), np.sin(view)
+    tan_sun, tan_view = sin_sun / cos_sun, sin_view / cos_view
+    # In this form G^2 cannot round to below zero at the hot spot.
+    distance = np.sqrt(np.abs((tan_sun - tan_view) ** 2 + 2 * tan_sun * tan_view * (1 - cos_azimuth)))
+    return (
+        np.log(cos_sun * cos_view * (cos_sun + cos_view)),
+        cos_sun * cos_view + sin_sun * sin_view * cos_azimuth,
+        1 / (1 + distance),
+    )
+
+
+def _zenith(degrees: ArrayLike, name: str) -> Floats:
+    angle = as_floats(degrees, name)
+    return np.radians(np.where(np.abs(angle) < 90, angle, np.nan))
+
+
+def rpv(
+    rho: ArrayLike,
+    k: ArrayLike,
+    theta: ArrayLike,
+    sun_zenith: ArrayLike,
+    view_zenith: ArrayLike,
+    relative_azimuth: ArrayLike,
+) -> Floats:
+    """Reflectance for the given surface and angles, which broadcast against each other.
+
+    A relative azimuth of 0 is the hot spot, with the sun behind the sensor. Negative `theta` scatters back.
+
+    >>> rpv(0.1, 0.8, -0.15, 30, 30, [0, 180]).round(4).tolist()
+    [0.287, 0.1614]
+    """
+    level, bowl, lean = as_floats(rho, "rho"), as_floats(k, "k"), as_floats(theta, "theta")
+    log_base, cos_phase, nearness = geometry(sun_zenith, view_zenith, relative_azimuth)
+    phase = (1 - lean**2) / (1 + 2 * lean * cos_phase + lean**2) ** 1.5
+    reflectance: Floats = level * np.exp((bowl - 1) * log_base) * phase * (1 + (1 - level) * nearness)
+    return reflectance

@@ -1,0 +1,76 @@
+"""Array types, and the checks that public functions make on their arguments."""
+
+import datetime as dt
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from tilewatch.errors import InputError
+
+Floats = NDArray[np.floating[Any]]
+Integers = NDArray[np.integer[Any]]
+Mask = NDArray[np.bool_]
+Days = NDArray[np.datetime64]
+Dates = Sequence[dt.date] | Sequence[np.datetime64] | Days
+
+DAYS_PER_YEAR = 365.25
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile a hot loop, and keep the machine code on disk for the next start."""
+    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+
+
+def as_floats(values: ArrayLike, name: str, ndim: int | None = None) -> Floats:
+    """Floating-point values, with NaN for whatever is masked or infinite. The input is never changed."""
+    try:
+        array: Any = np.ma.asarray(values)
+        floats: Floats = array.astype(np.float32 if array.dtype == np.float32 else np.float64).filled(np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers: {error}") from error
+    if ndim is not None and floats.ndim != ndim:
+        axes = {2: "(row, column)", 3: "(time, row, column)"}.get(ndim, f"{ndim}-dimensional")
+        raise InputError(f"{name} must be {axes}, but its shape is {floats.shape}")
+    floats[np.isinf(floats)] = np.nan
+    return floats
+
+
+def as_days(dates: Dates, count: int) -> Days:
+    """One calendar day for each of `count` images."""
+    if np.asarray(dates).dtype.kind in "iuf" and len(dates):
+        raise InputError("dates must be datetime.date or datetime64 values, not numbers")
+    try:
+        days = np.asarray(dates, dtype="datetime64[D]")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"dates must be datetime.date or datetime64 values: {error}") from error
+    if days.shape != (count,) or np.isnat(days).any():
+        raise InputError(f"each of the {count} images needs one date, but {days.size} were given")
+    return days
+
+
+def ratio(numerator: NDArray[Any], denominator: NDArray[Any]) -> Floats:
+    """Division that gives NaN, and no warning, where the denominator is zero."""
+    quotient: Floats = numerator / np.where(denominator == 0, np.nan, denominator)
+    return quotient
+
+
+def mean_of_valid(cube: Floats) -> Floats:
+    """The mean along axis 0 of whatever is not NaN, and NaN where nothing is."""
+    total = np.asarray(np.nansum(cube, axis=0, dtype=np.float64))
+    return ratio(total, np.isfinite(cube).sum(axis=0))
+
+
+def median_of_valid(cube: Floats) -> Floats:
+    """The median along axis 0 of whatever is not NaN. Sorting is many times faster than `nanmedian`."""
+    ordered = np.sort(cube, axis=0)
+    count = np.isfinite(cube).sum(axis=0, keepdims=True)
+    low, high = (
+        np.take_along_axis(ordered, i, axis=0)[0] for i in (np.maximum(count - 1, 0) // 2, count // 2)
+    )
+    median: Floats = (low + high) / 2
+    return median

@@ -1,0 +1,1 @@
+"""Spectral indices, calendar periods, and one image for each period."""

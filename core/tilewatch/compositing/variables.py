@@ -1,0 +1,80 @@
+"""The bands and indices that a tile can watch, with their units and physical ranges."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from tilewatch.arrays import Floats, ratio
+
+REFLECTANCES = ("blue", "green", "red", "nir", "nir2", "swir1", "swir2")
+TEMPERATURES = ("lst_day", "lst_night")
+BANDS = (*REFLECTANCES, *TEMPERATURES, "ndvi", "evi")
+
+
+@dataclass(frozen=True)
+class Index:
+    bands: tuple[str, ...]
+    formula: Callable[..., Floats]
+
+
+def _normalised_difference(first: Floats, second: Floats) -> Floats:
+    return ratio(first - second, np.maximum(first + second, 0))
+
+
+def _evi(nir: Floats, red: Floats, blue: Floats) -> Floats:
+    return ratio(2.5 * (nir - red), np.maximum(nir + 6 * red - 7.5 * blue + 1, 0))
+
+
+def _msavi2(nir: Floats, red: Floats) -> Floats:
+    root: Floats = np.sqrt(np.maximum((2 * nir + 1) ** 2 - 8 * (nir - red), 0))
+    return (2 * nir + 1 - root) / 2
+
+
+INDICES = {
+    "ndvi": Index(("nir", "red"), _normalised_difference),
+    "evi": Index(("nir", "red", "blue"), _evi),
+    "ndwi": Index(("green", "nir"), _normalised_difference),
+    "ndmi": Index(("nir", "swir1"), _normalised_difference),
+    "nbr": Index(("nir", "swir2"), _normalised_difference),
+    "nbr2": Index(("swir1", "swir2"), _normalised_difference),
+    "msavi2": Index(("nir", "red"), _msavi2),
+}
+
+VARIABLES = tuple(dict.fromkeys((*BANDS, *INDICES)))
+
+
+def available(bands: Collection[str]) -> list[str]:
+    """Every variable that these bands give.
+
+    >>> available(["red", "nir"])
+    ['red', 'nir', 'ndvi', 'msavi2']
+    """
+    return [
+        name
+        for name in VARIABLES
+        if name in bands or (name in INDICES and set(INDICES[name].bands) <= set(bands))
+    ]
+
+
+def compute(variable: str, bands: Mapping[str, Floats]) -> Floats:
+    """The product's own layer if it has one, or else the index, which is NaN outside -1 to 1.
+
+    >>> compute("ndvi", {"red": np.array([0.25, -0.01]), "nir": np.array([0.75, 0.02])}).tolist()
+    [0.5, nan]
+    """
+    if variable in bands:
+        return bands[variable]
+    index = INDICES[variable]
+    values = index.formula(*(bands[name] for name in index.bands))
+    return np.where(np.abs(values) <= 1, values, np.nan)
+
+
+def physical_range(variable: str) -> tuple[float, float]:
+    if variable in TEMPERATURES:
+        return 150, 400
+    return (0, 1.6) if variable in REFLECTANCES else (-1, 1)
+
+
+def unit(variable: str) -> str:
+    return "K" if variable in TEMPERATURES else "1"

@@ -1,0 +1,1 @@
+"""Estimates for the pixels that cloud hid."""

@@ -1,0 +1,64 @@
+"""A smooth surface through an image with gaps, from thin-plate splines on block means."""
+
+import itertools
+
+import numpy as np
+from scipy import ndimage, signal
+
+from tilewatch.arrays import Floats, Mask, ratio
+from tilewatch.gapfill.spline import fit_spline, radial
+
+# A spline's cost grows with the cube of its knots. Larger images are fitted in overlapping patches.
+_MOST_BLOCKS = 1024
+_PATCH, _STRIDE = 20, 14  # in blocks
+_FEWEST_BLOCKS = 6
+
+
+def smooth_surface(image: Floats, block: int, wanted: Mask) -> Floats:
+    """A value at every pixel, in full detail where `wanted`. `block` is odd, and `image` has a valid pixel.
+
+    A large image gets a coarse surface, which carries across wide gaps, plus local splines on what that
+    leaves. They are blended with weights that fall to zero at each patch's edge, so that no seam shows.
+    """
+    if np.prod(np.ceil(np.divide(image.shape, block))) <= _MOST_BLOCKS:
+        return _one_spline(image, block)
+    coarse = smooth_surface(image, 3 * block, wanted)
+    residual = image - coarse
+    detail, weights = np.zeros(image.shape), np.zeros(image.shape)
+    for patch in itertools.product(*(_spans(length, block) for length in image.shape)):
+        weight = np.outer(*(np.hanning(length + 2)[1:-1] for length in residual[patch].shape))
+        weights[patch] += weight
+        valid = np.isfinite(residual[patch])
+        if wanted[patch].any() and valid.any():
+            # Far from its data a local spline only extrapolates, so it gives way to the coarse surface.
+            trust = np.exp(-((ndimage.distance_transform_edt(~valid) / (3 * block)) ** 2))
+            detail[patch] += weight * trust * _one_spline(residual[patch], block)
+    return coarse + detail / weights
+
+
+def _spans(length: int, block: int) -> list[slice]:
+    starts = range(0, max(length - (_PATCH - _STRIDE) * block, 1), _STRIDE * block)
+    return [slice(start, start + _PATCH * block) for start in starts]
+
+
+def _block_means(image: Floats, block: int) -> Floats:
+    padded = np.pad(image, [(0, -length % block) for length in image.shape], constant_values=np.nan)
+    blocks = padded.reshape(padded.shape[0] // block, block, -1, block)
+    return ratio(np.nansum(blocks, axis=(1, 3)), np.isfinite(blocks).sum(axis=(1, 3)))
+
+
+def _one_spline(image: Floats, block: int) -> Floats:
+    means = _block_means(image, block)
+    known = np.isfinite(means)
+    if known.sum() < _FEWEST_BLOCKS:
+        return np.full(image.shape, np.nanmean(image))
+    centres = np.argwhere(known) * block + block // 2
+    spline = fit_spline(centres.astype(float), means[known])
+
+    # The knots lie on pixels, so the sum over knots at every pixel is one convolution.
+    rows, columns = np.multiply(means.shape, block)
+    weights = np.zeros((rows, columns))
+    weights[tuple(centres.T)] = spline.weights
+    offsets = np.add.outer(np.arange(1.0 - rows, rows) ** 2, np.arange(1.0 - columns, columns) ** 2)
+    bent = signal.fftconvolve(radial(offsets), weights, mode="valid")[: image.shape[0], : image.shape[1]]
+    return np.asarray(bent + spline.flat_part(np.moveaxis(np.indices(image.shape, float), 0, -1)))

@@ -1,0 +1,1 @@
+"""Products described as data, and the only code in the library that opens files."""

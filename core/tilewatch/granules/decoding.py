@@ -1,0 +1,136 @@
+"""From a granule's stored layers to physical values and named flags, on any grid."""
+
+import datetime as dt
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tilewatch.arrays import Floats, Mask
+from tilewatch.errors import GranuleError
+from tilewatch.granules.flags import Flag, Flags
+from tilewatch.granules.grid import Grid
+from tilewatch.granules.image import Encoding, Image
+from tilewatch.granules.layer import Layer, find_layer
+from tilewatch.granules.product import Band, Names, Product, Quality
+from tilewatch.granules.sampling import plan_sampling
+
+
+@dataclass(frozen=True)
+class Granule:
+    """A product's layers, found in files that are still open."""
+
+    product: Product
+    dates: tuple[dt.date, ...]
+    bands: dict[str, Layer]
+    angles: dict[str, Layer]
+    quality: list[tuple[Quality, Layer]]
+
+    @classmethod
+    def match(cls, product: Product, layers: Sequence[Layer], date: dt.date | None) -> "Granule":
+        """A built-in product may lack bands, as subsets do. A user's product must have all that it names."""
+        find = partial(_find, layers)
+        bands = {
+            name: layer
+            for name, band in product.bands.items()
+            if (layer := find(band.names, not product.built_in))
+        }
+        if not bands:
+            find(next(iter(product.bands.values())).names, True)
+        angles = {name: layer for name, band in product.angles.items() if (layer := find(band.names, False))}
+        quality = [(each, layer) for each in product.quality if (layer := find(each.names, each.required))]
+        used = [*bands.values(), *angles.values(), *(layer for _, layer in quality)]
+        return cls(product, _common_dates(used, date), bands, angles, quality)
+
+    @property
+    def grid(self) -> Grid:
+        """The grid of the finest band."""
+        return min((layer.grid for layer in self.bands.values()), key=lambda grid: grid.dx)
+
+    def decode(self, step: int, grid: Grid) -> Image:
+        bands, encodings = {}, {}
+        for name, layer in self.bands.items():
+            bands[name], encodings[name] = _physical(self.product.bands[name], layer, step, grid)
+        angles = {
+            name: _physical(self.product.angles[name], layer, step, grid)[0]
+            for name, layer in self.angles.items()
+        }
+        flags = np.logical_and.reduce([np.isnan(values) for values in bands.values()]) * np.uint16(Flag.FILL)
+        for quality, layer in self.quality:
+            flags |= _flags(quality, *_sample(layer, step, grid))
+        return Image(self.dates[step], self.product.name, grid, bands, _folded(angles), flags, encodings)
+
+
+def _find(layers: Sequence[Layer], names: Names, required: bool) -> Layer | None:
+    layer = find_layer(layers, names)
+    if layer is None and required:
+        present = ", ".join(str(each.names[0]) for each in layers[:12]) + (
+            " and more" if len(layers) > 12 else ""
+        )
+        raise GranuleError(
+            f"it has no layer {names[0]!r}, only {present}: add the layer, or correct the product"
+        )
+    if layer is not None and not layer.grid.wkt:
+        raise GranuleError(
+            'it has no coordinate system: export it with one, or give its product crs = "EPSG:..."'
+        )
+    return layer
+
+
+def _common_dates(layers: Sequence[Layer], named: dt.date | None) -> tuple[dt.date, ...]:
+    axes = {layer.dates for layer in layers if layer.dates}
+    if len(axes) > 1:
+        raise GranuleError("its layers have different dates: export them over the same period")
+    if axes:
+        return axes.pop()
+    if named is None:
+        raise GranuleError(
+            "it has no date: put one in the file's or folder's name, year first"
+            " (2021-08-10, 20210810 or 2021222), in the band descriptions, or on a time axis"
+        )
+    return (named,)
+
+
+def _sample(layer: Layer, step: int, grid: Grid) -> tuple[NDArray[Any], Mask]:
+    sampling = plan_sampling(layer.grid, grid)
+    if sampling is None:
+        return np.zeros(grid.shape, np.int16), np.zeros(grid.shape, bool)
+    return sampling.take(partial(layer.read, step if layer.dates else 0)), sampling.covered
+
+
+def _physical(band: Band, layer: Layer, step: int, grid: Grid) -> tuple[Floats, Encoding]:
+    stored, covered = _sample(layer, step, grid)
+    valid = covered & np.isfinite(stored)
+    for fill in {band.fill, layer.nodata} - {None}:
+        valid &= stored != fill
+    if band.valid is not None:
+        valid &= (stored >= band.valid[0]) & (stored <= band.valid[1])
+    scale = layer.scale if band.scale is None else band.scale
+    offset = layer.offset if band.offset is None else band.offset
+    values = np.where(valid, stored * np.float64(scale) + offset, np.nan).astype(np.float32)
+    return values, Encoding(stored.dtype.name, scale, offset)
+
+
+def _flags(quality: Quality, stored: NDArray[Any], covered: Mask) -> Flags:
+    known = covered & np.isfinite(stored)
+    codes = np.where(known, stored, 0).astype(np.int64)
+    if quality.fill is not None:
+        known &= codes != quality.fill
+    flags = np.zeros(stored.shape, np.uint16)
+    for rule in quality.rules:
+        flags |= rule.matches(codes) * np.uint16(rule.flag)
+    # Fill is tested first because its bits would decode as real conditions.
+    return np.where(known, flags, np.uint16(Flag.FILL))
+
+
+def _folded(angles: dict[str, Floats]) -> dict[str, Floats]:
+    folded = {name: values for name, values in angles.items() if name.endswith("zenith")}
+    azimuth = angles.get("relative_azimuth")
+    if "sun_azimuth" in angles and "view_azimuth" in angles:
+        azimuth = angles["view_azimuth"] - angles["sun_azimuth"]
+    if azimuth is not None:
+        folded["relative_azimuth"] = np.abs((azimuth + 180) % 360 - 180)
+    return folded

@@ -1,0 +1,158 @@
+"""North-up pixel grids, and the coordinate systems they lie in."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pyproj
+import shapely
+from rasterio.crs import CRS
+from rasterio.transform import Affine
+
+from tilewatch.errors import InputError
+
+Bounds = tuple[float, float, float, float]
+Window = tuple[slice, slice]
+
+LONLAT = pyproj.CRS.from_epsg(4326).to_wkt()
+_SINUSOIDAL_PROJ = "+proj=sinu +lon_0=0 +x_0=0 +y_0=0 +R=6371007.181 +units=m +no_defs"
+SINUSOIDAL = pyproj.CRS.from_proj4(_SINUSOIDAL_PROJ).to_wkt()
+_METRES_PER_DEGREE = 111_195.0
+
+
+@cache
+def canonical_crs(text: str) -> str:
+    """One WKT for the many ways in which files and people spell the same coordinate system."""
+    try:
+        crs = pyproj.CRS.from_user_input(text)
+    except pyproj.exceptions.CRSError as error:
+        raise InputError(f'{text[:60]!r} is not a coordinate system: write it like "EPSG:32631"') from error
+    crs = (crs.source_crs if crs.is_bound else None) or crs
+    if CRS.from_wkt(crs.to_wkt()).to_dict() == CRS.from_proj4(_SINUSOIDAL_PROJ).to_dict():
+        return SINUSOIDAL
+    code = crs.to_epsg()
+    return (pyproj.CRS.from_epsg(code) if code else crs).to_wkt()
+
+
+@cache
+def transformer(source: str, target: str) -> pyproj.Transformer:
+    return pyproj.Transformer.from_crs(source, target, always_xy=True)
+
+
+@cache
+def metres_per_unit(wkt: str) -> float | None:
+    """None for a system in degrees."""
+    crs = pyproj.CRS.from_wkt(wkt)
+    return None if crs.is_geographic else float(crs.axis_info[0].unit_conversion_factor)
+
+
+def reproject(geometry: Any, source: str, target: str) -> Any:
+    """Move a shapely geometry's vertices. Long edges need `segmentize` first, since they bend."""
+    if source == target:
+        return geometry
+    return shapely.transform(
+        geometry, lambda xy: np.column_stack(transformer(source, target).transform(*xy.T))
+    )
+
+
+@dataclass(frozen=True)
+class Grid:
+    """`left` and `top` are the outer corner of the first pixel; `dx` and `dy` are positive."""
+
+    wkt: str
+    left: float
+    top: float
+    dx: float
+    dy: float
+    height: int = 0
+    width: int = 0
+
+    @property
+    def crs(self) -> CRS:
+        return CRS.from_wkt(self.wkt)
+
+    @property
+    def transform(self) -> Affine:
+        return Affine(self.dx, 0, self.left, 0, -self.dy, self.top)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.height, self.width
+
+    @property
+    def bounds(self) -> Bounds:
+        return self.left, self.top - self.height * self.dy, self.left + self.width * self.dx, self.top
+
+    @property
+    def whole(self) -> Window:
+        return slice(0, self.height), slice(0, self.width)
+
+    @property
+    def pixel_metres(self) -> tuple[float, float]:
+        """A pixel's width and height on the ground; for a grid in degrees, at its middle."""
+        if (unit := metres_per_unit(self.wkt)) is not None:
+            return self.dx * unit, self.dy * unit
+        latitude = math.radians(self.top - self.height * self.dy / 2)
+        return self.dx * _METRES_PER_DEGREE * math.cos(latitude), self.dy * _METRES_PER_DEGREE
+
+    def bounds_in(self, wkt: str) -> Bounds:
+        """The box around this grid in another system: infinite if it lies outside that system's domain."""
+        if wkt == self.wkt:
+            return self.bounds
+        west, south, east, north = transformer(self.wkt, wkt).transform_bounds(*self.bounds, densify_pts=101)
+        return west, south, east, north
+
+    def covering(self, bounds: Bounds) -> "Grid":
+        """The smallest grid on the same lattice that holds `bounds`.
+
+        >>> Grid(LONLAT, 0, 0, 2, 2).covering((1, 1, 6, 3)).bounds
+        (0, 0, 6, 4)
+        """
+        return self.crop(self.window(bounds))
+
+    def window(self, bounds: Bounds) -> Window:
+        """The rows and columns that `bounds` touches, which may lie beyond this grid."""
+        west, south, east, north = bounds
+        return (
+            _span((self.top - north) / self.dy, (self.top - south) / self.dy),
+            _span((west - self.left) / self.dx, (east - self.left) / self.dx),
+        )
+
+    def crop(self, window: Window) -> "Grid":
+        rows, columns = window
+        return replace(
+            self,
+            left=self.left + columns.start * self.dx,
+            top=self.top - rows.start * self.dy,
+            height=rows.stop - rows.start,
+            width=columns.stop - columns.start,
+        )
+
+    def strips(self, pixels: int) -> list[Window]:
+        """Full-width windows of about so many pixels, from top to bottom."""
+        rows = max(pixels // self.width, 1)
+        return [
+            (slice(top, min(top + rows, self.height)), slice(0, self.width))
+            for top in range(0, self.height, rows)
+        ]
+
+
+def _span(low: float, high: float) -> slice:
+    # Files round their corners, so an overhang of a thousandth of a pixel does not earn another row.
+    start = math.floor(low + 1e-3)
+    return slice(start, max(math.ceil(high - 1e-3), start + 1))
+
+
+def overlap(first: Window, second: Window) -> Window | None:
+    rows, columns = (
+        slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first, second, strict=True)
+    )
+    return (rows, columns) if rows.start < rows.stop and columns.start < columns.stop else None
+
+
+def within(window: Window, outer: Window) -> Window:
+    """`window`, counted from the corner of `outer`."""
+    rows, columns = (slice(a.start - b.start, a.stop - b.start) for a, b in zip(window, outer, strict=True))
+    return rows, columns

@@ -1,0 +1,75 @@
+"""The one image type that every reader returns, and the mosaic of several."""
+
+import datetime as dt
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tilewatch.arrays import Floats, Mask
+from tilewatch.granules.flags import NOT_CLEAR, Flag, Flags, has
+from tilewatch.granules.grid import Grid, overlap, within
+
+ANGLES = ("sun_zenith", "view_zenith", "relative_azimuth")
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """How a band was stored: physical value = stored x scale + offset."""
+
+    dtype: str
+    scale: float
+    offset: float
+
+
+@dataclass(frozen=True)
+class Image:
+    """One product's day on one grid.
+
+    Bands are physical values, NaN only where the file has fill or a value out of range: cloud is kept.
+    `relative_azimuth` is folded into 0 to 180 degrees, with 0 at the hot spot.
+    """
+
+    date: dt.date
+    product: str
+    grid: Grid
+    bands: Mapping[str, Floats]
+    angles: Mapping[str, Floats]
+    flags: Flags
+    encodings: Mapping[str, Encoding] = field(default_factory=dict, repr=False)
+
+    @property
+    def clear(self) -> Mask:
+        """Where QA reports a good view of the surface, land or water, with no cloud, shadow or snow."""
+        return ~has(self.flags, NOT_CLEAR)
+
+
+def mosaic(parts: Sequence[Image], grid: Grid) -> Image:
+    """Join images that lie on the lattice of `grid`.
+
+    A pixel comes whole from one part: an observed one, then a clear one, then the nearest to nadir, then the
+    first. Give the parts in an order that does not depend on when they arrived.
+    """
+    if len(parts) == 1 and parts[0].grid.shape == grid.shape:
+        return parts[0]
+    bands = {name: np.full(grid.shape, np.nan, np.float32) for part in parts for name in part.bands}
+    angles = {name: np.full(grid.shape, np.nan, np.float32) for part in parts for name in part.angles}
+    flags, best = np.full(grid.shape, Flag.FILL, np.uint16), np.full(grid.shape, np.inf)
+    for part in parts:
+        place = grid.window(part.grid.bounds)
+        if part.flags.size == 0 or (target := overlap(place, grid.whole)) is None:
+            continue
+        source = within(target, place)
+        penalty = _penalty(part)[source]
+        better = penalty < best[target]
+        np.copyto(best[target], penalty, where=better)
+        np.copyto(flags[target], part.flags[source], where=better)
+        offered = {**part.bands, **part.angles}
+        for name, values in (bands | angles).items():
+            np.copyto(values[target], offered[name][source] if name in offered else np.nan, where=better)
+    return Image(parts[0].date, parts[0].product, grid, bands, angles, flags)
+
+
+def _penalty(image: Image) -> Floats:
+    view = np.nan_to_num(image.angles.get("view_zenith", np.zeros(1)), nan=90)
+    return np.asarray(view + 100.0 * ~image.clear + 200.0 * has(image.flags, Flag.FILL))

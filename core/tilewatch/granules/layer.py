@@ -1,0 +1,66 @@
+"""One raster in a file, whatever the format, and how it is found by name."""
+
+import datetime as dt
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+from numpy.typing import NDArray
+
+from tilewatch.errors import GranuleError
+from tilewatch.granules.grid import Grid, Window
+from tilewatch.granules.product import Names
+
+
+@dataclass(frozen=True)
+class Layer:
+    """`read(step, window)` gives one time step's stored values. With no CRS, `grid.wkt` is empty."""
+
+    names: Names
+    grid: Grid
+    read: Callable[[int, Window], NDArray[Any]]
+    dates: tuple[dt.date, ...] = ()
+    nodata: float | None = None
+    scale: float = 1
+    offset: float = 0
+
+
+@dataclass(frozen=True)
+class Contents:
+    """An open file. `original_name` gives the name that its metadata records, if any."""
+
+    layers: list[Layer]
+    original_name: Callable[[], str] = str
+
+
+@lru_cache(maxsize=4096)
+def words(name: str) -> str:
+    """A name in lower case, with one underscore around each of its words.
+
+    >>> words("1 km 16 days NDVI")
+    '_1_km_16_days_ndvi_'
+    """
+    return re.sub(r"[\W_]+", "_", f"_{name.lower()}_")
+
+
+def find_layer(layers: Sequence[Layer], names: Names) -> Layer | None:
+    """The layer that has one of the names; or else whose name ends with one; or else holds one."""
+    for test in (str.__eq__, str.endswith, str.__contains__):
+        for name in names:
+            found = [layer for layer in layers if any(_matches(own, name, test) for own in layer.names)]
+            if len(found) > 1:
+                rivals = " and ".join(str(layer.names[0]) for layer in found[:3])
+                raise GranuleError(
+                    f"{name!r} could mean {rivals}: give the layer's full name, or remove the duplicate"
+                )
+            if found:
+                return found[0]
+    return None
+
+
+def _matches(own: str | int, wanted: str | int, test: Callable[[str, str], bool]) -> bool:
+    return (
+        test(words(own), words(wanted)) if isinstance(own, str) and isinstance(wanted, str) else own == wanted
+    )

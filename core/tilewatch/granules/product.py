@@ -1,0 +1,97 @@
+"""How a product is described: its layers, their scales, and what its QA values mean."""
+
+import datetime as dt
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tilewatch.arrays import Mask
+from tilewatch.granules.flags import Flag
+from tilewatch.granules.grid import Grid
+
+# The names under which a layer may appear: of a variable, a band or part of a file's name; or a band number.
+Names = tuple[str | int, ...]
+
+
+@dataclass(frozen=True)
+class Band:
+    """Physical value = stored x scale + offset. Where these or `fill` are None, the file's own apply.
+
+    Built-in products state them all, because their files' attributes mix multiplying with dividing.
+    """
+
+    names: Names
+    scale: float | None = None
+    offset: float | None = None
+    fill: float | None = None
+    valid: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Raise `flag` where a layer, or its bits (first, last), holds one of `values`; with `unless`, none."""
+
+    flag: Flag
+    values: tuple[int, ...]
+    bits: tuple[int, int] | None = None
+    unless: bool = False
+
+    def matches(self, layer: NDArray[Any]) -> Mask:
+        if self.bits is not None:
+            first, last = self.bits
+            layer = (layer >> first) & ((1 << (last - first + 1)) - 1)
+        found = np.zeros(layer.shape, bool)
+        for value in self.values:
+            found |= layer == value
+        return ~found if self.unless else found
+
+
+def bit(flag: Flag, position: int) -> Rule:
+    return Rule(flag, (1,), (position, position))
+
+
+@dataclass(frozen=True)
+class Quality:
+    """A QA layer. The file's own nodata value is ignored, since 0 is often both that and the best quality."""
+
+    names: Names
+    rules: tuple[Rule, ...]
+    fill: int | None = None
+    required: bool = True
+
+
+@dataclass(frozen=True)
+class Product:
+    name: str
+    bands: Mapping[str, Band]
+    quality: tuple[Quality, ...] = ()
+    # sun_zenith, view_zenith, and either relative_azimuth or both sun_azimuth and view_azimuth.
+    angles: Mapping[str, Band] = field(default_factory=dict)
+    # Products of one family are alike enough to share a screening reference.
+    family: str = ""
+    version: str = ""
+    # Raise this when a correction changes what a granule decodes to: stored granules are then read again.
+    revision: int = 1
+    # The days that one granule covers. Only single days of a wide-swath sensor can feed the RPV model.
+    days: int = 1
+    wide_swath: bool = False
+    lattice: Grid | None = None
+    # The part of a granule's name that changes, and sorts later, when it is reprocessed.
+    stamp: str = ""
+    # The rest describes a user's own files: their pattern, and what they leave unsaid.
+    files: str | None = None
+    crs: str | None = None
+    dates: tuple[dt.date, ...] = ()
+
+    @property
+    def layers(self) -> list[Names]:
+        return [each.names for each in (*self.bands.values(), *self.angles.values())] + [
+            each.names for each in self.quality
+        ]
+
+    @property
+    def built_in(self) -> bool:
+        return self.files is None

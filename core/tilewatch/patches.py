@@ -1,0 +1,52 @@
+"""Connected patches of pixels: their outlines, sizes and means."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import shapely
+from rasterio import features
+from scipy import ndimage
+
+from tilewatch.arrays import Floats, Integers, Mask
+from tilewatch.granules.grid import LONLAT, Grid, reproject
+
+
+@dataclass(frozen=True)
+class Patches:
+    """Patches are numbered from 1 in `labels`, in reading order. Per-patch results follow that order."""
+
+    labels: Integers
+    count: int
+    grid: Grid
+
+    @classmethod
+    def find(cls, mask: Mask, grid: Grid, min_pixels: int = 1) -> "Patches":
+        """Pixels that share an edge belong together."""
+        labels, _ = ndimage.label(mask)
+        large = np.bincount(labels.ravel()) >= min_pixels
+        labels, count = ndimage.label(mask & large[labels])
+        return cls(labels, count, grid)
+
+    @property
+    def pixels(self) -> Integers:
+        return np.bincount(self.labels.ravel(), minlength=self.count + 1)[1:]
+
+    @property
+    def hectares(self) -> Floats:
+        width, height = self.grid.pixel_metres
+        return self.pixels * (width * height / 10_000)
+
+    def mean(self, values: Floats) -> Floats:
+        totals = np.bincount(self.labels.ravel(), values.ravel(), self.count + 1)[1:]
+        return np.asarray(totals / self.pixels)
+
+    def outlines(self) -> list[dict[str, Any]]:
+        """GeoJSON polygons in longitude and latitude, wound as RFC 7946 asks."""
+        shapes = features.shapes(self.labels.astype(np.int32), self.labels > 0, transform=self.grid.transform)
+        polygons = [shapely.geometry.shape(shape) for shape, _ in sorted(shapes, key=lambda each: each[1])]
+        lonlat = (
+            shapely.transform(reproject(each, self.grid.wkt, LONLAT), lambda xy: xy.round(7))
+            for each in polygons
+        )
+        return [shapely.geometry.mapping(shapely.geometry.polygon.orient(each)) for each in lonlat]

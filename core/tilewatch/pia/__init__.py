@@ -1,0 +1,1 @@
+"""Pseudo-invariant areas: ground whose reflectance hardly changes."""

@@ -1,0 +1,1 @@
+"""Whether an image can be trusted, judged by its variogram."""
