@@ -70,11 +70,12 @@ def group_files(paths: Iterable[PurePosixPath], product: Product) -> list[FileGr
 
 
 def _may_belong(path: PurePosixPath, product: Product) -> bool:
-    if path.suffix.lower() not in SUFFIXES or any(part.startswith(".") for part in path.parts):
+    pattern = (product.files or "").lower().removeprefix("**/")
+    suffixes = (*SUFFIXES, PurePosixPath(pattern).suffix or None)
+    if path.suffix.lower() not in suffixes or any(part.startswith(".") for part in path.parts):
         return False
-    if product.files is None:
+    if product.built_in:
         return named_product(path) in (None, product.name)
-    pattern = product.files.lower().removeprefix("**/")
     return any(
         fnmatchcase("/".join(path.parts[-depth:]).lower(), pattern) for depth in range(1, len(path.parts) + 1)
     )

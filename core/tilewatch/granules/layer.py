@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 from numpy.typing import NDArray
 
@@ -45,7 +45,15 @@ def words(name: str) -> str:
     return re.sub(r"[\W_]+", "_", f"_{name.lower()}_")
 
 
-def find_layer(layers: Sequence[Layer], names: Names) -> Layer | None:
+class _HasNames(Protocol):
+    @property
+    def names(self) -> Names: ...
+
+
+_Named = TypeVar("_Named", bound=_HasNames)
+
+
+def find_layer(layers: Sequence[_Named], names: Names) -> _Named | None:
     """The layer that has one of the names; or else whose name ends with one; or else holds one."""
     for test in (str.__eq__, str.endswith, str.__contains__):
         for name in names:

@@ -1,0 +1,1 @@
+"""Findings, and their way through the outbox to people."""

@@ -1,0 +1,54 @@
+"""Webhooks in the form of the Standard Webhooks specification."""
+
+import datetime as dt
+import json
+from collections.abc import Mapping
+from typing import Any
+from urllib.parse import urlsplit
+
+import requests
+import standardwebhooks
+
+from tilewatchd.alerts.outbox import Rejected
+from tilewatchd.config.notify import Webhook
+from tilewatchd.config.secrets import require_secret
+from tilewatchd.errors import ConfigError, DeliveryError
+
+
+def send_webhook(settings: Webhook, message_id: str, payload: Mapping[str, Any]) -> None:
+    body, now = json.dumps(payload), dt.datetime.now(dt.UTC)
+    headers = {
+        "Content-Type": "application/json",
+        "webhook-id": message_id,
+        "webhook-timestamp": str(int(now.timestamp())),
+    }
+    if settings.secret_env:
+        headers["webhook-signature"] = _signer(settings.secret_env).sign(message_id, now, body)
+    # A webhook's path is often its only secret, so messages name the host alone.
+    host = urlsplit(settings.url).hostname
+    try:
+        with requests.post(
+            settings.url,
+            body,
+            headers=headers,
+            timeout=settings.timeout,
+            allow_redirects=False,
+            stream=True,
+            auth=lambda request: request,  # keeps netrc's default login out of it
+        ) as response:
+            status, answer = response.status_code, f"{host} answered {response.status_code} {response.reason}"
+    except requests.RequestException as error:
+        raise DeliveryError(
+            f"{host} did not answer ({type(error).__name__}): check the notifier's url"
+        ) from None
+    if status in (400, 413, 422):
+        raise Rejected(f"{answer}: check that the receiver takes this payload")
+    if status >= 300:
+        raise DeliveryError(f"{answer}: check the notifier's url, and the receiver")
+
+
+def _signer(name: str) -> standardwebhooks.Webhook:
+    try:
+        return standardwebhooks.Webhook(require_secret(name))
+    except ValueError:
+        raise ConfigError(f'{name} is not a webhook secret: it should be "whsec_" and then base64') from None

@@ -1,0 +1,55 @@
+"""The commands that only read. They work beside a running daemon."""
+
+from pathlib import Path
+
+import click
+
+from tilewatchd import report
+from tilewatchd.cli.display import say, say_json, say_status, say_table
+from tilewatchd.cli.options import config_option, json_option
+from tilewatchd.config.loading import load_config
+from tilewatchd.store.state import read_state
+
+
+@click.command()
+@config_option
+@json_option
+def status(config_path: Path, as_json: bool) -> None:
+    """Show sources, tiles, stages, backlog and failures."""
+    config = load_config(config_path)
+    with read_state(config.state_dir) as state:
+        (say_json if as_json else say_status)(report.status(config, state))
+
+
+@click.command()
+@click.argument("tile")
+@config_option
+@json_option
+def images(tile: str, config_path: Path, as_json: bool) -> None:
+    """List a tile's images, each with its verdict and the reason."""
+    config = load_config(config_path)
+    with read_state(config.state_dir) as state:
+        rows = report.images(state, config.tile(tile))
+    if as_json:
+        say_json(rows)
+    elif rows:
+        columns = ("date", "product", "verdict", "nugget", "sill", "range", "reason")
+        say_table([name.capitalize() for name in columns], ([row[name] for name in columns] for row in rows))
+    else:
+        say("No images yet: `tilewatch status` says why.")
+
+
+@click.command()
+@config_option
+@json_option
+def alerts(config_path: Path, as_json: bool) -> None:
+    """List what has been found."""
+    with read_state(load_config(config_path).state_dir) as state:
+        rows = report.alerts(state)
+    if as_json:
+        say_json(rows)
+    elif rows:
+        columns = ("id", "tile", "state", "date", "summary")
+        say_table([name.capitalize() for name in columns], ([row[name] for name in columns] for row in rows))
+    else:
+        say("No alerts.")

@@ -1,0 +1,19 @@
+"""Options that several commands take."""
+
+from pathlib import Path
+
+import click
+
+config_option = click.option(
+    "-c",
+    "--config",
+    "config_path",
+    type=click.Path(path_type=Path),
+    default="config.toml",
+    show_default=True,
+    metavar="FILE",
+    help="The config file.",
+)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+once_option = click.option("--once", is_flag=True, help="Catch up, deliver alerts and exit.")
+verbose_option = click.option("-v", "--verbose", is_flag=True, help="Log every poll and granule.")

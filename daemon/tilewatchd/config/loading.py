@@ -1,0 +1,122 @@
+"""Reading the config file, and saying plainly what is wrong with one."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field, ValidationError
+
+from tilewatchd.config.fields import Location, Name, Seconds, Table, nearest
+from tilewatchd.config.notify import NotifierSettings
+from tilewatchd.config.products import ProductSettings
+from tilewatchd.config.sources import SourceSettings
+from tilewatchd.config.text import read_text
+from tilewatchd.config.tiles import Tile, TileSettings, resolve_tile
+from tilewatchd.errors import ConfigError
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Compute(Table):
+    workers: int = Field(default_factory=lambda: min(_cores(), 8), ge=1, le=256)
+    job_timeout: Seconds = 6 * 3600.0
+
+
+class ConfigFile(Table):
+    state_dir: Location = Field(Path("state"), validate_default=True)
+    compute: Compute = Field(default_factory=Compute)
+    sources: dict[Name, SourceSettings] = Field(default_factory=dict)
+    products: dict[Name, ProductSettings] = Field(default_factory=dict)
+    tiles: dict[Name, TileSettings] = Field(default_factory=dict)
+    notify: dict[Name, NotifierSettings] = Field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Config:
+    state_dir: Path
+    compute: Compute
+    sources: Mapping[str, SourceSettings]
+    tiles: Mapping[str, Tile]
+    notify: Mapping[str, NotifierSettings]
+
+    def tile(self, name: str) -> Tile:
+        if name not in self.tiles:
+            raise ConfigError(f'unknown tile "{name}": {nearest(name, self.tiles)}')
+        return self.tiles[name]
+
+    def tiles_of(self, source: str) -> list[Tile]:
+        return [tile for tile in self.tiles.values() if tile.settings.source == source]
+
+
+def load_config(path: Path) -> Config:
+    if not path.exists():
+        raise ConfigError(f"{path} does not exist: name the config file with -c")
+    try:
+        document = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        hint = "; write Windows paths in 'single quotes'" if "\\" in str(error) or "hex" in str(error) else ""
+        raise ConfigError(f"{path} is not valid TOML: {error}{hint}") from error
+    for section in ("sources", "notify"):
+        _lower_kinds(document.get(section))
+    try:
+        file = ConfigFile.model_validate(document, context={"folder": path.absolute().parent})
+    except ValidationError as error:
+        faults = dict.fromkeys(_fault(each) for each in error.errors())
+        raise ConfigError("\n".join(f"{path}: {fault}" for fault in faults)) from error
+    if not file.tiles:
+        raise ConfigError(f"{path} names no place to watch: add a [tiles.NAME] table")
+    tiles = {}
+    for name in file.tiles:
+        try:
+            tiles[name] = _tile(name, file)
+        except ConfigError as error:
+            raise ConfigError(f"{path}: tiles.{name}: {error}") from error
+    return Config(file.state_dir, file.compute, file.sources, tiles, file.notify)
+
+
+def _lower_kinds(section: Any) -> None:
+    for table in section.values() if isinstance(section, dict) else ():
+        if isinstance(table, dict) and isinstance(table.get("kind"), str):
+            table["kind"] = table["kind"].lower()
+
+
+def _tile(name: str, file: ConfigFile) -> Tile:
+    settings = file.tiles[name]
+    if settings.source not in file.sources:
+        raise ConfigError(f'unknown source "{settings.source}": {nearest(settings.source, file.sources)}')
+    if file.sources[settings.source].kind != "folder":
+        if not (settings.bbox or settings.area):
+            raise ConfigError("a catalog needs a place to search: add bbox or area")
+        if not settings.start:
+            raise ConfigError("a catalog needs a first day: add start, like start = 2020-01-01")
+    return resolve_tile(name, settings, file.products)
+
+
+def _fault(error: Any) -> str:
+    place = [str(part) for part in error["loc"] if "[" not in str(part)]
+    if place[:1] in (["sources"], ["notify"]):
+        del place[2:3]  # pydantic puts the table's kind here
+    context = error.get("ctx", {})
+    match error["type"]:
+        case "missing" if isinstance(error["loc"][-1], int):
+            place.pop()
+            message = "it has too few values"
+        case "missing":
+            message = f'the key "{place.pop()}" is missing'
+        case "union_tag_not_found":
+            message = 'the key "kind" is missing'
+        case "union_tag_invalid":
+            kinds = context["expected_tags"].replace("'", "").split(", ")
+            message = f'unknown kind "{context["tag"]}": {nearest(context["tag"], kinds)}'
+        case "value_error":
+            message = str(context["error"])
+        case "model_type" | "dict_type" | "model_attributes_type":
+            message = f"it must be a table, like [{'.'.join(place)}], not {error['input']!r}"
+        case _:
+            message = f"{error['msg'].replace('Input', 'it').replace('Tuple', 'it')}, not {error['input']!r}"
+    return f"{'.'.join(place)}: {message}" if place else message

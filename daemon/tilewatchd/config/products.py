@@ -1,0 +1,90 @@
+"""The `[products.NAME]` tables, which describe a user's own files."""
+
+import datetime as dt
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from tilewatch.granules.dates import date_in_text
+from tilewatch.granules.flags import Flag
+from tilewatch.granules.product import Band, Product, Quality, Rule, bit
+from tilewatchd.config.fields import BandName, Crs, Listed, Location, Table
+from tilewatchd.config.text import read_text
+from tilewatchd.errors import ConfigError
+
+LayerName = Annotated[int, Field(strict=True, ge=1)] | Annotated[str, Field(min_length=1)]
+Codes = Annotated[tuple[int, ...], Listed]
+Bit = Annotated[int, Field(ge=0, le=31)]
+Angle = Literal["sun_zenith", "view_zenith", "relative_azimuth", "sun_azimuth", "view_azimuth"]
+
+
+class Qa(Table):
+    layer: LayerName
+    keep: Codes = ()
+    drop: Codes = ()
+    drop_bits: Annotated[tuple[Bit, ...], Listed] = ()
+    water: Codes = ()
+    bits: tuple[Bit, Bit] | None = None
+
+    @model_validator(mode="after")
+    def _says_something(self) -> Self:
+        if not (self.keep or self.drop or self.drop_bits or self.water):
+            raise ValueError("say which values are good, with keep, drop or drop_bits")
+        if self.bits and self.bits[0] > self.bits[1]:
+            raise ValueError("bits are [first, last], counted from the least significant, 0")
+        return self
+
+    def describe(self) -> Quality:
+        rules = [
+            Rule(Flag.CLOUD, self.drop, self.bits),
+            Rule(Flag.WATER, self.water, self.bits),
+            *(bit(Flag.CLOUD, position) for position in self.drop_bits),
+        ]
+        if self.keep:
+            rules.append(Rule(Flag.CLOUD, self.keep + self.water, self.bits, unless=True))
+        return Quality((self.layer,), tuple(rules))
+
+
+class ProductSettings(Table):
+    files: str = Field("*", min_length=1)
+    bands: dict[BandName, LayerName] = Field(min_length=1)
+    scale: float | None = Field(None, gt=0)
+    offset: float | None = None
+    nodata: float | None = None
+    valid: tuple[float, float] | None = None
+    qa: Qa | None = None
+    angles: dict[Angle, LayerName] = Field(default_factory=dict)
+    angle_scale: float | None = Field(None, gt=0)
+    crs: Crs | None = None
+    dates: Location | None = None
+    days: int = Field(1, ge=1, le=366)
+
+    def describe(self, name: str) -> Product:
+        return Product(
+            name,
+            bands={
+                band: Band((layer,), self.scale, self.offset, self.nodata, self.valid)
+                for band, layer in self.bands.items()
+            },
+            quality=(self.qa.describe(),) if self.qa else (),
+            angles={angle: Band((layer,), self.angle_scale) for angle, layer in self.angles.items()},
+            family=name,
+            days=self.days,
+            wide_swath=len(self.angles) >= 3 and self.days == 1,
+            files=self.files,
+            crs=self.crs,
+            dates=self._listed_dates(),
+        )
+
+    def _listed_dates(self) -> tuple[dt.date, ...]:
+        if self.dates is None:
+            return ()
+        days = []
+        for number, line in enumerate(read_text(self.dates).splitlines(), 1):
+            if day := date_in_text(line):
+                days.append(day)
+            elif line.strip() and number > 1:  # the first line may be a heading
+                raise ConfigError(f"{self.dates}, line {number}: {line!r} is not a date like 2020-01-31")
+        if not days:
+            raise ConfigError(f"{self.dates} holds no dates: list one a line, like 2020-01-31")
+        return tuple(days)

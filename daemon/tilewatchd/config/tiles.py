@@ -1,0 +1,115 @@
+"""The `[tiles.NAME]` tables, and the tiles that they come to once names and files are looked up."""
+
+import datetime as dt
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Annotated, Self, get_args
+
+from pydantic import Field, model_validator
+
+from tilewatch.compositing.periods import Period
+from tilewatch.compositing.variables import available
+from tilewatch.granules.builtin import PRODUCTS
+from tilewatch.granules.grid import Bounds
+from tilewatch.granules.product import Product
+from tilewatchd.config import stages
+from tilewatchd.config.area import Area, area_of_box, read_area
+from tilewatchd.config.fields import (
+    BandNames,
+    Crs,
+    Day,
+    Listed,
+    Location,
+    Table,
+    Unique,
+    Variable,
+    nearest,
+    one_of,
+)
+from tilewatchd.config.products import ProductSettings
+from tilewatchd.errors import ConfigError
+
+
+class TileSettings(Table):
+    source: str
+    products: Annotated[tuple[str, ...], Listed, Unique] = Field(min_length=1)
+    bbox: Bounds | None = None
+    area: Location | None = None
+    start: Day | None = None
+    end: Day | None = None
+    variables: Annotated[tuple[Variable, ...], Listed, Unique] | None = None
+    period: Annotated[Period | str, one_of(get_args(Period), "period")] | None = None
+    bands: BandNames | None = None
+    crs: Crs | None = None
+    resolution: stages.Positive | None = None
+
+    screening: stages.Screening = stages.Screening()
+    pia: stages.Pia = stages.Pia()
+    rpv: stages.Rpv = stages.Rpv()
+    composite: stages.Composite = stages.Composite()
+    gapfill: stages.Gapfill = stages.Gapfill()
+    trend: stages.Trend = stages.Trend()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.bbox and self.area:
+            raise ValueError("give bbox or area, not both")
+        if self.start and self.end and self.end < self.start:
+            raise ValueError(f"end ({self.end}) is before start ({self.start})")
+        return self
+
+
+@dataclass(frozen=True)
+class Tile:
+    """`descriptions` holds, for each product, whatever decides how its granules decode."""
+
+    name: str
+    settings: TileSettings
+    products: Mapping[str, Product]
+    descriptions: Mapping[str, object]
+    area: Area | None
+    variables: tuple[str, ...]
+    period: Period
+
+    def covers(self, day: dt.date) -> bool:
+        return (self.settings.start or dt.date.min) <= day <= (self.settings.end or dt.date.max)
+
+
+def resolve_tile(name: str, settings: TileSettings, own: Mapping[str, ProductSettings]) -> Tile:
+    products = {each.name: each for each in (_product(wanted, settings, own) for wanted in settings.products)}
+    descriptions = {
+        name: [own[name].model_dump(exclude_defaults=True, exclude={"dates"}), each.dates, sorted(each.bands)]
+        if name in own
+        else [each.revision, sorted(each.bands)]
+        for name, each in products.items()
+    }
+    area = area_of_box(settings.bbox) if settings.bbox else settings.area and read_area(settings.area)
+    days = max(each.days for each in products.values())
+    period = settings.period or (
+        "year" if days > 31 else "month" if days > 16 else "16d" if days > 8 else "8d"
+    )
+    own_period = next(each for each in get_args(Period) if each == period)
+    return Tile(name, settings, products, descriptions, area, _variables(settings, products), own_period)
+
+
+def _product(name: str, settings: TileSettings, own: Mapping[str, ProductSettings]) -> Product:
+    built_in = {known.lower(): product for known, product in PRODUCTS.items()}
+    product = own[name].describe(name) if name in own else built_in.get(name.lower())
+    if product is None:
+        raise ConfigError(f'unknown product "{name}": {nearest(name, [*own, *PRODUCTS])}')
+    if settings.bands is None:
+        return product
+    bands = {band: layer for band, layer in product.bands.items() if band in settings.bands}
+    if not bands:
+        raise ConfigError(f"bands names none of {product.name}'s: it has {', '.join(product.bands)}")
+    return replace(product, bands=bands)
+
+
+def _variables(settings: TileSettings, products: Mapping[str, Product]) -> tuple[str, ...]:
+    offered = list(dict.fromkeys(name for each in products.values() for name in available(each.bands)))
+    for name in (*(settings.variables or ()), settings.screening.band):
+        if name and name not in offered:
+            raise ConfigError(f'its bands do not give "{name}": they give {", ".join(offered)}')
+    if settings.variables is not None:
+        return settings.variables
+    return ("ndvi",) if "ndvi" in offered else (offered[0],)

@@ -1,0 +1,1 @@
+"""A simulated MOD09GA archive with known truth, for the demo, the tests and the benchmarks."""

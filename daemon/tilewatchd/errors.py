@@ -1,0 +1,46 @@
+"""The daemon's branches of the error tree."""
+
+from tilewatch.errors import TilewatchError
+
+
+class ConfigError(TilewatchError):
+    """The config, or a file or secret that it names, cannot be used."""
+
+
+class StateError(TilewatchError):
+    """The state folder cannot be used."""
+
+
+class SourceError(TilewatchError):
+    """A catalog or a download failed."""
+
+
+class SourceDown(SourceError):
+    """A failure that the source's other granules would meet too: no connection, or no login."""
+
+
+class DeliveryError(TilewatchError):
+    """A receiver did not take an alert."""
+
+
+class WorkerError(TilewatchError):
+    """A job killed its worker, or never finished."""
+
+
+class Stopping(BaseException):
+    """Unwinds a thread when the daemon stops. Like KeyboardInterrupt, it is nobody's failure."""
+
+
+def explain(error: Exception) -> str:
+    """One line for the operator.
+
+    >>> explain(OSError(28, "No space left on device"))
+    'No space left on device: check the free space and permissions of the state folder'
+    """
+    if isinstance(error, TilewatchError):
+        return str(error)
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.strerror}: check the free space and permissions of the state folder"
+    if isinstance(error, MemoryError):
+        return "out of memory: use a smaller tile, a coarser resolution or fewer workers"
+    return f"unexpected {type(error).__name__}: {error} (please report this, with the log)"

@@ -1,0 +1,1 @@
+"""From a source's listing to stored observations."""

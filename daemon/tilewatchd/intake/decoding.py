@@ -1,0 +1,76 @@
+"""The jobs that open granules."""
+
+import datetime as dt
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from tilewatch.arrays import Mask
+from tilewatch.granules.decoding import Granule
+from tilewatch.granules.flags import Flag
+from tilewatch.granules.grid import Grid, Window, overlap
+from tilewatch.granules.image import Image, mosaic
+from tilewatch.granules.product import Product
+from tilewatch.granules.reading import open_granule
+from tilewatch.granules.sampling import plan_sampling
+from tilewatchd.store.digests import file_digest
+from tilewatchd.store.frame import Frame
+from tilewatchd.store.granules import Piece
+from tilewatchd.store.observations import write_piece
+from tilewatchd.store.state import sync
+
+
+def survey(files: Sequence[Path], product: Product, date: dt.date | None) -> Grid:
+    with open_granule(files, product, date) as granule:
+        return granule.grid
+
+
+def decode(
+    files: Sequence[Path], product: Product, date: dt.date | None, frame: Frame, folder: Path
+) -> list[Piece]:
+    """One piece for each of the granule's dates, or none if it misses the tile."""
+    with open_granule(files, product, date) as granule:
+        place = _place(granule.grid, frame)
+        if place is None:
+            return []
+        return [_piece(granule, day, frame, place, folder) for day in sorted(set(granule.dates))]
+
+
+def _place(footprint: Grid, frame: Frame) -> Window | None:
+    """The smallest window of the tile that holds every pixel that the granule covers."""
+    window: Window | None = frame.grid.whole
+    if footprint.wkt == frame.grid.wkt:
+        window = overlap(frame.grid.window(footprint.bounds), frame.grid.whole)
+    if window is None or (sampling := plan_sampling(footprint, frame.grid.crop(window))) is None:
+        return None
+    covered = sampling.covered & frame.inside[window]
+    if not covered.any():
+        return None
+    rows, columns = (
+        slice(span.start + int(used[0]), span.start + int(used[-1]) + 1)
+        for span, used in zip(window, (np.flatnonzero(covered.any(axis)) for axis in (1, 0)), strict=True)
+    )
+    return rows, columns
+
+
+def _piece(granule: Granule, day: dt.date, frame: Frame, place: Window, folder: Path) -> Piece:
+    grid = frame.grid.crop(place)
+    looks = [granule.decode(step, grid) for step, each in enumerate(granule.dates) if each == day]
+    image = _cut_out(replace(mosaic(looks, grid), encodings=looks[0].encodings), frame.inside[place])
+    path = folder / f"{day}.tif"
+    write_piece(path, image, place)
+    sync(path)
+    return Piece(path, day, file_digest(path), [*image.bands, *image.angles])
+
+
+def _cut_out(image: Image, inside: Mask) -> Image:
+    if inside.all():
+        return image
+    return replace(
+        image,
+        bands={name: np.where(inside, values, np.nan) for name, values in image.bands.items()},
+        angles={name: np.where(inside, values, np.nan) for name, values in image.angles.items()},
+        flags=np.where(inside, image.flags, np.uint16(Flag.FILL)),
+    )

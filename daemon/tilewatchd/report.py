@@ -1,0 +1,150 @@
+"""What the read-only commands show, as plain data."""
+
+import datetime as dt
+import json
+from collections import Counter
+from typing import Any
+
+from tilewatchd.alerts.findings import as_alert
+from tilewatchd.config.loading import Config
+from tilewatchd.config.tiles import Tile
+from tilewatchd.store.results import Results
+from tilewatchd.store.state import State
+from tilewatchd.store.tiles import stored_frame, unread
+
+Report = dict[str, Any]
+
+
+def images(state: State, tile: Tile) -> list[Report]:
+    results = Results(state, tile.name)
+    with state.ledger.transaction():
+        verdicts, variograms = _verdicts(results), results.of("variograms")
+    rows = []
+    for key, verdict in sorted(verdicts.items()):
+        date, product = key.split(" ", 1)
+        fit = (variograms[key].value or {}).get("fit", {}) if key in variograms else {}
+        parameters = {name: fit.get(name) for name in ("nugget", "sill", "range")}
+        rows.append({"date": date, "product": product} | verdict | parameters)
+    return rows
+
+
+def _verdicts(results: Results) -> dict[str, Any]:
+    screening = results.of("screening").get("")
+    return (screening.value if screening else None) or {}
+
+
+def alerts(state: State) -> list[Report]:
+    return [as_alert(row) for row in state.ledger.rows("SELECT * FROM findings ORDER BY date, rowid")]
+
+
+def status(config: Config, state: State) -> Report:
+    with state.ledger.transaction():
+        failures: list[Report] = []
+        return {
+            "state_dir": str(state.folder),
+            "sources": [_source(config, state, name, failures) for name in config.sources],
+            "tiles": [_tile(state, tile, failures) for tile in config.tiles.values()],
+            "notifiers": [_notifier(config, state, name, failures) for name in config.notify],
+            "failures": failures,
+        }
+
+
+def _failure(kind: str, name: str, reason: str, tile: str | None = None) -> Report:
+    return {"kind": kind, "tile": tile, "name": name, "reason": reason}
+
+
+def _time(seconds: float | None) -> str | None:
+    return dt.datetime.fromtimestamp(seconds, dt.UTC).isoformat(timespec="seconds") if seconds else None
+
+
+def _source(config: Config, state: State, name: str, failures: list[Report]) -> Report:
+    feeds = [
+        row
+        for tile in config.tiles_of(name)
+        for row in state.ledger.rows("SELECT * FROM feeds WHERE tile = ? ORDER BY product", tile.name)
+        if row["product"] in tile.products
+    ]
+    failing = [row for row in feeds if row["error"]]
+    failures += [
+        _failure("source", f"{name} ({row['product']})", row["error"], row["tile"]) for row in failing
+    ]
+    return {
+        "name": name,
+        "kind": config.sources[name].kind,
+        "state": "failing" if failing else "ok" if feeds else "not polled",
+        "last_poll": _time(max((row["polled_at"] for row in feeds), default=None)),
+        "last_answer": _time(min((row["answered_at"] or 0 for row in feeds), default=None)),
+    }
+
+
+def _tile(state: State, tile: Tile, failures: list[Report]) -> Report:
+    frame, results = stored_frame(state, tile), Results(state, tile.name)
+    row = next(iter(state.ledger.rows("SELECT * FROM tiles WHERE name = ?", tile.name)), {})
+    waiting, verdicts, stages = (
+        unread(state, tile, frame),
+        _verdicts(results),
+        json.loads(row.get("stages", "{}")),
+    )
+    if row.get("error"):
+        failures.append(_failure("tile", tile.name, row["error"], tile.name))
+    failures += [_failure("granule", each.entry.id, each.error, tile.name) for each in waiting if each.error]
+    for name, stage in stages.items():
+        if stage["state"] == "failed":
+            failures.append(_failure("stage", name, stage["reason"], tile.name))
+    for each in results.failures():
+        failures.append(_failure("stage", f"{each['stage']} {each['key']}".strip(), each["error"], tile.name))
+    counts = _counts(state, "results", "stage", tile)
+    granules = sum(
+        count for name, count in _counts(state, "granules", "product", tile).items() if name in tile.products
+    )
+    return {
+        "name": tile.name,
+        "source": tile.settings.source,
+        "products": list(tile.products),
+        "grid": frame
+        and {
+            "rows": frame.grid.height,
+            "columns": frame.grid.width,
+            "pixel_metres": round(frame.grid.pixel_metres[1], 2),
+        },
+        "granules": granules,
+        "backlog": sum(not each.error for each in waiting),
+        "set_aside": sum(bool(each.error) for each in waiting),
+        "images": len(verdicts),
+        "first": min(verdicts)[:10] if verdicts else None,
+        "last": max(verdicts)[:10] if verdicts else None,
+        "verdicts": dict(sorted(Counter(each["verdict"] for each in verdicts.values()).items())),
+        "stages": [
+            {"name": name, "reason": None, "results": counts.get(name, 0)} | stage
+            for name, stage in stages.items()
+        ],
+        "note": None if verdicts or waiting else _why_empty(state, tile, granules),
+    }
+
+
+def _counts(state: State, table: str, column: str, tile: Tile) -> dict[str, int]:
+    rows = state.ledger.rows(
+        f"SELECT {column}, count(*) AS n FROM {table} WHERE tile = ? GROUP BY 1", tile.name
+    )
+    return {row[column]: row["n"] for row in rows}
+
+
+def _why_empty(state: State, tile: Tile, granules: int) -> str:
+    if granules:
+        return "no granule falls on the tile's area and dates: check bbox, area, start and end"
+    if state.ledger.rows("SELECT 1 FROM feeds WHERE tile = ? AND answered_at", tile.name):
+        return "the source lists no granule: check the products, their file names, the area and the dates"
+    return "nothing has been listed yet: start `tilewatch run`"
+
+
+def _notifier(config: Config, state: State, name: str, failures: list[Report]) -> Report:
+    messages = state.ledger.rows("SELECT error, delivered_at FROM outbox WHERE notifier = ?", name)
+    waiting = [each for each in messages if not each["delivered_at"]]
+    reasons = dict.fromkeys(each["error"] for each in waiting if each["error"])
+    failures += [_failure("notifier", name, reason) for reason in reasons]
+    return {
+        "name": name,
+        "kind": config.notify[name].kind,
+        "delivered": len(messages) - len(waiting),
+        "waiting": len(waiting),
+    }

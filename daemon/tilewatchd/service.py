@@ -1,0 +1,214 @@
+"""The daemon's loop. A poll wakes the intake, a stored granule its tile's planner, a finding the outbox."""
+
+import datetime as dt
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from functools import partial
+
+from apscheduler.schedulers.background import BackgroundScheduler
+
+from tilewatchd.alerts import outbox
+from tilewatchd.alerts.findings import Findings
+from tilewatchd.alerts.kinds import sender
+from tilewatchd.config.loading import Config
+from tilewatchd.config.sources import Catalog
+from tilewatchd.config.tiles import Tile
+from tilewatchd.errors import ConfigError
+from tilewatchd.intake.ingest import Intake
+from tilewatchd.intake.lattice import choose_grid, declared_lattice
+from tilewatchd.intake.polling import Feed
+from tilewatchd.logs import log
+from tilewatchd.planner import Planner, Refresh
+from tilewatchd.sources.kinds import open_source
+from tilewatchd.stages.pipeline import STAGES
+from tilewatchd.store.catalog import publish
+from tilewatchd.store.granules import Granules
+from tilewatchd.store.results import Results
+from tilewatchd.store.state import State, open_state
+from tilewatchd.threads import Chores
+from tilewatchd.workers import Workers
+
+# Hears what is being worked on, how many of its steps are done, and how many there are.
+Progress = Callable[[str, int, int], None]
+
+_RETRY_SECONDS = 60
+# During a backfill a tile is refreshed now and then, for at most about a fifth of the time.
+_FIRST_REFRESH, _SHORTEST_REST, _REST_FACTOR = 5, 15, 4
+
+
+class Service:
+    def __init__(
+        self, config: Config, state: State, executor: Executor, stop: threading.Event, progress: Progress
+    ) -> None:
+        self._config, self._state, self._stop, self._progress = config, state, stop, progress
+        self._chores = Chores()
+        self._planner = Planner(state, executor, config.compute.workers + 1, self._task_done)
+        self._planning = threading.Semaphore(config.compute.workers + 1)
+        self._rest_until: dict[str, float] = {}
+        self._taken: dict[str, int] = defaultdict(int)
+        # Tiles whose results may be behind. At a start that is all of them: the settings may have changed.
+        self._behind = set(config.tiles)
+        self._feeds: dict[str, list[Feed]] = {}
+        self._intakes: dict[str, Intake] = {}
+        for name, settings in config.sources.items():
+            if tiles := config.tiles_of(name):
+                source, remote = open_source(config, name, stop), isinstance(settings, Catalog)
+                self._feeds[name] = [
+                    Feed(state, source, settings, tile, each)
+                    for tile in tiles
+                    for each in tile.products.values()
+                ]
+                self._intakes[name] = Intake(state, executor, source, tiles, remote, self._granule_done)
+
+    def catch_up(self) -> bool:
+        """Do all that is due. False if that was cut short, or failed in a way that the ledger cannot show."""
+        self._start()
+        return self._wait_until_idle() and not self._chores.failed
+
+    def watch(self, caught_up: Callable[[], object] = lambda: None) -> None:
+        """Run until told to stop."""
+        # Jobs only wake chores, so they take no time. One that is late, as after a suspend, still runs.
+        scheduler = BackgroundScheduler(
+            timezone=dt.UTC, job_defaults={"misfire_grace_time": None, "coalesce": True}
+        )
+        every = partial(scheduler.add_job, self._chores.wake, "interval")
+        for name in self._feeds:
+            every([self._poll, name], seconds=self._config.sources[name].poll)
+        every([self._retry], seconds=_RETRY_SECONDS)
+        self._start()
+        scheduler.start()
+        try:
+            if self._wait_until_idle():
+                caught_up()
+            self._stop.wait()
+        finally:
+            scheduler.shutdown()
+
+    def _wait_until_idle(self) -> bool:
+        while not self._stop.is_set():
+            if self._chores.wait_until_idle(0.1):
+                return not self._stop.is_set()
+        return False
+
+    def _start(self) -> None:
+        """A start tries again whatever had failed, since its cause may be why the operator restarted."""
+        for name in self._config.tiles:
+            Granules(self._state, name).recover()
+        outbox.retry_now(self._state.ledger)
+        for name in self._feeds:
+            self._chores.wake(self._poll, name)
+        self._wake_outbox()
+
+    def _retry(self) -> None:
+        for source in self._intakes:
+            tiles = (tile.name for tile in self._config.tiles_of(source))
+            if any(name in self._behind or Granules(self._state, name).any_retry_due() for name in tiles):
+                self._chores.wake(self._take_in, source)
+        self._wake_outbox()
+
+    def _poll(self, source: str) -> None:
+        # Every tile is polled before any download, so that one download serves them all.
+        for feed in self._feeds[source]:
+            if feed.poll():
+                self._behind.add(feed.tile.name)
+        self._chores.wake(self._take_in, source)
+
+    def _take_in(self, source: str) -> None:
+        tiles = self._config.tiles_of(source)
+        self._taken[source] = 0
+        for tile in tiles:
+            self._rest_until[tile.name] = time.monotonic() + _FIRST_REFRESH
+        try:
+            self._intakes[source].run()
+        finally:
+            for tile in tiles:
+                if tile.name in self._behind or Results(self._state, tile.name).failures():
+                    self._chores.wake(self._refresh, tile.name)
+
+    def _granule_done(self, tile: Tile, left: int) -> None:
+        source = tile.settings.source
+        self._taken[source] += 1
+        self._progress(f"{source}: granules", self._taken[source], self._taken[source] + left)
+        self._behind.add(tile.name)
+        if left and time.monotonic() > self._rest_until[tile.name]:
+            self._rest_until[tile.name] = float("inf")
+            self._chores.wake(self._refresh, tile.name)
+
+    def _task_done(self, tile: Tile, stage: str, done: int, total: int) -> None:
+        self._progress(f"{tile.name}: {stage}", done, total)
+
+    def _refresh(self, name: str) -> None:
+        with self._planning:
+            began = time.monotonic()
+            self._behind.discard(name)
+            try:
+                if refresh := self._planner.refresh(self._config.tiles[name]):
+                    self._announce(refresh)
+            except Exception:
+                self._behind.add(name)
+                raise
+            finally:
+                rest = max(_SHORTEST_REST, _REST_FACTOR * (time.monotonic() - began))
+                self._rest_until[name] = time.monotonic() + rest
+
+    def _announce(self, refresh: Refresh) -> None:
+        view = refresh.view
+        files = (
+            name for stage in view.results.values() for result in stage.values() for name in result.files
+        )
+        products = [name.removeprefix("products/") for name in files if name.startswith("products/")]
+        span = (view.observations[0].date, view.observations[-1].date) if view.observations else None
+        publish(self._state, view.tile.name, view.frame.grid, products, span)
+        if refresh.settled:
+            findings = Findings(self._state.ledger, self._config.notify)
+            for stage in STAGES:
+                if stage.findings:
+                    topics = {key: result.value for key, result in view.results[stage.name].items()}
+                    findings.reconcile(view.tile.name, stage.findings, topics)
+            self._wake_outbox()
+
+    def _wake_outbox(self) -> None:
+        for name in self._config.notify:
+            self._chores.wake(self._deliver, name)
+
+    def _deliver(self, notifier: str) -> None:
+        outbox.deliver(self._state.ledger, notifier, sender(self._config.notify[notifier]))
+
+
+def check_sizes(config: Config) -> None:
+    """Refuse an oversized tile before any download, where its grid can be known without one."""
+    for tile in config.tiles.values():
+        lattice = declared_lattice(tile, isinstance(config.sources[tile.settings.source], Catalog))
+        try:
+            if lattice and tile.area:
+                choose_grid(tile, lattice)
+        except ConfigError as error:
+            raise ConfigError(f"tiles.{tile.name}: {error}") from error
+
+
+@contextmanager
+def open_service(
+    config: Config,
+    stop: threading.Event,
+    progress: Progress = lambda *_: None,
+    executor: Executor | None = None,
+) -> Iterator[Service]:
+    check_sizes(config)
+    with (
+        open_state(config.state_dir) as state,
+        executor or Workers(config.compute.workers, config.compute.job_timeout) as jobs,
+    ):
+        log.info(
+            "started", state=str(config.state_dir), tiles=list(config.tiles), workers=config.compute.workers
+        )
+        try:
+            yield Service(config, state, jobs, stop, progress)
+        finally:
+            stop.set()
+            # With the ledger closed first, work that is cut short cannot be recorded as having failed.
+            state.ledger.close()
+    log.info("stopped")

@@ -1,0 +1,117 @@
+"""NASA's Common Metadata Repository (CMR), asked for granules by their revision date."""
+
+import datetime as dt
+import hashlib
+import re
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+from tilewatch.granules.grouping import edition
+from tilewatch.granules.product import Product
+from tilewatchd.config.sources import EarthdataSource
+from tilewatchd.config.tiles import Tile
+from tilewatchd.errors import SourceError
+from tilewatchd.sources.assets import Offer, file_name, needed
+from tilewatchd.sources.remote import OVERLAP, Remote, boxes, moment, stamp, time_range, understood
+from tilewatchd.sources.source import Cursor, Found, Listing
+from tilewatchd.store.granules import Asset, Entry
+
+_PAGE = 1000
+
+
+class Earthdata(Remote):
+    def __init__(self, settings: EarthdataSource, stop: threading.Event) -> None:
+        super().__init__(settings, stop)
+        self._collections = settings.collections
+
+    def list(self, tile: Tile, product: Product, since: Cursor | None, found: Found) -> Listing:
+        began, latest = dt.datetime.now(dt.UTC), since.updated if since else None
+        query = self._collection(product) | {"temporal": ",".join(time_range(tile))}
+        if latest:
+            query["updated_since"] = stamp(latest - OVERLAP)
+        with understood(self.url):
+            for box in boxes(tile.area):
+                for items in self._pages(query | {"bounding_box": ",".join(f"{edge:.6f}" for edge in box)}):
+                    found([_entry(item, product) for item in items])
+                    revised = max(moment(item["meta"]["revision-date"]) for item in items)
+                    latest = max(latest or revised, revised)
+        # The cursor is a time that the catalog itself gave, so a wrong clock here can only hold it back.
+        return Listing(Cursor(latest and min(latest, began)))
+
+    def _collection(self, product: Product) -> dict[str, str]:
+        name = self._collections.get(product.name)
+        if name is None:
+            return {"short_name": product.name} | ({"version": product.version} if product.version else {})
+        if re.fullmatch(r"C\d+-\w+", name):
+            return {"collection_concept_id": name}
+        versioned = re.fullmatch(r"(.+)_(\d[\w.]*)", name)
+        return {"short_name": versioned[1], "version": versioned[2]} if versioned else {"short_name": name}
+
+    def _pages(self, query: dict[str, str]) -> Iterator[Any]:
+        # In order of revision, a granule that changes during the paging moves to the end, and is still seen.
+        parameters = query | {"sort_key": "revision_date", "page_size": str(_PAGE)}
+        headers, seen, positions = {"Client-Id": "tilewatch"}, set(), set()
+        while True:
+            body, answer = self.transport.json(
+                f"{self.url}/granules.umm_json", params=parameters, headers=headers
+            )
+            if items := body["items"]:
+                seen |= {item["umm"]["GranuleUR"] for item in items}
+                yield items
+            if "true" in (answer.get("CMR-Time-Out", "").lower(), answer.get("CMR-Timed-Out", "").lower()):
+                raise SourceError("the catalog timed out and sent a partial answer: it will be asked again")
+            total, position = (
+                int(answer.get("CMR-Hits") or body.get("hits", 0)),
+                answer.get("CMR-Search-After"),
+            )
+            if total and len(seen) >= total:
+                return
+            if not items or not position or position in positions:
+                break
+            positions.add(position)
+            headers["CMR-Search-After"] = position
+        if len(seen) < total:
+            raise SourceError(
+                f"the catalog counts {total} granules but listed {len(seen)}: it will be asked again"
+            )
+
+
+def _entry(item: Any, product: Product) -> Entry:
+    meta, umm = item["meta"], item["umm"]
+    extent = umm["TemporalExtent"]
+    start = extent.get("SingleDateTime") or extent["RangeDateTime"]["BeginningDateTime"]
+    links = [each["URL"] for each in umm.get("RelatedUrls", []) if each.get("Type") == "GET DATA"]
+    links = [link for link in links if not link.startswith("s3:")]
+    files = umm.get("DataGranule", {}).get("ArchiveAndDistributionInformation", [])
+    offers = [Offer((file_name(link),), _asset(link, files, len(links))) for link in links]
+    assets = needed(offers, product)
+    # Older collections name their granules by number, and only the file's name shows the edition.
+    names = [umm["GranuleUR"], *(asset.name for asset in assets)]
+    slot, version = next((each for name in names if (each := edition(product, name))[1]), (names[0], ""))
+    revision = f"{meta.get('concept-id')}/{meta.get('revision-id')}/{meta['revision-date']}"
+    return Entry(umm["GranuleUR"], slot, version, revision, moment(start).date(), assets)
+
+
+def _asset(link: str, files: Any, links: int) -> Asset:
+    """A record that names no file describes the whole granule, and so this file only if it is alone."""
+    name = file_name(link)
+    unnamed = files[0] if len(files) == links == 1 else {}
+    record = next((each for each in files if each.get("Name") == name), unnamed)
+    checksum = record.get("Checksum", {})
+    algorithm = checksum.get("Algorithm", "").lower().replace("-", "")
+    known = algorithm in hashlib.algorithms_guaranteed
+    return Asset(link, name, _size(record), f"{algorithm}:{checksum['Value'].lower()}" if known else None)
+
+
+def _size(record: Any) -> int | None:
+    """CMR's "MB" is 2^20 bytes. A figure that has been rounded cannot be checked against.
+
+    >>> _size({"Size": 97.65478134155273, "SizeUnit": "MB"}), _size({"Size": 97.5, "SizeUnit": "MB"})
+    (102398460, None)
+    """
+    if "SizeInBytes" in record:
+        return int(record["SizeInBytes"]) or None
+    megabytes = record.get("Size", 0) if record.get("SizeUnit") == "MB" else 0
+    size: int = round(megabytes * 2**20)
+    return size if round(megabytes, 6) != megabytes and abs(megabytes * 2**20 - size) < 1e-5 else None

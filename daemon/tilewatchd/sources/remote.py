@@ -1,0 +1,69 @@
+"""What catalogs share: a transport, downloads, and the spelling of places and times."""
+
+import datetime as dt
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from tilewatch.granules.grid import Bounds
+from tilewatchd.config.area import Area
+from tilewatchd.config.sources import Catalog
+from tilewatchd.config.tiles import Tile
+from tilewatchd.errors import SourceError
+from tilewatchd.sources.download import download
+from tilewatchd.sources.transport import Transport
+from tilewatchd.store.granules import Entry
+
+# A catalog can show a change some time after the moment that it stamps on it.
+OVERLAP = dt.timedelta(days=1)
+
+
+class Remote:
+    def __init__(self, settings: Catalog, stop: threading.Event) -> None:
+        self.connections = settings.connections
+        self.url = settings.url.rstrip("/")
+        self.transport = Transport(settings.timeout, stop)
+
+    @contextmanager
+    def fetch(self, entry: Entry, folder: Path, areas: Sequence[Area]) -> Iterator[Sequence[Path]]:
+        if not entry.assets:
+            raise SourceError(
+                "the catalog lists no file for it that holds the product's layers: check the product"
+            )
+        for asset in entry.assets:
+            download(self.transport, asset, folder / asset.name)
+        yield [folder / asset.name for asset in entry.assets]
+
+
+@contextmanager
+def understood(url: str) -> Iterator[None]:
+    """Blame the service for an answer that does not have the shape that its API promises."""
+    try:
+        yield
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        raise SourceError(
+            f"{url} sent an answer that cannot be understood ({error!r}): check the source's kind and url"
+        ) from error
+
+
+def boxes(area: Area) -> list[Bounds]:
+    """Two for an area across the antimeridian, since not every catalog takes such a box."""
+    west, south, east, north = area.bounds
+    return [(west, south, min(east, 180), north)] + [(-180, south, east - 360, north)] * (east > 180)
+
+
+def time_range(tile: Tile, not_before: dt.date = dt.date.min) -> tuple[str, str]:
+    """The end is empty where it is open."""
+    start, end = max(tile.settings.start or dt.date.min, not_before), tile.settings.end
+    return f"{min(start, end or start)}T00:00:00Z", f"{end}T23:59:59Z" if end else ""
+
+
+def moment(text: str) -> dt.datetime:
+    """In UTC, which is also what a time with no zone is taken to be."""
+    parsed = dt.datetime.fromisoformat(text)
+    return parsed.astimezone(dt.UTC) if parsed.tzinfo else parsed.replace(tzinfo=dt.UTC)
+
+
+def stamp(time: dt.datetime) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%SZ")

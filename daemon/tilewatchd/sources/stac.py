@@ -1,0 +1,117 @@
+"""Any STAC API."""
+
+import datetime as dt
+import threading
+from collections.abc import Iterator, Sequence
+from pathlib import PurePosixPath
+from typing import Any
+from urllib.parse import quote
+
+from pystac import STACError, STACTypeError
+from pystac_client import Client, ItemSearch
+
+from tilewatch.granules.grouping import named_product
+from tilewatch.granules.product import Product
+from tilewatchd.config.sources import StacSource
+from tilewatchd.config.tiles import Tile
+from tilewatchd.errors import SourceError
+from tilewatchd.sources.remote import OVERLAP, Remote, boxes, stamp, time_range, understood
+from tilewatchd.sources.source import Cursor, Found, Listing
+from tilewatchd.sources.stac_io import CatalogIO
+from tilewatchd.sources.stac_items import entry_of, item_date, item_updated
+from tilewatchd.sources.transport import Refused
+
+_PAGE = 100
+
+
+class Stac(Remote):
+    def __init__(self, settings: StacSource, stop: threading.Event) -> None:
+        super().__init__(settings, stop)
+        self._settings = settings
+        self._io = CatalogIO(self.transport)
+
+    def list(self, tile: Tile, product: Product, since: Cursor | None, found: Found) -> Listing:
+        began = dt.datetime.now(dt.UTC)
+        updates, dates = ([since.updated], [since.newest]) if since else ([], [])
+        with understood(self.url):
+            client = self._open()
+            collection = self._collection(product)
+            for items in self._pages(client, collection or self._candidates(product), tile, since):
+                own = [each for each in items if _may_be(each, product)]
+                found([entry_of(item, product, f"{self.url}/") for item in own])
+                updates += map(item_updated, own)
+                dates += map(item_date, own)
+        if not collection and len(dates) == bool(since):
+            raise SourceError(
+                f"{self.url} has no collection {' or '.join(self._candidates(product))}: if it has another"
+                f' name there, set collections = {{ "{product.name}" = "NAME" }} on the source'
+            )
+        askable = client.conforms_to("QUERY") or client.conforms_to("FILTER")
+        updated = min(max(filter(None, updates)), began) if askable and updates and all(updates) else None
+        return Listing(Cursor(updated, max(filter(None, dates), default=None)))
+
+    def _open(self) -> Client:
+        try:
+            return Client.from_file(self._settings.url, stac_io=self._io)
+        except (STACError, STACTypeError) as error:
+            raise SourceError(f"{self.url} is not a STAC catalog: give the address of its root") from error
+
+    def _candidates(self, product: Product) -> Sequence[str]:
+        if product.name in self._settings.collections:
+            return [self._settings.collections[product.name]]
+        return [f"{product.name}_{product.version}"] * bool(product.version) + [product.name]
+
+    def _collection(self, product: Product) -> Sequence[str]:
+        """A search in a collection that does not exist finds nothing, and gives no error."""
+        for name in self._candidates(product):
+            try:
+                self.transport.json(f"{self.url}/collections/{quote(name, safe='')}")
+                return [name]
+            except Refused as error:
+                if error.status not in (400, 404):
+                    raise
+        return []
+
+    def _pages(
+        self, client: Client, collections: Sequence[str], tile: Tile, since: Cursor | None
+    ) -> Iterator[Any]:
+        links = [each for each in client.links if each.rel == "search"]
+        posts = [each for each in links if each.extra_fields.get("method", "GET") == "POST"]
+        url = next((each.get_absolute_href() for each in posts + links), None) or f"{self.url}/search"
+        for terms in self._searches(client, tile, since):
+            for box in boxes(tile.area):
+                search = ItemSearch(
+                    url,
+                    method="POST" if posts or not links else "GET",
+                    stac_io=self._io,
+                    client=client,
+                    collections=[*collections],
+                    bbox=box,
+                    limit=_PAGE,
+                    **terms,
+                )
+                yield from (page["features"] for page in search.pages_as_dicts())
+
+    def _searches(self, client: Client, tile: Tile, since: Cursor | None) -> Iterator[dict[str, Any]]:
+        """The trailing window is scanned even where update times are, which some copy from the producer."""
+        start, end = time_range(tile)
+        whole = {"datetime": f"{start}/{end or '..'}"}
+        if since is None or since.newest is None:
+            yield whole
+            return
+        # Counted from the newest item and not from today, the window spans a silence of any length.
+        newest = min(since.newest, dt.datetime.now(dt.UTC).date())
+        recent, _ = time_range(tile, newest - dt.timedelta(seconds=self._settings.rescan))
+        yield {"datetime": f"{recent}/{end or '..'}"}
+        if since.updated is None:
+            return
+        after = stamp(since.updated - OVERLAP)
+        if client.conforms_to("FILTER"):
+            yield whole | {"filter": {"op": ">=", "args": [{"property": "updated"}, {"timestamp": after}]}}
+        else:
+            yield whole | {"query": {"updated": {"gte": after}}}
+
+
+def _may_be(item: Any, product: Product) -> bool:
+    """One collection can hold both Terra and Aqua."""
+    return not product.built_in or named_product(PurePosixPath(item["id"])) in (None, product.name)

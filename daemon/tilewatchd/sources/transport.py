@@ -1,0 +1,135 @@
+"""HTTP for catalogs and downloads: time-outs, retries, and redirects that carry no credential astray."""
+
+import datetime as dt
+import random
+import re
+import threading
+from collections.abc import Mapping
+from contextlib import suppress
+from email.utils import parsedate_to_datetime
+from importlib.metadata import version
+from typing import Any
+from urllib.parse import urljoin, urlsplit
+
+import requests
+
+from tilewatchd.errors import SourceDown, SourceError, Stopping
+
+TRIES = 4
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 300
+_MOST_REDIRECTS = 12
+_BUSY = (408, 429, 500, 502, 503, 504)
+
+
+class Refused(SourceError):
+    """The server answered with an error."""
+
+    def __init__(self, message: str, status: int) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+def public(url: str) -> str:
+    """An address without its user and query, where signatures travel.
+
+    >>> public("https://me:secret@example.org/a.tif?sig=123")
+    'https://example.org/a.tif'
+    """
+    return re.sub(r"(?<=//)[^/]*@", "", re.split(r"[?#]", url)[0])
+
+
+class Transport:
+    def __init__(self, timeout: float, stop: threading.Event) -> None:
+        self._timeout, self._stop = timeout, stop
+        self._session = requests.Session()
+        self._session.headers["User-Agent"] = f"tilewatch/{version('tilewatch')}"
+        # Without an `auth` of its own, requests would send netrc's default login to any host.
+        self._session.auth = lambda request: request
+        for scheme in ("http://", "https://"):
+            self._session.mount(scheme, requests.adapters.HTTPAdapter(pool_maxsize=32))
+
+    def json(self, url: str, method: str = "GET", **options: Any) -> tuple[Any, Mapping[str, str]]:
+        """The body and the headers."""
+        response = self.request(url, method, **options)
+        try:
+            return response.json(), response.headers
+        except ValueError:
+            kind = "a web page" if response.content.lstrip()[:1] == b"<" else "something else"
+            raise SourceError(f"{public(url)} sent {kind} instead of JSON: check the source's url") from None
+
+    def request(self, url: str, method: str = "GET", **options: Any) -> requests.Response:
+        """A successful answer. Whatever may pass is tried again first. `options` are those of requests."""
+        for attempt in range(TRIES):
+            wait = None
+            try:
+                response = self._follow(url, method, options)
+            except requests.RequestException as error:
+                fault: SourceError = self.unreachable(url, error)
+            else:
+                if response.ok:
+                    return response
+                with response:
+                    fault, wait = _refusal(response), _retry_after(response)
+                if response.status_code not in _BUSY or (wait or 0) > _LONGEST_PAUSE:
+                    break
+            if attempt + 1 < TRIES:
+                self.pause(attempt, wait)
+        raise fault
+
+    def _follow(self, url: str, method: str, options: dict[str, Any]) -> requests.Response:
+        for _ in range(_MOST_REDIRECTS):
+            self.check_stop()
+            if not re.match(r"https?://[^/\s]", url, re.IGNORECASE):
+                raise SourceError(
+                    f"{public(url)!r} is not a web address, and a catalog may name no other kind"
+                )
+            response = self._session.request(
+                method, url, timeout=self._timeout, allow_redirects=False, **options
+            )
+            if not response.is_redirect:
+                return response
+            response.close()
+            url, options = urljoin(url, response.headers["Location"]), options | {"params": None}
+            if response.status_code == 303:
+                method, options = "GET", options | {"json": None, "data": None}
+        raise SourceDown(f"{public(url)} redirects without end: check the account's login")
+
+    def unreachable(self, url: str, error: Exception) -> SourceDown:
+        """requests' own messages quote the whole address, so they are never passed on."""
+        if isinstance(error, requests.Timeout) or "timed out" in str(error):
+            cause = f"was silent for {self._timeout:g} s"
+        elif isinstance(error, requests.exceptions.SSLError):
+            cause = "has a certificate that cannot be verified"
+        elif "NewConnectionError" in str(error) or "NameResolutionError" in str(error):
+            cause = "cannot be reached"
+        else:
+            cause = "broke off its answer"
+        return SourceDown(f"{urlsplit(public(url)).netloc} {cause}: check the network and the source's url")
+
+    def pause(self, attempt: int, at_least: float | None = None) -> None:
+        self._stop.wait((at_least or 0) + _FIRST_PAUSE * 2**attempt * random.uniform(0.5, 1))
+        self.check_stop()
+
+    def check_stop(self) -> None:
+        if self._stop.is_set():
+            raise Stopping
+
+
+def _refusal(response: requests.Response) -> SourceError:
+    status = response.status_code
+    answer = f"{public(response.url)} answered {status} {response.reason}"
+    if status in (429, 503):
+        return SourceDown(f"{answer}: the service is busy, and will be asked again later")
+    if status in (401, 403):
+        return Refused(f"{answer}: check the source's login", status)
+    remedy = "the service is failing, and will be asked again later" if status >= 500 else "check the address"
+    return Refused(f"{answer}: {remedy}", status)
+
+
+def _retry_after(response: requests.Response) -> float | None:
+    text = response.headers.get("Retry-After", "").strip()
+    if text.isdecimal():
+        return float(text)
+    with suppress(TypeError, ValueError):
+        return max((parsedate_to_datetime(text) - dt.datetime.now(dt.UTC)).total_seconds(), 0)
+    return None

@@ -1,0 +1,85 @@
+"""One image for each period, from the clear pixels of the images that screening let through."""
+
+import datetime as dt
+import hashlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tilewatch.compositing.methods import METHODS
+from tilewatch.compositing.variables import BANDS, available, compute, unit
+from tilewatch.granules.grid import Window
+from tilewatchd.stages.looks import by_period, clear_cube, in_strips, sea
+from tilewatchd.stages.screening import TRUSTED, with_verdict
+from tilewatchd.stages.stage import SWITCHED_OFF, Off, Stage, Task, View, require
+from tilewatchd.store.frame import Frame
+from tilewatchd.store.observations import Observation
+from tilewatchd.store.rasters import Origin, write_raster
+from tilewatchd.store.results import Stored
+
+
+def _name(start: dt.date | str) -> str:
+    return f"products/composite/{start}.tif"
+
+
+def composites_of(view: View, variable: str) -> dict[dt.date, Stored]:
+    """The composites that hold a variable. A change to their other bands does not count as a change."""
+    return {
+        dt.date.fromisoformat(key): view.file(STAGE.name, key, _name(key), result.value[variable])
+        for key, result in view.needs(STAGE.name).items()
+        if variable in result.value
+    }
+
+
+def compose(
+    out: Path,
+    start: dt.date,
+    looks: Sequence[Observation],
+    variables: Sequence[str],
+    method: str,
+    frame: Frame,
+) -> dict[str, str]:
+    bands = [name for name in BANDS if any(name in each.layers for each in looks)]
+    made = [name for name in variables if name in available(bands)]
+    days = np.array([*(each.date.timetuple().tm_yday for each in looks), np.nan])
+
+    def strip(window: Window) -> dict[str, Any]:
+        images = [each.read(frame.grid, bands, window) for each in looks]
+        composite = METHODS[method]({band: clear_cube(images, band) for band in bands})
+        flag = np.select(
+            [composite.count > 0, ~frame.inside[window], sea(images)],
+            [Origin.OBSERVED, Origin.OUTSIDE_AREA, Origin.SEA],
+            Origin.NO_CLEAR_LOOK,
+        )
+        indices = {name: compute(name, composite.values) for name in made}
+        return (
+            composite.values
+            | indices
+            | {"day": days[composite.chosen], "count": composite.count, "flag": flag}
+        )
+
+    layers = in_strips(frame.grid, len(looks) * (2 * len(bands) + 4), strip)
+    units = {name: unit(name) for name in bands} | {"day": "day of year"}
+    write_raster(out / _name(start), frame.grid, layers, units)
+    is_sea = (layers["flag"] == Origin.SEA).tobytes()
+    return {
+        name: hashlib.sha256(np.nan_to_num(layers[name], nan=np.inf).tobytes() + is_sea).hexdigest()[:32]
+        for name in made
+    }
+
+
+def _plan(view: View) -> Iterator[Task]:
+    settings = view.tile.settings.composite
+    require(settings.enabled, SWITCHED_OFF)
+    trusted = with_verdict(view, TRUSTED)
+    require(trusted, "screening has let no image through: see `tilewatch images`")
+    if settings.method == "mvc" and not all(each.gives("ndvi") for each in trusted):
+        raise Off('method "mvc" needs NDVI, or red and NIR: use "median"')
+    shared = {"variables": view.tile.variables, "method": settings.method, "frame": view.frame}
+    for start, looks in by_period(trusted, view.tile.period).items():
+        yield Task(str(start), compose, {"start": start, "looks": looks} | shared)
+
+
+STAGE = Stage("composite", 1, _plan)

@@ -1,0 +1,107 @@
+"""The SQLite database that says what counts. All of the daemon's threads share its one connection."""
+
+import sqlite3
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from sqlite_utils import Database
+
+from tilewatchd.errors import StateError, Stopping
+from tilewatchd.store.schema import migrations
+
+Row = dict[str, Any]
+
+
+class Ledger:
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._db = Database(connection, execute_plugins=False)
+        self._lock = threading.RLock()
+        self._closed = False
+
+    @classmethod
+    def for_writing(cls, path: Path) -> "Ledger":
+        with _explained(path):
+            ledger = cls(sqlite3.connect(path, timeout=60, check_same_thread=False))
+            ledger._refuse_newer(path)
+            ledger._db.enable_wal()
+            # A commit clears the way for replacing a product, so it must survive a power cut.
+            ledger._db.execute("PRAGMA synchronous = FULL")
+            migrations.apply(ledger._db)
+        return ledger
+
+    @classmethod
+    def for_reading(cls, path: Path) -> "Ledger":
+        """Works beside a running daemon. Where none has run yet, the ledger is empty."""
+        with _explained(path):
+            if path.exists():
+                ledger = cls(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True, timeout=60))
+                ledger._refuse_newer(path)
+                if ledger._applied():
+                    return ledger
+                ledger.close()
+            ledger = cls(sqlite3.connect(":memory:"))
+            migrations.apply(ledger._db)
+            return ledger
+
+    def _applied(self) -> set[str]:
+        if not self._db["_sqlite_migrations"].exists():
+            return set()
+        return {row["name"] for row in self.rows("SELECT name FROM _sqlite_migrations")}
+
+    def _refuse_newer(self, path: Path) -> None:
+        if self._applied() - {each.name for each in migrations.pending(Database(memory=True))}:
+            raise StateError(
+                f"{path} was written by a newer tilewatch: upgrade this one, or restore a backup"
+            )
+
+    @contextmanager
+    def _held(self) -> Iterator[None]:
+        with self._lock:
+            if self._closed:
+                raise Stopping
+            yield
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """All or nothing, and no other thread uses the ledger meanwhile."""
+        with self._held(), self._db.atomic():
+            yield
+
+    def rows(self, sql: str, *parameters: object) -> list[Row]:
+        with self._held():
+            cursor = self._db.conn.execute(sql, parameters)
+            names = [column[0] for column in cursor.description]
+            return [dict(zip(names, row, strict=True)) for row in cursor]
+
+    def change(self, sql: str, *parameters: object) -> int:
+        """The number of rows changed."""
+        with self._held():
+            return int(self._db.execute(sql, parameters).rowcount)
+
+    def put(self, table: str, key: Row, **values: object) -> None:
+        """Insert a row, or set these values in the row that has this key."""
+        row = key | values
+        updates = ", ".join(f"{name} = excluded.{name}" for name in values)
+        self.change(
+            f"INSERT INTO {table} ({', '.join(row)}) VALUES ({', '.join('?' * len(row))})"
+            f" ON CONFLICT ({', '.join(key)}) DO UPDATE SET {updates}",
+            *row.values(),
+        )
+
+    def close(self) -> None:
+        with self._lock:
+            self._closed = True
+            self._db.close()
+
+
+@contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.OperationalError as error:
+        raise StateError(f"cannot open {path} ({error}): check its permissions and the free space") from error
+    except sqlite3.DatabaseError as error:
+        raise StateError(f"{path} is damaged ({error}): restore it from a backup") from error

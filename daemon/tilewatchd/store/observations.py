@@ -1,0 +1,143 @@
+"""Observations: one product's day on a tile, kept as one piece for each granule that touches it.
+
+A piece is a compressed GeoTIFF of the granule's own integers, its flags and its angles. It is named by its
+content and never changed. Pieces are mosaicked as they are read, so their order of arrival cannot matter.
+"""
+
+import datetime as dt
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+
+from tilewatch.arrays import Floats
+from tilewatch.compositing.variables import INDICES, available
+from tilewatch.granules.flags import Flag
+from tilewatch.granules.grid import Grid, Window, overlap, within
+from tilewatch.granules.image import ANGLES, Encoding, Image, mosaic
+from tilewatchd.errors import StateError
+
+_ANGLE = Encoding("int16", 0.01, 0)
+_AS_IS = Encoding("float32", 1, 0)
+_NODATA = {"int16": -32768, "uint16": 65535, "float32": np.nan}
+
+
+@dataclass(frozen=True)
+class Observation:
+    """`pieces` are in the order that breaks ties in the mosaic. `layers` are their bands and angles."""
+
+    product: str
+    date: dt.date
+    pieces: tuple[Path, ...]
+    layers: frozenset[str]
+    digest: str
+
+    @property
+    def key(self) -> str:
+        return f"{self.date} {self.product}"
+
+    def gives(self, variable: str) -> bool:
+        return variable in self.layers or variable in available(self.layers)
+
+    def bands_for(self, variable: str) -> tuple[str, ...]:
+        return (variable,) if variable in self.layers else INDICES[variable].bands
+
+    def read(self, grid: Grid, bands: Collection[str], window: Window | None = None) -> Image:
+        """These bands, where it has them, with the flags and angles, over a window of the tile's grid."""
+        window = window or grid.whole
+        parts = [part for path in self.pieces if (part := self._read_piece(path, grid, bands, window))]
+        target = grid.crop(window)
+        if not parts:
+            flags = np.full(target.shape, Flag.FILL, np.uint16)
+            parts = [Image(self.date, self.product, target, {}, {}, flags)]
+        image = mosaic(parts, target)
+        nothing = np.broadcast_to(np.float32("nan"), target.shape)
+        return replace(
+            image,
+            bands={name: image.bands.get(name, nothing) for name in bands if name in self.layers},
+            angles={name: image.angles.get(name, nothing) for name in ANGLES if name in self.layers},
+        )
+
+    def _read_piece(self, path: Path, grid: Grid, bands: Collection[str], window: Window) -> Image | None:
+        try:
+            # The piece's place is in its tags, which spares parsing a coordinate system at each read.
+            with rasterio.open(path, driver="GTiff") as file:
+                tags = file.tags()
+                top, left = int(tags["row"]), int(tags["column"])
+                place = slice(top, top + file.height), slice(left, left + file.width)
+                if (shared := overlap(place, window)) is None:
+                    return None
+                wanted = [i for i, name in enumerate(file.descriptions) if name in (*bands, *ANGLES, "flags")]
+                spans = tuple((axis.start, axis.stop) for axis in within(shared, place))
+                stored = file.read([index + 1 for index in wanted], window=spans)
+                layers = {
+                    file.descriptions[i]: _decoded(values, file.nodata, file.scales[i], file.offsets[i])
+                    for i, values in zip(wanted, stored, strict=True)
+                }
+        except rasterio.errors.RasterioError as error:
+            raise StateError(
+                f"{path} is missing or damaged: delete it and restart, to fetch it again"
+            ) from error
+        flags = layers.pop("flags").astype(np.uint16)
+        angles = {name: layers.pop(name) for name in ANGLES if name in layers}
+        return Image(self.date, self.product, grid.crop(shared), layers, angles, flags)
+
+
+def _decoded(stored: Any, nodata: float, scale: float, offset: float) -> Floats:
+    values: Floats = (stored * np.float64(scale) + offset).astype(np.float32)
+    values[stored == nodata] = np.nan
+    return values
+
+
+def write_piece(path: Path, image: Image, place: Window) -> None:
+    """`place` is where the image lies on the tile's grid."""
+    encodings = {name: _exact(image.encodings[name]) for name in image.bands}
+    encodings |= dict.fromkeys(image.angles, _ANGLE) | {"flags": Encoding("int16", 1, 0)}
+    physical = {**image.bands, **image.angles, "flags": image.flags}
+    stored = np.stack([_encoded(physical[name], encoding) for name, encoding in encodings.items()])
+    dtype = "float32" if _AS_IS in encodings.values() else _narrowest(stored)
+    grid = image.grid
+    with rasterio.open(
+        path,
+        "w",
+        driver="GTiff",
+        height=grid.height,
+        width=grid.width,
+        count=len(stored),
+        dtype=dtype,
+        crs=grid.crs,
+        transform=grid.transform,
+        nodata=_NODATA[dtype],
+        compress="zstd",
+        zstd_level=1,
+        predictor=3 if dtype == "float32" else 2,
+        interleave="band",
+        blockysize=max(2**16 // grid.width, 1),
+    ) as file:
+        file.descriptions = tuple(encodings)
+        file.scales = [each.scale for each in encodings.values()]
+        file.offsets = [each.offset for each in encodings.values()]
+        file.update_tags(product=image.product, date=image.date, row=place[0].start, column=place[1].start)
+        file.write(np.nan_to_num(stored, nan=_NODATA[dtype]).astype(dtype))
+
+
+def _exact(encoding: Encoding) -> Encoding:
+    """Only integers of up to 16 bits can be told again from single-precision physical values."""
+    kind = np.dtype(encoding.dtype)
+    return encoding if kind.kind in "iu" and kind.itemsize <= 2 and encoding.scale else _AS_IS
+
+
+def _encoded(values: Any, encoding: Encoding) -> Floats:
+    if encoding is _AS_IS:
+        return np.asarray(values, np.float32)
+    return np.asarray(np.rint((values - np.float64(encoding.offset)) / encoding.scale), np.float32)
+
+
+def _narrowest(stored: Floats) -> str:
+    low, high = np.nanmin(stored), np.nanmax(stored)
+    if low > -32768 and high <= 32767:
+        return "int16"
+    return "uint16" if low >= 0 and high < 65535 else "float32"

@@ -1,0 +1,67 @@
+"""Product rasters: Cloud-Optimised GeoTIFFs whose bands have names and units."""
+
+from collections.abc import Mapping, Sequence
+from enum import IntEnum
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+from numpy.typing import NDArray
+
+from tilewatch.arrays import Floats
+from tilewatch.granules.grid import Grid, Window
+
+
+class Origin(IntEnum):
+    """The values of a `flag` band: where a pixel's value came from, or from 10 on, why it has none."""
+
+    OBSERVED = 0
+    FILLED = 1
+    NO_CLEAR_LOOK = 10
+    SEA = 11
+    OUTSIDE_AREA = 12
+    TOO_FEW_VALUES = 13
+    NO_FIT = 14
+
+
+def write_raster(
+    path: Path, grid: Grid, bands: Mapping[str, NDArray[Any]], units: Mapping[str, str] | None = None
+) -> None:
+    """Values are physical, so the scale is 1. A band that `units` does not name has none."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with rasterio.open(
+        path,
+        "w",
+        driver="COG",
+        height=grid.height,
+        width=grid.width,
+        count=len(bands),
+        dtype="float32",
+        crs=grid.crs,
+        transform=grid.transform,
+        nodata=np.nan,
+        compress="deflate",
+        level=1,
+        predictor="floating_point",
+        blocksize=128 if max(grid.shape) <= 128 else 256,
+        resampling="nearest",  # an overview must not average flags
+    ) as file:
+        for index, values in enumerate(bands.values(), 1):
+            # NaN has many bit patterns, and equal results should be equal files.
+            file.write(np.where(np.isnan(values), np.nan, values).astype(np.float32), index)
+        file.descriptions = tuple(bands)
+        file.units = tuple((units or {}).get(name, "1") for name in bands)
+        if "flag" in bands:
+            file.update_tags(
+                list(bands).index("flag") + 1,
+                flag_values=" ".join(str(each.value) for each in Origin),
+                flag_meanings=" ".join(each.name.lower() for each in Origin),
+            )
+
+
+def read_raster(path: Path, names: Sequence[str], window: Window | None = None) -> Floats:
+    """The named bands, on axis 0."""
+    with rasterio.open(path, driver="GTiff") as file:
+        spans = window and tuple((axis.start, axis.stop) for axis in window)
+        return np.asarray(file.read([file.descriptions.index(name) + 1 for name in names], window=spans))

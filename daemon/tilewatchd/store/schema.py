@@ -1,0 +1,47 @@
+"""The ledger's tables. A released migration is never edited: a change is one more."""
+
+from sqlite_utils import Database, Migrations
+
+migrations = Migrations("tilewatch")
+
+_TABLES = (
+    # One product's listing for one tile. `query` is a digest of what was asked: the cursor is for that alone.
+    """feeds (
+        tile TEXT, product TEXT, query TEXT, cursor TEXT,
+        polled_at REAL, answered_at REAL, audited_at REAL, error TEXT,
+        PRIMARY KEY (tile, product))""",
+    """tiles (name TEXT PRIMARY KEY, grid TEXT, error TEXT, stages TEXT NOT NULL DEFAULT '{}')""",
+    # `recipe` says how the pieces were decoded. `surveyed` and `stored` are the revisions last opened.
+    """granules (
+        tile TEXT, product TEXT, id TEXT, slot TEXT NOT NULL, version TEXT NOT NULL, revision TEXT NOT NULL,
+        date TEXT, one_date INTEGER NOT NULL, assets TEXT NOT NULL,
+        footprint TEXT, surveyed TEXT, recipe TEXT, stored TEXT,
+        error TEXT, attempts INTEGER NOT NULL DEFAULT 0, retry_at REAL NOT NULL DEFAULT 0,
+        PRIMARY KEY (tile, product, id))""",
+    """pieces (
+        tile TEXT, product TEXT, granule TEXT, date TEXT, digest TEXT NOT NULL, layers TEXT NOT NULL,
+        PRIMARY KEY (tile, product, granule, date)) WITHOUT ROWID""",
+    # Pieces that no longer count. Their files stay until no job can be reading them.
+    """retired (tile TEXT, date TEXT, digest TEXT, PRIMARY KEY (tile, date, digest)) WITHOUT ROWID""",
+    """results (
+        tile TEXT, stage TEXT, key TEXT, fingerprint TEXT NOT NULL, digest TEXT, files TEXT NOT NULL,
+        error TEXT, value TEXT,
+        PRIMARY KEY (tile, stage, key))""",
+    """findings (
+        id TEXT PRIMARY KEY, tile TEXT NOT NULL, kind TEXT NOT NULL, topic TEXT NOT NULL, state TEXT NOT NULL,
+        date TEXT NOT NULL, summary TEXT NOT NULL, geometry TEXT, details TEXT NOT NULL)""",
+    """outbox (
+        id TEXT PRIMARY KEY, notifier TEXT NOT NULL, finding TEXT NOT NULL, payload TEXT NOT NULL,
+        attempts INTEGER NOT NULL DEFAULT 0, retry_at REAL NOT NULL DEFAULT 0, error TEXT,
+        delivered_at REAL)""",
+)
+
+
+@migrations(name="001_tables")
+def _create_tables(db: Database) -> None:
+    for table in _TABLES:
+        db.execute(f"CREATE TABLE {table}")
+    db.execute("CREATE INDEX pieces_by_file ON pieces (tile, date, digest)")
+    db.execute("CREATE INDEX granules_failed ON granules (tile, retry_at) WHERE error NOT NULL")
+    db.execute("CREATE INDEX results_failed ON results (tile) WHERE error NOT NULL")
+    db.execute("CREATE INDEX outbox_waiting ON outbox (notifier) WHERE delivered_at IS NULL")

@@ -1,0 +1,86 @@
+"""The layout of the state folder, and how files enter it."""
+
+import datetime as dt
+import fcntl
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from tilewatchd.errors import StateError
+from tilewatchd.store.ledger import Ledger
+
+_LEDGER = "ledger.sqlite"
+
+
+@dataclass(frozen=True)
+class State:
+    folder: Path
+    ledger: Ledger
+
+    def piece_path(self, tile: str, date: dt.date | str, digest: str) -> Path:
+        return Path(f"{self.folder}/observations/{tile}/{str(date)[:4]}/{date}_{digest}.tif")
+
+    def result_path(self, tile: str, name: str) -> Path:
+        """`name` is a path as a job wrote it: under `products/` for users, or `work/` for later jobs."""
+        shelf, rest = name.split("/", 1)
+        return self.folder / shelf / tile / rest
+
+    @contextmanager
+    def scratch(self) -> Iterator[Path]:
+        """A temporary folder from which files can be renamed into place."""
+        folder = Path(tempfile.mkdtemp(dir=self.folder / "scratch"))
+        try:
+            yield folder
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def open_state(folder: Path) -> Iterator[State]:
+    """For the one process that may write."""
+    with ExitStack() as stack:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            fcntl.flock(stack.enter_context((folder / "lock").open("a")), fcntl.LOCK_EX | fcntl.LOCK_NB)
+            ledger = stack.enter_context(closing(Ledger.for_writing(folder / _LEDGER)))
+            shutil.rmtree(folder / "scratch", ignore_errors=True)
+            (folder / "scratch").mkdir(exist_ok=True)
+        except BlockingIOError as error:
+            raise StateError(f"another tilewatch is running on {folder}: stop it first") from error
+        except OSError as error:
+            raise StateError(f"cannot write to {folder} ({error.strerror}): change state_dir") from error
+        yield State(folder, ledger)
+
+
+@contextmanager
+def read_state(folder: Path) -> Iterator[State]:
+    with closing(Ledger.for_reading(folder / _LEDGER)) as ledger:
+        yield State(folder, ledger)
+
+
+def sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def install(synced_file: Path, target: Path) -> None:
+    """Put a file in place at one stroke: a reader sees the old one or the new one."""
+    created = [folder for folder in target.parents if not folder.exists()]
+    target.parent.mkdir(parents=True, exist_ok=True)
+    synced_file.replace(target)
+    for path in (target, *created):
+        sync(path.parent)
+
+
+def remove(path: Path) -> None:
+    """Delete a file, and its folder if that leaves it empty."""
+    path.unlink(missing_ok=True)
+    with suppress(OSError):
+        path.parent.rmdir()
