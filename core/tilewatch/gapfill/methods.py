@@ -52,13 +52,19 @@ def fill_gaps(
     days = as_days(dates, len(images))
     indices = _indices(targets, len(images))
     order = np.argsort(days, kind="stable")
-    neighbourhoods = Neighbourhoods.of(days[order])
+    neighbourhoods = Neighbourhoods.of(days[order], _coverage(images)[order].tolist())
     filled = Filled(*(np.empty((len(indices), *images.shape[1:]), images.dtype) for _ in range(2)))
     for slot, target in enumerate(np.argsort(order)[indices].tolist()):
         members = neighbourhoods.around(target)
         one = fill_image(images[order[members]], members.index(target), method)
         filled.values[slot], filled.sd[slot] = one.values, one.sd
     return filled
+
+
+def _coverage(images: Floats) -> Floats:
+    """Against the pixels that any image saw, so that the sea does not count as cloud."""
+    valid = np.isfinite(images)
+    return np.asarray(valid.sum(axis=(1, 2)) / max(valid.any(axis=0).sum(), 1))
 
 
 def _indices(targets: Sequence[int] | None, count: int) -> list[int]:

@@ -1,11 +1,17 @@
 """Which images a fill may draw on: the target's neighbours in its season, in its own and adjacent years."""
 
 from bisect import bisect
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from tilewatch.arrays import DAYS_PER_YEAR, Days
+
+# A neighbourhood is widened until it holds so many whole images' worth of pixels, by at most so many images.
+_ENOUGH, _MOST_ADDED = 3, 12
+_WHOLE = 0.999  # of the best coverage
+_DAYS_FOR_A_YEAR = 15  # in widening, a year away counts like so many days out of season
 
 
 @dataclass(frozen=True)
@@ -13,29 +19,54 @@ class Neighbourhoods:
     """`days` counts from any origin, in rising order. `step` is the usual spacing."""
 
     days: list[int]
+    coverage: Sequence[float]
     step: float
     periods: int
     years: int
 
     @classmethod
-    def of(cls, dates: Days, periods: int | None = None, years: int = 1) -> "Neighbourhoods":
-        """`periods` either side: by default three for daily images, and otherwise one."""
+    def of(
+        cls, dates: Days, coverage: Sequence[float], periods: int | None = None, years: int = 1
+    ) -> "Neighbourhoods":
+        """`coverage` is each image's valid share. `periods` either side: three if daily, else one."""
         days = dates.astype(np.int64)
         spacing = np.diff(np.unique(days)).astype(float)
         step = float(np.median(spacing)) if len(spacing) else 1.0
-        return cls(days.tolist(), step, (3 if step < 2 else 1) if periods is None else periods, years)
+        return cls(
+            days.tolist(), coverage, step, (3 if step < 2 else 1) if periods is None else periods, years
+        )
 
     def around(self, target: int) -> list[int]:
         """Indices, the target's included. At an end of the archive the window shifts inward.
 
         >>> months = np.arange("2020-01", "2024-01", dtype="datetime64[M]").astype("datetime64[D]")
-        >>> Neighbourhoods.of(months).around(24)
+        >>> Neighbourhoods.of(months, [1] * 48).around(24)
         [11, 12, 13, 23, 24, 25, 35, 36, 37]
         """
         shifts = sorted(range(-2 * self.years, 2 * self.years + 1), key=abs)
         seasons = (self._nearest(self.days[target] + shift * DAYS_PER_YEAR) for shift in shifts)
         found = [season for season in seasons if season][: 2 * self.years + 1]
-        return sorted({target}.union(*found))
+        return sorted(self._widened({target}.union(*found), target))
+
+    def _widened(self, members: set[int], target: int) -> set[int]:
+        """A cloudy season borrows the images nearest to it, or its gaps would stay."""
+        short = _ENOUGH - sum(self.coverage[index] for index in members - {target})
+        if short <= 0:
+            return members
+        years = (np.array(self.days) - self.days[target]) / DAYS_PER_YEAR
+        distance = np.abs(years - years.round()) * DAYS_PER_YEAR + _DAYS_FOR_A_YEAR * np.abs(years.round())
+        spare = [
+            i for i in np.argsort(distance, kind="stable").tolist() if self.coverage[i] and i not in members
+        ]
+        for index in spare[:_MOST_ADDED]:
+            if short > 0:
+                members.add(index)
+                short -= self.coverage[index]
+        # Snow and cloud favour the same pixels, so partial images can all share one hole.
+        whole = _WHOLE * max(self.coverage)
+        if all(self.coverage[index] < whole for index in members):
+            members.add(next(index for index in spare if self.coverage[index] >= whole))
+        return members
 
     def _nearest(self, day: float) -> list[int]:
         width = 2 * self.periods + 1

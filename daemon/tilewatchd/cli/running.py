@@ -51,9 +51,7 @@ def demo(config_path: Path, once: bool, verbose: bool) -> None:
     with demo_archive(config_path):
         config = load_config(config_path)
         products = config_path.parent / "state" / "products" / TILE
-        say(
-            "SIMULATED DATA: six years of daily MOD09GA over an invented landscape, served on loopback."
-        )
+        say("SIMULATED DATA: six years of daily MOD09GA over an invented landscape, served on loopback.")
         say(f"The first maps appear in {products} within a minute.")
         sys.exit(_serve(config, stop, once, lambda: _say_where_to_look(config, config_path, products, once)))
 

@@ -91,9 +91,3 @@ def _joined(polygons: list[Any]) -> Area:
 
 def _turned(polygon: Any, degrees: float) -> Any:
     return shapely.affinity.translate(polygon, degrees) if degrees else polygon
-
-
-def search_box(area: Area) -> Bounds:
-    """The box as catalogs take it, with west above east across the antimeridian."""
-    west, south, east, north = area.bounds
-    return west, south, east - 360 if east > 180 else east, north

@@ -23,7 +23,8 @@ def nearest(word: str, choices: Any) -> str:
     'did you mean "period"?'
     """
     known = {str(choice).lower(): choice for choice in choices}
-    if close := get_close_matches(word.lower(), known, n=1):
+    shuffled = [each for each in known if sorted(each) == sorted(word.lower())]
+    if close := shuffled or get_close_matches(word.lower(), known, n=1):
         return f'did you mean "{known[close[0]]}"?'
     return f"use one of: {', '.join(map(str, choices))}" if known else "none is defined"
 

@@ -106,6 +106,7 @@ class Landscape:
                 char += self.patch(event) * 0.7 * np.exp(-elapsed / 0.6)
         cover = np.where(self.stable, 0.03, np.clip(cover, 0.02, 0.97)).astype(np.float32)
         soil = _SOIL * np.exp(np.where(self.stable, 0.35, 0.13) * self._field(4, 24), dtype=np.float32)
+        soil *= np.where(self.stable, np.float32(0.7), np.float32(1))
         rho = cover * _LEAF + (1 - cover) * (soil + char.astype(np.float32) * (_CHAR - soil))
         k = 0.86 - 0.14 * cover + 0.04 * self._field(5, 30)
         theta = -0.08 - 0.07 * woodland + 0.02 * self._field(6, 30)

@@ -11,7 +11,7 @@ import numpy as np
 from tilewatch.compositing.methods import METHODS
 from tilewatch.compositing.variables import BANDS, available, compute, unit
 from tilewatch.granules.grid import Window
-from tilewatchd.stages.looks import by_period, clear_cube, in_strips, sea
+from tilewatchd.stages.looks import by_period, clear_cube, in_strips, why_empty
 from tilewatchd.stages.screening import TRUSTED, with_verdict
 from tilewatchd.stages.stage import SWITCHED_OFF, Off, Stage, Task, View, require
 from tilewatchd.store.frame import Frame
@@ -27,9 +27,9 @@ def _name(start: dt.date | str) -> str:
 def composites_of(view: View, variable: str) -> dict[dt.date, Stored]:
     """The composites that hold a variable. A change to their other bands does not count as a change."""
     return {
-        dt.date.fromisoformat(key): view.file(STAGE.name, key, _name(key), result.value[variable])
+        dt.date.fromisoformat(key): view.file(STAGE.name, key, _name(key), result.value["parts"][variable])
         for key, result in view.needs(STAGE.name).items()
-        if variable in result.value
+        if variable in result.value["parts"]
     }
 
 
@@ -40,7 +40,7 @@ def compose(
     variables: Sequence[str],
     method: str,
     frame: Frame,
-) -> dict[str, str]:
+) -> dict[str, Any]:
     bands = [name for name in BANDS if any(name in each.layers for each in looks)]
     made = [name for name in variables if name in available(bands)]
     days = np.array([*(each.date.timetuple().tm_yday for each in looks), np.nan])
@@ -48,11 +48,7 @@ def compose(
     def strip(window: Window) -> dict[str, Any]:
         images = [each.read(frame.grid, bands, window) for each in looks]
         composite = METHODS[method]({band: clear_cube(images, band) for band in bands})
-        flag = np.select(
-            [composite.count > 0, ~frame.inside[window], sea(images)],
-            [Origin.OBSERVED, Origin.OUTSIDE_AREA, Origin.SEA],
-            Origin.NO_CLEAR_LOOK,
-        )
+        flag = np.where(composite.count > 0, Origin.OBSERVED, why_empty(images, frame.inside[window]))
         indices = {name: compute(name, composite.values) for name in made}
         return (
             composite.values
@@ -63,10 +59,12 @@ def compose(
     layers = in_strips(frame.grid, len(looks) * (2 * len(bands) + 4), strip)
     units = {name: unit(name) for name in bands} | {"day": "day of year"}
     write_raster(out / _name(start), frame.grid, layers, units)
-    is_sea = (layers["flag"] == Origin.SEA).tobytes()
+    flag = layers["flag"]
+    clear, cloudy = (int(np.count_nonzero(flag == each)) for each in (Origin.OBSERVED, Origin.NO_CLEAR_LOOK))
+    parts = {name: np.nan_to_num(layers[name], nan=np.inf).tobytes() + flag.tobytes() for name in made}
     return {
-        name: hashlib.sha256(np.nan_to_num(layers[name], nan=np.inf).tobytes() + is_sea).hexdigest()[:32]
-        for name in made
+        "coverage": round(clear / max(clear + cloudy, 1), 3),
+        "parts": {name: hashlib.sha256(content).hexdigest()[:32] for name, content in parts.items()},
     }
 
 

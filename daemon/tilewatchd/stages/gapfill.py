@@ -24,20 +24,22 @@ def fill(
     own: Stored | None,
     neighbours: Sequence[Stored],
     method: str,
+    limits: tuple[float, float],
     frame: Frame,
 ) -> None:
     cube = np.full((1 + len(neighbours), *frame.grid.shape), np.nan, np.float32)
-    sea = np.zeros(frame.grid.shape, bool)
+    sea, unseen = np.zeros(frame.grid.shape, bool), np.full(frame.grid.shape, bool(own or neighbours))
     for image, composite in zip(cube, (own, *neighbours), strict=True):
         if composite:
             image[:], flag = read_raster(composite.path, (variable, "flag"))
             sea |= flag == Origin.SEA
+            unseen &= flag == Origin.NOT_OBSERVED
     filled = fill_image(cube, 0, method)
     observed = np.isfinite(cube[0])
-    values = np.where(observed, cube[0], np.clip(filled.values, *physical_range(variable)))
+    values = np.where(observed, cube[0], np.clip(filled.values, *limits))
     flag = np.select(
-        [observed, np.isfinite(values), ~frame.inside, sea],
-        [Origin.OBSERVED, Origin.FILLED, Origin.OUTSIDE_AREA, Origin.SEA],
+        [observed, np.isfinite(values), ~frame.inside, sea, unseen],
+        [Origin.OBSERVED, Origin.FILLED, Origin.OUTSIDE_AREA, Origin.SEA, Origin.NOT_OBSERVED],
         Origin.NO_CLEAR_LOOK,
     )
     write_raster(
@@ -48,15 +50,31 @@ def fill(
     )
 
 
+def _limits(view: View, variable: str) -> tuple[float, float]:
+    """What is physically possible, and no more than the tile's first product could have measured."""
+    low, high = physical_range(variable)
+    band = next(iter(view.tile.products.values())).bands.get(variable)
+    if band is None or band.valid is None or band.scale is None:
+        return low, high
+    least, most = (stored * band.scale + (band.offset or 0) for stored in band.valid)
+    # Single precision would round the limit itself to just outside the range.
+    return max(low, least + 1e-7), min(high, most)
+
+
 def _plan(view: View) -> Iterator[Task]:
     settings, observations = view.tile.settings.gapfill, view.observations
     require(settings.enabled, SWITCHED_OFF)
     require(view.tile.variables, "the tile watches no variable")
     starts = periods_between(observations[0].date, observations[-1].date, view.tile.period)
-    around = Neighbourhoods.of(np.array(starts, "datetime64[D]"), settings.periods, settings.years).around
+    days = np.array(starts, "datetime64[D]")
     for variable in view.tile.variables:
         composites = composites_of(view, variable)
         require(composites, f"no granule has come with the bands for {variable}")
+        coverage = [
+            view.value("composite", str(day))["coverage"] if day in composites else 0 for day in starts
+        ]
+        around = Neighbourhoods.of(days, coverage, settings.periods, settings.years).around
+        limits = _limits(view, variable)
         for index, start in enumerate(starts):
             others = (starts[each] for each in around(index) if each != index)
             inputs = {
@@ -65,6 +83,7 @@ def _plan(view: View) -> Iterator[Task]:
                 "own": composites.get(start),
                 "neighbours": [composites[day] for day in others if day in composites],
                 "method": settings.method,
+                "limits": limits,
                 "frame": view.frame,
             }
             yield Task(f"{variable} {start}", fill, inputs)

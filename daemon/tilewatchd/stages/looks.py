@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tilewatch.arrays import Floats, Mask
+from tilewatch.arrays import Floats, Integers, Mask
 from tilewatch.compositing.periods import Period, period_start
 from tilewatch.granules.flags import Flag, has
 from tilewatch.granules.grid import Grid, Window
 from tilewatch.granules.image import Image
 from tilewatchd.store.observations import Observation
+from tilewatchd.store.rasters import Origin
 
 _VALUES_AT_ONCE = 20_000_000
 
@@ -36,8 +37,13 @@ def in_strips(
     return dict(layers)
 
 
-def sea(images: Sequence[Image]) -> Mask:
-    return np.asarray(np.logical_or.reduce([has(image.flags, Flag.SEA) for image in images]))
+def why_empty(images: Sequence[Image], inside: Mask) -> Integers:
+    """The flag that each pixel gets if it has no clear look."""
+    sea = np.logical_or.reduce([has(image.flags, Flag.SEA) for image in images])
+    unseen = np.logical_and.reduce([has(image.flags, Flag.FILL) for image in images])
+    return np.select(
+        [~inside, sea, unseen], [Origin.OUTSIDE_AREA, Origin.SEA, Origin.NOT_OBSERVED], Origin.NO_CLEAR_LOOK
+    )
 
 
 def clear_cube(images: Sequence[Image], band: str) -> Floats:

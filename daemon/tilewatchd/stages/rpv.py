@@ -11,7 +11,7 @@ from tilewatch.anisotropy.inversion import MIN_LOOKS, invert_rpv
 from tilewatch.granules.grid import Window
 from tilewatch.granules.image import ANGLES
 from tilewatch.screening.paper import Verdict
-from tilewatchd.stages.looks import by_period, clear_cube, in_strips, sea
+from tilewatchd.stages.looks import by_period, clear_cube, in_strips, why_empty
 from tilewatchd.stages.screening import TRUSTED, with_verdict
 from tilewatchd.stages.stage import SWITCHED_OFF, Stage, Task, View, require
 from tilewatchd.store.frame import Frame
@@ -32,20 +32,8 @@ def invert(
             fit = invert_rpv(clear_cube(images, band), *angles)
             layers |= {f"{band} {name}": getattr(fit, name) for name in _LAYERS}
             layers[f"{band} flag"] = np.select(
-                [
-                    np.isfinite(fit.rho),
-                    ~frame.inside[window],
-                    sea(images),
-                    fit.count == 0,
-                    fit.count < MIN_LOOKS,
-                ],
-                [
-                    Origin.OBSERVED,
-                    Origin.OUTSIDE_AREA,
-                    Origin.SEA,
-                    Origin.NO_CLEAR_LOOK,
-                    Origin.TOO_FEW_VALUES,
-                ],
+                [np.isfinite(fit.rho), fit.count == 0, fit.count < MIN_LOOKS],
+                [Origin.OBSERVED, why_empty(images, frame.inside[window]), Origin.TOO_FEW_VALUES],
                 Origin.NO_FIT,
             )
         return layers

@@ -23,6 +23,7 @@ class Origin(IntEnum):
     OUTSIDE_AREA = 12
     TOO_FEW_VALUES = 13
     NO_FIT = 14
+    NOT_OBSERVED = 15
 
 
 def write_raster(

@@ -1,0 +1,26 @@
+PYTHON ?= python3
+
+.PHONY: demo test lint bench
+
+demo: .venv-demo/installed
+	.venv-demo/bin/tilewatch demo $(ARGS)
+
+test: .venv/installed
+	.venv/bin/pytest -n auto --dist worksteal $(ARGS)
+
+lint: .venv/installed
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+	.venv/bin/lint-imports
+
+bench: .venv/installed
+	for each in benchmarks/*.py; do .venv/bin/python $$each || exit 1; done
+
+.venv-demo/installed: TARGET = .
+.venv/installed: TARGET = .[dev]
+%/installed: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("tilewatch needs Python 3.11 or later: try make PYTHON=python3.12")'
+	$(PYTHON) -m venv $*
+	$*/bin/python -m pip install --quiet --disable-pip-version-check --editable '$(TARGET)'
+	touch $@

@@ -1,0 +1,55 @@
+import os
+from pathlib import Path
+
+import pytest
+from threadpoolctl import threadpool_limits
+
+from kit.project import Project
+from kit.servers import Web
+from tilewatchd.sources import transport
+
+threadpool_limits(1)  # as in the daemon's workers
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = os.environ.get("TILEWATCH_SHARED")
+    if not folder:
+        pytest.skip("set TILEWATCH_SHARED to the folder that holds data/ and catalogs/")
+    return Path(folder).absolute()
+
+
+@pytest.fixture(scope="session")
+def data(shared):
+    return shared / "data"
+
+
+@pytest.fixture
+def project(tmp_path):
+    return Project(tmp_path / "project")
+
+
+@pytest.fixture
+def web():
+    """Starts scripted servers on loopback, and stops them afterwards."""
+    servers = []
+
+    def start(answer):
+        servers.append(Web(answer))
+        return servers[-1]
+
+    yield start
+    for server in servers:
+        server.close()
+
+
+@pytest.fixture(autouse=True)
+def isolated(monkeypatch, tmp_path):
+    """No test sees the user's logins or proxies, or sits out a real back-off."""
+    for name in os.environ:
+        if name.upper().endswith("_PROXY") or name.startswith(
+            ("EARTHDATA_", "USGS_", "CDSE_", "CREDENTIALS_")
+        ):
+            monkeypatch.delenv(name)
+    monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
+    monkeypatch.setattr(transport, "_FIRST_PAUSE", 0.002)

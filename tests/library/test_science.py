@@ -1,0 +1,145 @@
+"""Each kernel against a plain twin, and each method on known truth."""
+
+import datetime as dt
+import itertools
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import tilewatch as tw
+from tilewatch.compositing.methods import METHODS
+from tilewatch.screening.models import VariogramFit
+from tilewatch.screening.paper import Candidate, Rule, judge
+from tilewatchd.demo.fields import random_field
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+def holed(rng, values, share=0.3):
+    return np.where(rng.random(values.shape) < share, np.nan, values)
+
+
+def test_the_variogram_equals_a_loop_over_all_pairs(rng):
+    image = holed(rng, rng.normal(1000, 1, (9, 13)))
+    total, count = np.zeros(4), np.zeros(4, int)
+    for a, b in itertools.combinations(np.argwhere(np.isfinite(image)), 2):
+        if (index := int(np.hypot(*((a - b) * (30, 20))) // 60)) < 4:
+            total[index] += (image[*a] - image[*b]) ** 2 / 2
+            count[index] += 1
+    variogram = tw.empirical_variogram(image, (20, 30), 240, 4)
+    assert variogram.pairs.tolist() == count.tolist()
+    np.testing.assert_allclose(variogram.gamma, total / count, rtol=1e-10)
+
+
+def test_the_fit_finds_a_simulated_fields_variogram(rng):
+    image = 3 * random_field(rng, (600, 600), 20) + rng.normal(0, 1, (600, 600))
+    fit = tw.fit_variogram(tw.empirical_variogram(image, 500, 20_000, 20))
+    assert (fit.nugget, fit.sill, fit.range) == pytest.approx((1, 9, 10_000), rel=0.15)
+
+
+def test_the_paper_trusts_group_a_and_holds_group_b_to_it():
+    reference = [Candidate(0.9, VariogramFit(2 + 0.1 * i, 10 + i, 20_000 + 500 * i)) for i in range(5)]
+    others = [Candidate(0.5, VariogramFit(2.2, sill, 21_000)) for sill in (12, 40)] + [Candidate(0.1, None)]
+    *_, typical, cloudy, hidden = judge(reference + others, Rule())
+    assert (typical.verdict, cloudy.verdict, hidden.verdict) == ("accepted", "rejected", "too_cloudy")
+    assert "sill 40 is above" in cloudy.reason
+    assert judge(reference[:4] + others, Rule())[-2].verdict == "provisional"
+
+
+def test_the_inversion_finds_scipys_minimum(rng):
+    sun, view, azimuth = (rng.uniform(0, top, (12, 20)) for top in (65, 60, 180))
+    looks = tw.rpv(rng.uniform(0.02, 0.4, 20), 0.7, -0.2, sun, view, azimuth) * rng.normal(1, 0.03, (12, 20))
+    looks[:3] = holed(rng, looks[:3])
+    fit = tw.invert_rpv(looks, sun, view, azimuth)
+    for pixel in range(20):
+        seen = np.isfinite(looks[:, pixel])
+        own, *angles = (each[seen, pixel] for each in (looks, sun, view, azimuth))
+
+        def misfits(p, own=own, angles=angles):
+            return [
+                *(tw.rpv(*p, *angles) - own) / (0.005 + 0.05 * own.mean()),
+                (p[1] - 0.8) / 0.2,
+                p[2] / 0.1 + 1,
+            ]
+
+        best = optimize.least_squares(misfits, [0.1, 0.8, -0.1])
+        ours = fit.rho[pixel], fit.k[pixel], fit.theta[pixel], fit.cost[pixel]
+        assert ours == pytest.approx((*best.x, best.cost), abs=1e-4)
+
+
+def test_two_looks_are_no_retrieval():
+    assert np.isnan(tw.invert_rpv([0.1, 0.2, np.nan], 30, [0, 20, 40], 0).rho)
+
+
+def test_mann_kendall_equals_scipy_with_gaps_ties_and_uneven_times(rng):
+    times = np.sort(rng.uniform(0, 10, 40))
+    cube = holed(rng, (rng.normal(0, 1, (40, 6)) + 0.2 * times[:, None]).round())
+    ours = tw.mann_kendall(cube, times)
+    for pixel, series in enumerate(cube.T):
+        values, when = series[np.isfinite(series)], times[np.isfinite(series)]
+        n, ties = len(values), np.unique(values, return_counts=True)[1]
+        s = np.triu(np.sign(values - values[:, None])).sum()
+        variance = (n * (n - 1) * (2 * n + 5) - (ties * (ties - 1) * (2 * ties + 5)).sum()) / 18
+        assert ours.s[pixel] == s
+        assert ours.z[pixel] == pytest.approx((s - np.sign(s)) / np.sqrt(variance))
+        assert ours.slope[pixel] == pytest.approx(stats.theilslopes(values, when).slope)
+
+
+def test_seasons_and_serial_correlation_are_not_trends(rng):
+    dates = np.datetime64("2010-01-01") + 16 * np.arange(230)
+    noise = rng.normal(0, 0.03, (230, 30, 30))
+    for step in range(1, 230):
+        noise[step] += 0.7 * noise[step - 1]
+    cube = holed(rng, 0.2 * np.sin(np.arange(230) * 16 / 365.25 * 2 * np.pi)[:, None, None] + noise)
+    assert tw.detect_trends(cube, dates).significant.mean() <= 0.01
+    cube[:, :10] -= 0.03 * np.arange(230)[:, None, None] * 16 / 365.25
+    assert tw.detect_trends(cube, dates).significant[:10].mean() > 0.9
+
+
+@pytest.mark.parametrize("side", [60, 240])
+def test_ima_beats_the_neighbours_mean_and_keeps_what_was_observed(rng, side):
+    ground = random_field(rng, (side, side), 8)
+    truth = np.stack([ground + random_field(rng, (side, side), 60, smooth=True) for _ in range(5)])
+    cube = truth.copy()
+    cube[2, 20:40, 20:40] = np.nan
+    gap = np.isnan(cube[2])
+    filled = tw.fill_gaps(cube, np.datetime64("2020-06-01") + 8 * np.arange(5), [2], "ima")
+    naive = np.nanmean(cube, axis=0)
+    assert np.abs(filled.values[0] - truth[2])[gap].mean() < 0.6 * np.abs(naive - truth[2])[gap].mean()
+    assert (filled.values[0][~gap] == cube[2][~gap]).all()
+    assert ((filled.sd[0] > 0) == gap).all()
+
+
+def test_a_season_that_is_always_cloudy_borrows_from_the_next(rng):
+    months = np.arange("2019-01", "2022-01", dtype="datetime64[M]")
+    cube = rng.normal(0.5, 0.01, (36, 8, 8))
+    cube[np.isin(np.arange(36) % 12, (10, 11, 0, 1, 2))] = np.nan
+    assert tw.fill_gaps(cube, months, [12]).values == pytest.approx(0.5, abs=0.05)
+
+
+def test_composites_reduce_the_clear_looks():
+    red, nir = np.array([[0.1, 0.2, np.nan, 0.6], [0.3, 0.8, np.nan, 0.7]])[..., None]
+    results = {name: METHODS[name]({"red": red, "nir": nir}) for name in ("median", "mean", "mvc")}
+    assert [each.values["red"].item() for each in results.values()] == pytest.approx([0.2, 0.3, 0.2])
+    assert (results["mvc"].chosen.item(), results["mvc"].count.item()) == (1, 3)
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: tw.empirical_variogram(np.ones(5), 1, 5, 5), "row, column"),
+        (lambda: tw.empirical_variogram(np.ones((5, 5)), 0, 5, 5), "pixel_size"),
+        (lambda: tw.fit_variogram(tw.empirical_variogram(np.ones((1, 2)), 1, 5, 5)), "3 bins"),
+        (lambda: tw.invert_rpv(np.ones((4, 2)), np.ones(3), 0, 0), "looks on axis 0"),
+        (lambda: tw.fill_gaps(np.ones((2, 3, 3)), [dt.date(2020, 1, 1)]), "needs one date"),
+        (lambda: tw.fill_gaps(np.ones((1, 3, 3)), [dt.date(2020, 1, 1)], method="x"), "ima"),
+        (lambda: tw.mann_kendall(np.ones(9), np.zeros(9)), "twice"),
+    ],
+)
+def test_bad_arguments_name_their_fault(call, words):
+    with pytest.raises(tw.InputError, match=words):
+        call()
