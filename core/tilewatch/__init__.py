@@ -4,15 +4,20 @@ Cubes are (time, row, column), NaN is missing, angles are degrees and reflectanc
 Whatever is not in `__all__` is private.
 """
 
-from tilewatch.anisotropy.inversion import invert_rpv
-from tilewatch.anisotropy.model import rpv
-from tilewatch.change.mann_kendall import mann_kendall
-from tilewatch.change.trends import detect_trends
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from tilewatch.errors import GranuleError, InputError, TilewatchError
-from tilewatch.gapfill.methods import fill_gaps
-from tilewatch.granules.reading import read_granule
-from tilewatch.screening.models import fit_variogram
-from tilewatch.screening.variogram import empirical_variogram
+
+if TYPE_CHECKING:
+    from tilewatch.anisotropy.inversion import invert_rpv
+    from tilewatch.anisotropy.model import rpv
+    from tilewatch.change.mann_kendall import mann_kendall
+    from tilewatch.change.trends import detect_trends
+    from tilewatch.gapfill.methods import fill_gaps
+    from tilewatch.granules.reading import read_granule
+    from tilewatch.screening.models import fit_variogram
+    from tilewatch.screening.variogram import empirical_variogram
 
 __all__ = [
     "GranuleError",
@@ -27,3 +32,25 @@ __all__ = [
     "read_granule",
     "rpv",
 ]
+
+# Each is imported when first used, so that commands which need none of them start quickly.
+_HOMES = {
+    "invert_rpv": "anisotropy.inversion",
+    "rpv": "anisotropy.model",
+    "mann_kendall": "change.mann_kendall",
+    "detect_trends": "change.trends",
+    "fill_gaps": "gapfill.methods",
+    "read_granule": "granules.reading",
+    "fit_variogram": "screening.models",
+    "empirical_variogram": "screening.variogram",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'tilewatch' has no attribute {name!r}")
+    return getattr(import_module(f"tilewatch.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

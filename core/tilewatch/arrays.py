@@ -1,10 +1,9 @@
 """Array types, and the checks that public functions make on their arguments."""
 
 import datetime as dt
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from collections.abc import Sequence
+from typing import Any
 
-import numba
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -17,13 +16,6 @@ Days = NDArray[np.datetime64]
 Dates = Sequence[dt.date] | Sequence[np.datetime64] | Days
 
 DAYS_PER_YEAR = 365.25
-
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-
-
-def kernel(function: _Function) -> _Function:
-    """Compile a hot loop, and keep the machine code on disk for the next start."""
-    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
 
 
 def as_floats(values: ArrayLike, name: str, ndim: int | None = None) -> Floats:

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 import shapely
 from rasterio import features
-from scipy import ndimage
 
 from tilewatch.arrays import Floats, Integers, Mask
 from tilewatch.granules.grid import LONLAT, Grid, reproject
@@ -23,9 +23,9 @@ class Patches:
     @classmethod
     def find(cls, mask: Mask, grid: Grid, min_pixels: int = 1) -> "Patches":
         """Pixels that share an edge belong together."""
-        labels, _ = ndimage.label(mask)
+        labels, _ = scipy.ndimage.label(mask)
         large = np.bincount(labels.ravel()) >= min_pixels
-        labels, count = ndimage.label(mask & large[labels])
+        labels, count = scipy.ndimage.label(mask & large[labels])
         return cls(labels, count, grid)
 
     @property

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import multiprocessing.connection
+import multiprocessing.resource_tracker
 import os
 import signal
 import threading
@@ -16,6 +17,8 @@ from threadpoolctl import threadpool_limits
 from tilewatchd.errors import Stopping, WorkerError
 
 _CONTEXT = multiprocessing.get_context("spawn")  # a fork would copy locks that other threads hold
+# A terminal and systemd signal the whole group, but it is for the daemon to say when its workers stop.
+_GROUP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 
@@ -67,6 +70,9 @@ class _Worker:
     def __init__(self) -> None:
         self._pipe, far_end = _CONTEXT.Pipe()
         self.process = _CONTEXT.Process(target=_serve, args=(far_end,), daemon=True)
+        # Held back from the start, a signal cannot end the process before it has come to ignore it.
+        multiprocessing.resource_tracker.ensure_running()  # its own start would let them through again
+        signal.pthread_sigmask(signal.SIG_BLOCK, _GROUP_SIGNALS)
         self.process.start()
         far_end.close()
 
@@ -92,8 +98,7 @@ class _Worker:
 
 
 def _serve(pipe: Any) -> None:
-    # A terminal and systemd signal the whole group, but it is for the daemon to say when its workers stop.
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+    for number in _GROUP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
     threading.Thread(target=_exit_with_daemon, daemon=True).start()
     # There is a worker for each core already. This also keeps sums in one order, and so results repeatable.

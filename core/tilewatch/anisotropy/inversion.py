@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tilewatch.anisotropy.model import geometry
-from tilewatch.arrays import Floats, Integers, as_floats, kernel
+from tilewatch.arrays import Floats, Integers, as_floats
 from tilewatch.errors import InputError
+from tilewatch.kernels import kernel
 
 # A weak prior, which settles k and theta where the looks are too alike to. rho is left to the data.
 PRIOR_K, PRIOR_K_SD = 0.8, 0.2

@@ -4,11 +4,12 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.special import erfc
 
-from tilewatch.arrays import Floats, as_floats, kernel, ratio
+from tilewatch.arrays import Floats, as_floats, ratio
 from tilewatch.errors import InputError
+from tilewatch.kernels import kernel
 
 MIN_POINTS = 8  # below this the normal approximation to S does not hold
 
@@ -46,7 +47,7 @@ def mann_kendall(cube: ArrayLike, times: ArrayLike) -> MannKendall:
         3, *values.shape[1:]
     )
     z = np.where(s == 0, 0, ratio(s - np.sign(s), np.sqrt(variance)))
-    return MannKendall(s, z, erfc(np.abs(z) / math.sqrt(2)), slope)
+    return MannKendall(s, z, scipy.special.erfc(np.abs(z) / math.sqrt(2)), slope)
 
 
 def _as_numbers(times: ArrayLike) -> Floats:

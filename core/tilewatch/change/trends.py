@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import special
 
 from tilewatch.arrays import DAYS_PER_YEAR, Dates, Floats, Mask, as_days, as_floats, mean_of_valid, ratio
 from tilewatch.errors import InputError
@@ -72,7 +72,7 @@ def _regress(level: Floats, when: Floats) -> tuple[Floats, Floats]:
     freedom = np.maximum(count - 2, 1)
     # The floor keeps a constant series, whose slope and scatter are both rounding, from passing.
     error = np.maximum(np.sqrt(np.nansum((level - slope * when) ** 2, axis=0) / (freedom * spread)), 1e-9)
-    return slope, 2 * special.stdtr(freedom, -np.abs(ratio(slope, error)))
+    return slope, 2 * scipy.special.stdtr(freedom, -np.abs(ratio(slope, error)))
 
 
 def discoveries(p: Floats) -> Mask:

@@ -1,7 +1,7 @@
 """Interpolation of the mean anomalies (IMA; Pérez-Goya 2019)."""
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from tilewatch.arrays import Floats, Mask, mean_of_valid, ratio
 from tilewatch.gapfill.surface import smooth_surface
@@ -49,7 +49,7 @@ def _spread_in_time(others: Floats) -> Floats:
 def _spread_in_space(departure: Floats, surface: Floats, compared: Mask) -> Floats:
     """The misfit at observed pixels, plus the anomaly's semivariance at the distance to the nearest one."""
     misfit = np.mean((departure - surface)[compared] ** 2)
-    distance = ndimage.distance_transform_edt(~compared)
+    distance = scipy.ndimage.distance_transform_edt(~compared)
     variogram = empirical_variogram(departure, 1, distance.max() + 2, bins=int(distance.max()) + 2)
     found = variogram.pairs > 0
     if not found.any():

@@ -10,7 +10,7 @@ from tilewatch.arrays import DAYS_PER_YEAR, Days
 
 # A neighbourhood is widened until it holds so many whole images' worth of pixels, by at most so many images.
 _ENOUGH, _MOST_ADDED = 3, 12
-_WHOLE = 0.999  # of the best coverage
+_WHOLE = 0.9999  # of the best coverage
 _DAYS_FOR_A_YEAR = 15  # in widening, a year away counts like so many days out of season
 
 

@@ -3,16 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
-from scipy.spatial.distance import cdist
-from scipy.special import xlogy
+import scipy
 
 from tilewatch.arrays import Floats
 
 
 def radial(squared_distance: Floats) -> Floats:
     """r^2 log(r) / (8 pi): with this scaling, smoothing means what `lambda` does in R's fields package."""
-    return np.asarray(xlogy(squared_distance, squared_distance) / (16 * np.pi))
+    return np.asarray(scipy.special.xlogy(squared_distance, squared_distance) / (16 * np.pi))
 
 
 @dataclass(frozen=True)
@@ -24,7 +22,10 @@ class Spline:
     degrees_of_freedom: float
 
     def __call__(self, points: Floats) -> Floats:
-        return self.flat_part(points) + radial(cdist(points, self.knots, "sqeuclidean")) @ self.weights
+        return (
+            self.flat_part(points)
+            + radial(scipy.spatial.distance.cdist(points, self.knots, "sqeuclidean")) @ self.weights
+        )
 
     def flat_part(self, points: Floats) -> Floats:
         return np.asarray(self.plane[0] + (points - self.centre) @ self.plane[1:])
@@ -39,13 +40,13 @@ def fit_spline(knots: Floats, values: Floats, smoothing: float | None = None) ->
     """
     centre = knots.mean(axis=0)
     design = np.column_stack([np.ones(len(knots)), knots - centre])
-    planes = linalg.orth(design, rcond=1e-9)
-    bending = radial(cdist(knots, knots, "sqeuclidean"))
+    planes = scipy.linalg.orth(design, rcond=1e-9)
+    bending = radial(scipy.spatial.distance.cdist(knots, knots, "sqeuclidean"))
 
     # With the planes projected out, one eigendecomposition gives the fit for every amount of smoothing.
     projected = bending - planes @ (planes.T @ bending)
     projected -= (projected @ planes) @ planes.T
-    stiffness, modes = linalg.eigh(projected, driver="evd", overwrite_a=True, check_finite=False)
+    stiffness, modes = scipy.linalg.eigh(projected, driver="evd", overwrite_a=True, check_finite=False)
     stiffness, modes = stiffness[planes.shape[1] :], modes[:, planes.shape[1] :]
     amplitudes = modes.T @ (values - planes @ (planes.T @ values))
     if smoothing is None:

@@ -3,7 +3,7 @@
 import itertools
 
 import numpy as np
-from scipy import ndimage, signal
+import scipy
 
 from tilewatch.arrays import Floats, Mask, ratio
 from tilewatch.gapfill.spline import fit_spline, radial
@@ -31,7 +31,7 @@ def smooth_surface(image: Floats, block: int, wanted: Mask) -> Floats:
         valid = np.isfinite(residual[patch])
         if wanted[patch].any() and valid.any():
             # Far from its data a local spline only extrapolates, so it gives way to the coarse surface.
-            trust = np.exp(-((ndimage.distance_transform_edt(~valid) / (3 * block)) ** 2))
+            trust = np.exp(-((scipy.ndimage.distance_transform_edt(~valid) / (3 * block)) ** 2))
             detail[patch] += weight * trust * _one_spline(residual[patch], block)
     return coarse + detail / weights
 
@@ -60,5 +60,7 @@ def _one_spline(image: Floats, block: int) -> Floats:
     weights = np.zeros((rows, columns))
     weights[tuple(centres.T)] = spline.weights
     offsets = np.add.outer(np.arange(1.0 - rows, rows) ** 2, np.arange(1.0 - columns, columns) ** 2)
-    bent = signal.fftconvolve(radial(offsets), weights, mode="valid")[: image.shape[0], : image.shape[1]]
+    size = [scipy.fft.next_fast_len(length, True) for length in offsets.shape]
+    wrapped = scipy.fft.irfft2(scipy.fft.rfft2(radial(offsets), size) * scipy.fft.rfft2(weights, size), size)
+    bent = wrapped[rows - 1 :, columns - 1 :][: image.shape[0], : image.shape[1]]
     return np.asarray(bent + spline.flat_part(np.moveaxis(np.indices(image.shape, float), 0, -1)))

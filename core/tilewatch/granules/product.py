@@ -64,6 +64,16 @@ class Quality:
 
 
 @dataclass(frozen=True)
+class Utm:
+    """Pixels of `size` metres in UTM, whose edges lie `shift` metres past the multiples of that size."""
+
+    size: float
+    shift: float = 0
+    # Some products keep to the northern zones, with negative northings south of the equator.
+    southern_zones: bool = False
+
+
+@dataclass(frozen=True)
 class Product:
     name: str
     bands: Mapping[str, Band]
@@ -78,7 +88,7 @@ class Product:
     # The days that one granule covers. Only single days of a wide-swath sensor can feed the RPV model.
     days: int = 1
     wide_swath: bool = False
-    lattice: Grid | None = None
+    lattice: Grid | Utm | None = None
     # The part of a granule's name that changes, and sorts later, when it is reprocessed.
     stamp: str = ""
     # The rest describes a user's own files: their pattern, and what they leave unsaid.

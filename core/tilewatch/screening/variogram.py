@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import fft
 
 from tilewatch.arrays import Floats, Integers, as_floats, ratio
 from tilewatch.errors import InputError
@@ -76,10 +76,12 @@ def _sums_by_offset(values: Floats, down: Integers, across: Integers) -> tuple[F
     # Centring keeps the three terms small, so that little is lost when they cancel.
     centred = np.where(valid, values - (values[valid].mean() if valid.any() else 0), 0)
     shape = [
-        fft.next_fast_len(int(n + far[-1]), real=True)
+        scipy.fft.next_fast_len(int(n + far[-1]), real=True)
         for n, far in zip(values.shape, (down, across), strict=True)
     ]
-    mask, first, second = (fft.rfft2(each, shape) for each in (valid.astype(np.float64), centred, centred**2))
+    mask, first, second = (
+        scipy.fft.rfft2(each, shape) for each in (valid.astype(np.float64), centred, centred**2)
+    )
     spectra = (mask * mask.conj()).real, 2 * (mask * second.conj() - first * first.conj()).real
-    pairs, squares = (fft.irfft2(spectrum, shape)[np.ix_(down, across)] for spectrum in spectra)
+    pairs, squares = (scipy.fft.irfft2(spectrum, shape)[np.ix_(down, across)] for spectrum in spectra)
     return np.rint(pairs), squares

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from tilewatch.anisotropy.model import rpv
 from tilewatch.arrays import Floats, Mask
@@ -70,7 +70,7 @@ class Sensor:
 
         cloudy, shaded = (_halved(each > noticed) for each in (cloud, shadow))
         state = cloudy + 4 * (shaded & ~cloudy) + 8 * np.where(_halved(landscape.water), 5, 1) + 64
-        state += 1024 * cloudy + 8192 * (ndimage.binary_dilation(cloudy) & ~cloudy)
+        state += 1024 * cloudy + 8192 * (scipy.ndimage.binary_dilation(cloudy) & ~cloudy)
         stored = np.clip(np.rint(seen * 10_000), -100, 16_000).astype(np.int16)
         layers: dict[str, NDArray[Any]] = {"state_1km_1": state.astype(np.uint16)}
         layers |= {name: np.rint(100 * values).astype(np.int16) for name, values in angles.items()}

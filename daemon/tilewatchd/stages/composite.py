@@ -60,10 +60,9 @@ def compose(
     units = {name: unit(name) for name in bands} | {"day": "day of year"}
     write_raster(out / _name(start), frame.grid, layers, units)
     flag = layers["flag"]
-    clear, cloudy = (int(np.count_nonzero(flag == each)) for each in (Origin.OBSERVED, Origin.NO_CLEAR_LOOK))
     parts = {name: np.nan_to_num(layers[name], nan=np.inf).tobytes() + flag.tobytes() for name in made}
     return {
-        "coverage": round(clear / max(clear + cloudy, 1), 3),
+        "valid": {name: int(np.isfinite(layers[name]).sum()) for name in made},
         "parts": {name: hashlib.sha256(content).hexdigest()[:32] for name, content in parts.items()},
     }
 

@@ -70,9 +70,10 @@ def _plan(view: View) -> Iterator[Task]:
     for variable in view.tile.variables:
         composites = composites_of(view, variable)
         require(composites, f"no granule has come with the bands for {variable}")
-        coverage = [
-            view.value("composite", str(day))["coverage"] if day in composites else 0 for day in starts
+        valid = [
+            view.value("composite", str(day))["valid"][variable] if day in composites else 0 for day in starts
         ]
+        coverage = (np.array(valid) / max(*valid, 1)).tolist()
         around = Neighbourhoods.of(days, coverage, settings.periods, settings.years).around
         limits = _limits(view, variable)
         for index, start in enumerate(starts):
