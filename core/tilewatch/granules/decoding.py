@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from tilewatch.arrays import Floats, Mask
 from tilewatch.errors import GranuleError
-from tilewatch.granules.flags import Flag, Flags
+from tilewatch.granules.exports import as_exported, check_codes
+from tilewatch.granules.flags import Flag, Flags, against
 from tilewatch.granules.grid import Grid
 from tilewatch.granules.image import Encoding, Image
 from tilewatch.granules.layer import Layer, find_layer
@@ -41,7 +42,11 @@ class Granule:
         if not bands:
             find(next(iter(product.bands.values())).names, True)
         angles = {name: layer for name, band in product.angles.items() if (layer := find(band.names, False))}
-        quality = [(each, layer) for each in product.quality if (layer := find(each.names, each.required))]
+        wanted = [each for each in product.quality if each.band in (None, *bands)]
+        waived = any(each.suffices and find(each.names, False) for each in wanted)
+        quality = [
+            (each, layer) for each in wanted if (layer := find(each.names, each.required and not waived))
+        ]
         used = [*bands.values(), *angles.values(), *(layer for _, layer in quality)]
         return cls(product, _common_dates(used, date), bands, angles, quality)
 
@@ -53,15 +58,35 @@ class Granule:
     def decode(self, step: int, grid: Grid) -> Image:
         bands, encodings = {}, {}
         for name, layer in self.bands.items():
-            bands[name], encodings[name] = _physical(self.product.bands[name], layer, step, grid)
+            bands[name], encodings[name] = self._physical(self.product.bands[name], layer, step, grid)
         angles = {
-            name: _physical(self.product.angles[name], layer, step, grid)[0]
+            name: self._physical(self.product.angles[name], layer, step, grid)[0]
             for name, layer in self.angles.items()
         }
         flags = np.logical_and.reduce([np.isnan(values) for values in bands.values()]) * np.uint16(Flag.FILL)
         for quality, layer in self.quality:
-            flags |= _flags(quality, *_sample(layer, step, grid))
+            stored, covered = _sample(layer, step, grid)
+            if self.product.built_in:
+                check_codes(stored[covered], layer)
+            flags |= _flags(quality, stored, covered)
+            if quality.band:
+                flags |= np.isnan(bands[quality.band]) * np.uint16(against(quality.band))
         return Image(self.dates[step], self.product.name, grid, bands, _folded(angles), flags, encodings)
+
+    def _physical(self, band: Band, layer: Layer, step: int, grid: Grid) -> tuple[Floats, Encoding]:
+        stored, covered = _sample(layer, step, grid)
+        valid = covered & np.isfinite(stored)
+        for fill in {band.fill, layer.nodata} - {None}:
+            valid &= stored != fill
+        if self.product.built_in and stored.dtype.kind == "f":
+            band = as_exported(band, stored[valid], layer)
+            valid &= stored != band.fill
+        if band.valid is not None:
+            valid &= (stored >= band.valid[0]) & (stored <= band.valid[1])
+        scale = layer.scale if band.scale is None else band.scale
+        offset = layer.offset if band.offset is None else band.offset
+        values = np.where(valid, stored * np.float64(scale) + offset, np.nan).astype(np.float32)
+        return values, Encoding(stored.dtype.name, scale, offset)
 
 
 def _find(layers: Sequence[Layer], names: Names, required: bool) -> Layer | None:
@@ -101,19 +126,6 @@ def _sample(layer: Layer, step: int, grid: Grid) -> tuple[NDArray[Any], Mask]:
     return sampling.take(partial(layer.read, step if layer.dates else 0)), sampling.covered
 
 
-def _physical(band: Band, layer: Layer, step: int, grid: Grid) -> tuple[Floats, Encoding]:
-    stored, covered = _sample(layer, step, grid)
-    valid = covered & np.isfinite(stored)
-    for fill in {band.fill, layer.nodata} - {None}:
-        valid &= stored != fill
-    if band.valid is not None:
-        valid &= (stored >= band.valid[0]) & (stored <= band.valid[1])
-    scale = layer.scale if band.scale is None else band.scale
-    offset = layer.offset if band.offset is None else band.offset
-    values = np.where(valid, stored * np.float64(scale) + offset, np.nan).astype(np.float32)
-    return values, Encoding(stored.dtype.name, scale, offset)
-
-
 def _flags(quality: Quality, stored: NDArray[Any], covered: Mask) -> Flags:
     known = covered & np.isfinite(stored)
     codes = np.where(known, stored, 0).astype(np.int64)
@@ -127,7 +139,7 @@ def _flags(quality: Quality, stored: NDArray[Any], covered: Mask) -> Flags:
 
 
 def _folded(angles: dict[str, Floats]) -> dict[str, Floats]:
-    folded = {name: values for name, values in angles.items() if name.endswith("zenith")}
+    folded = {name: np.abs(values) for name, values in angles.items() if name.endswith("zenith")}
     azimuth = angles.get("relative_azimuth")
     if "sun_azimuth" in angles and "view_azimuth" in angles:
         azimuth = angles["view_azimuth"] - angles["sun_azimuth"]

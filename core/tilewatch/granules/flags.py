@@ -25,6 +25,8 @@ class Flag(IntFlag):
     FIRE = 512
     WATER = 1024  # anything but plain land: shores and the sea too
     SEA = 2048
+    DAY_POOR = 4096  # lst_day alone is missing or unreliable
+    NIGHT_POOR = 8192  # and likewise lst_night
 
 
 _OBSCURED = Flag.FILL | Flag.CLOUD | Flag.SHADOW | Flag.CIRRUS | Flag.SNOW | Flag.POOR
@@ -32,6 +34,11 @@ _OBSCURED = Flag.FILL | Flag.CLOUD | Flag.SHADOW | Flag.CIRRUS | Flag.SNOW | Fla
 NOT_CLEAR = _OBSCURED | Flag.SUSPECT | Flag.HEAVY_AEROSOL
 # The mask of Pesquer and others (2019), less its limit on the view angle.
 NOT_SCREENABLE = _OBSCURED | Flag.HAZE | Flag.HEAVY_AEROSOL | Flag.FIRE | Flag.WATER
+
+
+def against(band: str) -> Flag:
+    """The flag, if any, that spoils this band and leaves the others usable."""
+    return {"lst_day": Flag.DAY_POOR, "lst_night": Flag.NIGHT_POOR}.get(band, Flag(0))
 
 
 def has(flags: Flags, any_of: Flag) -> Mask:

@@ -1,10 +1,10 @@
-"""GeoTIFF files: one layer, several bands, or a stack whose band descriptions are dates."""
+"""GeoTIFF and JPEG 2000 files: one layer, several bands, or a stack whose band descriptions are dates."""
 
 import datetime as dt
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
@@ -17,14 +17,17 @@ from tilewatch.granules.grid import Grid, Window, canonical_crs
 from tilewatch.granules.layer import Contents, Layer
 from tilewatch.granules.product import Names
 
+DRIVERS = {"GeoTIFF": "GTiff", "JPEG 2000": "JP2OpenJPEG"}
+
 
 @contextmanager
-def open_geotiff(path: Path, dates: tuple[dt.date, ...] = ()) -> Iterator[Contents]:
-    """`dates` are those of a stack that does not carry its own."""
+def open_raster(address: Path | str, kind: str, dates: tuple[dt.date, ...] = ()) -> Iterator[Contents]:
+    """`address` may be GDAL's for a zip's member. `dates` are those of a stack that carries none."""
+    path = PurePath(address)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         # Naming the driver keeps a file that only poses as a TIFF, such as a VRT, from pointing elsewhere.
-        dataset = rasterio.open(path.absolute(), driver="GTiff")
+        dataset = rasterio.open(address, driver=DRIVERS[kind])
     with dataset:
         if dates and len(dates) != dataset.count:
             raise GranuleError(
@@ -53,12 +56,14 @@ def _described_dates(descriptions: tuple[str | None, ...]) -> tuple[dt.date, ...
 def _layer(dataset: Any, names: Names, band: int, dates: tuple[dt.date, ...] = ()) -> Layer:
     def read(step: int, window: Window) -> NDArray[Any]:
         rows, columns = window
-        if dataset.transform.e < 0:
-            return np.asarray(
-                dataset.read(band + step, window=((rows.start, rows.stop), (columns.start, columns.stop)))
-            )
-        flipped = (dataset.height - rows.stop, dataset.height - rows.start)
-        return np.asarray(dataset.read(band + step, window=(flipped, (columns.start, columns.stop))))[::-1]
+        upright = dataset.transform.e < 0
+        lines = (
+            (rows.start, rows.stop) if upright else (dataset.height - rows.stop, dataset.height - rows.start)
+        )
+        # Decoding JPEG 2000 in several threads turns the tiles of a cut-off file into zeros, with no error.
+        with rasterio.Env(GDAL_NUM_THREADS=1):
+            values = np.asarray(dataset.read(band + step, window=(lines, (columns.start, columns.stop))))
+        return values if upright else values[::-1]
 
     index = band - 1
     return Layer(
@@ -72,11 +77,21 @@ def _layer(dataset: Any, names: Names, band: int, dates: tuple[dt.date, ...] = (
     )
 
 
+def _wkt(crs: Any) -> str:
+    """HLS files name no datum, only the WGS 84 ellipsoid, for what are the ordinary UTM zones."""
+    terms = crs.to_dict()
+    if (terms.get("proj"), terms.get("ellps"), terms.get("units")) == ("utm", "WGS84", "m") and (
+        "towgs84" not in terms
+    ):
+        return canonical_crs(f"EPSG:{(32700 if terms.get('south') else 32600) + terms['zone']}")
+    return canonical_crs(crs.to_wkt())
+
+
 def _grid(dataset: Any) -> Grid:
     dx, skew_x, left, skew_y, dy, edge = dataset.transform[:6]
     if dataset.transform.is_identity:
         raise GranuleError("it is not georeferenced: export it again with its position and coordinate system")
     if skew_x or skew_y or dx <= 0:
         raise GranuleError("its grid is rotated: warp it to north-up first, for example with gdalwarp")
-    wkt = canonical_crs(dataset.crs.to_wkt()) if dataset.crs else ""
+    wkt = _wkt(dataset.crs) if dataset.crs else ""
     return Grid(wkt, left, max(edge, edge + dy * dataset.height), dx, abs(dy), dataset.height, dataset.width)

@@ -2,38 +2,55 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from itertools import takewhile
 from pathlib import PurePosixPath
 
 from tilewatch.granules.formats import SUFFIXES
 from tilewatch.granules.layer import words
 from tilewatch.granules.product import Product
 
-_NASA_NAME = re.compile(r"(?<![a-z0-9])(m[oyc]d|vnp|vj[12])\d\d[a-z0-9]{1,4}(?![a-z0-9])")
-_GRID_NAME = re.compile(r"_modis_grid_(500m|1km)_2d_")
+LAYER_SUFFIXES = (".tif", ".tiff", ".jp2")
+
+# Patterns for a name's `words`. Level 1 is known so that it is never taken for Level 2.
+_NASA_NAME = re.compile(r"_((?:m[oyc]d|vnp|vj[12])\d\d[a-z0-9]{1,4})_")
+_OTHER_NAMES = {
+    "HLSL30": re.compile(r"_hls_?l30_"),
+    "HLSS30": re.compile(r"_hls_?s30_"),
+    "landsat-c2-l2": re.compile(r"_(l[cote]0[4-9]_l2s[pr]|l0[4-9]_002|landsat_c2_?l2)_"),
+    "Landsat Level 1": re.compile(r"_l[cotem]0\d_l1(tp|gt|gs)_"),
+    "sentinel-2-l2a": re.compile(
+        r"_(msil2a|s2[a-d]_(\w+_)?l2a|sentinel_2_(c1_)?l2a|t\d\d[a-z]{3}_\d{8}t\d{6}_\w{3}_[126]0m)_"
+    ),
+    "Sentinel-2 Level 1C": re.compile(r"_(msil1c|s2[a-d]_(\w+_)?l1c)_"),
+}
+# Parts of a name that differ between the files of one scene.
+_GRID_NAME = re.compile(r"(modis|viirs)_grid_(500m|1km)_2d_", re.IGNORECASE)
+_APPEEARS_GRID = re.compile(r"(?<=_)(250m|500m|1km)(?=_aid\d+\.nc$)")
+_RESOLUTION_FOLDER = re.compile(r"R[126]0m")
 
 
 @dataclass(frozen=True)
 class FileGroup:
-    """One granule: a single file, or one file for each layer."""
+    """One granule: a single file, or one for each layer. A built-in's name does not change as they come."""
 
     name: str
     files: tuple[PurePosixPath, ...]
 
 
 def named_product(path: PurePosixPath) -> str | None:
-    """The NASA short name nearest the end of a path.
+    """The product named nearest the end of a path. It may be a relative of the built-in ones, like MOD11B2.
 
     >>> named_product(PurePosixPath("mod09ga/2021/MYD09GA.A2021222.h17v04.061.hdf"))
     'MYD09GA'
     """
-    return next(
-        (match[0].upper() for part in reversed(path.parts) if (match := _NASA_NAME.search(part.lower()))),
-        None,
-    )
+    for part in map(words, reversed(path.parts)):
+        if match := _NASA_NAME.search(part):
+            return match[1].upper()
+        if name := next((name for name, pattern in _OTHER_NAMES.items() if pattern.search(part)), None):
+            return name
+    return None
 
 
 def edition(product: Product, name: str) -> tuple[str, str]:
@@ -44,62 +61,81 @@ def edition(product: Product, name: str) -> tuple[str, str]:
     ('MOD09GA.A2026280.h18v04.', '061.2026282031822')
     """
     for part in reversed(name.split("/")):
-        if product.stamp and (match := re.search(product.stamp, part)):
-            return part[: match.start()], match[0]
+        if product.stamp and (match := re.search(product.stamp.pattern, part)):
+            return match.expand(product.stamp.slot), match.expand(product.stamp.version)
     return name, ""
 
 
 def group_files(paths: Iterable[PurePosixPath], product: Product) -> list[FileGroup]:
     """The granules of `product` among `paths`. Sidecars, unused layers and other products are passed over."""
-    layers = sorted(
-        {words(name) for names in product.layers for name in names if isinstance(name, str)},
-        key=lambda name: (-len(name), name),
-    )
-    scenes: dict[PurePosixPath, list[PurePosixPath]] = defaultdict(list)
+    layers = _layer_pattern(product)
+    scenes: dict[tuple[PurePosixPath, str], dict[PurePosixPath, str]] = defaultdict(dict)
     whole = []
     for path in sorted(path for path in paths if _may_belong(path, product)):
         if scene := _scene_of(path, layers):
-            scenes[scene].append(path)
-        elif not product.built_in or path.suffix.lower() not in (".tif", ".tiff"):
+            scenes[scene.parent, words(scene.name)][path] = str(scene)
+        elif not product.built_in or path.suffix.lower() not in LAYER_SUFFIXES:
             whole.append(path)
     by_layer = {path.parent for files in scenes.values() if len(files) > 1 for path in files}
     return [
-        FileGroup(str(files[0] if len(files) == 1 else _title(files)), tuple(files))
+        FileGroup(min(files.values()) if product.built_in or len(files) > 1 else str(*files), tuple(files))
         for files in scenes.values()
     ] + [FileGroup(str(path), (path,)) for path in whole if product.built_in or path.parent not in by_layer]
 
 
+def rivals(group: FileGroup, product: Product, others: Iterable[Product]) -> list[str]:
+    """The products whose layers these files could as well be, and which would read them another way."""
+    if not product.built_in or group.files[0].suffix.lower() not in LAYER_SUFFIXES:
+        return []
+    return [
+        other.name
+        for other in others
+        if other.built_in
+        and (other.family, other.bands) != (product.family, product.bands)
+        and (
+            other.family == product.family
+            or group.files in [each.files for each in group_files(group.files, other)]
+        )
+    ]
+
+
 def _may_belong(path: PurePosixPath, product: Product) -> bool:
-    pattern = (product.files or "").lower().removeprefix("**/")
-    suffixes = (*SUFFIXES, PurePosixPath(pattern).suffix or None)
-    if path.suffix.lower() not in suffixes or any(part.startswith(".") for part in path.parts):
+    pattern, suffix = (product.files or "").lower().removeprefix("**/"), path.suffix.lower()
+    if suffix not in (*SUFFIXES, PurePosixPath(pattern).suffix or None):
         return False
+    if any(part.startswith(".") for part in path.parts):
+        return False
+    if suffix == ".zip":
+        return product.built_in and named_product(PurePosixPath(path.name)) == product.name
     if product.built_in:
-        return named_product(path) in (None, product.name)
+        # A SAFE's masks are named after the bands.
+        return named_product(path) in (None, product.name) and not path.name.startswith("MSK_")
     return any(
         fnmatchcase("/".join(path.parts[-depth:]).lower(), pattern) for depth in range(1, len(path.parts) + 1)
     )
 
 
-def _scene_of(path: PurePosixPath, layers: Sequence[str]) -> PurePosixPath | None:
-    """The path without its layer's name, which a scene's files then share; None if it names no layer."""
-    name = _GRID_NAME.sub("_", words(path.name))
-    found = [layer for layer in layers if layer in name]
-    if not found:
+def _layer_pattern(product: Product) -> re.Pattern[str]:
+    """Matches any layer's name as whole words, the longest where several start alike."""
+    numbered = [tuple(names.values()) for names in product.sensors.values()]
+    names = {words(name) for each in (*product.layers, *numbered) for name in each if isinstance(name, str)}
+    spellings = [
+        name.strip("_").replace("_", r"[\W_]+") for name in sorted(names, key=lambda n: (-len(n), n))
+    ]
+    return re.compile(
+        rf"(?<![^\W_])(?:{'|'.join(filter(None, spellings)) or '(?!)'})(?![^\W_])", re.IGNORECASE
+    )
+
+
+def _scene_of(path: PurePosixPath, layers: re.Pattern[str]) -> PurePosixPath | None:
+    """The path with a star for its layer's name, which a scene's files share; None if it names no layer."""
+    name = _GRID_NAME.sub("", path.name)
+    found = [*layers.finditer(name)] or [*_APPEEARS_GRID.finditer(name)]
+    if not found or path.suffix.lower() == ".zip":
         return None
-    layer = max(found, key=lambda each: name.rfind(each) + len(each))
-    folders = [folder for folder in path.parent.parts if words(folder) not in layers]
-    return PurePosixPath(*folders, "_".join(name.rsplit(layer, 1)))
-
-
-def _title(files: Sequence[PurePosixPath]) -> str:
-    """A pattern that shows what the files' paths share at both ends."""
-    names = [str(path) for path in files]
-    start = re.sub(r"[^\W_]*$", "", _shared_start(names))
-    end = _shared_start([name[len(start) :][::-1] for name in names])[::-1]
-    return f"{start}*{end}"
-
-
-def _shared_start(texts: Sequence[str]) -> str:
-    agreed = takewhile(lambda letters: len(set(letters)) == 1, zip(*texts, strict=False))
-    return "".join(letters[0] for letters in agreed)
+    folders = [
+        each
+        for each in path.parent.parts
+        if not (layers.fullmatch(each) or _RESOLUTION_FOLDER.fullmatch(each))
+    ]
+    return PurePosixPath(*folders, f"{name[: found[-1].start()]}*{name[found[-1].end() :]}")

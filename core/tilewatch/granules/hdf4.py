@@ -29,13 +29,18 @@ def open_hdf4(path: Path) -> Iterator[Contents]:
                 for name, (_, shape, _, index) in file.datasets().items()
                 if shape in grids
             ]
-            yield Contents(layers, lambda: hdfeos.original_name(_attribute(file, "CoreMetadata.0")))
+            yield Contents(layers, partial(_original_name, file))
         finally:
             file.end()
 
 
 def _attribute(file: SD, name: str) -> str:
     return str(getattr(file, name, ""))
+
+
+def _original_name(file: SD) -> str:
+    # Subsetting tools keep the granule's metadata under another name.
+    return hdfeos.original_name(_attribute(file, "CoreMetadata.0") or _attribute(file, "OldCoreMetadata.0"))
 
 
 def _read(file: SD, index: int, step: int, window: Window) -> NDArray[Any]:

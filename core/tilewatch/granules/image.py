@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tilewatch.arrays import Floats, Mask
-from tilewatch.granules.flags import NOT_CLEAR, Flag, Flags, has
+from tilewatch.granules.flags import NOT_CLEAR, Flag, Flags, against, has
 from tilewatch.granules.grid import Grid, overlap, within
 
 ANGLES = ("sun_zenith", "view_zenith", "relative_azimuth")
@@ -40,8 +40,14 @@ class Image:
 
     @property
     def clear(self) -> Mask:
-        """Where QA reports a good view of the surface, land or water, with no cloud, shadow or snow."""
-        return ~has(self.flags, NOT_CLEAR)
+        """Where QA reports a good view of the surface, land or water, with no cloud, shadow or snow.
+
+        Of two temperatures, this speaks for the day's.
+        """
+        return self.clear_for("lst_day" if "lst_day" in self.bands else "lst_night")
+
+    def clear_for(self, band: str) -> Mask:
+        return ~has(self.flags, NOT_CLEAR | against(band))
 
 
 def mosaic(parts: Sequence[Image], grid: Grid) -> Image:

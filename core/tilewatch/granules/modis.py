@@ -1,13 +1,13 @@
-"""The MODIS products."""
+"""The MODIS products. A layer's first name is the archive's, and the rest are exporters'."""
 
 from dataclasses import replace
 
-from tilewatch.granules.flags import Flag
+from tilewatch.granules.flags import Flag, against
 from tilewatch.granules.grid import SINUSOIDAL, Grid
-from tilewatch.granules.product import Band, Product, Quality, Rule, bit
+from tilewatch.granules.product import Band, Product, Quality, Rule, Stamp, bit
 
 _TILE_SIDE = 1111950.519667
-_STAMP = r"(?<=\.)\d{3}\.\d{13}"
+STAMP = Stamp(r"(.*\.)(\d{3}\.\d{13})", r"\1", r"\2")
 
 
 def sinusoidal(cells: int) -> Grid:
@@ -33,59 +33,114 @@ _STATE = (
     bit(Flag.SNOW, 15),
 )
 _NOT_IDEAL = (Rule(Flag.POOR, (0,), (0, 1), unless=True),)
-_BAND_NUMBERS = {"red": 1, "nir": 2, "blue": 3, "green": 4, "nir2": 5, "swir1": 6, "swir2": 7}
+_BANDS = {
+    "red": (1, "b1_Red"),
+    "nir": (2, "b2_NIR"),
+    "blue": (3, "b3_Blue"),
+    "green": (4, "b4_Green"),
+    "nir2": (5, "b5_SWIR"),
+    "swir1": (6, "b6_SWIR"),
+    "swir2": (7, "b7_SWIR"),
+}
+# The bits of "VI Quality" that VIIRS shares.
+INDEX_RULES = (
+    Rule(Flag.CLOUD, (2,), (0, 1)),
+    Rule(Flag.POOR, (3,), (0, 1)),
+    Rule(Flag.POOR, (13, 14, 15), (2, 5)),
+    bit(Flag.CLOUD, 10),
+    bit(Flag.SNOW, 14),
+    bit(Flag.SHADOW, 15),
+)
 
 
-def _angle(name: str, fill: int) -> Band:
-    return Band((name,), 0.01, 0, fill, (-18000, 18000))
+def angle(fill: int, *names: str) -> Band:
+    return Band(names, 0.01, 0, fill, (-18000, 18000))
+
+
+def reflectance(*names: str) -> Band:
+    return Band(names, 1e-4, 0, -28672, (-100, 16000))
+
+
+def index_reflectance(layer: str, *names: str) -> Band:
+    return Band((f"{layer} reflectance", *names), 1e-4, 0, -1000, (0, 10000))
+
+
+def _temperature_quality(name: str, band: str) -> Quality:
+    """Not produced, or with an error that may pass 2 K."""
+    flag = against(band)
+    return Quality((name,), (Rule(flag, (2, 3), (0, 1)), Rule(flag, (2, 3), (6, 7))), band=band)
 
 
 _DAILY_REFLECTANCE = Product(
     "09GA",
-    bands={
-        name: Band((f"sur_refl_b0{number}_1",), 1e-4, 0, -28672, (-100, 16000))
-        for name, number in _BAND_NUMBERS.items()
-    },
-    quality=(Quality(("state_1km_1",), _STATE, 65535), Quality(("QC_500m_1",), _NOT_IDEAL, required=False)),
+    title="surface reflectance, daily, 500 m",
+    bands={name: reflectance(f"sur_refl_b0{number}_1", other) for name, (number, other) in _BANDS.items()},
+    quality=(
+        Quality(("state_1km_1", "state_QA", "State_1km"), _STATE, 65535),
+        Quality(("QC_500m_1", "QC_500"), _NOT_IDEAL, required=False),
+    ),
     angles={
-        "sun_zenith": _angle("SolarZenith_1", -32767),
-        "view_zenith": _angle("SensorZenith_1", -32767),
-        "sun_azimuth": _angle("SolarAzimuth_1", -32767),
-        "view_azimuth": _angle("SensorAzimuth_1", -32767),
+        "sun_zenith": angle(-32767, "SolarZenith_1", "SolZen"),
+        "view_zenith": angle(-32767, "SensorZenith_1", "SenZen"),
+        "sun_azimuth": angle(-32767, "SolarAzimuth_1", "SolAzi"),
+        "view_azimuth": angle(-32767, "SensorAzimuth_1", "SenAzi"),
     },
     wide_swath=True,
     lattice=sinusoidal(2400),
 )
 
-_VEGETATION_INDICES = Product(
+_EIGHT_DAY_REFLECTANCE = Product(
+    "09A1",
+    title="surface reflectance, 8 days, 500 m",
+    bands={name: reflectance(f"sur_refl_b0{number}", other) for name, (number, other) in _BANDS.items()},
+    quality=(
+        Quality(("sur_refl_state_500m", "sur_refl_state"), _STATE, 65535),
+        Quality(("sur_refl_qc_500m", "sur_refl_qc"), _NOT_IDEAL, required=False),
+    ),
+    angles={
+        "sun_zenith": angle(0, "sur_refl_szen"),
+        "view_zenith": angle(0, "sur_refl_vzen"),
+        "relative_azimuth": angle(0, "sur_refl_raz"),
+    },
+    days=8,
+    lattice=sinusoidal(2400),
+)
+
+_TEMPERATURE = Product(
+    "11A1",
+    title="land surface temperature, daily, 1 km",
+    bands={
+        "lst_day": Band(("LST_Day_1km",), 0.02, 0, 0, (7500, 65535)),
+        "lst_night": Band(("LST_Night_1km",), 0.02, 0, 0, (7500, 65535)),
+    },
+    quality=(_temperature_quality("QC_Day", "lst_day"), _temperature_quality("QC_Night", "lst_night")),
+    angles={"view_zenith": Band(("Day_view_angl",), 1, -65, 255, (0, 130))},
+    lattice=sinusoidal(1200),
+)
+
+_INDICES = Product(
     "13A2",
+    title="vegetation indices, 16 days, 1 km",
     bands={
         **{name: Band((name.upper(),), 1e-4, 0, -3000, (-2000, 10000)) for name in ("ndvi", "evi")},
         **{
-            name: Band((f"{layer} reflectance",), 1e-4, 0, -1000, (0, 10000))
+            name: index_reflectance(layer, _BANDS[name][1])
             for name, layer in {"red": "red", "nir": "NIR", "blue": "blue", "swir2": "MIR"}.items()
         },
     },
     quality=(
+        Quality(("VI Quality", "VI_QA"), (*INDEX_RULES, *_surface_rules((11, 13))), 65535),
         Quality(
-            ("VI Quality",),
-            (
-                Rule(Flag.CLOUD, (2,), (0, 1)),
-                Rule(Flag.POOR, (3,), (0, 1)),
-                Rule(Flag.POOR, (13, 14, 15), (2, 5)),
-                bit(Flag.CLOUD, 10),
-                *_surface_rules((11, 13)),
-                bit(Flag.SNOW, 14),
-                bit(Flag.SHADOW, 15),
-            ),
-            65535,
+            ("pixel reliability", "Rely"),
+            (Rule(Flag.SNOW, (2,)), Rule(Flag.CLOUD, (3,))),
+            required=False,
+            suffices=True,
         ),
-        Quality(("pixel reliability",), (Rule(Flag.SNOW, (2,)), Rule(Flag.CLOUD, (3,))), required=False),
     ),
     angles={
-        "sun_zenith": _angle("sun zenith angle", -10000),
-        "view_zenith": _angle("view zenith angle", -10000),
-        "relative_azimuth": _angle("relative azimuth angle", -4000),
+        "sun_zenith": angle(-10000, "sun zenith angle", "Sun_Zen"),
+        "view_zenith": angle(-10000, "view zenith angle", "View_Zen"),
+        "relative_azimuth": angle(-4000, "relative azimuth angle", "Rel_Az"),
     },
     days=16,
     lattice=sinusoidal(1200),
@@ -93,8 +148,21 @@ _VEGETATION_INDICES = Product(
 
 PRODUCTS = [
     replace(
-        product, name=satellite + product.name, family=f"MODIS {product.name}", version="061", stamp=_STAMP
+        product,
+        name=prefix + product.name,
+        title=f"{satellite} MODIS {product.title}",
+        family=f"MODIS {product.name}",
+        version="061",
+        stamp=STAMP,
     )
-    for product in (_DAILY_REFLECTANCE, _VEGETATION_INDICES)
-    for satellite in ("MOD", "MYD")
+    for product in (
+        _DAILY_REFLECTANCE,
+        _EIGHT_DAY_REFLECTANCE,
+        _TEMPERATURE,
+        replace(_TEMPERATURE, name="11A2", title="land surface temperature, 8 days, 1 km", days=8),
+        replace(_INDICES, name="13A1", title="vegetation indices, 16 days, 500 m", lattice=sinusoidal(2400)),
+        _INDICES,
+        replace(_INDICES, name="13Q1", title="vegetation indices, 16 days, 250 m", lattice=sinusoidal(4800)),
+    )
+    for prefix, satellite in {"MOD": "Terra", "MYD": "Aqua"}.items()
 ]

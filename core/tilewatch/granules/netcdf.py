@@ -1,13 +1,16 @@
-"""netCDF files, with or without a time axis.
+"""netCDF and HDF5-EOS files, with or without a time axis.
 
 They are read with netCDF4, because GDAL loses the position, and turns the image over, when the coordinate
 variables lack their optional attributes.
 """
 
 import datetime as dt
+import json
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +20,10 @@ import pyproj
 from numpy.typing import NDArray
 
 from tilewatch.errors import GranuleError
-from tilewatch.granules.grid import LONLAT, Grid, Window, canonical_crs
-from tilewatch.granules.layer import Contents, Layer
+from tilewatch.granules import hdfeos
+from tilewatch.granules.grid import LONLAT, SINUSOIDAL, Grid, Window, canonical_crs
+from tilewatch.granules.layer import Contents, Layer, words
+from tilewatch.granules.modis import sinusoidal
 
 _LOCK = threading.RLock()  # the netCDF library is not thread-safe
 _X_NAMES = ("x", "lon", "longitude", "xdim", "easting")
@@ -33,32 +38,74 @@ def open_netcdf(path: Path) -> Iterator[Contents]:
         needed = sum(each.size * np.dtype(each.dtype).itemsize for each in file.variables.values())
         if file.data_model.startswith("NETCDF3") and path.stat().st_size < needed:
             raise GranuleError("it is shorter than its header says: copy or download it again")
-        layers = [layer for variable in file.variables.values() if (layer := _layer(file, variable))]
+        variables = list(_variables(file))
+        eos_grids = _eos_grids(variables)
+        layers = [layer for each in variables if (layer := _layer(each) or _eos_layer(each, eos_grids))]
         if not layers:
             raise GranuleError(
                 "it has no variable on x and y (or lon and lat) coordinates: export it with them"
             )
-        yield Contents(layers)
+        yield Contents(layers, lambda: str(getattr(file, "LocalGranuleID", "")))
 
 
-def _axis(file: Any, variable: Any, axis: str, names: tuple[str, ...]) -> str | None:
+def _variables(group: Any) -> Iterator[Any]:
+    yield from group.variables.values()
+    for child in group.groups.values():
+        yield from _variables(child)
+
+
+def _nearby(variable: Any, name: str) -> Any:
+    """The variable of that name in the same group, or in the nearest one above; or None."""
+    group = variable.group()
+    while group is not None and name not in group.variables:
+        group = group.parent
+    return None if group is None else group.variables[name]
+
+
+def _eos_grids(variables: Sequence[Any]) -> dict[tuple[int, ...], Grid]:
+    for variable in variables:
+        if variable.name == "StructMetadata.0" and "SNSOID" in (text := _text(variable[...])):
+            return hdfeos.grids_by_shape(text)
+    return {}
+
+
+def _text(value: Any) -> str:
+    return value if isinstance(value, str) else np.asarray(value).tobytes().decode(errors="replace")
+
+
+def _eos_layer(variable: Any, grids: dict[tuple[int, ...], Grid]) -> Layer | None:
+    """A field with no coordinates. Those come first, since a subset keeps its parent's metadata."""
+    if variable.shape not in grids:
+        return None
+    return Layer((variable.name,), grids[variable.shape], lambda step, window: np.asarray(variable[window]))
+
+
+def _axis(variable: Any, axis: str, names: tuple[str, ...]) -> str | None:
     for name in variable.dimensions:
-        if name in file.variables and (name.lower() in names or getattr(file[name], "axis", "") == axis):
+        if (coordinate := _nearby(variable, name)) is not None and (
+            name.lower() in names
+            or f"_{axis.lower()}dim_" in words(name)
+            or getattr(coordinate, "axis", "") == axis
+        ):
             return str(name)
     return None
 
 
-def _layer(file: Any, variable: Any) -> Layer | None:
-    x, y = _axis(file, variable, "X", _X_NAMES), _axis(file, variable, "Y", _Y_NAMES)
-    others = [name for name in variable.dimensions if name not in (x, y)]
-    time = next(
-        (name for name in others if " since " in getattr(file.variables.get(name), "units", "")), None
-    )
-    if x is None or y is None or any(len(file.dimensions[name]) > 1 for name in others if name != time):
+def _layer(variable: Any) -> Layer | None:
+    x, y = _axis(variable, "X", _X_NAMES), _axis(variable, "Y", _Y_NAMES)
+    others = {
+        name: size
+        for name, size in zip(variable.dimensions, variable.shape, strict=True)
+        if name not in (x, y)
+    }
+    time = next((name for name in others if " since " in getattr(_nearby(variable, name), "units", "")), None)
+    if x is None or y is None or any(size > 1 for name, size in others.items() if name != time):
         return None
-    (left, dx, width), (first, dy, height) = _spacing(file[x]), _spacing(file[y])
+    (left, dx, width), (first, dy, height) = _spacing(_nearby(variable, x)), _spacing(_nearby(variable, y))
     top = max(first, first + dy * height)
-    grid = Grid(_crs(file, variable, x), min(left, left + dx * width), top, abs(dx), abs(dy), height, width)
+    grid = _on_modis_cells(
+        Grid(_crs(variable, x), min(left, left + dx * width), top, abs(dx), abs(dy), height, width)
+    )
 
     def read(step: int, window: Window) -> NDArray[Any]:
         rows, columns = window
@@ -78,7 +125,7 @@ def _layer(file: Any, variable: Any) -> Layer | None:
         (variable.name,),
         grid,
         read,
-        _dates(file[time]) if time else (),
+        _dates(_nearby(variable, time)) if time else (),
         _number(
             variable,
             "_FillValue",
@@ -108,13 +155,33 @@ def _spacing(coordinate: Any) -> tuple[float, float, int]:
     return float(centres[0] - step / 2), float(step), len(centres)
 
 
-def _crs(file: Any, variable: Any, x: str) -> str:
-    names = (getattr(variable, "grid_mapping", ""), "spatial_ref", "crs")
-    if mapping := next((file[name].__dict__ for name in names if name in file.variables), None):
-        return canonical_crs(
-            mapping.get("crs_wkt") or mapping.get("spatial_ref") or pyproj.CRS.from_cf(mapping).to_wkt()
-        )
-    return LONLAT if x.lower().startswith("lon") or "degree" in getattr(file[x], "units", "") else ""
+def _crs(variable: Any, x: str) -> str:
+    names = (getattr(variable, "grid_mapping", "").rpartition("/")[2], "spatial_ref", "crs")
+    if mapping := next(
+        (each.__dict__ for name in names if (each := _nearby(variable, name)) is not None), None
+    ):
+        stated = mapping.get("crs_wkt") or mapping.get("spatial_ref")
+        terms = json.dumps({key: np.asarray(value).tolist() for key, value in mapping.items()}, default=str)
+        return canonical_crs(stated or _wkt_of_cf(terms))
+    degrees = x.lower().startswith("lon") or "degree" in getattr(_nearby(variable, x), "units", "")
+    return LONLAT if degrees else ""
+
+
+@cache
+def _wkt_of_cf(terms: str) -> str:
+    """PROJ searches its database for a prime meridian that is not given, which takes a second."""
+    return pyproj.CRS.from_cf({"longitude_of_prime_meridian": 0} | json.loads(terms)).to_wkt()
+
+
+def _on_modis_cells(grid: Grid) -> Grid:
+    """VIIRS files and OPeNDAP subsets give the cells' corners for centres, and subsets may lack the CRS."""
+    sizes = (sinusoidal(cells).dx for cells in (1200, 2400, 4800))
+    size = next((each for each in sizes if abs(each - grid.dx) + abs(each - grid.dy) < 1e-3), None)
+    if size is None or grid.wkt not in ("", SINUSOIDAL):
+        return grid
+    past = np.array([grid.left, grid.top]) / size % 1
+    shift = size / 2 if np.allclose(past, 0.5, atol=0.01) else 0
+    return replace(grid, wkt=SINUSOIDAL, left=grid.left + shift, top=grid.top - shift)
 
 
 def _dates(time: Any) -> tuple[dt.date, ...]:

@@ -61,6 +61,19 @@ class Quality:
     rules: tuple[Rule, ...]
     fill: int | None = None
     required: bool = True
+    # Whether this layer will do where a required one is absent.
+    suffices: bool = False
+    # The one band that it describes, without which it is not needed.
+    band: str | None = None
+
+
+@dataclass(frozen=True)
+class Stamp:
+    """How a granule's name tells its editions apart. `slot` and `version` are templates for a match."""
+
+    pattern: str
+    slot: str
+    version: str
 
 
 @dataclass(frozen=True)
@@ -80,6 +93,7 @@ class Product:
     quality: tuple[Quality, ...] = ()
     # sun_zenith, view_zenith, and either relative_azimuth or both sun_azimuth and view_azimuth.
     angles: Mapping[str, Band] = field(default_factory=dict)
+    title: str = ""
     # Products of one family are alike enough to share a screening reference.
     family: str = ""
     version: str = ""
@@ -89,8 +103,11 @@ class Product:
     days: int = 1
     wide_swath: bool = False
     lattice: Grid | Utm | None = None
-    # The part of a granule's name that changes, and sorts later, when it is reprocessed.
-    stamp: str = ""
+    stamp: Stamp | None = None
+    # Where band numbers differ by sensor: a pattern for the sensor in a path, and each band's name with it.
+    sensors: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    # Whether the bands' offset depends on Sentinel-2's processing baseline.
+    offset_by_baseline: bool = False
     # The rest describes a user's own files: their pattern, and what they leave unsaid.
     files: str | None = None
     crs: str | None = None

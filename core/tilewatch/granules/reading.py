@@ -2,36 +2,79 @@
 
 import datetime as dt
 import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 from tilewatch.errors import GranuleError, InputError
+from tilewatch.granules.baseline import scene_offset
 from tilewatch.granules.builtin import PRODUCTS
 from tilewatch.granules.dates import date_in_path
 from tilewatch.granules.decoding import Granule
-from tilewatch.granules.formats import blaming, open_file
-from tilewatch.granules.grouping import group_files, named_product
+from tilewatch.granules.formats import blaming, format_of_file, open_file
+from tilewatch.granules.grouping import named_product
+from tilewatch.granules.identity import identify, only_granule
 from tilewatch.granules.image import Image
-from tilewatch.granules.layer import Layer
+from tilewatch.granules.layer import Layer, find_layer, words
 from tilewatch.granules.product import Product
+from tilewatch.granules.zipped import metadata_in, open_member, rasters_in
 
 
 @contextmanager
-def open_granule(files: Sequence[Path], product: Product, date: dt.date | None = None) -> Iterator[Granule]:
-    """`date` is the catalog's or the file name's. A time axis in the files overrides it."""
+def open_granule(
+    files: Sequence[Path], product: Product, date: dt.date | None = None, offset: float | None = None
+) -> Iterator[Granule]:
+    """`date` is the catalog's or the file name's. A time axis in the files overrides it.
+
+    `offset` is the Sentinel-2 reflectance offset that a catalog implies. Other products ignore it.
+    """
+    first = files[0].absolute()
     with ExitStack() as stack:
-        layers: list[Layer] = []
-        for path in files:
-            with blaming(path.name):
-                contents = stack.enter_context(open_file(path, product.dates))
-                if product.built_in and not (date and named_product(PurePosixPath(path.name))):
-                    date = _check_identity(contents.original_name(), product) or date
-            layers += [_guarded(layer, path, product) for layer in contents.layers]
-        with blaming(files[0].name if len(files) == 1 else f"the scene of {files[0].name}"):
-            granule = Granule.match(product, layers, date)
+        with blaming(first.name):
+            zipped = product.built_in and len(files) == 1 and format_of_file(first) == "zip"
+            members = only_granule(rasters_in(first), product).files if zipped else ()
+        if members:
+            layers = _member_layers(stack, first, members, product)
+            date = date_in_path(members[0]) or date
+        else:
+            layers, date = _file_layers(stack, files, product, date)
+        with blaming(first.name if len(files) == 1 else f"the scene of {first.name}"):
+            path = first.joinpath(*members[:1])
+            granule = Granule.match(_for_sensor(product, path, layers), layers, date)
+            if product.offset_by_baseline:
+                if offset is None:
+                    offset = scene_offset(
+                        path, granule.dates[0], metadata_in(first, members[0]) if members else ""
+                    )
+                granule = _with_offset(granule, offset)
         yield granule
+
+
+def _file_layers(
+    stack: ExitStack, files: Sequence[Path], product: Product, date: dt.date | None
+) -> tuple[list[Layer], dt.date | None]:
+    layers: list[Layer] = []
+    for path in files:
+        with blaming(path.name):
+            contents = stack.enter_context(open_file(path, product.dates))
+            if product.built_in and not (date and named_product(PurePosixPath(path.name))):
+                date = _check_identity(contents.original_name(), product) or date
+        layers += [_guarded(layer, path.name, product) for layer in contents.layers]
+    return layers, date
+
+
+def _member_layers(
+    stack: ExitStack, archive: Path, members: Sequence[PurePosixPath], product: Product
+) -> list[Layer]:
+    layers: list[Layer] = []
+    for member in members:
+        name = f"{member.name} in {archive.name}"
+        with blaming(name):
+            contents = stack.enter_context(open_member(archive, member))
+        layers += [_guarded(layer, name, product) for layer in contents.layers]
+    return layers
 
 
 def _check_identity(original_name: str, product: Product) -> dt.date | None:
@@ -42,13 +85,35 @@ def _check_identity(original_name: str, product: Product) -> dt.date | None:
     return date_in_path(PurePosixPath(original_name))
 
 
-def _guarded(layer: Layer, path: Path, product: Product) -> Layer:
+def _guarded(layer: Layer, name: str, product: Product) -> Layer:
     grid = layer.grid if layer.grid.wkt else replace(layer.grid, wkt=product.crs or "")
-    return replace(layer, grid=grid, read=blaming(path.name)(layer.read))
+    return replace(layer, grid=grid, read=blaming(name)(layer.read))
+
+
+def _for_sensor(product: Product, path: Path, layers: Sequence[Layer]) -> Product:
+    """The product with the band numbers of the sensor that is named nearest the end of the path."""
+    for part in reversed(path.parts):
+        for pattern, own in product.sensors.items():
+            if re.search(pattern, words(part)):
+                bands = {
+                    name: replace(band, names=(own[name], *band.names))
+                    for name, band in product.bands.items()
+                }
+                return replace(product, bands=bands)
+    if any(find_layer(layers, tuple(own.values())) for own in product.sensors.values()):
+        raise GranuleError(
+            "its band numbers depend on the sensor: put that (such as LC08 or LT05) in its folder's name"
+        )
+    return product
+
+
+def _with_offset(granule: Granule, offset: float) -> Granule:
+    bands = {name: replace(band, offset=offset) for name, band in granule.product.bands.items()}
+    return replace(granule, product=replace(granule.product, bands=bands))
 
 
 def read_granule(path: str | os.PathLike[str], product: str | None = None) -> Image:
-    """Read a built-in product's file, or the folder that holds one scene's layers, on its finest grid.
+    """Read a built-in product's file, or the folder or zip of one scene's layers, on its finest grid.
 
     The product is known from the path, the metadata or the layers' names. Name it where these cannot tell.
     """
@@ -57,40 +122,10 @@ def read_granule(path: str | os.PathLike[str], product: str | None = None) -> Im
         raise GranuleError(f"{path} does not exist")
     if product is not None and product not in PRODUCTS:
         raise InputError(f"unknown product {product!r}: use one of {', '.join(PRODUCTS)}")
-    found, files = _identify(location, PRODUCTS[product] if product else None)
+    found, files = identify(location, PRODUCTS[product] if product else None)
     with open_granule(files, found, date_in_path(files[0])) as granule:
         if len(granule.dates) > 1:
             raise GranuleError(
                 f"{location.name} is a series of {len(granule.dates)} dates: watch it with a folder source"
             )
         return granule.decode(0, granule.grid)
-
-
-def _identify(location: Path, product: Product | None) -> tuple[Product, list[Path]]:
-    if location.is_file():
-        return product or _product_of_file(location), [location]
-    paths = [PurePosixPath(each.relative_to(location)) for each in location.rglob("*") if each.is_file()]
-    hinted = named_product(PurePosixPath(location))
-    for candidate in (
-        [product] if product else sorted(PRODUCTS.values(), key=lambda each: each.name != hinted)
-    ):
-        groups = group_files(paths, candidate)
-        if len(groups) > 1:
-            raise GranuleError(
-                f"{location} holds {len(groups)} granules: name one file, or one scene's folder"
-            )
-        if groups:
-            return candidate, [location / each for each in groups[0].files]
-    raise GranuleError(f"{location} holds no layers of a built-in product ({', '.join(PRODUCTS)})")
-
-
-def _product_of_file(path: Path) -> Product:
-    name = named_product(PurePosixPath(path.name))
-    if name is None:
-        with blaming(path.name), open_file(path) as contents:
-            name = named_product(PurePosixPath(contents.original_name()))
-    if name not in PRODUCTS:
-        raise GranuleError(
-            f"{path.name} is {name or 'of no known product'}; built in are {', '.join(PRODUCTS)}"
-        )
-    return PRODUCTS[name]

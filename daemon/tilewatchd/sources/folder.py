@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
 
 from tilewatch.granules.dates import date_in_path
-from tilewatch.granules.grouping import FileGroup, edition, group_files, named_product
+from tilewatch.granules.grouping import FileGroup, edition, group_files, named_product, rivals
 from tilewatch.granules.product import Product
 from tilewatchd.config.area import Area
 from tilewatchd.config.sources import FolderSource
@@ -25,16 +25,16 @@ class Folder:
     def list(self, tile: Tile, product: Product, since: Cursor | None, found: Found) -> Listing:
         unreadable: list[OSError] = []
         groups = group_files(self._walk(unreadable.append), product)
-        found(
-            [
-                self._entry(each, product)
-                for each in groups
-                if self._owner(each, tile, product) == product.name
-            ]
-        )
+        owners = {each: self._owners(each, tile, product) for each in groups}
+        found([self._entry(each, product) for each in groups if owners[each] == [product.name]])
         if unreadable:
             error = unreadable[0]
             raise SourceError(f"cannot list {error.filename} ({error.strerror}): check the path, or mount it")
+        for group, names in owners.items():
+            if len(names) > 1:
+                raise SourceError(
+                    f"{group.name} could be {' or '.join(names)}: put the product's name in its folder's name"
+                )
         return Listing(Cursor())
 
     def _walk(self, unreadable: Callable[[OSError], None]) -> Iterator[PurePosixPath]:
@@ -49,11 +49,16 @@ class Folder:
             relative = PurePosixPath(folder).relative_to(self._root)
             yield from (relative / name for name in names)
 
-    def _owner(self, group: FileGroup, tile: Tile, product: Product) -> str:
+    def _owners(self, group: FileGroup, tile: Tile, product: Product) -> Sequence[str]:
         """Terra's layers are named like Aqua's. Where no path tells them apart, the tile's first has them."""
-        twins = [name for name, each in tile.products.items() if each.family == product.family]
         named = named_product(PurePosixPath(self._root, group.files[0]))
-        return named if named in twins else twins[0]
+        twins = [name for name, each in tile.products.items() if each.family == product.family]
+        if named in twins:
+            return [named]
+        others = rivals(group, product, tile.products.values())
+        if named in others:
+            return [named]
+        return [product.name, *others] if others else [twins[0]]
 
     def _entry(self, group: FileGroup, product: Product) -> Entry:
         # The ledger keeps text, and a file's name need not be valid text.
