@@ -49,4 +49,16 @@ class Patches:
             shapely.transform(reproject(each, self.grid.wkt, LONLAT), lambda xy: xy.round(7))
             for each in polygons
         )
-        return [shapely.geometry.mapping(shapely.geometry.polygon.orient(each)) for each in lonlat]
+        return [shapely.geometry.mapping(shapely.orient_polygons(_cut(each))) for each in lonlat]
+
+
+def _cut(polygon: Any) -> Any:
+    """In two, if it crosses the antimeridian."""
+    west, _, east, _ = polygon.bounds
+    if east - west > 180:
+        polygon = shapely.transform(polygon, lambda xy: xy + (xy[:, :1] < 0) * [360, 0])
+    elif east <= 180:
+        return polygon
+    near, far = (polygon.buffer(0) & shapely.box(edge, -90, edge + 360, 90) for edge in (-180, 180))
+    halves = (near, shapely.transform(far, lambda xy: xy - [360, 0]))
+    return shapely.union_all([part for part in shapely.get_parts(halves) if part.area])

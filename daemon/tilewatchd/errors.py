@@ -19,6 +19,10 @@ class SourceDown(SourceError):
     """A failure that the source's other granules would meet too: no connection, or no login."""
 
 
+class LoginRefused(SourceDown):
+    """A service wants a login that we lack, or does not take the one we have."""
+
+
 class DeliveryError(TilewatchError):
     """A receiver did not take an alert."""
 

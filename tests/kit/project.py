@@ -78,6 +78,10 @@ class Project:
             str(path.relative_to(self.state)): hashlib.md5(path.read_bytes()).hexdigest() for path in files
         }
 
+    def holds(self, text):
+        """Whether any file of the state has these bytes in it."""
+        return any(text in path.read_bytes() for path in self.state.rglob("*") if path.is_file())
+
     def stamps(self):
         """Changes for a product whenever it is written, even with the same bytes."""
         files = (path for path in (self.state / "products").rglob("*") if path.is_file())

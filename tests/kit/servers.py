@@ -19,6 +19,10 @@ class Request:
     def json(self):
         return json.loads(self.body)
 
+    @property
+    def form(self):
+        return dict(parse_qsl(self.body.decode()))
+
 
 @dataclass
 class Reply:
@@ -84,7 +88,7 @@ class _Handler(BaseHTTPRequestHandler):
         if reply.stall:
             self.server.closing.wait(60)
 
-    do_POST = do_GET
+    do_POST = do_HEAD = do_GET
 
     def log_message(self, *_):
         pass

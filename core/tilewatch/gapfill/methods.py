@@ -26,8 +26,11 @@ class Filled:
     sd: Floats
 
 
-def fill_image(neighbourhood: Floats, target: int, method: str) -> Filled:
+def fill_image(neighbourhood: Floats, target: int, method: str, reserve: Floats | None = None) -> Filled:
+    """`reserve` is an image to lean on only where the whole neighbourhood has nothing."""
     image = neighbourhood[target]
+    if reserve is not None and (holes := np.isnan(neighbourhood).all(axis=0)).any():
+        neighbourhood = np.concatenate([neighbourhood, np.where(holes, reserve, np.nan)[None]])
     estimate, sd = METHODS[method](neighbourhood, target)
     observed = np.isfinite(image)
     return Filled(
@@ -56,7 +59,9 @@ def fill_gaps(
     filled = Filled(*(np.empty((len(indices), *images.shape[1:]), images.dtype) for _ in range(2)))
     for slot, target in enumerate(np.argsort(order)[indices].tolist()):
         members = neighbourhoods.around(target)
-        one = fill_image(images[order[members]], members.index(target), method)
+        spare = neighbourhoods.reserve(members, target)
+        reserve = None if spare is None else images[order[spare]]
+        one = fill_image(images[order[members]], members.index(target), method, reserve)
         filled.values[slot], filled.sd[slot] = one.values, one.sd
     return filled
 

@@ -1,7 +1,7 @@
 """Which images a fill may draw on: the target's neighbours in its season, in its own and adjacent years."""
 
 from bisect import bisect
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,20 +53,24 @@ class Neighbourhoods:
         short = _ENOUGH - sum(self.coverage[index] for index in members - {target})
         if short <= 0:
             return members
-        years = (np.array(self.days) - self.days[target]) / DAYS_PER_YEAR
-        distance = np.abs(years - years.round()) * DAYS_PER_YEAR + _DAYS_FOR_A_YEAR * np.abs(years.round())
-        spare = [
-            i for i in np.argsort(distance, kind="stable").tolist() if self.coverage[i] and i not in members
-        ]
-        for index in spare[:_MOST_ADDED]:
+        for index in self._spare(members, target)[:_MOST_ADDED]:
             if short > 0:
                 members.add(index)
                 short -= self.coverage[index]
-        # Snow and cloud favour the same pixels, so partial images can all share one hole.
-        whole = _WHOLE * max(self.coverage)
-        if all(self.coverage[index] < whole for index in members):
-            members.add(next(index for index in spare if self.coverage[index] >= whole))
         return members
+
+    def reserve(self, members: Collection[int], target: int) -> int | None:
+        """The nearest whole image, if no member is whole: snow and cloud favour the same pixels each time."""
+        whole = _WHOLE * max(self.coverage)
+        if any(self.coverage[index] >= whole for index in members):
+            return None
+        return next(index for index in self._spare(members, target) if self.coverage[index] >= whole)
+
+    def _spare(self, members: Collection[int], target: int) -> list[int]:
+        years = (np.array(self.days) - self.days[target]) / DAYS_PER_YEAR
+        distance = np.abs(years - years.round()) * DAYS_PER_YEAR + _DAYS_FOR_A_YEAR * np.abs(years.round())
+        order = np.argsort(distance, kind="stable").tolist()
+        return [index for index in order if self.coverage[index] and index not in members]
 
     def _nearest(self, day: float) -> list[int]:
         width = 2 * self.periods + 1

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tilewatch.arrays import Floats, Integers, Mask
-from tilewatch.granules.grid import Grid, Window, transformer
+from tilewatch.granules.grid import Grid, Window, metres_per_unit, transformer
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,9 @@ def plan_sampling(source: Grid, target: Grid) -> Sampling | None:
         x, y = transformer(target.wkt, source.wkt).transform(
             np.repeat(x, target.height, axis=0), np.repeat(y, target.width, axis=1)
         )
+    if metres_per_unit(source.wkt) is None:
+        with np.errstate(invalid="ignore"):
+            x = source.left + (x - source.left) % 360
     rows, in_rows = _indices((source.top - y) / source.dy, source.height)
     columns, in_columns = _indices((x - source.left) / source.dx, source.width)
     covered = in_rows & in_columns

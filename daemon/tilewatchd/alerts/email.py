@@ -2,7 +2,8 @@
 
 import smtplib
 import ssl
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from email.message import EmailMessage
 from email.utils import formatdate, parseaddr
 from typing import Any
@@ -20,6 +21,18 @@ _PORTS = {"starttls": 587, "tls": 465, "none": 25}
 
 def send_email(settings: Email, message_id: str, payload: Mapping[str, Any]) -> None:
     message = _compose(settings, message_id, payload["data"])
+    with _session(settings) as server:
+        if refused := server.send_message(message):
+            log.warning("some recipients were refused", host=settings.host, recipients=sorted(refused))
+
+
+def reach_mail_server(settings: Email) -> None:
+    with _session(settings) as server:
+        server.noop()
+
+
+@contextmanager
+def _session(settings: Email) -> Iterator[smtplib.SMTP]:
     password = require_secret(settings.password_env) if settings.password_env else ""
     host, port = settings.host, settings.port or _PORTS[settings.security]
     try:
@@ -34,8 +47,7 @@ def send_email(settings: Email, message_id: str, payload: Mapping[str, Any]) -> 
                 server.starttls(context=ssl.create_default_context())
             if settings.username:
                 server.login(settings.username, password)
-            if refused := server.send_message(message):
-                log.warning("some recipients were refused", host=host, recipients=sorted(refused))
+            yield server
     except smtplib.SMTPAuthenticationError:
         raise DeliveryError(f"{host} refused the login: check username and {settings.password_env}") from None
     except smtplib.SMTPDataError as error:

@@ -2,7 +2,8 @@
 
 import datetime as dt
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -26,8 +27,9 @@ def send_webhook(settings: Webhook, message_id: str, payload: Mapping[str, Any])
         headers["webhook-signature"] = _signer(settings.secret_env).sign(message_id, now, body)
     # A webhook's path is often its only secret, so messages name the host alone.
     host = urlsplit(settings.url).hostname
-    try:
-        with requests.post(
+    with (
+        _answering(settings.url),
+        requests.post(
             settings.url,
             body,
             headers=headers,
@@ -35,16 +37,31 @@ def send_webhook(settings: Webhook, message_id: str, payload: Mapping[str, Any])
             allow_redirects=False,
             stream=True,
             auth=lambda request: request,  # keeps netrc's default login out of it
-        ) as response:
-            status, answer = response.status_code, f"{host} answered {response.status_code} {response.reason}"
-    except requests.RequestException as error:
-        raise DeliveryError(
-            f"{host} did not answer ({type(error).__name__}): check the notifier's url"
-        ) from None
+        ) as response,
+    ):
+        status, answer = response.status_code, f"{host} answered {response.status_code} {response.reason}"
     if status in (400, 413, 422):
         raise Rejected(f"{answer}: check that the receiver takes this payload")
     if status >= 300:
         raise DeliveryError(f"{answer}: check the notifier's url, and the receiver")
+
+
+def reach_webhook(settings: Webhook) -> None:
+    """Any answer will do: only a POST, which would be taken for an alert, could show more."""
+    if settings.secret_env:
+        _signer(settings.secret_env)
+    with _answering(settings.url):
+        requests.head(settings.url, timeout=settings.timeout, auth=lambda request: request)
+
+
+@contextmanager
+def _answering(url: str) -> Iterator[None]:
+    try:
+        yield
+    except requests.RequestException as error:
+        raise DeliveryError(
+            f"{urlsplit(url).hostname} did not answer ({type(error).__name__}): check the notifier's url"
+        ) from None
 
 
 def _signer(name: str) -> standardwebhooks.Webhook:

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from tilewatch.errors import TilewatchError
-from tilewatchd.cli import inspecting, running
+from tilewatchd.cli import inspecting, preparing, running
 from tilewatchd.errors import ConfigError, StateError
 
 
@@ -24,5 +24,7 @@ def main() -> None:
     """Watch satellite archives: screen each image, keep cloud-free products fresh, and report change."""
 
 
-for command in (running.run, running.demo, inspecting.status, inspecting.images, inspecting.alerts):
-    main.add_command(command)
+for module in (preparing, running, inspecting):
+    for command in vars(module).values():
+        if isinstance(command, click.Command):
+            main.add_command(command)

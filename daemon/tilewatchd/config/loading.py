@@ -12,7 +12,7 @@ from pydantic import Field, ValidationError
 from tilewatchd.config.fields import Location, Name, Seconds, Table, nearest
 from tilewatchd.config.notify import NotifierSettings
 from tilewatchd.config.products import ProductSettings
-from tilewatchd.config.sources import SourceSettings
+from tilewatchd.config.sources import Catalog, SourceSettings, kinds_offering
 from tilewatchd.config.text import read_text
 from tilewatchd.config.tiles import Tile, TileSettings, resolve_tile
 from tilewatchd.errors import ConfigError
@@ -55,9 +55,14 @@ class Config:
 
 def load_config(path: Path) -> Config:
     if not path.exists():
-        raise ConfigError(f"{path} does not exist: name the config file with -c")
+        raise ConfigError(f"{path} does not exist: name the config file with -c, or run `tilewatch init`")
+    return parse_config(read_text(path), path)
+
+
+def parse_config(text: str, path: Path) -> Config:
+    """`path` is where the text is, or will be, kept."""
     try:
-        document = tomllib.loads(read_text(path))
+        document = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         hint = "; write Windows paths in 'single quotes'" if "\\" in str(error) or "hex" in str(error) else ""
         raise ConfigError(f"{path} is not valid TOML: {error}{hint}") from error
@@ -94,7 +99,13 @@ def _tile(name: str, file: ConfigFile) -> Tile:
             raise ConfigError("a catalog needs a place to search: add bbox or area")
         if not settings.start:
             raise ConfigError("a catalog needs a first day: add start, like start = 2020-01-01")
-    return resolve_tile(name, settings, file.products)
+    tile, source = resolve_tile(name, settings, file.products), file.sources[settings.source]
+    for product in tile.products.values():
+        if isinstance(source, Catalog) and not source.offers(product):
+            others = " or ".join(f'kind = "{kind}"' for kind in kinds_offering(product))
+            remedy = f"use a source of {others}" if product.built_in else "name its collection in collections"
+            raise ConfigError(f"{source.kind} does not serve {product.name}: {remedy}")
+    return tile
 
 
 def _fault(error: Any) -> str:

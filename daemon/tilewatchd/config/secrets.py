@@ -1,5 +1,6 @@
 """Where passwords and tokens come from."""
 
+import netrc
 import os
 from pathlib import Path
 
@@ -22,3 +23,19 @@ def require_secret(name: str) -> str:
     if value is None:
         raise ConfigError(f"{name} is not set: put it in the environment, or load it as a systemd credential")
     return value
+
+
+def find_account(user_name: str, password_name: str, host: str) -> tuple[str, str] | None:
+    """A user and password from the two secrets so named, or else from netrc's entry for that very host."""
+    if find_secret(user_name) or find_secret(password_name):
+        return require_secret(user_name), require_secret(password_name)
+    path = Path(os.environ.get("NETRC") or "~/.netrc").expanduser()
+    try:
+        user, _, password = netrc.netrc(path).hosts.get(host, ("", "", ""))
+    except FileNotFoundError:
+        return None
+    except OSError as error:
+        raise ConfigError(f"cannot read {path}: {error.strerror}") from None
+    except (netrc.NetrcParseError, UnicodeError):  # whose messages may quote a password
+        raise ConfigError(f'{path} is not valid: write "machine {host} login USER password SECRET"') from None
+    return (user, password) if user and password else None

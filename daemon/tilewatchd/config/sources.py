@@ -1,10 +1,14 @@
-"""The `[sources.NAME]` tables."""
+"""The `[sources.NAME]` tables, and what each service offers."""
 
-from typing import Annotated, Literal
+from collections.abc import Mapping
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
-from tilewatchd.config.fields import Location, Seconds, Table, Url
+from tilewatch.granules.product import Product
+from tilewatchd.config.fields import Listed, Location, Seconds, SecretName, Table, Url
+
+Hosts = Annotated[tuple[Url, ...], Listed]
 
 
 class _Source(Table):
@@ -27,15 +31,97 @@ class Catalog(_Source):
     timeout: Seconds = 60.0
     audit: Seconds = 7 * 86_400.0
 
+    def offers(self, product: Product) -> bool:
+        return True
+
 
 class EarthdataSource(Catalog):
     kind: Literal["earthdata"]
     url: Url = "https://cmr.earthdata.nasa.gov/search"
+    login_url: Url | None = None
+    trusted_hosts: Hosts = ()
+
+    def offers(self, product: Product) -> bool:
+        return product.name in self.collections or product.name not in ("landsat-c2-l2", "sentinel-2-l2a")
 
 
-class StacSource(Catalog):
-    kind: Literal["stac"]
+class StacCatalog(Catalog):
+    """`HOLDINGS` names each built-in product's collections, for a service whose contents we know."""
+
+    HOLDINGS: ClassVar[Mapping[str, tuple[str, ...]] | None] = None
     rescan: Seconds = 30 * 86_400.0
+    login_url: Url | None = None
+    trusted_hosts: Hosts = ()
+
+    def offers(self, product: Product) -> bool:
+        return self.HOLDINGS is None or product.name in (*self.collections, *self.HOLDINGS)
 
 
-SourceSettings = Annotated[FolderSource | EarthdataSource | StacSource, Field(discriminator="kind")]
+class StacSource(StacCatalog):
+    kind: Literal["stac"]
+    token_env: SecretName | None = None
+
+
+class UsgsSource(StacCatalog):
+    HOLDINGS: ClassVar = {"landsat-c2-l2": ("landsat-c2l2-sr",)}
+    kind: Literal["usgs"]
+    url: Url = "https://landsatlook.usgs.gov/stac-server"
+
+
+class CopernicusSource(StacCatalog):
+    HOLDINGS: ClassVar = {"sentinel-2-l2a": ("sentinel-2-l2a",)}
+    kind: Literal["copernicus"]
+    url: Url = "https://stac.dataspace.copernicus.eu/v1"
+    connections: int = Field(4, ge=1, le=4)
+
+
+class EarthSearchSource(StacCatalog):
+    # Its older `sentinel-2-l2a` cannot be trusted to say whether the offset has been applied. Its Landsat is
+    # in a bucket that bills the reader.
+    HOLDINGS: ClassVar = {"sentinel-2-l2a": ("sentinel-2-c1-l2a", "sentinel-2-pre-c1-l2a")}
+    kind: Literal["earth-search"]
+    url: Url = "https://earth-search.aws.element84.com/v1"
+
+
+class PlanetaryComputerSource(StacCatalog):
+    HOLDINGS: ClassVar = {
+        "landsat-c2-l2": ("landsat-c2-l2",),
+        "sentinel-2-l2a": ("sentinel-2-l2a",),
+        "HLSL30": ("hls2-l30",),
+        "HLSS30": ("hls2-s30",),
+    } | {
+        satellite + name: (f"modis-{name}-061",)
+        for name in ("09A1", "11A1", "11A2", "13A1", "13Q1")
+        for satellite in ("MOD", "MYD")
+    }
+    kind: Literal["planetary-computer"]
+    url: Url = "https://planetarycomputer.microsoft.com/api/stac/v1"
+
+
+SourceSettings = Annotated[
+    FolderSource
+    | EarthdataSource
+    | StacSource
+    | UsgsSource
+    | CopernicusSource
+    | EarthSearchSource
+    | PlanetaryComputerSource,
+    Field(discriminator="kind"),
+]
+
+_SERVICES: dict[str, Catalog] = {
+    each.kind: each
+    for each in (
+        EarthdataSource(kind="earthdata"),
+        EarthSearchSource(kind="earth-search"),
+        PlanetaryComputerSource(kind="planetary-computer"),
+        UsgsSource(kind="usgs"),
+        CopernicusSource(kind="copernicus"),
+    )
+}
+SERVICES = tuple(_SERVICES)
+
+
+def kinds_offering(product: Product) -> list[str]:
+    """The services that hold a built-in product, the one to prefer first."""
+    return [kind for kind, service in _SERVICES.items() if service.offers(product)]

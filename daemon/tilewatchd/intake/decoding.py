@@ -10,28 +10,26 @@ import numpy as np
 from tilewatch.arrays import Mask
 from tilewatch.granules.decoding import Granule
 from tilewatch.granules.flags import Flag
-from tilewatch.granules.grid import Grid, Window, overlap
+from tilewatch.granules.grid import Grid, Window, metres_per_unit, overlap
 from tilewatch.granules.image import Image, mosaic
 from tilewatch.granules.product import Product
 from tilewatch.granules.reading import open_granule
 from tilewatch.granules.sampling import plan_sampling
 from tilewatchd.store.digests import file_digest
 from tilewatchd.store.frame import Frame
-from tilewatchd.store.granules import Piece
+from tilewatchd.store.granules import Entry, Piece
 from tilewatchd.store.observations import write_piece
 from tilewatchd.store.state import sync
 
 
-def survey(files: Sequence[Path], product: Product, date: dt.date | None) -> Grid:
-    with open_granule(files, product, date) as granule:
+def survey(files: Sequence[Path], product: Product, entry: Entry) -> Grid:
+    with open_granule(files, product, entry.date, entry.offset) as granule:
         return granule.grid
 
 
-def decode(
-    files: Sequence[Path], product: Product, date: dt.date | None, frame: Frame, folder: Path
-) -> list[Piece]:
+def decode(files: Sequence[Path], product: Product, entry: Entry, frame: Frame, folder: Path) -> list[Piece]:
     """One piece for each of the granule's dates, or none if it misses the tile."""
-    with open_granule(files, product, date) as granule:
+    with open_granule(files, product, entry.date, entry.offset) as granule:
         place = _place(granule.grid, frame)
         if place is None:
             return []
@@ -41,7 +39,7 @@ def decode(
 def _place(footprint: Grid, frame: Frame) -> Window | None:
     """The smallest window of the tile that holds every pixel that the granule covers."""
     window: Window | None = frame.grid.whole
-    if footprint.wkt == frame.grid.wkt:
+    if footprint.wkt == frame.grid.wkt and metres_per_unit(footprint.wkt):  # degrees wrap round
         window = overlap(frame.grid.window(footprint.bounds), frame.grid.whole)
     if window is None or (sampling := plan_sampling(footprint, frame.grid.crop(window))) is None:
         return None

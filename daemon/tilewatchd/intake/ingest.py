@@ -77,7 +77,7 @@ class Intake:
         entry = replace(wants[0].record.entry, assets=assets)
         with self.state.scratch() as downloads, self.state.scratch() as folder:
             try:
-                with self.source.fetch(entry, downloads, [want.tile.area for want in wants]) as files:
+                with self.source.fetch(entry, downloads, [want.frame.grid for want in wants]) as files:
                     decoded = [(want, self._decode(want, files, folder / want.tile.name)) for want in wants]
                 self._outages = 0
                 for want, pieces in decoded:
@@ -96,7 +96,7 @@ class Intake:
         folder.mkdir()
         try:
             return self.executor.submit(
-                decode, files, product, want.record.entry.date, want.frame, folder
+                decode, files, product, want.record.entry, want.frame, folder
             ).result()
         except Exception as error:
             self._set_aside(want.tile, want.record, error)
@@ -141,8 +141,8 @@ class Intake:
     def _survey(self, tile: Tile, record: Record) -> Grid | None:
         entry, product = record.entry, tile.products[record.product]
         try:
-            with self.state.scratch() as folder, self.source.fetch(entry, folder, [tile.area]) as files:
-                footprint = self.executor.submit(survey, files, product, entry.date).result()
+            with self.state.scratch() as folder, self.source.fetch(entry, folder, []) as files:
+                footprint = self.executor.submit(survey, files, product, entry).result()
         except Exception as error:
             self._set_aside(tile, record, error)
             return None

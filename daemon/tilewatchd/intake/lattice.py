@@ -2,14 +2,18 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
-from tilewatch.granules.grid import Bounds, Grid, canonical_crs, metres_per_unit
+from tilewatch.granules.grid import SINUSOIDAL, Bounds, Grid, canonical_crs, metres_per_unit
+from tilewatch.granules.product import Utm
+from tilewatchd.config.area import Area
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import ConfigError
 from tilewatchd.store.frame import outline
 
 MOST_PIXELS = 25_000_000
 _METRES_PER_DEGREE = 111_195
+_PACIFIC = "+proj=sinu +lon_0=180 +R=6371007.181 +units=m"
 
 
 def declared_lattice(tile: Tile, from_catalog: bool) -> Grid | None:
@@ -17,12 +21,23 @@ def declared_lattice(tile: Tile, from_catalog: bool) -> Grid | None:
     settings = tile.settings
     if settings.crs and settings.resolution:
         return Grid(settings.crs, 0, 0, settings.resolution, settings.resolution)
-    return next(iter(tile.products.values())).lattice if from_catalog else None
+    lattice = next(iter(tile.products.values())).lattice if from_catalog else None
+    return _in_own_zone(lattice, tile.area) if isinstance(lattice, Utm) else lattice
+
+
+def _in_own_zone(utm: Utm, area: Area) -> Grid:
+    """The zone of the area's middle. Granules of the next zone are resampled."""
+    west, south, east, north = area.bounds
+    zone = int(((west + east) / 2 + 180) % 360 // 6) + 1
+    code = (32700 if utm.southern_zones and south + north < 0 else 32600) + zone
+    return Grid(canonical_crs(f"EPSG:{code}"), utm.shift, utm.shift, utm.size, utm.size)
 
 
 def choose_grid(tile: Tile, native: Grid, footprints: Sequence[Grid] = ()) -> Grid:
     """The grid over the tile's area, or if it has none, over all of `footprints`."""
     lattice = _as_asked(tile, native)
+    if lattice.wkt == SINUSOIDAL and tile.area is not None and tile.area.bounds[2] > 180:
+        lattice = replace(lattice, wkt=canonical_crs(_PACIFIC))  # the usual map is cut in two there
     if tile.area is not None:
         bounds: Bounds = outline(tile.area, lattice.wkt).bounds
     else:

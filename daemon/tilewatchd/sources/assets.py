@@ -39,16 +39,26 @@ def needed(offers: Sequence[Offer], product: Product) -> tuple[Asset, ...]:
     rasters = [each for each in offers if _suffix(each) in SUFFIXES] or [e for e in offers if e.is_data]
     layers = {}
     for names in product.layers:
-        with suppress(GranuleError):
-            if offer := find_layer(rasters, names):
-                layer = re.sub(r"[^\w-]", "_", str(names[0]))
-                layers[names] = replace(offer.asset, name=layer + _suffix(offer))
+        if offer := _find(rasters, names):
+            layer = re.sub(r"[^\w-]", "_", str(names[0]))
+            layers[names] = replace(offer.asset, name=layer + _suffix(offer))
     if any(band.names in layers for band in product.bands.values()):
         return tuple({asset.href: asset for asset in layers.values()}.values())
     pattern = (product.files or "*").lower()
     rasters.sort(key=lambda each: (not fnmatchcase(each.asset.name.lower(), pattern), not each.is_data))
     whole = [each.asset for each in rasters if each.asset.href not in {own.href for own in layers.values()}]
     return (whole[0], *layers.values()) if whole else ()
+
+
+def _find(offers: Sequence[Offer], names: Names) -> Offer | None:
+    """The catalog's own key comes before a file's name, which one layer's two formats may share."""
+    for name in names:
+        for offer in offers:
+            if str(offer.names[0]).lower() == str(name).lower():
+                return offer
+    with suppress(GranuleError):
+        return find_layer(offers, names)
+    return None
 
 
 def _suffix(offer: Offer) -> str:

@@ -4,7 +4,7 @@ import datetime as dt
 import hashlib
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from tilewatch.granules.grouping import edition
@@ -12,32 +12,70 @@ from tilewatch.granules.product import Product
 from tilewatchd.config.sources import EarthdataSource
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import SourceError
+from tilewatchd.logs import log_failure
 from tilewatchd.sources.assets import Offer, file_name, needed
+from tilewatchd.sources.logins.earthdata import EarthdataLogin
 from tilewatchd.sources.remote import OVERLAP, Remote, boxes, moment, stamp, time_range, understood
 from tilewatchd.sources.source import Cursor, Found, Listing
+from tilewatchd.sources.transport import Transport
 from tilewatchd.store.granules import Asset, Entry
 
 _PAGE = 1000
+_CLIENT = {"Client-Id": "tilewatch"}
+_DELETIONS_KEPT = dt.timedelta(days=360)
 
 
 class Earthdata(Remote):
     def __init__(self, settings: EarthdataSource, stop: threading.Event) -> None:
         super().__init__(settings, stop)
         self._collections = settings.collections
+        login = EarthdataLogin(self.transport, self.url, settings.login_url, settings.trusted_hosts)
+        self.downloads = Transport(settings.timeout, stop, login)
 
     def list(self, tile: Tile, product: Product, since: Cursor | None, found: Found) -> Listing:
         began, latest = dt.datetime.now(dt.UTC), since.updated if since else None
         query = self._collection(product) | {"temporal": ",".join(time_range(tile))}
         if latest:
             query["updated_since"] = stamp(latest - OVERLAP)
+        parents: set[str | None] = set()
         with understood(self.url):
             for box in boxes(tile.area):
                 for items in self._pages(query | {"bounding_box": ",".join(f"{edge:.6f}" for edge in box)}):
                     found([_entry(item, product) for item in items])
                     revised = max(moment(item["meta"]["revision-date"]) for item in items)
                     latest = max(latest or revised, revised)
+                    parents |= {item["meta"].get("collection-concept-id") for item in items}
+            if not parents:
+                self._check_collection(product)
+        after = since and since.updated and max(since.updated - OVERLAP, began - _DELETIONS_KEPT)
+        deleted = [name for each in parents if each and after for name in self._deleted(each, after)]
         # The cursor is a time that the catalog itself gave, so a wrong clock here can only hold it back.
-        return Listing(Cursor(latest and min(latest, began)))
+        return Listing(Cursor(latest and min(latest, began)), deleted)
+
+    def _check_collection(self, product: Product) -> None:
+        """A search in a collection that does not exist finds nothing, and gives no error."""
+        query = self._collection(product)
+        body, _ = self.transport.json(
+            f"{self.url}/granules.umm_json", params=query | {"page_size": "1"}, headers=_CLIENT
+        )
+        if not body["items"]:
+            raise SourceError(
+                f"{self.url} has no granule of {' '.join(query.values())} anywhere: if it has been renamed,"
+                f' set collections = {{ "{product.name}" = "NAME_VERSION" }} on the source'
+            )
+
+    def _deleted(self, collection: str, after: dt.datetime) -> Sequence[str]:
+        """A failure here holds up no new granule, since the next audit finds the same deletions."""
+        url, query = f"{self.url}/deleted-granules.json", {"revision_date": stamp(after)}
+        try:
+            body, _ = self.transport.json(
+                url, params=query | {"parent_collection_id": collection}, headers=_CLIENT
+            )
+            with understood(url):
+                return [each["granule-ur"] for each in body]
+        except SourceError as error:
+            log_failure("deletions not listed", error, collection=collection)
+            return []
 
     def _collection(self, product: Product) -> dict[str, str]:
         name = self._collections.get(product.name)
@@ -51,7 +89,7 @@ class Earthdata(Remote):
     def _pages(self, query: dict[str, str]) -> Iterator[Any]:
         # In order of revision, a granule that changes during the paging moves to the end, and is still seen.
         parameters = query | {"sort_key": "revision_date", "page_size": str(_PAGE)}
-        headers, seen, positions = {"Client-Id": "tilewatch"}, set(), set()
+        headers, seen, positions = dict(_CLIENT), set(), set()
         while True:
             body, answer = self.transport.json(
                 f"{self.url}/granules.umm_json", params=parameters, headers=headers

@@ -6,9 +6,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
 
 from tilewatch.granules.dates import date_in_path
+from tilewatch.granules.grid import Grid
 from tilewatch.granules.grouping import FileGroup, edition, group_files, named_product, rivals
 from tilewatch.granules.product import Product
-from tilewatchd.config.area import Area
 from tilewatchd.config.sources import FolderSource
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import SourceError
@@ -79,7 +79,7 @@ class Folder:
         return digest(facts)
 
     @contextmanager
-    def fetch(self, entry: Entry, folder: Path, areas: Sequence[Area]) -> Iterator[Sequence[Path]]:
+    def fetch(self, entry: Entry, folder: Path, grids: Sequence[Grid]) -> Iterator[Sequence[Path]]:
         yield [self._root / asset.href for asset in entry.assets]
         if self._revision(entry.assets) != entry.revision:
             raise SourceError("it changed while it was being read: it will be taken up once it is whole")

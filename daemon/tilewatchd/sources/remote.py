@@ -6,34 +6,39 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from tilewatch.granules.grid import Bounds
+from tilewatch.granules.grid import Bounds, Grid
 from tilewatchd.config.area import Area
 from tilewatchd.config.sources import Catalog
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import SourceError
 from tilewatchd.sources.download import download
-from tilewatchd.sources.transport import Transport
-from tilewatchd.store.granules import Entry
+from tilewatchd.sources.transport import Transport, public
+from tilewatchd.store.granules import Asset, Entry
 
 # A catalog can show a change some time after the moment that it stamps on it.
 OVERLAP = dt.timedelta(days=1)
 
 
 class Remote:
+    """`downloads` is replaced by the services whose files need a login."""
+
     def __init__(self, settings: Catalog, stop: threading.Event) -> None:
         self.connections = settings.connections
         self.url = settings.url.rstrip("/")
-        self.transport = Transport(settings.timeout, stop)
+        self.transport = self.downloads = Transport(settings.timeout, stop)
 
     @contextmanager
-    def fetch(self, entry: Entry, folder: Path, areas: Sequence[Area]) -> Iterator[Sequence[Path]]:
+    def fetch(self, entry: Entry, folder: Path, grids: Sequence[Grid]) -> Iterator[Sequence[Path]]:
         if not entry.assets:
             raise SourceError(
                 "the catalog lists no file for it that holds the product's layers: check the product"
             )
-        for asset in entry.assets:
-            download(self.transport, asset, folder / asset.name)
+        for asset in self._located(entry):
+            download(self.downloads, asset, folder / asset.name, grids)
         yield [folder / asset.name for asset in entry.assets]
+
+    def _located(self, entry: Entry) -> Iterator[Asset]:
+        return iter(entry.assets)
 
 
 @contextmanager
@@ -42,9 +47,10 @@ def understood(url: str) -> Iterator[None]:
     try:
         yield
     except (AttributeError, LookupError, TypeError, ValueError) as error:
+        what = f"it lacks {error}" if isinstance(error, KeyError) else type(error).__name__
         raise SourceError(
-            f"{url} sent an answer that cannot be understood ({error!r}): check the source's kind and url"
-        ) from error
+            f"{public(url)} sent an answer that cannot be understood ({what}): check its kind and url"
+        ) from None
 
 
 def boxes(area: Area) -> list[Bounds]:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
+from tilewatch.granules.grid import Grid
 from tilewatch.granules.product import Product
-from tilewatchd.config.area import Area
 from tilewatchd.config.tiles import Tile
 from tilewatchd.store.granules import Entry
 
@@ -39,6 +39,6 @@ class Source(Protocol):
         """
 
     def fetch(
-        self, entry: Entry, folder: Path, areas: Sequence[Area]
+        self, entry: Entry, folder: Path, grids: Sequence[Grid]
     ) -> AbstractContextManager[Sequence[Path]]:
-        """The granule's files, whole at least over `areas`. Any downloads go into `folder`."""
+        """The granule's files, whole at least over `grids`. Any downloads go into `folder`."""

@@ -1,4 +1,4 @@
-"""Any STAC API."""
+"""Any STAC catalog: an API, or static files."""
 
 import datetime as dt
 import threading
@@ -12,65 +12,88 @@ from pystac_client import Client, ItemSearch
 
 from tilewatch.granules.grouping import named_product
 from tilewatch.granules.product import Product
-from tilewatchd.config.sources import StacSource
+from tilewatchd.config.sources import StacCatalog
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import SourceError
+from tilewatchd.sources.logins.login import Login
 from tilewatchd.sources.remote import OVERLAP, Remote, boxes, stamp, time_range, understood
 from tilewatchd.sources.source import Cursor, Found, Listing
 from tilewatchd.sources.stac_io import CatalogIO
 from tilewatchd.sources.stac_items import entry_of, item_date, item_updated
-from tilewatchd.sources.transport import Refused
+from tilewatchd.sources.stac_static import StaticCatalog
+from tilewatchd.sources.transport import Refused, Transport
+from tilewatchd.store.granules import Entry
 
 _PAGE = 100
 
 
 class Stac(Remote):
-    def __init__(self, settings: StacSource, stop: threading.Event) -> None:
+    def __init__(self, settings: StacCatalog, stop: threading.Event, login: Login | None = None) -> None:
+        """`login` is for searches and downloads alike."""
         super().__init__(settings, stop)
+        if login:
+            self.transport = self.downloads = Transport(settings.timeout, stop, login)
         self._settings = settings
         self._io = CatalogIO(self.transport)
+        self._static = StaticCatalog(self.transport)
 
     def list(self, tile: Tile, product: Product, since: Cursor | None, found: Found) -> Listing:
+        with understood(self.url):
+            root, _ = self.transport.json(self._settings.url)
+            if root.get("conformsTo") or any(link["rel"] == "search" for link in root["links"]):
+                return self._search(self._client(root), tile, product, since, found)
+            named = self._settings.collections.get(product.name)
+            for item, url in self._static.items(self._settings.url, tile, product, named, afresh=not since):
+                if _may_be(item, product) and (entry := self._entry(item, product, url)).assets:
+                    found([entry])
+        return Listing(Cursor())
+
+    def _search(
+        self, client: Client, tile: Tile, product: Product, since: Cursor | None, found: Found
+    ) -> Listing:
         began = dt.datetime.now(dt.UTC)
         updates, dates = ([since.updated], [since.newest]) if since else ([], [])
-        with understood(self.url):
-            client = self._open()
-            collection = self._collection(product)
-            for items in self._pages(client, collection or self._candidates(product), tile, since):
-                own = [each for each in items if _may_be(each, product)]
-                found([entry_of(item, product, f"{self.url}/") for item in own])
-                updates += map(item_updated, own)
-                dates += map(item_date, own)
-        if not collection and len(dates) == bool(since):
+        candidates = self._candidates(product)
+        collections = [name for name in candidates if self._exists(name)]
+        for items in self._pages(client, collections or candidates, tile, since):
+            own = [each for each in items if _may_be(each, product)]
+            found([self._entry(item, product, f"{self.url}/") for item in own])
+            updates += map(item_updated, own)
+            dates += map(item_date, own)
+        if not collections and len(dates) == bool(since):
             raise SourceError(
-                f"{self.url} has no collection {' or '.join(self._candidates(product))}: if it has another"
+                f"{self.url} has no collection {' or '.join(candidates)}: if it has another"
                 f' name there, set collections = {{ "{product.name}" = "NAME" }} on the source'
             )
         askable = client.conforms_to("QUERY") or client.conforms_to("FILTER")
         updated = min(max(filter(None, updates)), began) if askable and updates and all(updates) else None
         return Listing(Cursor(updated, max(filter(None, dates), default=None)))
 
-    def _open(self) -> Client:
+    def _entry(self, item: Any, product: Product, base: str) -> Entry:
+        return entry_of(item, product, base)
+
+    def _client(self, root: Any) -> Client:
         try:
-            return Client.from_file(self._settings.url, stac_io=self._io)
+            return Client.from_dict(root, self._settings.url)
         except (STACError, STACTypeError) as error:
             raise SourceError(f"{self.url} is not a STAC catalog: give the address of its root") from error
 
     def _candidates(self, product: Product) -> Sequence[str]:
         if product.name in self._settings.collections:
             return [self._settings.collections[product.name]]
+        if self._settings.HOLDINGS:
+            return self._settings.HOLDINGS[product.name]
         return [f"{product.name}_{product.version}"] * bool(product.version) + [product.name]
 
-    def _collection(self, product: Product) -> Sequence[str]:
+    def _exists(self, collection: str) -> bool:
         """A search in a collection that does not exist finds nothing, and gives no error."""
-        for name in self._candidates(product):
-            try:
-                self.transport.json(f"{self.url}/collections/{quote(name, safe='')}")
-                return [name]
-            except Refused as error:
-                if error.status not in (400, 404):
-                    raise
-        return []
+        try:
+            self.transport.json(f"{self.url}/collections/{quote(collection, safe='')}")
+        except Refused as error:
+            if error.status not in (400, 404):
+                raise
+            return False
+        return True
 
     def _pages(
         self, client: Client, collections: Sequence[str], tile: Tile, since: Cursor | None

@@ -5,6 +5,7 @@ from pathlib import PurePosixPath
 from typing import Any
 from urllib.parse import urljoin
 
+from tilewatch.granules.baseline import stac_offset
 from tilewatch.granules.grouping import edition
 from tilewatch.granules.product import Product
 from tilewatchd.sources.assets import Offer, file_name, needed
@@ -46,14 +47,21 @@ def entry_of(item: Any, product: Product, base: str) -> Entry:
     summed = all(asset.checksum for asset in assets)
     times = None if summed else [item["properties"].get(name) for name in ("updated", "created")]
     revision = digest([times, [[each.checksum or public(each.href), each.size] for each in assets]])
-    return Entry(item["id"], *edition(product, item["id"]), revision, item_date(item), assets)
+    # Some catalogs leave the processing out of an item's id.
+    name = item["properties"].get("s2:product_uri", item["id"])
+    offset = (
+        stac_offset({"s2:product_uri": name} | item["properties"])
+        if product.name == "sentinel-2-l2a"
+        else None
+    )
+    return Entry(item["id"], *edition(product, name), revision, item_date(item), assets, offset=offset)
 
 
 def _offer(key: str, asset: Any, base: str) -> Offer:
     href = urljoin(base, asset.get("href", ""))
+    name = file_name(href)
     if href.startswith("s3:"):
         href = asset.get("alternate", {}).get("https", {}).get("href", href)
-    name = file_name(href)
     is_data = not _NOT_DATA & {key, *asset.get("roles", [])}
     names = (key, PurePosixPath(name).stem) if is_data else (key,)
     return Offer(

@@ -1,10 +1,12 @@
 """HTTP for catalogs and downloads: time-outs, retries, and redirects that carry no credential astray."""
 
 import datetime as dt
+import json
 import random
 import re
 import threading
-from collections.abc import Mapping
+import time
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from email.utils import parsedate_to_datetime
 from importlib.metadata import version
@@ -12,12 +14,18 @@ from typing import Any
 from urllib.parse import urljoin, urlsplit
 
 import requests
+import urllib3
 
 from tilewatchd.errors import SourceDown, SourceError, Stopping
+from tilewatchd.sources.logins.hosts import origin
+from tilewatchd.sources.logins.login import Login
 
 TRIES = 4
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 300
 _MOST_REDIRECTS = 12
+_CHUNK, _LONGEST_ANSWER = 2**18, 2**28  # bytes
+_TRICKLE = 10  # time-outs
+BrokenOff = urllib3.exceptions.HTTPError
 _BUSY = (408, 429, 500, 502, 503, 504)
 
 
@@ -39,8 +47,8 @@ def public(url: str) -> str:
 
 
 class Transport:
-    def __init__(self, timeout: float, stop: threading.Event) -> None:
-        self._timeout, self._stop = timeout, stop
+    def __init__(self, timeout: float, stop: threading.Event, login: Login | None = None) -> None:
+        self._timeout, self._stop, self._login = timeout, stop, login or Login()
         self._session = requests.Session()
         self._session.headers["User-Agent"] = f"tilewatch/{version('tilewatch')}"
         # Without an `auth` of its own, requests would send netrc's default login to any host.
@@ -50,20 +58,48 @@ class Transport:
 
     def json(self, url: str, method: str = "GET", **options: Any) -> tuple[Any, Mapping[str, str]]:
         """The body and the headers."""
-        response = self.request(url, method, **options)
-        try:
-            return response.json(), response.headers
-        except ValueError:
-            kind = "a web page" if response.content.lstrip()[:1] == b"<" else "something else"
-            raise SourceError(f"{public(url)} sent {kind} instead of JSON: check the source's url") from None
+        for attempt in range(TRIES):
+            try:
+                with self.request(url, method, **options) as response:
+                    content = self._whole(response)
+                return json.loads(content), response.headers
+            except BrokenOff as error:
+                fault = self.unreachable(url, error)
+                self.pause(attempt)
+            except ValueError:
+                kind = "a web page" if content.lstrip()[:1] == b"<" else "something else"
+                raise SourceError(
+                    f"{public(url)} sent {kind} instead of JSON: check the source's url"
+                ) from None
+        raise fault
 
-    def request(self, url: str, method: str = "GET", **options: Any) -> requests.Response:
-        """A successful answer. Whatever may pass is tried again first. `options` are those of requests."""
+    def _whole(self, response: requests.Response) -> bytearray:
+        """A time-out alone would never end an answer that trickles."""
+        content, deadline = bytearray(), time.monotonic() + _TRICKLE * self._timeout
+        for chunk in self.chunks(response):
+            content += chunk
+            if time.monotonic() > deadline or len(content) > _LONGEST_ANSWER:
+                raise SourceDown(f"{public(response.url)} never ends its answer: check the source's url")
+        return content
+
+    def chunks(self, response: requests.Response) -> Iterator[bytes]:
+        """The body as it comes, so that what came before a break is not lost with it."""
+        while chunk := response.raw.read1(_CHUNK, decode_content=True):
+            self.check_stop()
+            yield chunk
+
+    def request(
+        self, url: str, method: str = "GET", private: bool = False, **options: Any
+    ) -> requests.Response:
+        """A successful answer, its body unread. Whatever may pass is tried again first.
+
+        `options` are those of requests. If they hold a secret, `private` keeps them from any other host.
+        """
         for attempt in range(TRIES):
             wait = None
             try:
-                response = self._follow(url, method, options)
-            except requests.RequestException as error:
+                response = self._follow(url, method, private, options)
+            except (requests.RequestException, BrokenOff) as error:
                 fault: SourceError = self.unreachable(url, error)
             else:
                 if response.ok:
@@ -76,23 +112,47 @@ class Transport:
                 self.pause(attempt, wait)
         raise fault
 
-    def _follow(self, url: str, method: str, options: dict[str, Any]) -> requests.Response:
+    def _follow(self, url: str, method: str, private: bool, options: dict[str, Any]) -> requests.Response:
         for _ in range(_MOST_REDIRECTS):
-            self.check_stop()
-            if not re.match(r"https?://[^/\s]", url, re.IGNORECASE):
-                raise SourceError(
-                    f"{public(url)!r} is not a web address, and a catalog may name no other kind"
-                )
-            response = self._session.request(
-                method, url, timeout=self._timeout, allow_redirects=False, **options
-            )
+            response = self._send(url, method, options)
             if not response.is_redirect:
                 return response
             response.close()
-            url, options = urljoin(url, response.headers["Location"]), options | {"params": None}
+            target = urljoin(url, response.headers["Location"])
+            options = options | {"params": None}
             if response.status_code == 303:
                 method, options = "GET", options | {"json": None, "data": None}
+            if private and origin(target) != origin(url):
+                raise SourceDown(
+                    f"{public(url)} sends a login on to another host: check the source's login_url"
+                )
+            url = target
         raise SourceDown(f"{public(url)} redirects without end: check the account's login")
+
+    def _send(self, url: str, method: str, options: dict[str, Any]) -> requests.Response:
+        """One hop. The login is asked at each, so that its credentials follow no redirect."""
+        if not re.match(r"https?://[^/\s]", url, re.IGNORECASE):
+            raise SourceError(f"{public(url)!r} is not a web address, and a catalog may name no other kind")
+        for last_try in (False, True):
+            self.check_stop()
+            grant = self._login.grant(url)
+            sent: Any = options | {"headers": {**(options.get("headers") or {}), **grant.headers}}
+            response = self._session.request(
+                method, grant.url, timeout=self._timeout, allow_redirects=False, stream=True, **sent
+            )
+            if not self._login.turned_away(grant, response):
+                if grant.token and response.ok:
+                    grant.token.has_worked = True
+                break
+            if last_try or not self._login.renew(grant):
+                break
+            response.close()
+        try:
+            self._login.check(grant, response)
+        except SourceError:
+            response.close()
+            raise
+        return response
 
     def unreachable(self, url: str, error: Exception) -> SourceDown:
         """requests' own messages quote the whole address, so they are never passed on."""
@@ -113,6 +173,13 @@ class Transport:
     def check_stop(self) -> None:
         if self._stop.is_set():
             raise Stopping
+
+
+def excerpt(response: requests.Response) -> str:
+    """The start of an error's body."""
+    with suppress(BrokenOff):
+        return str(response.raw.read(2**16, decode_content=True).decode(errors="replace"))
+    return ""
 
 
 def _refusal(response: requests.Response) -> SourceError:

@@ -23,6 +23,7 @@ def fill(
     start: dt.date,
     own: Stored | None,
     neighbours: Sequence[Stored],
+    reserve: Stored | None,
     method: str,
     limits: tuple[float, float],
     frame: Frame,
@@ -34,7 +35,7 @@ def fill(
             image[:], flag = read_raster(composite.path, (variable, "flag"))
             sea |= flag == Origin.SEA
             unseen &= flag == Origin.NOT_OBSERVED
-    filled = fill_image(cube, 0, method)
+    filled = fill_image(cube, 0, method, read_raster(reserve.path, [variable])[0] if reserve else None)
     observed = np.isfinite(cube[0])
     values = np.where(observed, cube[0], np.clip(filled.values, *limits))
     flag = np.select(
@@ -74,15 +75,18 @@ def _plan(view: View) -> Iterator[Task]:
             view.value("composite", str(day))["valid"][variable] if day in composites else 0 for day in starts
         ]
         coverage = (np.array(valid) / max(*valid, 1)).tolist()
-        around = Neighbourhoods.of(days, coverage, settings.periods, settings.years).around
+        neighbourhoods = Neighbourhoods.of(days, coverage, settings.periods, settings.years)
         limits = _limits(view, variable)
         for index, start in enumerate(starts):
-            others = (starts[each] for each in around(index) if each != index)
+            members = neighbourhoods.around(index)
+            spare = neighbourhoods.reserve(members, index)
+            others = (starts[each] for each in members if each != index)
             inputs = {
                 "variable": variable,
                 "start": start,
                 "own": composites.get(start),
                 "neighbours": [composites[day] for day in others if day in composites],
+                "reserve": None if spare is None else composites[starts[spare]],
                 "method": settings.method,
                 "limits": limits,
                 "frame": view.frame,

@@ -51,7 +51,9 @@ def clear_cube(images: Sequence[Image], band: str) -> Floats:
     return np.stack(
         [
             np.where(
-                image.clear & ~has(image.flags, Flag.SEA), image.bands.get(band, np.nan), np.float32("nan")
+                image.clear_for(band) & ~has(image.flags, Flag.SEA),
+                image.bands.get(band, np.nan),
+                np.float32("nan"),
             )
             for image in images
         ]

@@ -10,7 +10,7 @@ import numpy as np
 from tilewatch.arrays import Floats
 from tilewatch.compositing.variables import REFLECTANCES, available, compute
 from tilewatch.errors import InputError
-from tilewatch.granules.flags import NOT_SCREENABLE, Flag, has
+from tilewatch.granules.flags import NOT_SCREENABLE, Flag, against, has
 from tilewatch.granules.grid import Grid
 from tilewatch.granules.image import Image
 from tilewatch.screening.models import fit_variogram
@@ -44,7 +44,10 @@ def screenable(image: Image, max_view_zenith: float) -> dict[str, Floats]:
     hidden = has(image.flags, NOT_SCREENABLE)
     if "view_zenith" in image.angles:
         hidden |= image.angles["view_zenith"] >= max_view_zenith
-    return {name: np.where(hidden, np.nan, values) for name, values in image.bands.items()}
+    return {
+        name: np.where(hidden | has(image.flags, against(name)), np.nan, values)
+        for name, values in image.bands.items()
+    }
 
 
 def measure(out: Path, observation: Observation, frame: Frame, probe: Probe) -> dict[str, Any]:

@@ -33,8 +33,8 @@ class Asset:
 class Entry:
     """A granule as its source lists it.
 
-    Granules that share a `slot` are editions of one another, and the highest `version` counts. `revision`
-    changes whenever the same granule must be read again. Unless `one_date`, it may hold other dates too.
+    Granules that share a `slot` are editions of one another, and those of the highest `version` count.
+    `revision` changes whenever one must be read again. Unless `one_date`, it may hold other dates too.
     """
 
     id: str
@@ -44,6 +44,7 @@ class Entry:
     date: dt.date | None
     assets: tuple[Asset, ...]
     one_date: bool = True
+    offset: float | None = None  # of reflectance, where it differs by granule and the catalog tells it
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,7 @@ class Granules:
                     revision=entry.revision,
                     date=entry.date and entry.date.isoformat(),
                     one_date=entry.one_date,
+                    reflectance_offset=entry.offset,
                     assets=assets,
                     error=None,
                     attempts=0,
@@ -185,13 +187,13 @@ class Granules:
         for product, recipe in recipes.items():
             newest: dict[str, str] = {}
             for row in self.state.ledger.rows(
-                "SELECT id, slot, pieces.date, digest, layers FROM granules LEFT JOIN pieces"
+                "SELECT slot, version, pieces.date, digest, layers FROM granules LEFT JOIN pieces"
                 " ON (pieces.tile, pieces.product, granule) = (granules.tile, granules.product, id)"
                 " WHERE granules.tile = ? AND granules.product = ? AND recipe = ?"
                 " ORDER BY slot, version DESC, id",
                 *(self.tile, product, recipe),
             ):
-                if newest.setdefault(row["slot"], row["id"]) == row["id"] and row["digest"]:
+                if newest.setdefault(row["slot"], row["version"]) == row["version"] and row["digest"]:
                     days[row["date"], product].append(row)
         return [self._observation(*key, rows) for key, rows in sorted(days.items())]
 
@@ -240,6 +242,7 @@ def _record(row: Row) -> Record:
         row["date"] and dt.date.fromisoformat(row["date"]),
         tuple(Asset(**asset) for asset in json.loads(row["assets"])),
         bool(row["one_date"]),
+        row["reflectance_offset"],
     )
     footprint = grid_from_json(row["footprint"]) if row["footprint"] else None
     return Record(

@@ -14,7 +14,7 @@ _TABLES = (
     # `recipe` says how the pieces were decoded. `surveyed` and `stored` are the revisions last opened.
     """granules (
         tile TEXT, product TEXT, id TEXT, slot TEXT NOT NULL, version TEXT NOT NULL, revision TEXT NOT NULL,
-        date TEXT, one_date INTEGER NOT NULL, assets TEXT NOT NULL,
+        date TEXT, one_date INTEGER NOT NULL, assets TEXT NOT NULL, reflectance_offset REAL,
         footprint TEXT, surveyed TEXT, recipe TEXT, stored TEXT,
         error TEXT, attempts INTEGER NOT NULL DEFAULT 0, retry_at REAL NOT NULL DEFAULT 0,
         PRIMARY KEY (tile, product, id))""",

@@ -1,0 +1,118 @@
+"""Trying out a config: each catalog is searched, its newest granule read, and each receiver reached."""
+
+import datetime as dt
+import shutil
+import tempfile
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from pathlib import Path
+
+from tilewatch.granules.product import Product
+from tilewatchd.alerts.kinds import reach
+from tilewatchd.config.loading import Config
+from tilewatchd.config.sources import Catalog
+from tilewatchd.config.tiles import Tile
+from tilewatchd.errors import SourceError, explain
+from tilewatchd.intake.decoding import decode, survey
+from tilewatchd.intake.lattice import choose_grid, declared_lattice
+from tilewatchd.sources.kinds import open_source
+from tilewatchd.sources.source import Source
+from tilewatchd.store.frame import Frame
+from tilewatchd.store.granules import Entry
+from tilewatchd.workers import Workers
+
+_SAMPLES = 3  # granules tried, since one that the catalog puts over the area may miss it by a corner
+
+
+@dataclass
+class Trial:
+    """The sizes are those of one granule times the count. `failure` is None where all went well."""
+
+    subject: str
+    failure: str | None = None
+    granules: int | None = None
+    first: str | None = None
+    last: str | None = None
+    download_bytes: int | None = None
+    stored_bytes: int | None = None
+
+
+def check(config: Config) -> Iterator[Trial]:
+    """Nothing is written to the state folder, and no alert is sent."""
+    stop = threading.Event()
+    with Workers(1, config.compute.job_timeout) as workers:
+        for name, settings in config.sources.items():
+            source = open_source(config, name, stop)
+            for tile in config.tiles_of(name):
+                for product in tile.products.values():
+                    trial = Trial(f"{tile.name}: {product.name} from {name}")
+                    try:
+                        _Feed(source, isinstance(settings, Catalog), tile, product, workers).fill_in(trial)
+                    except Exception as error:
+                        trial.failure = explain(error)
+                    yield trial
+    for name, notifier in config.notify.items():
+        try:
+            reach(notifier)
+        except Exception as error:
+            yield Trial(f"notifier {name}", explain(error))
+        else:
+            yield Trial(f"notifier {name}")
+
+
+def free_bytes(state_dir: Path) -> int:
+    return shutil.disk_usage(next(each for each in (state_dir, *state_dir.parents) if each.exists())).free
+
+
+@dataclass(frozen=True)
+class _Feed:
+    source: Source
+    remote: bool
+    tile: Tile
+    product: Product
+    workers: Executor
+
+    def fill_in(self, trial: Trial) -> None:
+        entries = self._entries()
+        trial.granules = len(entries)
+        if not entries:
+            raise SourceError(
+                "no granule is listed: check the products, their files' names, the area and dates"
+            )
+        if dates := [str(each.date) for each in entries if each.date and each.one_date]:
+            trial.first, trial.last = dates[0], dates[-1]
+        for entry in entries[: -_SAMPLES - 1 : -1]:
+            with tempfile.TemporaryDirectory() as downloads, tempfile.TemporaryDirectory() as pieces:
+                if self._read(entry, Path(downloads), Path(pieces)):
+                    trial.download_bytes = len(entries) * _bytes_in(downloads) if self.remote else None
+                    trial.stored_bytes = len(entries) * _bytes_in(pieces)
+                    return
+        if len(entries) <= _SAMPLES:
+            raise SourceError("no granule falls on the tile's area: check bbox or area")
+
+    def _entries(self) -> list[Entry]:
+        listed: dict[str, Entry] = {}
+
+        def found(entries: Sequence[Entry]) -> None:
+            listed.update((each.id, each) for each in entries)
+
+        self.source.list(self.tile, self.product, None, found)
+        wanted = (e for e in listed.values() if not (e.date and e.one_date) or self.tile.covers(e.date))
+        return sorted(wanted, key=lambda each: (each.date or dt.date.max, each.id))
+
+    def _read(self, entry: Entry, downloads: Path, pieces: Path) -> bool:
+        lattice, footprints = declared_lattice(self.tile, self.remote), []
+        if not (lattice and self.tile.area):
+            with tempfile.TemporaryDirectory() as folder, self.source.fetch(entry, Path(folder), []) as files:
+                footprints.append(self.workers.submit(survey, files, self.product, entry).result())
+        frame = Frame(choose_grid(self.tile, lattice or footprints[0], footprints), self.tile.area)
+        with self.source.fetch(entry, downloads, [frame.grid]) as files:
+            return bool(self.workers.submit(decode, files, self.product, entry, frame, pieces).result())
+
+
+def _bytes_in(folder: str) -> int:
+    """A COG's window is a file with holes, which take no room."""
+    files = (path.stat() for path in Path(folder).iterdir())
+    return sum(min(each.st_size, each.st_blocks * 512 or each.st_size) for each in files)

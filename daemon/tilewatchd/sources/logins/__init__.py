@@ -1,0 +1,1 @@
+"""How each service is shown who we are, and no other host is."""

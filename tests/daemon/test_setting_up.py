@@ -1,0 +1,75 @@
+"""`init`, `check` and `products`."""
+
+import json
+
+import pytest
+
+from kit.catalogs import StacApi, source
+from kit.granules import MODIS_TILE, day, drop, holding
+from kit.servers import Reply
+from tilewatchd.config.loading import load_config
+
+
+def test_init_needs_only_a_place_and_then_no_account(project):
+    result = project.invoke("init", "--lon", "-3.7", "--lat", "40.4", "--name", "Casa de Campo")
+    config = load_config(project.config)
+    assert (result.exit_code, list(config.sources)) == (0, ["earth-search"])
+    assert config.tile("Casa de Campo").area.centroid.coords[0] == pytest.approx((-3.7, 40.4))
+    text = project.config.read_text()
+    assert project.invoke("init", "--bbox", "-1", "1", "-0.9", "1.1").exit_code == 2
+    assert project.config.read_text() == text
+
+
+def test_init_names_the_login_that_a_product_needs(project):
+    result = project.invoke("init", "--bbox", "0.1", "40.5", "3.4", "42.9", "--product", "mod09ga")
+    assert "EARTHDATA_TOKEN" in result.stdout
+    assert list(load_config(project.config).tile("my-tile").products) == ["MOD09GA"]
+
+
+def test_a_config_from_init_runs(project):
+    folder = project.folder / 'año "21"'
+    folder.mkdir()
+    drop(folder, holding(0))
+    project.invoke("init", "--folder", str(folder), "--product", "MOD09GA", "--name", "t")
+    project.run()
+    assert project.dates() == [str(day(0))]
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("", "give a place"),
+        ("--lon 1", "give one place"),
+        ("--bbox 3 40 1 42", "corners swapped"),
+        ("--bbox 0 40 3 43", "the limit is"),
+        ("--lon 1 --lat 1 --product MOD9GA", 'did you mean "MOD09GA"'),
+        ("--lon 1 --lat 1 --source usgs", "does not serve"),
+    ],
+)
+def test_init_writes_nothing_that_would_not_work(project, words, message):
+    result = project.invoke("init", *words.split())
+    assert (result.exit_code, message in result.stderr, project.config.exists()) == (2, True, False)
+
+
+def test_check_estimates_the_backfill_and_names_what_fails(project, web):
+    api, hook = StacApi(web), web(lambda request: b"")
+    api.add(*map(holding, range(10)))
+    notifier = f'[notify.ops]\nkind = "webhook"\nurl = "{hook.url}"'
+    feed, receiver = project.configure(source("stac", api.url), MODIS_TILE, notifier).ask("check")
+    assert (feed["granules"], feed["first"], feed["last"]) == (10, str(day(0)), str(day(9)))
+    assert feed["download_bytes"] == pytest.approx(sum(map(len, api.files.values())), rel=0.2)
+    assert (len(api.downloads), project.state.exists(), receiver["failure"]) == (1, False, None)
+    assert [each.method for each in hook.requests] == ["HEAD"]
+
+    api.tamper = lambda request, reply: Reply(status=401) if "/files/" in request.path else reply
+    result = project.invoke("check")
+    assert result.exit_code == 1
+    assert "FAILED  t: MOD09GA from s: 10 granules" in result.stdout
+    assert "check the source's login" in result.stdout
+
+
+def test_products_are_listed_with_where_to_get_them(project):
+    listed = {each["name"]: each for each in json.loads(project.invoke("products", "--json").stdout)}
+    assert len(listed) == 24
+    assert listed["MOD13Q1"]["sources"] == ["earthdata", "planetary-computer"]
+    assert "lst_day" in project.invoke("products").stdout
