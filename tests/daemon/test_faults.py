@@ -7,7 +7,7 @@ import time
 import numpy as np
 import pytest
 
-from kit.catalogs import StacApi, source
+from kit.catalogs import CORE, QUERY, StacApi, source
 from kit.granules import FOLDER, MODIS_TILE, NDVI_TILE, day, drop, holding, write_tiff
 from kit.project import eventually
 from kit.servers import SILENCE, Reply
@@ -206,3 +206,13 @@ def test_a_static_catalog_is_walked(project, web):
     pages[f"/c/items/{holding(2).name}.json"] = lost
     project.run()
     assert (len(project.dates()), len(api.downloads), project.failures()) == (3, 3, [])
+
+
+def test_a_catalog_that_refuses_to_be_asked_by_update_time_is_listed_whole(project, api):
+    api.conforms = [*CORE, QUERY]
+    api.add(*map(holding, range(7)), updated="2022-01-01T00:00:00Z")
+    on_search(api, lambda request, page: Reply(status=400) if "query" in request.json else page)
+    project.run()
+    api.add(holding(-100), updated="2022-02-01T00:00:00Z")
+    project.run()
+    assert (len(project.dates()), project.failures()) == (8, [])

@@ -54,8 +54,7 @@ def test_items_are_paged_added_replaced_and_deleted(project, web, monkeypatch):
     publish(holding(1), "2022-06-01T00:00:00Z")
     publish(holding(0, Sensor(cloudiness=1)), "2022-06-01T00:00:00Z", replace=True)
     project.run()
-    images = project.ask("images", "t")
-    assert (len(images), len(files.downloads), images[0]["valid_fraction"]) == (13, 14, 0)
+    assert (len(project.dates()), len(files.downloads), project.failures()) == (13, 14, [])
 
     requests.delete(f"{URL}/collections/{name}/items/{holding(10).name}").raise_for_status()
     project.configure(settings, 'audit = "0.001s"', MODIS_TILE).run()

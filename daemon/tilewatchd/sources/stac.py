@@ -113,7 +113,14 @@ class Stac(Remote):
                     limit=_PAGE,
                     **terms,
                 )
-                yield from (page["features"] for page in search.pages_as_dicts())
+                try:
+                    yield from (page["features"] for page in search.pages_as_dicts())
+                except Refused:
+                    if not terms.keys() & {"query", "filter"}:
+                        raise
+                    # A catalog may advertise the extension, and still not let update times be asked for.
+                    yield from self._pages(client, collections, tile, None)
+                    return
 
     def _searches(self, client: Client, tile: Tile, since: Cursor | None) -> Iterator[dict[str, Any]]:
         """The trailing window is scanned even where update times are, which some copy from the producer."""
@@ -129,10 +136,11 @@ class Stac(Remote):
         if since.updated is None:
             return
         after = stamp(since.updated - OVERLAP)
-        if client.conforms_to("FILTER"):
-            yield whole | {"filter": {"op": ">=", "args": [{"property": "updated"}, {"timestamp": after}]}}
-        else:
+        # pgstac fails on a CQL2 timestamp unless the property has been registered as a time.
+        if client.conforms_to("QUERY"):
             yield whole | {"query": {"updated": {"gte": after}}}
+        else:
+            yield whole | {"filter": {"op": ">=", "args": [{"property": "updated"}, {"timestamp": after}]}}
 
 
 def _may_be(item: Any, product: Product) -> bool:
