@@ -15,7 +15,7 @@ lint: .venv/installed
 	.venv/bin/lint-imports
 
 bench: .venv/installed
-	for each in benchmarks/*.py; do .venv/bin/python $$each || exit 1; done
+	for each in benchmarks/*.py; do PYTHONPATH=tests .venv/bin/python $$each || exit 1; done
 
 .venv-demo/installed: TARGET = .
 .venv/installed: TARGET = .[dev]

@@ -66,3 +66,10 @@ def median_of_valid(cube: Floats) -> Floats:
     )
     median: Floats = (low + high) / 2
     return median
+
+
+def block_means(image: Floats, block: int) -> Floats:
+    """The mean of the valid pixels in each square of that side."""
+    padded = np.pad(image, [(0, -length % block) for length in image.shape], constant_values=np.nan)
+    blocks = padded.reshape(padded.shape[0] // block, block, -1, block)
+    return ratio(np.nansum(blocks, axis=(1, 3)), np.isfinite(blocks).sum(axis=(1, 3)))

@@ -113,6 +113,8 @@ class Planner:
                 for key, each in results.of(stage.name).items()
                 if each.digest and results.is_whole(each)
             }
+        if isinstance(value := view.value(stage.name), dict) and value.get("note"):
+            note["reason"] = value["note"]
         return len(stale) + len(unwanted), note
 
     def _make(self, stage: Stage, tile: Tile, task: Task, fingerprint: str, old: Result | None) -> None:

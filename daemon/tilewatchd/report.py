@@ -8,7 +8,7 @@ from typing import Any
 from tilewatchd.alerts.findings import as_alert
 from tilewatchd.config.loading import Config
 from tilewatchd.config.tiles import Tile
-from tilewatchd.store.results import Results
+from tilewatchd.store.results import Results, merged
 from tilewatchd.store.state import State
 from tilewatchd.store.tiles import stored_frame, unread
 
@@ -18,19 +18,15 @@ Report = dict[str, Any]
 def images(state: State, tile: Tile) -> list[Report]:
     results = Results(state, tile.name)
     with state.ledger.transaction():
-        verdicts, variograms = _verdicts(results), results.of("variograms")
+        verdicts, variograms = merged(results.of("screening")), results.of("variograms")
     rows = []
     for key, verdict in sorted(verdicts.items()):
         date, product = key.split(" ", 1)
         fit = (variograms[key].value or {}).get("fit", {}) if key in variograms else {}
         parameters = {name: fit.get(name) for name in ("nugget", "sill", "range")}
-        rows.append({"date": date, "product": product} | verdict | parameters)
+        shown = {name: verdict[name] for name in ("valid_fraction", "verdict", "reason")}
+        rows.append({"date": date, "product": product} | shown | parameters)
     return rows
-
-
-def _verdicts(results: Results) -> dict[str, Any]:
-    screening = results.of("screening").get("")
-    return (screening.value if screening else None) or {}
 
 
 def alerts(state: State) -> list[Report]:
@@ -82,7 +78,7 @@ def _tile(state: State, tile: Tile, failures: list[Report]) -> Report:
     row = next(iter(state.ledger.rows("SELECT * FROM tiles WHERE name = ?", tile.name)), {})
     waiting, verdicts, stages = (
         unread(state, tile, frame),
-        _verdicts(results),
+        merged(results.of("screening")),
         json.loads(row.get("stages", "{}")),
     )
     if row.get("error"):

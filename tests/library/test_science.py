@@ -9,8 +9,6 @@ from scipy import optimize, stats
 
 import tilewatch as tw
 from tilewatch.compositing.methods import METHODS
-from tilewatch.screening.models import VariogramFit
-from tilewatch.screening.paper import Candidate, Rule, judge
 from tilewatchd.demo.fields import random_field
 
 
@@ -39,15 +37,6 @@ def test_the_fit_finds_a_simulated_fields_variogram(rng):
     image = 3 * random_field(rng, (600, 600), 20) + rng.normal(0, 1, (600, 600))
     fit = tw.fit_variogram(tw.empirical_variogram(image, 500, 20_000, 20))
     assert (fit.nugget, fit.sill, fit.range) == pytest.approx((1, 9, 10_000), rel=0.15)
-
-
-def test_the_paper_trusts_group_a_and_holds_group_b_to_it():
-    reference = [Candidate(0.9, VariogramFit(2 + 0.1 * i, 10 + i, 20_000 + 500 * i)) for i in range(5)]
-    others = [Candidate(0.5, VariogramFit(2.2, sill, 21_000)) for sill in (12, 40)] + [Candidate(0.1, None)]
-    *_, typical, cloudy, hidden = judge(reference + others, Rule())
-    assert (typical.verdict, cloudy.verdict, hidden.verdict) == ("accepted", "rejected", "too_cloudy")
-    assert "sill 40 is above" in cloudy.reason
-    assert judge(reference[:4] + others, Rule())[-2].verdict == "provisional"
 
 
 def test_the_inversion_finds_scipys_minimum(rng):

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import scipy
 
-from tilewatch.arrays import Floats, Mask, ratio
+from tilewatch.arrays import Floats, Mask, block_means
 from tilewatch.gapfill.spline import fit_spline, radial
 
 # A spline's cost grows with the cube of its knots. Larger images are fitted in overlapping patches.
@@ -41,14 +41,8 @@ def _spans(length: int, block: int) -> list[slice]:
     return [slice(start, start + _PATCH * block) for start in starts]
 
 
-def _block_means(image: Floats, block: int) -> Floats:
-    padded = np.pad(image, [(0, -length % block) for length in image.shape], constant_values=np.nan)
-    blocks = padded.reshape(padded.shape[0] // block, block, -1, block)
-    return ratio(np.nansum(blocks, axis=(1, 3)), np.isfinite(blocks).sum(axis=(1, 3)))
-
-
 def _one_spline(image: Floats, block: int) -> Floats:
-    means = _block_means(image, block)
+    means = block_means(image, block)
     known = np.isfinite(means)
     if known.sum() < _FEWEST_BLOCKS:
         return np.full(image.shape, np.nanmean(image))

@@ -1,6 +1,6 @@
 """Per-pixel running statistics, kept as integers so that an image can be taken out again exactly."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +11,7 @@ from tilewatch.arrays import Floats, Mask, ratio
 # The largest standard deviation of an invariant pixel, in percent reflectance (Pesquer and others).
 LIMITS = {"blue": 2.41, "green": 1.99, "red": 1.93, "nir": 2.70, "swir1": 3.09, "swir2": 2.12}
 
+_FACTORS = (1, 1.1, 1.2, 1.35, 1.5, 1.75, 2, 2.5, 3)  # past which nothing can be called invariant
 _STEPS = 10_000  # per unit of reflectance, as most products store it
 
 
@@ -58,3 +59,18 @@ def invariant(bands: Mapping[str, Sums], images: int, limits: Mapping[str, float
     least = max(min_share * images - 1e-9, 2)  # one value always has a deviation of zero
     steady = [(sums.count >= least) & (100 * sums.deviation <= limits[name]) for name, sums in bands.items()]
     return np.asarray(np.logical_and.reduce(steady))
+
+
+def relaxed(
+    bands: Mapping[str, Sums],
+    images: int,
+    limits: Mapping[str, float],
+    min_share: float,
+    enough: Callable[[Mask], bool],
+) -> tuple[Mask, float]:
+    """The invariant pixels under limits raised until they are `enough`, and the factor that this took."""
+    for factor in _FACTORS:
+        steady = invariant(bands, images, {name: factor * each for name, each in limits.items()}, min_share)
+        if enough(steady):
+            break
+    return steady, factor

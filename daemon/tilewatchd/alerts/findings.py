@@ -61,7 +61,9 @@ class Findings:
 
 
 def _same_event(finding: Any, known: Sequence[Row]) -> Row | None:
-    """The finding of the same direction that overlaps it most."""
+    """The finding of the same direction that overlaps it most. One with no place is its topic's only one."""
+    if finding["geometry"] is None:
+        return next(iter(known), None)
     outline, direction = shape(finding["geometry"]).buffer(0), finding["details"].get("direction")
     overlaps = [
         (outline.intersection(shape(json.loads(row["geometry"])).buffer(0)).area, row)

@@ -3,7 +3,7 @@
 import json
 import re
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,7 +12,6 @@ from rich import progress as bars
 from rich.console import Console
 
 from tilewatchd.report import Report
-from tilewatchd.service import Progress
 
 _MOST_FAILURES = 20
 
@@ -84,7 +83,7 @@ def say_failures(failures: Sequence[Report]) -> None:
 
 
 @contextmanager
-def progress_bars() -> Iterator[Progress]:
+def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
     """One bar for each piece of work in hand, on a terminal only."""
     if not sys.stderr.isatty():
         yield lambda *_: None

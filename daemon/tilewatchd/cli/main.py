@@ -1,15 +1,35 @@
 """The group of commands, and how errors become exit codes."""
 
+from importlib import import_module
 from typing import Any
 
 import click
 
 from tilewatch.errors import TilewatchError
-from tilewatchd.cli import inspecting, preparing, running
 from tilewatchd.errors import ConfigError, StateError
+
+# Only the module of the command that is run is imported, which keeps the quick commands quick.
+_MODULES = {
+    "preparing": ("init", "check", "products"),
+    "running": ("run", "demo"),
+    "inspecting": ("status", "images", "alerts"),
+    "screening": ("bands", "normalize"),
+}
 
 
 class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [name for names in _MODULES.values() for name in names]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        for module, names in _MODULES.items():
+            if cmd_name in names:
+                commands = vars(import_module(f"tilewatchd.cli.{module}")).values()
+                return next(
+                    each for each in commands if isinstance(each, click.Command) and each.name == cmd_name
+                )
+        return None
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
@@ -22,9 +42,3 @@ class _Commands(click.Group):
 @click.version_option(package_name="tilewatch", prog_name="tilewatch")
 def main() -> None:
     """Watch satellite archives: screen each image, keep cloud-free products fresh, and report change."""
-
-
-for module in (preparing, running, inspecting):
-    for command in vars(module).values():
-        if isinstance(command, click.Command):
-            main.add_command(command)

@@ -1,6 +1,8 @@
 """Options that several commands take."""
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -17,3 +19,9 @@ config_option = click.option(
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 once_option = click.option("--once", is_flag=True, help="Catch up, deliver alerts and exit.")
 verbose_option = click.option("-v", "--verbose", is_flag=True, help="Log every poll and granule.")
+
+
+def plot_option(default: str, text: str) -> Callable[[Any], Any]:
+    kind = click.Path(dir_okay=False, path_type=Path)
+    words = f"{text}  [FILE is {default} unless given]"
+    return click.option("--plot", is_flag=False, flag_value=default, type=kind, metavar="[FILE]", help=words)

@@ -14,6 +14,7 @@ from tilewatch.granules.grid import Bounds, Grid
 from tilewatch.granules.product import Utm
 from tilewatchd import checking
 from tilewatchd.cli.display import say, say_json, say_table
+from tilewatchd.cli.files import EXISTING
 from tilewatchd.cli.options import config_option, json_option
 from tilewatchd.config.fields import nearest
 from tilewatchd.config.loading import load_config, parse_config
@@ -23,14 +24,13 @@ from tilewatchd.errors import ConfigError
 from tilewatchd.logs import configure_logging
 from tilewatchd.service import check_sizes
 
-_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 
 
 @click.command()
 @config_option
 @click.option("--bbox", type=float, nargs=4, metavar="WEST SOUTH EAST NORTH", help="The place, in degrees.")
-@click.option("--area", type=_FILE, help="The place, as GeoJSON.")
+@click.option("--area", type=EXISTING, help="The place, as GeoJSON.")
 @click.option("--lon", type=click.FloatRange(-180, 180), help="The place's middle, with --lat.")
 @click.option("--lat", type=click.FloatRange(-90, 90))
 @click.option("--km", type=click.FloatRange(0, min_open=True), help="Its side.  [default: 300 pixels]")

@@ -73,7 +73,7 @@ def _duration(value: Any) -> float:
     return float(match[1]) * _SECONDS[match[2]]
 
 
-def _day(value: Any) -> dt.date:
+def as_day(value: Any) -> dt.date:
     if isinstance(value, dt.date):
         return value.date() if isinstance(value, dt.datetime) else value
     try:
@@ -114,7 +114,7 @@ Listed = BeforeValidator(lambda value: value if isinstance(value, list | tuple) 
 Unique = AfterValidator(lambda values: tuple(dict.fromkeys(values)))
 
 Seconds = Annotated[float, BeforeValidator(_duration)]
-Day = Annotated[dt.date, BeforeValidator(_day)]
+Day = Annotated[dt.date, BeforeValidator(as_day)]
 Location = Annotated[Path, AfterValidator(_beside_config)]
 Url = Annotated[str, AfterValidator(_web_address)]
 Name = Annotated[str, AfterValidator(_safe_name)]

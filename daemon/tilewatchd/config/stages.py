@@ -1,15 +1,16 @@
 """The `[tiles.NAME.STAGE]` tables."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from tilewatch.compositing import methods as composites
-from tilewatch.compositing.variables import REFLECTANCES
+from tilewatch.compositing.variables import REFLECTANCES, VARIABLES
 from tilewatch.gapfill import methods as fills
+from tilewatch.screening.bands import COMPONENTS
 from tilewatch.screening.models import MODELS
-from tilewatch.screening.paper import Rule
-from tilewatchd.config.fields import Listed, Table, Unique, Variable, one_of
+from tilewatch.screening.verdicts import Groups
+from tilewatchd.config.fields import Day, Listed, Location, Table, Unique, as_day, one_of
 
 Share = Annotated[float, Field(ge=0, le=1)]
 Positive = Annotated[float, Field(gt=0)]
@@ -21,29 +22,62 @@ class StageSettings(Table):
     enabled: bool = True
 
 
+def _image_name(value: Any) -> str:
+    """A day, which may be followed by one of the tile's products."""
+    day, _, product = str(value).strip().partition(" ")
+    return f"{as_day(day)} {product.strip()}".strip()
+
+
+Images = Annotated[tuple[Annotated[str, BeforeValidator(_image_name)], ...], Listed, Unique]
+
+
 class Screening(StageSettings):
-    method: Literal["paper"] = "paper"
-    band: Variable | None = None
+    method: Literal["anomaly", "paper"] = "anomaly"
+    band: Annotated[str, one_of((*VARIABLES, *COMPONENTS), "band")] | None = None
     model: Annotated[str, one_of(MODELS, "model")] = "exponential"
     max_lag: Positive | None = None
     bins: int = Field(15, ge=3, le=200)
     max_view_zenith: float = Field(35, gt=0, le=90)
-    group_a: Share = Rule.group_a
-    group_b: Share = Rule.group_b
-    deviations: Positive = Rule.deviations
-    min_reference: int = Field(Rule.min_reference, ge=2)
+    group_a: Share = Groups.a
+    group_b: Share = Groups.b
+    adaptive: bool = True
+    deviations: Positive | None = None
+    min_reference: int = Field(Groups.min_reference, ge=2)
+    seasonal: bool = False
+    reference: tuple[Day, Day] | None = None
+    accept: Images = ()
+    reject: Images = ()
 
     @model_validator(mode="after")
-    def _groups_in_order(self) -> Self:
+    def _consistent(self) -> Self:
         if self.group_b > self.group_a:
             raise ValueError("group_b must not be above group_a")
+        if (self.seasonal or self.reference) and self.method != "paper":
+            raise ValueError(
+                'seasonal and reference need method = "paper": "anomaly" always follows the season'
+            )
+        if self.reference and self.reference[0] > self.reference[1]:
+            raise ValueError("reference is [first day, last day]")
+        if both := set(self.accept) & set(self.reject):
+            raise ValueError(f"{min(both)} is in both accept and reject")
         return self
+
+    def overruled(self, image: str) -> bool | None:
+        """Whether the user accepts the image of this key. None if they have not said."""
+        for name in (image, image[:10]):
+            if name in self.accept or name in self.reject:
+                return name in self.accept
+        return None
 
 
 class Pia(StageSettings):
     limits: dict[Reflectance, Positive] = Field(default_factory=dict)
     min_share: Share = 1 / 3
     min_pixels: int = Field(1, ge=1)
+    min_areas: int = Field(0, ge=0)
+    landcover: Location | None = None
+    harmonize: bool = True
+    min_drift: Positive = 0.4
 
 
 class Rpv(StageSettings):

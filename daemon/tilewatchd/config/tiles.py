@@ -12,6 +12,7 @@ from tilewatch.compositing.variables import available
 from tilewatch.granules.builtin import PRODUCTS
 from tilewatch.granules.grid import Bounds
 from tilewatch.granules.product import Product
+from tilewatch.screening.bands import screenable_bands
 from tilewatchd.config import stages
 from tilewatchd.config.area import Area, area_of_box, read_area
 from tilewatchd.config.fields import (
@@ -77,6 +78,7 @@ class Tile:
 
 def resolve_tile(name: str, settings: TileSettings, own: Mapping[str, ProductSettings]) -> Tile:
     products = {each.name: each for each in (_product(wanted, settings, own) for wanted in settings.products)}
+    _check_screening(settings.screening, products)
     descriptions = {
         name: [own[name].model_dump(exclude_defaults=True, exclude={"dates"}), each.dates, sorted(each.bands)]
         if name in own
@@ -105,10 +107,19 @@ def _product(name: str, settings: TileSettings, own: Mapping[str, ProductSetting
     return replace(product, bands=bands)
 
 
+def _check_screening(settings: stages.Screening, products: Mapping[str, Product]) -> None:
+    offered = dict.fromkeys(name for each in products.values() for name in screenable_bands(each.bands))
+    if settings.band not in (None, *offered):
+        raise ConfigError(f'its bands do not give "{settings.band}": they give {", ".join(offered)}')
+    for image in (*settings.accept, *settings.reject):
+        if image[11:] not in ("", *products):
+            raise ConfigError(f'screening names the product "{image[11:]}": {nearest(image[11:], products)}')
+
+
 def _variables(settings: TileSettings, products: Mapping[str, Product]) -> tuple[str, ...]:
     offered = list(dict.fromkeys(name for each in products.values() for name in available(each.bands)))
-    for name in (*(settings.variables or ()), settings.screening.band):
-        if name and name not in offered:
+    for name in settings.variables or ():
+        if name not in offered:
             raise ConfigError(f'its bands do not give "{name}": they give {", ".join(offered)}')
     if settings.variables is not None:
         return settings.variables

@@ -34,6 +34,8 @@ class Sensor:
     product: str = "MOD09GA"
     hour: float = 10.5
     gain: float = 1
+    offset: float = 0
+    drift: float = 0  # of the gain, a year, counted from 2020
     cloudiness: float = 0.42
     blind_days: float = 0.15
 
@@ -65,7 +67,10 @@ class Sensor:
         cloud, shadow, noticed = self._sky(rng, day, landscape.shape)
         seen = clear * (1 - 0.55 * shadow) * (1 - cloud) + _CLOUD * cloud
         # What atmospheric correction leaves is shared by the scene. The sensor's noise is each pixel's own.
-        seen = self.gain * seen * (1 + 0.012 * rng.standard_normal()) + 0.0015 * rng.standard_normal()
+        gain = self.gain * (1 + self.drift) ** ((day - dt.date(2020, 1, 1)).days / 365.25)
+        seen = (
+            gain * seen * (1 + 0.012 * rng.standard_normal()) + 0.0015 * rng.standard_normal() + self.offset
+        )
         seen += (0.001 + 0.012 * seen) * rng.standard_normal(seen.shape, np.float32)
 
         cloudy, shaded = (_halved(each > noticed) for each in (cloud, shadow))

@@ -13,6 +13,7 @@ from tilewatch.compositing.variables import BANDS, available, compute, unit
 from tilewatch.granules.grid import Window
 from tilewatchd.stages.looks import by_period, clear_cube, in_strips, why_empty
 from tilewatchd.stages.screening import TRUSTED, with_verdict
+from tilewatchd.stages.sensors import harmonized
 from tilewatchd.stages.stage import SWITCHED_OFF, Off, Stage, Task, View, require
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.observations import Observation
@@ -70,7 +71,7 @@ def compose(
 def _plan(view: View) -> Iterator[Task]:
     settings = view.tile.settings.composite
     require(settings.enabled, SWITCHED_OFF)
-    trusted = with_verdict(view, TRUSTED)
+    trusted = harmonized(view, with_verdict(view, TRUSTED))
     require(trusted, "screening has let no image through: see `tilewatch images`")
     if settings.method == "mvc" and not all(each.gives("ndvi") for each in trusted):
         raise Off('method "mvc" needs NDVI, or red and NIR: use "median"')

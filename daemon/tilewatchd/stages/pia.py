@@ -1,4 +1,4 @@
-"""The bank of pseudo-invariant areas: running sums over the accepted images, then the areas they show."""
+"""The bank of pseudo-invariant areas: their map, outlines and summary."""
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
@@ -8,105 +8,107 @@ from typing import Any
 
 import numpy as np
 
+from tilewatch.arrays import Floats, Mask
+from tilewatch.errors import GranuleError
+from tilewatch.granules.grid import Grid
+from tilewatch.granules.rasters import raster_on
 from tilewatch.patches import Patches
-from tilewatch.pia.statistics import LIMITS, Sums, invariant
-from tilewatch.screening.paper import Verdict
+from tilewatch.pia.statistics import LIMITS, Sums, relaxed
 from tilewatchd.config.stages import Pia
-from tilewatchd.stages.screening import with_verdict
-from tilewatchd.stages.stage import SWITCHED_OFF, Stage, Task, View, require
-from tilewatchd.stages.variograms import screenable, view_limit
-from tilewatchd.store.digests import digest
+from tilewatchd.stages import pia_sums
+from tilewatchd.stages.stage import Stage, Task, View, users_file
 from tilewatchd.store.frame import Frame
-from tilewatchd.store.observations import Observation
 from tilewatchd.store.rasters import Origin, write_raster
 from tilewatchd.store.results import Stored
 
-_SUMS = "work/pia-sums.npy"
+_MOST_CLASSES = 256
 
 
 @dataclass(frozen=True)
-class Member:
-    observation: Observation
-    max_view_zenith: float
+class Rule:
+    limits: Mapping[str, float]
+    min_share: float
+    min_pixels: int
+    min_areas: int
 
-    @property
-    def digest(self) -> str:
-        return f"{self.observation.digest} {self.max_view_zenith:g}"
+    @classmethod
+    def of(cls, settings: Pia) -> "Rule":
+        return cls(LIMITS | settings.limits, settings.min_share, settings.min_pixels, settings.min_areas)
 
+    def areas(self, statistics: Mapping[str, Sums], images: int, grid: Grid) -> tuple[Patches, float]:
+        """And the factor by which the limits had to be raised."""
 
-@dataclass(frozen=True)
-class Difference:
-    """The way from stored sums to the wanted ones."""
+        def enough(steady: Mask) -> bool:
+            if not self.min_areas:
+                return True
+            # Looser limits also merge areas, so a tenth of the tile is enough in however few pieces.
+            return bool(
+                Patches.find(steady, grid, self.min_pixels).count >= self.min_areas or steady.mean() > 0.1
+            )
 
-    sums: Path
-    added: Sequence[Member]
-    removed: Sequence[Member]
-
-
-def add_up(
-    out: Path, members: Sequence[Member], bands: Sequence[str], frame: Frame, shortcut: Difference | None
-) -> dict[str, Any]:
-    totals = np.load(shortcut.sums) if shortcut else np.zeros((len(bands), 3, *frame.grid.shape), np.int64)
-    for sign, changed in ((1, shortcut.added), (-1, shortcut.removed)) if shortcut else ((1, members),):
-        for member in changed:
-            values = screenable(member.observation.read(frame.grid, bands), member.max_view_zenith)
-            for name, own in zip(bands, totals, strict=True):
-                if name in values:
-                    Sums(own).add(values[name], sign)
-    (out / _SUMS).parent.mkdir()
-    np.save(out / _SUMS, totals)
-    return {"bands": bands, "basis": _basis(bands, frame), "members": [each.digest for each in members]}
-
-
-def _basis(bands: Sequence[str], frame: Frame) -> str:
-    return digest([SUMS.version, bands, frame])
-
-
-def _difference(view: View, members: Sequence[Member], bands: Sequence[str]) -> Difference | None:
-    """None where the sums must start afresh: a replaced observation is no longer there to be taken out."""
-    last = view.value(SUMS.name)
-    if last is None or last["basis"] != _basis(bands, view.frame):
-        return None
-    wanted, held = {each.digest for each in members}, set(last["members"])
-    everyone = (Member(each, view_limit(view, each)) for each in view.observations)
-    removed = [each for each in everyone if each.digest in held and each.digest not in wanted]
-    if len(removed) != len(held - wanted):
-        return None
-    added = [each for each in members if each.digest not in held]
-    return Difference(view.file(SUMS.name, "", _SUMS).path, added, removed)
-
-
-def _plan_sums(view: View) -> Iterator[Task]:
-    require(view.tile.settings.pia.enabled, SWITCHED_OFF)
-    stored = {name for each in view.observations for name in each.layers}
-    bands = [name for name in LIMITS | view.tile.settings.pia.limits if name in stored]
-    require(bands, "the tile has no reflectance band")
-    members = [Member(each, view_limit(view, each)) for each in with_verdict(view, [Verdict.ACCEPTED])]
-    require(members, "no image has been accepted yet")
-    inputs = {"members": members, "bands": bands, "frame": view.frame}
-    yield Task("", add_up, inputs, hints={"shortcut": _difference(view, members, bands)})
+        steady, factor = relaxed(statistics, images, self.limits, self.min_share, enough)
+        return Patches.find(steady, grid, self.min_pixels), factor
 
 
 def find_areas(
-    out: Path, sums: Stored, bands: Sequence[str], images: int, frame: Frame, settings: Pia
+    out: Path,
+    sums: Stored,
+    bands: Sequence[str],
+    images: int,
+    frame: Frame,
+    rule: Rule,
+    landcover: Stored | None,
 ) -> dict[str, Any]:
-    statistics = dict(zip(bands, map(Sums, np.load(sums.path)), strict=True))
-    steady = invariant(statistics, images, LIMITS | settings.limits, settings.min_share)
-    patches = Patches.find(steady, frame.grid, settings.min_pixels)
+    statistics = dict(zip(bands, map(Sums, np.load(sums.path, mmap_mode="r")), strict=True))
+    patches, factor = rule.areas(statistics, images, frame.grid)
+    steady = patches.labels > 0
     layers: dict[str, Any] = {}
     for name, each in statistics.items():
-        layers |= {f"{name}_mean": each.mean, f"{name}_sd": each.deviation}
+        layers |= {
+            f"{name}_mean": each.mean.astype(np.float32),
+            f"{name}_sd": each.deviation.astype(np.float32),
+        }
     layers["count"] = np.minimum.reduce([each.count for each in statistics.values()])
     flag = np.select([~frame.inside, layers["count"] == 0], [Origin.OUTSIDE_AREA, Origin.NO_CLEAR_LOOK])
     write_raster(
-        out / "products/pia/statistics.tif",
-        frame.grid,
-        layers | {"invariant": patches.labels > 0, "flag": flag},
+        out / "products/pia/statistics.tif", frame.grid, layers | {"invariant": steady, "flag": flag}
     )
-    summary = {"images": images, "areas": patches.count, "hectares": round(float(patches.hectares.sum()), 2)}
+    summary = {
+        "images": images,
+        "areas": patches.count,
+        "pixels": int(steady.sum()),
+        "hectares": round(float(patches.hectares.sum()), 2),
+        "limits": {name: round(factor * rule.limits[name], 3) for name in bands},
+        "bands": {name: _range(layers[f"{name}_mean"][steady]) for name in bands if patches.count},
+    }
+    if landcover:
+        summary["landcover"] = _by_class(landcover.path, steady, frame)
     collection = {"type": "FeatureCollection", "summary": summary, "features": _features(patches, layers)}
     (out / "products/pia/areas.geojson").write_text(json.dumps(collection))
-    return summary
+    note = f"{patches.count} areas, {summary['hectares']:,} ha" + f", with the limits x {factor}" * (
+        factor > 1
+    )
+    return summary | {"note": note}
+
+
+def _range(values: Floats) -> dict[str, float]:
+    return {name: round(float(getattr(values, name)()), 5) for name in ("min", "max", "mean")}
+
+
+def _by_class(path: Path, steady: Mask, frame: Frame) -> dict[str, dict[str, float]]:
+    cover = np.where(frame.inside, raster_on(path, frame.grid, classes=True), np.nan)
+    classes = np.unique(cover[np.isfinite(cover)])
+    if not 0 < len(classes) <= _MOST_CLASSES:
+        raise GranuleError(
+            f"{path.name} has {len(classes)} classes on the tile: give landcover a map of classes there"
+        )
+    return {
+        f"{each:g}": {
+            "share_of_areas": round(float((steady & (cover == each)).sum() / max(steady.sum(), 1)), 4),
+            "share_of_class": round(float(steady[cover == each].mean()), 4),
+        }
+        for each in classes
+    }
 
 
 def _features(patches: Patches, layers: Mapping[str, Any]) -> list[dict[str, Any]]:
@@ -123,11 +125,17 @@ def _features(patches: Patches, layers: Mapping[str, Any]) -> list[dict[str, Any
     ]
 
 
-def _plan_areas(view: View) -> Iterator[Task]:
-    sums = view.needs(SUMS.name)[""].value
-    inputs = {"sums": view.file(SUMS.name, "", _SUMS), "bands": sums["bands"], "images": len(sums["members"])}
-    yield Task("", find_areas, inputs | {"frame": view.frame, "settings": view.tile.settings.pia})
+def _plan(view: View) -> Iterator[Task]:
+    settings, sums = view.tile.settings.pia, view.needs(pia_sums.STAGE.name)[""].value
+    inputs = {
+        "sums": view.file(pia_sums.STAGE.name, "", pia_sums.SUMS_FILE),
+        "bands": sums["bands"],
+        "images": len(sums["members"]),
+        "frame": view.frame,
+        "rule": Rule.of(settings),
+        "landcover": settings.landcover and users_file(settings.landcover),
+    }
+    yield Task("", find_areas, inputs)
 
 
-SUMS = Stage("pia-sums", 1, _plan_sums)
-AREAS = Stage("pia", 1, _plan_areas)
+STAGE = Stage("pia", 1, _plan)

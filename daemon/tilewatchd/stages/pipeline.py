@@ -1,14 +1,31 @@
 """The stages, in the order in which they run. Each may use the results of those before it."""
 
-from tilewatchd.stages import composite, gapfill, pia, rpv, screening, trend, variograms
+from tilewatchd.stages import (
+    anomalies,
+    composite,
+    gapfill,
+    groups,
+    pia,
+    pia_sums,
+    rpv,
+    screening,
+    sensors,
+    trend,
+    variograms,
+    yardstick,
+)
 
+SCREENING = (variograms.STAGE, groups.STAGE, anomalies.STAGE, screening.STAGE)
 STAGES = (
-    variograms.STAGE,
-    screening.STAGE,
+    *SCREENING,
+    yardstick.PIXELS,
+    yardstick.LINES,
+    sensors.CORRECTIONS,
     composite.STAGE,
     gapfill.STAGE,
-    pia.SUMS,
-    pia.AREAS,
+    pia_sums.STAGE,
+    pia.STAGE,
+    sensors.DRIFT,
     rpv.STAGE,
     trend.MAPS,
     trend.FINDINGS,

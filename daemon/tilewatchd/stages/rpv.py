@@ -10,9 +10,10 @@ import numpy as np
 from tilewatch.anisotropy.inversion import MIN_LOOKS, invert_rpv
 from tilewatch.granules.grid import Window
 from tilewatch.granules.image import ANGLES
-from tilewatch.screening.paper import Verdict
+from tilewatch.screening.verdicts import Verdict
 from tilewatchd.stages.looks import by_period, clear_cube, in_strips, why_empty
 from tilewatchd.stages.screening import TRUSTED, with_verdict
+from tilewatchd.stages.sensors import harmonized
 from tilewatchd.stages.stage import SWITCHED_OFF, Stage, Task, View, require
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.observations import Observation
@@ -50,7 +51,7 @@ def _plan(view: View) -> Iterator[Task]:
     wide = {name for name, product in view.tile.products.items() if product.wide_swath}
     require(wide, "it needs daily looks from a wide-swath sensor with their angles, such as MOD09GA")
     # The limits on view angle and valid share are for screening only: wide looks are what shape the fit.
-    usable = with_verdict(view, (*TRUSTED, Verdict.TOO_CLOUDY))
+    usable = harmonized(view, with_verdict(view, (*TRUSTED, Verdict.TOO_CLOUDY)))
     looks = [each for each in usable if each.product in wide and each.layers.issuperset(ANGLES)]
     require(looks, "no granule has come with its sun and view angles")
     bands = [band for band in settings.bands if any(band in each.layers for each in looks)]

@@ -2,9 +2,13 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 from tilewatchd.config.tiles import Tile
+from tilewatchd.errors import ConfigError
+from tilewatchd.store.digests import file_digest
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.observations import Observation
 from tilewatchd.store.results import Result, Stored
@@ -73,6 +77,7 @@ class View:
 class Stage:
     """Raise `version` with any change to the code that changes the results.
 
+    A "note" in the value of the result whose key is empty shows in `status`.
     With `findings`, each result's value is a list of findings of that kind, about the result's key.
     """
 
@@ -85,3 +90,17 @@ class Stage:
 def require(condition: object, reason: str) -> None:
     if not condition:
         raise Off(reason)
+
+
+def users_file(path: Path) -> Stored:
+    """A file that the config names, as an input."""
+    try:
+        status = path.stat()
+        return Stored(path, _content(path, status.st_size, status.st_ctime_ns))
+    except OSError as error:
+        raise ConfigError(f"cannot read {path} ({error.strerror}): correct the config") from error
+
+
+@lru_cache(maxsize=256)
+def _content(path: Path, *signs_of_change: int) -> str:
+    return file_digest(path)

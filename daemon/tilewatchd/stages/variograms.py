@@ -1,25 +1,28 @@
 """For each observation, how much of it is valid, and its variogram."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tilewatch.arrays import Floats
-from tilewatch.compositing.variables import REFLECTANCES, available, compute
+from tilewatch.arrays import Floats, block_means
 from tilewatch.errors import InputError
 from tilewatch.granules.flags import NOT_SCREENABLE, Flag, against, has
 from tilewatch.granules.grid import Grid
 from tilewatch.granules.image import Image
+from tilewatch.screening.bands import inputs, screenable_bands, screened_values
 from tilewatch.screening.models import fit_variogram
-from tilewatch.screening.variogram import empirical_variogram
+from tilewatch.screening.variogram import Variogram, empirical_variogram
+from tilewatch.screening.verdicts import FEWEST_PIXELS
 from tilewatchd.stages.stage import Stage, Task, View
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.observations import Observation
 
-_FEWEST_PIXELS = 30
+_SKETCH_SIDE = 200
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,7 @@ class Probe:
     model: str
     max_lag: float
     bins: int
+    sketch: bool
 
 
 def view_limit(view: View, observation: Observation) -> float:
@@ -51,8 +55,8 @@ def screenable(image: Image, max_view_zenith: float) -> dict[str, Floats]:
 
 
 def measure(out: Path, observation: Observation, frame: Frame, probe: Probe) -> dict[str, Any]:
-    image = observation.read(frame.grid, observation.bands_for(probe.band))
-    values = compute(probe.band, screenable(image, probe.max_view_zenith))
+    image = observation.read(frame.grid, inputs(probe.band, observation.layers))
+    values = screened_values(probe.band, screenable(image, probe.max_view_zenith))
     seen = ~has(image.flags, Flag.FILL)
     land = seen & ~has(image.flags, Flag.WATER)
     counts = {
@@ -62,17 +66,33 @@ def measure(out: Path, observation: Observation, frame: Frame, probe: Probe) -> 
         "oblique": land & (image.angles.get("view_zenith", np.zeros(1)) >= probe.max_view_zenith),
     }
     measured: dict[str, Any] = {name: int(mask.sum()) for name, mask in counts.items()} | {"band": probe.band}
-    if measured["valid"] < _FEWEST_PIXELS:
+    if measured["valid"] < FEWEST_PIXELS:
         return measured
-    percent = 100 if probe.band in REFLECTANCES else 1
-    variogram = empirical_variogram(
-        percent * values.astype(float), frame.grid.pixel_metres, probe.max_lag, probe.bins
-    )
+    variogram = empirical_variogram(values, frame.grid.pixel_metres, probe.max_lag, probe.bins)
     try:
         fit = fit_variogram(variogram, probe.model)
     except InputError:
         return measured
-    return measured | {"fit": asdict(fit)}
+    if probe.sketch:
+        path = out / sketch_name(observation.key)
+        path.parent.mkdir(parents=True)
+        np.save(path, block_means(values, sketch_block(frame.grid)).astype(np.float32))
+    return measured | {"fit": asdict(fit), "curve": curve(variogram)}
+
+
+def curve(variogram: Variogram) -> list[list[float]]:
+    """The lags and their semivariances, short enough to keep in the ledger."""
+    held = variogram.pairs > 0
+    return [[float(f"{value:.4g}") for value in each[held]] for each in (variogram.lag, variogram.gamma)]
+
+
+def sketch_name(key: str) -> str:
+    """A sketch is the masked band, coarse enough that a dozen are quick to compare."""
+    return f"work/sketches/{key[:4]}/{key}.npy"
+
+
+def sketch_block(grid: Grid) -> int:
+    return math.ceil(math.sqrt(grid.height * grid.width) / _SKETCH_SIDE)
 
 
 def default_lag(grid: Grid) -> float:
@@ -81,16 +101,23 @@ def default_lag(grid: Grid) -> float:
     return float(np.hypot(grid.width * width, grid.height * height) / 3)
 
 
-def _band(wanted: str | None, observation: Observation) -> str:
-    offered = available(observation.layers)
-    return next(name for name in (wanted, "red", "ndvi", *offered) if name in offered)
+def longest_lag(view: View) -> float:
+    return view.tile.settings.screening.max_lag or default_lag(view.frame.grid)
+
+
+@cache
+def _band(wanted: str | None, method: str, layers: frozenset[str]) -> str:
+    """The paper found red best. Once the landscape is taken out, blue is: there haze shows most."""
+    offered, usual = screenable_bands(layers), ["blue"] * (method == "anomaly") + ["red", "ndvi"]
+    return next(name for name in (wanted, *usual, *offered) if name in offered)
 
 
 def _plan(view: View) -> Iterator[Task]:
-    settings = view.tile.settings.screening
-    lag = settings.max_lag or default_lag(view.frame.grid)
+    settings, lag = view.tile.settings.screening, longest_lag(view)
+    sketch = settings.enabled and settings.method == "anomaly"
     for each in view.observations:
-        probe = Probe(_band(settings.band, each), view_limit(view, each), settings.model, lag, settings.bins)
+        band = _band(settings.band, settings.method, each.layers)
+        probe = Probe(band, view_limit(view, each), settings.model, lag, settings.bins, sketch)
         yield Task(each.key, measure, {"observation": each, "frame": view.frame, "probe": probe})
 
 

@@ -17,6 +17,8 @@ _VERSION = "1.1.0"
 _TYPES = {
     ".tif": "image/tiff; application=geotiff; profile=cloud-optimized",
     ".geojson": "application/geo+json",
+    ".json": "application/json",
+    ".csv": "text/csv",
 }
 
 

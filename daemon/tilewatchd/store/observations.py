@@ -14,7 +14,7 @@ import numpy as np
 import rasterio
 
 from tilewatch.arrays import Floats
-from tilewatch.compositing.variables import INDICES, available
+from tilewatch.compositing.variables import available
 from tilewatch.granules.flags import Flag
 from tilewatch.granules.grid import Grid, Window, overlap, within
 from tilewatch.granules.image import ANGLES, Encoding, Image, mosaic
@@ -34,16 +34,21 @@ class Observation:
     pieces: tuple[Path, ...]
     layers: frozenset[str]
     digest: str
+    corrections: tuple[tuple[str, float, float], ...] = ()  # a band, its gain and its offset
 
     @property
     def key(self) -> str:
         return f"{self.date} {self.product}"
 
+    def corrected(self, corrections: tuple[tuple[str, float, float], ...]) -> "Observation":
+        return (
+            replace(self, corrections=corrections, digest=f"{self.digest} {corrections}")
+            if corrections
+            else self
+        )
+
     def gives(self, variable: str) -> bool:
         return variable in self.layers or variable in available(self.layers)
-
-    def bands_for(self, variable: str) -> tuple[str, ...]:
-        return (variable,) if variable in self.layers else INDICES[variable].bands
 
     def read(self, grid: Grid, bands: Collection[str], window: Window | None = None) -> Image:
         """These bands, where it has them, with the flags and angles, over a window of the tile's grid."""
@@ -55,9 +60,13 @@ class Observation:
             parts = [Image(self.date, self.product, target, {}, {}, flags)]
         image = mosaic(parts, target)
         nothing = np.broadcast_to(np.float32("nan"), target.shape)
+        values = {name: image.bands.get(name, nothing) for name in bands if name in self.layers}
+        values |= {
+            name: values[name] * gain + offset for name, gain, offset in self.corrections if name in values
+        }
         return replace(
             image,
-            bands={name: image.bands.get(name, nothing) for name in bands if name in self.layers},
+            bands=values,
             angles={name: image.angles.get(name, nothing) for name in ANGLES if name in self.layers},
         )
 

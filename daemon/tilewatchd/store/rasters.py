@@ -66,3 +66,8 @@ def read_raster(path: Path, names: Sequence[str], window: Window | None = None) 
     with rasterio.open(path, driver="GTiff") as file:
         spans = window and tuple((axis.start, axis.stop) for axis in window)
         return np.asarray(file.read([file.descriptions.index(name) + 1 for name in names], window=spans))
+
+
+def band_names(path: Path) -> list[str]:
+    with rasterio.open(path, driver="GTiff") as file:
+        return list(file.descriptions)

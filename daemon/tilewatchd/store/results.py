@@ -117,3 +117,8 @@ class Results:
 
     def _put(self, stage: str, key: str, **values: object) -> None:
         self.state.ledger.put("results", {"tile": self.tile, "stage": stage, "key": key}, **values)
+
+
+def merged(results: Mapping[str, Result]) -> dict[str, Any]:
+    """For a stage whose results each map some images' keys to values: all of them as one."""
+    return {key: each for result in results.values() for key, each in (result.value or {}).items()}

@@ -1,0 +1,59 @@
+"""On the simulator: what is left of a gain difference at a handover, and when drift is found."""
+
+import json
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+from kit.measuring import quiet
+from kit.project import Project
+from kit.simulated import near_nadir, observe, tile
+from tilewatchd.demo.landscape import Landscape
+from tilewatchd.demo.sensor import Sensor
+
+TERRA, AQUA = Sensor(), Sensor("MYD09GA", hour=13.5, gain=1.05)
+OFF = ["composite", "rpv"]
+
+
+def handover(project, land):
+    observe(project, land, TERRA, near_nadir(TERRA, 0, 730))
+    observe(project, land, AQUA, near_nadir(AQUA, 730, 1460))
+    project.configure(tile("MOD09GA", "MYD09GA", off=OFF)).run()
+    lines = json.loads((project.state / "products/t/pia/corrections.json").read_text())["products"]["MYD09GA"]
+    means = project.raster("pia/statistics.tif")
+    left = {
+        band: line["gain"] * AQUA.gain + line["offset"] / means[f"{band}_mean"][land.stable].mean() - 1
+        for band, line in lines.items()
+        if "gain" in line
+    }
+    print(
+        f"handover of 5%, seed {land.seed}: left",
+        ", ".join(f"{band} {each:+.2%}" for band, each in left.items()),
+    )
+
+
+def drift(project, land, rate):
+    """Looked at every half year."""
+    sensor, found = replace(TERRA, drift=rate), "never in 5 years"
+    project.configure(tile(off=OFF))
+    for half in range(6, 11):
+        observe(project, land, sensor, near_nadir(sensor, 0 if half == 6 else 183 * (half - 1), 183 * half))
+        project.run()
+        if project.ask("alerts"):
+            found = f"after {half / 2} years"
+            break
+    print(f"drift of {rate:.0%} a year, seed {land.seed}: found {found}")
+
+
+def main():
+    quiet()
+    for seed in (21, 22):
+        land = Landscape((48, 48), seed)
+        with tempfile.TemporaryDirectory() as name:
+            handover(Project(Path(name, "handover")), land)
+            for rate in (0.01, 0):
+                drift(Project(Path(name, str(rate))), land, rate)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,106 @@
+"""Screening by the variogram of what an image does not share with the clear images around it.
+
+The landscape cancels, and leaves cloud, haze and shadow standing out. An image need agree with only one set
+of neighbours: so a lasting change, which the images after it share, is not taken for cloud.
+"""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tilewatch.arrays import DAYS_PER_YEAR, Floats, median_of_valid
+from tilewatch.screening.variogram import Variogram, empirical_variogram
+from tilewatch.screening.verdicts import FEWEST_PIXELS, Judgement, Verdict, figure, valid_words
+
+DEVIATIONS = 2.5
+# The limit, as a multiple of the usual level, stays within these. Four times the variance is twice the
+# amplitude, which view angle and weather reach by themselves; a spread past ten means a polluted group A.
+_LEAST_RATIO, _GREATEST_RATIO = 4, 10
+_IN_SEASON, _IN_A_ROW = 5, 3  # images in a set
+_YEARS, _DAYS_FOR_A_YEAR = 2, 15  # how far the season's images reach, and what a year away counts like
+_LEAST_SHARED = 0.5  # of an image's valid pixels, that a set must have seen
+
+SETS = {
+    "season": "the clear images of its season",
+    "before": "the clear images before it",
+    "after": "the clear images after it",
+    "last": "the last clear image",
+}
+
+
+def neighbours(day: int, days: Sequence[int]) -> dict[str, list[int]]:
+    """Indices into group A's rising `days`, for each of the sets.
+
+    >>> neighbours(20, [0, 10, 20, 30, 385])
+    {'season': [1, 3, 4, 0], 'before': [0, 1], 'after': [3, 4], 'last': [1]}
+    """
+    reach = (_YEARS + 0.5) * DAYS_PER_YEAR
+    # Another sensor's pass on the same day may well see the same cloud, and proves nothing.
+    first, last = bisect_left(days, day), bisect_right(days, day)
+    near = np.r_[bisect_left(days, day - reach) : first, last : bisect_right(days, day + reach)].astype(int)
+    years = (np.array([days[index] for index in near]) - day) / DAYS_PER_YEAR
+    distance = np.abs(years - years.round()) * DAYS_PER_YEAR + _DAYS_FOR_A_YEAR * np.abs(years.round())
+    sets = {
+        "season": near[np.argsort(distance, kind="stable")[:_IN_SEASON]].tolist(),
+        "before": list(range(max(first - _IN_A_ROW, 0), first)),
+        "after": list(range(last, min(last + _IN_A_ROW, len(days)))),
+        "last": list(range(max(first - 1, 0), first)),
+    }
+    return {name: members for name, members in sets.items() if members}
+
+
+@dataclass(frozen=True)
+class Anomaly:
+    """`level` is the variogram's mean over its lags, and `against` names the set that it was taken from."""
+
+    level: float
+    against: str
+    variogram: Variogram
+
+
+def least_anomaly(
+    image: Floats,
+    sets: Mapping[str, Floats],
+    pixel_size: tuple[float, float],
+    max_lag: float,
+    bins: int,
+) -> Anomaly | None:
+    """Against the set, a cube, whose median the image is most like. None if none shares enough pixels."""
+    residuals = {name: image - median_of_valid(cube) for name, cube in sets.items()}
+    shared = {name: int(np.isfinite(each).sum()) for name, each in residuals.items()}
+    # Where the neighbours' gaps are, the image's own cloud may be.
+    least = max(
+        FEWEST_PIXELS, _LEAST_SHARED * np.isfinite(image).sum(), 0.9 * max(shared.values(), default=0)
+    )
+    found = []
+    for name in (name for name in sets if shared[name] >= least):
+        variogram = empirical_variogram(residuals[name], pixel_size, max_lag, bins)
+        if variogram.pairs.any():
+            found.append(Anomaly(float(np.nanmean(variogram.gamma)), name, variogram))
+    return min(found, key=lambda each: each.level, default=None)
+
+
+@dataclass(frozen=True)
+class Limit:
+    usual: float
+    ratio: float
+
+    @classmethod
+    def of(cls, levels: Iterable[float], noise: float, deviations: float = DEVIATIONS) -> "Limit":
+        """From group A's levels. Their spread is read from the lower half, since cloud only ever adds."""
+        quartile, median = np.percentile(np.log(np.maximum(list(levels), noise**2)), [25, 50])
+        spread = 1.4826 * (median - quartile)
+        ratio = np.clip(np.exp(DEVIATIONS * spread), _LEAST_RATIO, _GREATEST_RATIO) ** (
+            deviations / DEVIATIONS
+        )
+        return cls(float(np.exp(median)), float(ratio))
+
+    def judge(self, valid_fraction: float, level: float, against: str) -> Judgement:
+        valid, times = valid_words(valid_fraction), level / self.usual
+        figures = f"semivariance {figure(level)}, {times:,.1f} times the usual; the limit is {self.ratio:.1f}"
+        if times > self.ratio:
+            reason = f"{valid}, but it has patches that the images around it lack ({figures})"
+            return Judgement(Verdict.REJECTED, reason)
+        return Judgement(Verdict.ACCEPTED, f"{valid}, and it agrees with {SETS[against]} ({figures})")

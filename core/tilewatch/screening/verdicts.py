@@ -1,0 +1,66 @@
+"""What screening can say of an image, and the steps that every method takes before its own test."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+
+FEWEST_PIXELS = 30  # for a variogram
+_FEWEST_TO_ADAPT = 30  # images, before a place can be called cloudy
+_REFERENCE_SHARE = 0.03  # of the images, that group A should hold
+_LOWEST_GROUP_A = 0.2
+
+
+class Verdict(StrEnum):
+    ACCEPTED = "accepted"
+    REJECTED = "rejected"
+    TOO_CLOUDY = "too_cloudy"
+    PROVISIONAL = "provisional"
+
+
+@dataclass(frozen=True)
+class Judgement:
+    verdict: Verdict
+    reason: str
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Images more than `a` valid form the reference (group A). Those under `b` are too cloudy."""
+
+    a: float = 0.80
+    b: float = 0.25
+    min_reference: int = 5
+
+    def adapted(self, valid_fractions: Sequence[float]) -> "Groups":
+        """Lowered, in steps so that one more image rarely moves them, until group A is large enough.
+
+        >>> Groups().adapted([0.1] * 90 + [0.45] * 8 + [0.9] * 2)
+        Groups(a=0.4, b=0.2, min_reference=5)
+        """
+        if len(valid_fractions) < _FEWEST_TO_ADAPT:
+            return self
+        wanted, a = max(self.min_reference, _REFERENCE_SHARE * len(valid_fractions)), self.a
+        while sum(each > a for each in valid_fractions) < wanted and a > _LOWEST_GROUP_A:
+            a = max(round(a - 0.1, 6), _LOWEST_GROUP_A)
+        return self if a == self.a else Groups(a, min(self.b, a / 2), self.min_reference)
+
+    def untested(self, valid_fraction: float, measured: bool, references: int) -> Judgement | None:
+        """The verdict on an image that no test can be put to. None if one can."""
+        valid = valid_words(valid_fraction)
+        if valid_fraction < self.b or not valid_fraction:
+            return Judgement(Verdict.TOO_CLOUDY, f"{valid}; screening needs {self.b:.0%}")
+        if not measured:
+            reason = f"{valid}, but that is too few pixels for a variogram: only the QA mask applies"
+            return Judgement(Verdict.ACCEPTED, reason)
+        if references < self.min_reference:
+            lack = f"it needs {self.min_reference} images over {self.a:.0%} valid and has {references}"
+            return Judgement(Verdict.PROVISIONAL, f"{valid}; used, but there is no reference yet: {lack}")
+        return None
+
+
+def valid_words(fraction: float) -> str:
+    return f"{fraction:.0%} of the land is valid"
+
+
+def figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"

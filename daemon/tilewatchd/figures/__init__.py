@@ -1,0 +1,1 @@
+"""Pictures of results, for the command line, the dashboard and e-mail."""

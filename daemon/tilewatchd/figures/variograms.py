@@ -1,0 +1,80 @@
+"""Images' variograms against the band that their reference spans."""
+
+import datetime as dt
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, NullFormatter
+
+from tilewatchd.figures.style import BLUE, INK, VERDICTS, new_figure
+from tilewatchd.store.results import Results, merged
+
+_TINY = 1e-7  # what a constant image shows as, on a logarithmic axis
+
+
+@dataclass(frozen=True)
+class Curve:
+    key: str
+    lag: Sequence[float]
+    gamma: Sequence[float]
+    verdict: Mapping[str, Any]
+
+
+def stored_curves(results: Results) -> list[Curve]:
+    """The variograms that were judged: the anomalies', or under the paper's method the images' own."""
+    verdicts, measured = merged(results.of("screening")), results.of("anomalies") or results.of("variograms")
+    return [
+        Curve(key, curve[0], np.maximum(curve[1], _TINY).tolist(), verdicts[key])
+        for key, result in measured.items()
+        if key in verdicts and verdicts[key]["verdict"] != "too_cloudy"
+        if (curve := (result.value or {}).get("curve"))
+    ]
+
+
+def draw_all(curves: Sequence[Curve], title: str) -> Figure:
+    figure = new_figure(11, 4.2)
+    by_lag, by_date = figure.subplots(1, 2, sharey=True, width_ratios=[2, 3])
+    for verdict, colour in VERDICTS.items():
+        if own := [each for each in curves if each.verdict["verdict"] == verdict]:
+            lines = [np.column_stack([np.divide(each.lag, 1000), each.gamma]) for each in own]
+            by_lag.add_collection(
+                LineCollection(lines, colors=colour, lw=0.6, alpha=min(0.7, 0.1 + 12 / len(own)))
+            )
+            levels = [np.mean(each.gamma) for each in own]
+            by_date.scatter(_dates(own), levels, 9, colour, label=f"{verdict} ({len(own)})")
+    _draw_reference(by_lag, curves)
+    if limited := [each for each in curves if "limit" in each.verdict]:
+        limits = [each.verdict["limit"] for each in limited]
+        by_date.step(_dates(limited), limits, where="post", color=INK, lw=1, ls="--", label="limit")
+    by_lag.set_title(f"{title}: {'anomalies' if limited else 'images'} by distance")
+    by_date.set_title("Mean over all lags, by date")
+    by_date.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    return figure
+
+
+def _dates(curves: Sequence[Curve]) -> Any:
+    return [dt.date.fromisoformat(each.key[:10]) for each in curves]
+
+
+def _draw_reference(axes: Axes, curves: Sequence[Curve]) -> None:
+    reference = [e for e in curves if e.verdict["in_reference"] and e.verdict["verdict"] == "accepted"]
+    if reference:
+        lags = max((each.lag for each in reference), key=len)
+        low, middle, high = np.percentile(
+            [np.interp(lags, e.lag, e.gamma) for e in reference], [5, 50, 95], axis=0
+        )
+        kilometres = np.divide(lags, 1000)
+        axes.fill_between(
+            kilometres, low, high, color=BLUE, alpha=0.25, lw=0, zorder=3, label="reference, 5 to 95%"
+        )
+        axes.plot(kilometres, middle, color=BLUE, lw=1.8, zorder=4)
+        axes.legend(loc="lower right")
+    axes.set(yscale="log", xlabel="Distance (km)", ylabel="Semivariance")
+    axes.autoscale()
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.yaxis.set_minor_formatter(NullFormatter())

@@ -1,0 +1,101 @@
+"""For each year's images, their valid share and their group.
+
+A year is judged within a window of years that ends with it. So, the first few years apart, a new image
+changes no verdict of the distant past, nor anything that was made from one.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from tilewatch.screening.land import Coverage, land_pixels
+from tilewatch.screening.verdicts import Groups
+from tilewatchd.stages.stage import Stage, Task, View
+from tilewatchd.store.results import Result
+
+_YEARS, _IMAGES = 3, 60  # that a window holds at least, if there are so many
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """One year's images of the products that share a reference. `window` names those it is judged in."""
+
+    key: str
+    family: str
+    band: str
+    groups: Groups
+    valid: Mapping[str, float]
+    land: int
+    reference: list[str]
+    window: list[str]
+
+
+def cohorts(view: View) -> dict[str, Cohort]:
+    return {key: as_cohort(key, result.value) for key, result in view.needs(STAGE.name).items()}
+
+
+def as_cohort(key: str, value: Any) -> Cohort:
+    return Cohort(key, **value | {"groups": Groups(**value["groups"])})
+
+
+def sort_out(
+    out: Path,
+    key: str,
+    window: Mapping[str, Mapping[str, Result]],
+    groups: Groups,
+    adaptive: bool,
+    rejected: list[str],
+) -> dict[str, Any]:
+    everyone = [each.value for results in window.values() for each in results.values()]
+    land = max(land_pixels([Coverage(each["seen"], each["water"], each["valid"]) for each in everyone]), 1)
+    if adaptive:
+        groups = groups.adapted([each["valid"] / land for each in everyone])
+    valid = {image: round(each.value["valid"] / land, 4) for image, each in window[key].items()}
+    measured = (image for image, each in window[key].items() if "fit" in each.value and image not in rejected)
+    return {
+        "family": key[5:],
+        "band": everyone[0]["band"],
+        "groups": asdict(groups),
+        "valid": valid,
+        "land": land,
+        "reference": [image for image in measured if valid[image] > groups.a],
+        "window": list(window),
+    }
+
+
+def _window(years: Mapping[str, Mapping[str, Result]], key: str) -> list[str]:
+    keys, count = sorted(years), 0
+    own, taken = keys.index(key), []
+    for each in keys[own::-1] + keys[own + 1 :]:
+        taken.append(each)
+        count += len(years[each])
+        if len(taken) >= _YEARS and count >= _IMAGES:
+            break
+    return sorted(taken)
+
+
+def _plan(view: View) -> Iterator[Task]:
+    settings = view.tile.settings.screening
+    families: dict[str, dict[str, dict[str, Result]]] = defaultdict(lambda: defaultdict(dict))
+    for each in view.observations:
+        if result := view.results["variograms"].get(each.key):
+            family = f"{view.tile.products[each.product].family} {result.value['band']}"
+            families[family][f"{each.date.year} {family}"][each.key] = result
+    groups = Groups(settings.group_a, settings.group_b, settings.min_reference)
+    for years in families.values():
+        for key, images in years.items():
+            inputs = {
+                "key": key,
+                "window": {each: years[each] for each in _window(years, key)},
+                "groups": groups,
+                "adaptive": settings.adaptive,
+                "rejected": [
+                    each for each in images if settings.reject and settings.overruled(each) is False
+                ],
+            }
+            yield Task(key, sort_out, inputs, inline=True)
+
+
+STAGE = Stage("groups", 1, _plan)

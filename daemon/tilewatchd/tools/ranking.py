@@ -1,0 +1,96 @@
+"""Which band screens a tile best: the screening stages are run for each, outside the state folder."""
+
+import json
+import shutil
+import tempfile
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from tilewatch.compositing.variables import INDICES
+from tilewatch.screening.bands import screenable_bands
+from tilewatch.screening.verdicts import Verdict
+from tilewatchd.config.tables import read_table
+from tilewatchd.config.tiles import Tile
+from tilewatchd.errors import ConfigError
+from tilewatchd.stages.pipeline import SCREENING
+from tilewatchd.stages.stage import Off, Task, View
+from tilewatchd.store.results import Result, merged
+from tilewatchd.store.state import State
+from tilewatchd.tools.stored import stored_view
+
+_LABELS = {
+    **dict.fromkeys(("clean", "clear", "good", "accepted", "accept"), True),
+    **dict.fromkeys(("contaminated", "cloudy", "bad", "rejected", "reject"), False),
+}
+
+
+def read_labels(path: Path) -> dict[str, bool]:
+    """Whether each date is clean. Those labelled `unclear`, or not at all, are left out."""
+    labels = {}
+    for line in read_table(path, {"date": ("day",), "label": ("verdict", "class")}):
+        label = line.cells.get("label", "").lower()
+        if label in _LABELS:
+            labels[str(line.date())] = _LABELS[label]
+        elif label not in ("", "unclear"):
+            raise ConfigError(f"{line.place}: unknown label {label!r}: use clean, contaminated or unclear")
+    return labels
+
+
+def rank_bands(state: State, tile: Tile, labels: Mapping[str, bool] | None) -> list[dict[str, Any]]:
+    """The best first. With no labels, the bands' majority stands in for them."""
+    view = stored_view(state, tile)
+    layers = frozenset().union(*(each.layers for each in view.observations))
+    bands = [name for name in screenable_bands(layers) if name in layers or name not in INDICES]
+    passed = {band: _passed(view, band) for band in bands}
+    images = {key for own in passed.values() for key in own}
+    if labels is None:
+        truth = {key: 2 * sum(own.get(key, False) for own in passed.values()) > len(bands) for key in images}
+    else:
+        truth = {key: labels[key[:10]] for key in images if key[:10] in labels}
+    if not truth:
+        raise ConfigError(
+            f"no image{' with a label' * bool(labels)} has been screened: see `tilewatch images`"
+        )
+    rows = [_score(band, own, truth) for band, own in passed.items()]
+    return sorted(rows, key=lambda row: (-row["right"], row["contaminated_accepted"]))
+
+
+def _score(band: str, passed: Mapping[str, bool], truth: Mapping[str, bool]) -> dict[str, Any]:
+    wrong = [clean for key, clean in truth.items() if passed.get(key, False) != clean]
+    return {
+        "band": band,
+        "right": round(1 - len(wrong) / len(truth), 4),
+        "images": len(truth),
+        "contaminated_accepted": wrong.count(False),
+        "clean_rejected": wrong.count(True),
+    }
+
+
+def _passed(stored: View, band: str) -> dict[str, bool]:
+    changes = {"band": band, "enabled": True, "accept": (), "reject": ()}
+    screening = stored.tile.settings.screening.model_copy(update=changes)
+    tile = replace(stored.tile, settings=stored.tile.settings.model_copy(update={"screening": screening}))
+    with tempfile.TemporaryDirectory() as folder:
+        view = View(State(Path(folder), stored.state.ledger), tile, stored.frame, stored.observations)
+        for stage in SCREENING:
+            results = view.results[stage.name] = {}
+            with suppress(Off):
+                for task in stage.plan(view):
+                    results[task.key] = _run(task, view)
+    given = {key: each["verdict"] for key, each in merged(view.results["screening"]).items()}
+    return {key: each == Verdict.ACCEPTED for key, each in given.items() if each in ("accepted", "rejected")}
+
+
+def _run(task: Task, view: View) -> Result:
+    out = view.state.folder / "out"
+    text, files = json.dumps(task.job(out, **task.inputs)), {}
+    for path in [path for path in out.rglob("*") if path.is_file()]:
+        files[name := path.relative_to(out).as_posix()] = task.key
+        target = view.state.result_path(view.tile.name, name)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        path.replace(target)
+    shutil.rmtree(out, ignore_errors=True)
+    return Result("", task.key, files, None, text)
