@@ -5,6 +5,7 @@ import datetime as dt
 import io
 import math
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -53,14 +54,31 @@ class Line:
 
 def read_table(path: Path, columns: Mapping[str, Sequence[str]]) -> list[Line]:
     """`columns` are those that must be there, each with the other headings that it may have."""
-    text, names = read_text(path), {other: name for name, others in columns.items() for other in others}
+    text, lacking = read_text(path), list(columns)
     for delimiter in ",;\t|":
         rows = _rows(text, delimiter)
         for (_, row), _ in zip(rows, range(_TITLE_LINES), strict=False):
-            headings = [names.get(word, word) for word in map(_heading, row)]
-            if set(columns) <= set(headings):
+            headings = _headings(row, columns)
+            lacking = min(lacking, [name for name in columns if name not in headings], key=len)
+            if not lacking:
+                _check_unique(path, row, headings)
                 return _lines(path, rows, headings, delimiter)
-    raise ConfigError(f"{path} needs a heading line with the columns {', '.join(columns)}")
+    detail = f": it lacks {', '.join(lacking)}" if len(lacking) < len(columns) else ""
+    raise ConfigError(f"{path} needs a heading line with the columns {', '.join(columns)}{detail}")
+
+
+def _headings(row: list[str], columns: Mapping[str, Sequence[str]]) -> list[str]:
+    """Another heading stands for a column only where its own is absent: `time` may be beside `date`."""
+    words = [_heading(cell) for cell in row]
+    names = {other: name for name, others in columns.items() if name not in words for other in others}
+    return [names.get(word, word) for word in words]
+
+
+def _check_unique(path: Path, row: list[str], headings: list[str]) -> None:
+    for name in filter(None, headings):
+        if headings.count(name) > 1:
+            written = ", ".join(cell for cell, heading in zip(row, headings, strict=True) if heading == name)
+            raise ConfigError(f"{path} has the column {name} twice ({written}): remove or rename one")
 
 
 def _heading(text: str) -> str:
@@ -68,11 +86,17 @@ def _heading(text: str) -> str:
     return re.sub(r"\W+", "_", re.sub(r"[(\[].*", "", text.lower())).strip("_")
 
 
+def _plain(cell: str) -> str:
+    """One spelling for accents, full-width forms and spaces, so that cells which look alike are equal."""
+    narrow = re.sub(r"[\uff01-\uff5e]", lambda wide: unicodedata.normalize("NFKC", wide[0]), cell)
+    return " ".join(unicodedata.normalize("NFC", narrow).split())
+
+
 def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     reader = csv.reader(io.StringIO(text.replace("\0", "")), delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
-            cells = [cell.strip() for cell in row]
+            cells = [_plain(cell) for cell in row]
             if any(cells) and not cells[0].startswith("#"):
                 yield reader.line_num, cells
     except csv.Error as error:
@@ -82,8 +106,6 @@ def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
 def _lines(
     path: Path, rows: Iterator[tuple[int, list[str]]], headings: list[str], delimiter: str
 ) -> list[Line]:
-    if twice := {name for name in headings if name and headings.count(name) > 1}:
-        raise ConfigError(f"{path} has the column {min(twice)} twice: remove one")
     lines = []
     for number, row in rows:
         if any(row[len(headings) :]):
