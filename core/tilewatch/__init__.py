@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from tilewatch.anisotropy.model import rpv
     from tilewatch.change.mann_kendall import mann_kendall
     from tilewatch.change.trends import detect_trends
-    from tilewatch.gapfill.methods import fill_gaps
+    from tilewatch.gapfill.filling import fill_gaps
     from tilewatch.granules.reading import read_granule
     from tilewatch.screening.models import fit_variogram
     from tilewatch.screening.variogram import empirical_variogram
@@ -39,7 +39,7 @@ _HOMES = {
     "rpv": "anisotropy.model",
     "mann_kendall": "change.mann_kendall",
     "detect_trends": "change.trends",
-    "fill_gaps": "gapfill.methods",
+    "fill_gaps": "gapfill.filling",
     "read_granule": "granules.reading",
     "fit_variogram": "screening.models",
     "empirical_variogram": "screening.variogram",

@@ -73,3 +73,15 @@ def block_means(image: Floats, block: int) -> Floats:
     padded = np.pad(image, [(0, -length % block) for length in image.shape], constant_values=np.nan)
     blocks = padded.reshape(padded.shape[0] // block, block, -1, block)
     return ratio(np.nansum(blocks, axis=(1, 3)), np.isfinite(blocks).sum(axis=(1, 3)))
+
+
+def quantiles_of_valid(cube: Floats, shares: Sequence[float]) -> list[Floats]:
+    """Along axis 0, interpolated as `nanquantile` does, but many times faster."""
+    ordered, last = np.sort(cube, axis=0), np.maximum(np.isfinite(cube).sum(axis=0, keepdims=True) - 1, 0)
+    found = []
+    for share in shares:
+        below, above = (
+            np.take_along_axis(ordered, e(share * last).astype(int), 0) for e in (np.floor, np.ceil)
+        )
+        found.append((below + (above - below) * (share * last % 1))[0])
+    return found

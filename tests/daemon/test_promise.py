@@ -73,17 +73,17 @@ def test_nothing_new_means_no_job_and_no_rewrite(settled):
 @pytest.mark.parametrize(
     ("setting", "jobs"),
     [
-        ("[tiles.t.pia]\nmin_share = 0.5", {"find_areas"}),
+        ("[tiles.t.pia]\nmin_share = 0.5", {"find_areas", "choose_pixels"}),
         ("[tiles.t.rpv]\nbands = ['red']", {"invert"}),
         ("[tiles.t.gapfill]\nperiods = 3", {"fill"}),
-        ("[tiles.t.composite]\nmethod = 'mvc'", {"compose", "fill", "map_trend"}),
+        ("[tiles.t.composite]\nmethod = 'mvc'", {"compose", "fill", "stack", "map_trend"}),
         ("[tiles.t.rpv]\nenabled = false", set()),
     ],
 )
 def test_a_changed_setting_recomputes_only_what_depends_on_it(settled, setting, jobs):
     before = settled.contents()
     assert set(settled.configure(settled.source, MODIS_TILE, setting).run()) == jobs
-    assert settled.contents() != before or jobs == {"find_areas"}
+    assert settled.contents() != before or "find_areas" in jobs
     settled.configure(settled.source, MODIS_TILE).run()
     assert settled.contents() == before
 
@@ -109,7 +109,8 @@ def test_one_new_granule_touches_only_its_own_windows(project):
     project.configure(FOLDER, MODIS_TILE).run()
     drop(project.inbox, holding(60, FAIR))
     jobs = Counter(project.run())
-    assert (jobs["decode"], jobs["measure"], jobs["invert"]) == (1, 1, 1)
+    assert (jobs["decode"], jobs["measure"]) == (1, 1)
+    assert 1 <= jobs["invert"] <= 2, "its own window, and the one before, which may be widened to hold it"
     assert jobs["compose"] <= 1
 
 

@@ -1,10 +1,14 @@
 """Simulated archives in a project's folder, and the truth about them."""
 
 import datetime as dt
+from functools import cache, partial
 
 import numpy as np
 
 from kit.granules import FOLDER, drop
+from tilewatch.anisotropy.windows import invert_window
+from tilewatchd.demo.landscape import Landscape
+from tilewatchd.demo.sensor import Sensor
 from tilewatchd.demo.setup import simulated_holding
 
 FIRST = dt.date(2020, 1, 1)
@@ -39,3 +43,35 @@ def scored(images, truth):
     pairs = [(truth(each["date"]), each["verdict"]) for each in images if each["verdict"] != "too_cloudy"]
     clean, dirty = ([verdict for own, verdict in pairs if own is kind] for kind in (True, False))
     return np.array([len(clean), clean.count("rejected"), len(dirty), len(dirty) - dirty.count("rejected")])
+
+
+def rpv_coverage(cloudiness, windows, seed=0):
+    """The shares of true rho, k and theta within the stated 95% intervals, in red and NIR."""
+    sensor, inside = Sensor(cloudiness=cloudiness, blind_days=0), []
+    for number in range(windows):
+        land, middle = Landscape((12, 12), 100 * seed + number), FIRST + dt.timedelta(37 * number)
+        look = cache(
+            lambda offset, land=land, middle=middle: sensor.look(land, middle + dt.timedelta(offset)).layers
+        )
+        truth = land.surface(middle)
+        for band in (0, 1):
+            fit = invert_window(partial(_looks_within, look, band), 16)
+            errors = (
+                (fit.rho - truth.rho[band]) / fit.rho_sd,
+                (fit.k - truth.k) / fit.k_sd,
+                (fit.theta - truth.theta) / fit.theta_sd,
+            )
+            inside.append(np.abs(errors)[:, np.isfinite(fit.rho) & ~land.water] < 1.96)
+    return np.hstack(inside).mean(axis=1)
+
+
+def _looks_within(look, band, margin):
+    days = np.arange(-8 - margin, 8 + margin)
+    layers = {name: np.array([look(int(day))[name] for day in days]) for name in look(0)}
+    fine = {
+        name: each.repeat(2, 1).repeat(2, 2) / 100 for name, each in layers.items() if name.startswith("S")
+    }
+    clear = layers["state_1km_1"].repeat(2, 1).repeat(2, 2) & 0b10_0000_0000_0111 == 0
+    values = np.where(clear, layers[f"sur_refl_b0{band + 1}_1"] / 1e4, np.nan)
+    azimuth = fine["SensorAzimuth_1"] - fine["SolarAzimuth_1"]
+    return values, fine["SolarZenith_1"], fine["SensorZenith_1"], azimuth, days + 0.5

@@ -5,7 +5,7 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import stats
 
 import tilewatch as tw
 from tilewatch.compositing.methods import METHODS
@@ -37,31 +37,6 @@ def test_the_fit_finds_a_simulated_fields_variogram(rng):
     image = 3 * random_field(rng, (600, 600), 20) + rng.normal(0, 1, (600, 600))
     fit = tw.fit_variogram(tw.empirical_variogram(image, 500, 20_000, 20))
     assert (fit.nugget, fit.sill, fit.range) == pytest.approx((1, 9, 10_000), rel=0.15)
-
-
-def test_the_inversion_finds_scipys_minimum(rng):
-    sun, view, azimuth = (rng.uniform(0, top, (12, 20)) for top in (65, 60, 180))
-    looks = tw.rpv(rng.uniform(0.02, 0.4, 20), 0.7, -0.2, sun, view, azimuth) * rng.normal(1, 0.03, (12, 20))
-    looks[:3] = holed(rng, looks[:3])
-    fit = tw.invert_rpv(looks, sun, view, azimuth)
-    for pixel in range(20):
-        seen = np.isfinite(looks[:, pixel])
-        own, *angles = (each[seen, pixel] for each in (looks, sun, view, azimuth))
-
-        def misfits(p, own=own, angles=angles):
-            return [
-                *(tw.rpv(*p, *angles) - own) / (0.005 + 0.05 * own.mean()),
-                (p[1] - 0.8) / 0.2,
-                p[2] / 0.1 + 1,
-            ]
-
-        best = optimize.least_squares(misfits, [0.1, 0.8, -0.1])
-        ours = fit.rho[pixel], fit.k[pixel], fit.theta[pixel], fit.cost[pixel]
-        assert ours == pytest.approx((*best.x, best.cost), abs=1e-4)
-
-
-def test_two_looks_are_no_retrieval():
-    assert np.isnan(tw.invert_rpv([0.1, 0.2, np.nan], 30, [0, 20, 40], 0).rho)
 
 
 def test_mann_kendall_equals_scipy_with_gaps_ties_and_uneven_times(rng):

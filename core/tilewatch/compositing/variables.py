@@ -43,6 +43,8 @@ INDICES = {
 
 VARIABLES = tuple(dict.fromkeys((*BANDS, *INDICES)))
 
+RPV_VARIABLES = tuple(f"rpv.{band}.{name}" for band in REFLECTANCES for name in ("rho", "k", "theta"))
+
 
 def available(bands: Collection[str]) -> list[str]:
     """Every variable that these bands give.
@@ -78,3 +80,17 @@ def physical_range(variable: str) -> tuple[float, float]:
 
 def unit(variable: str) -> str:
     return "K" if variable in TEMPERATURES else "1"
+
+
+def title(variable: str) -> str:
+    """For sentences and figures.
+
+    >>> title("ndvi"), title("rpv.red.k"), title("lst_day")
+    ('NDVI', 'RPV k (red)', 'Daytime surface temperature')
+    """
+    if variable in RPV_VARIABLES:
+        _, band, name = variable.split(".")
+        return f"RPV {name} ({band})"
+    if variable in TEMPERATURES:
+        return f"{'Daytime' if variable == 'lst_day' else 'Night-time'} surface temperature"
+    return variable.upper() if variable in INDICES else f"Reflectance ({variable})"

@@ -1,36 +1,68 @@
-"""Interpolation of the mean anomalies (IMA; Pérez-Goya 2019)."""
+"""Interpolation of mean anomalies (IMA), and its variant with covariates (TpsWc; Pérez-Goya 2019)."""
+
+from collections.abc import Callable
 
 import numpy as np
 import scipy
 
-from tilewatch.arrays import Floats, Mask, mean_of_valid, ratio
-from tilewatch.gapfill.surface import smooth_surface
+from tilewatch.arrays import Floats, Mask, mean_of_valid, median_of_valid, ratio
+from tilewatch.gapfill.case import Case, Estimate
+from tilewatch.gapfill.surface import covariate_part, smooth_surface
 from tilewatch.screening.variogram import empirical_variogram
 
 _BLOCK = 5
 _KEPT_PERCENTILES = (5, 95)
+_OUTLIER_DEVIATIONS = 3.5
 
 
-def ima(cube: Floats, target: int) -> tuple[Floats, Floats]:
-    """Estimates and their standard deviations for the gaps of one image, from its neighbourhood `cube`.
+def ima(case: Case) -> Estimate:
+    return _interpolated(case, mean_of_valid, case.covariates[:0])
 
-    Both are NaN where no image of the neighbourhood saw the pixel.
-    """
-    image, mean = cube[target], mean_of_valid(cube)
-    gaps = np.isnan(image) & np.isfinite(mean)
-    others = np.delete(cube, target, axis=0)
+
+def tpswc(case: Case) -> Estimate:
+    """Medians for means, and linear covariates beside the spline."""
+    return _interpolated(case, median_of_valid, case.covariates)
+
+
+def _interpolated(case: Case, average: Callable[[Floats], Floats], covariates: Floats) -> Estimate:
+    image, usual, others = case.image, average(case.cube), case.others
     # Only where another image saw a pixel does its anomaly say how this date differs from the rest.
-    departure = image - mean_of_valid(others)
-    compared = np.isfinite(departure)
-    if not gaps.any() or not compared.any():
-        return mean, _spread_in_time(others)
+    compared = np.isfinite(image) & np.isfinite(others).any(axis=0)
+    if not compared.any():
+        return usual, _spread_in_time(others)
+    anomaly = np.where(compared, image - usual, np.nan)
+    surface = _surface(anomaly, covariates, case.gaps, average is median_of_valid)
+    return usual + surface, _spread_in_space(image - average(others), surface, compared)
 
-    anomaly = np.where(compared, image - mean, np.nan)
-    low, high = np.percentile(anomaly[compared], _KEPT_PERCENTILES, method="nearest")
-    anomaly[(anomaly < low) | (anomaly > high)] = np.nan
+
+def _surface(anomaly: Floats, covariates: Floats, wanted: Mask, by_medians: bool) -> Floats:
+    low, high = np.nanpercentile(anomaly, _KEPT_PERCENTILES, method="nearest")
+    trimmed = np.where((anomaly < low) | (anomaly > high), np.nan, anomaly)
+    linear = covariate_part(trimmed, covariates, _BLOCK)
+    rest = _by_block_medians(trimmed - linear) if by_medians else trimmed - linear
     # Left alone, a spline carries the slope at a gap's rim on without limit.
-    surface = np.clip(smooth_surface(anomaly, _BLOCK, gaps), low, high)
-    return mean + surface, _spread_in_space(departure, surface, compared)
+    return np.asarray(
+        linear + np.clip(smooth_surface(rest, _BLOCK, wanted), np.nanmin(rest), np.nanmax(rest))
+    )
+
+
+def _by_block_medians(image: Floats) -> Floats:
+    """Each valid pixel as its block's median, which is then also the block's mean."""
+    padded = np.pad(image, [(0, -length % _BLOCK) for length in image.shape], constant_values=np.nan)
+    blocks = padded.reshape(len(padded) // _BLOCK, _BLOCK, -1, _BLOCK).transpose(1, 3, 0, 2)
+    medians = median_of_valid(blocks.reshape(-1, *blocks.shape[2:])).repeat(_BLOCK, 0).repeat(_BLOCK, 1)
+    return np.where(np.isnan(image), np.nan, medians[: image.shape[0], : image.shape[1]])
+
+
+def outliers(case: Case) -> Mask:
+    """The pixels that lie far from the neighbours' median plus the image's own smooth anomaly."""
+    anomaly = case.image - median_of_valid(case.others) if len(case.cube) > 1 else np.full(1, np.nan)
+    if not (compared := np.isfinite(anomaly)).any():
+        return np.zeros(case.image.shape, bool)
+    misfit = np.abs(anomaly - _surface(anomaly, case.covariates, compared, by_medians=True))
+    return np.asarray(
+        misfit > _OUTLIER_DEVIATIONS * 1.4826 * np.nanmedian(misfit) + 1e-6 * np.abs(case.image)
+    )
 
 
 def _spread_in_time(others: Floats) -> Floats:

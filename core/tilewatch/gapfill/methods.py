@@ -1,79 +1,36 @@
-"""The table of gap-filling methods, and the one call that runs them."""
+"""The table of gap-filling methods."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from importlib import import_module
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from tilewatch.arrays import Dates, Floats, as_days, as_floats
-from tilewatch.errors import InputError
-from tilewatch.gapfill.ima import ima
-from tilewatch.gapfill.neighbourhood import Neighbourhoods
-
-# A method takes a neighbourhood and the target's place in it. It gives estimates and standard deviations.
-Method = Callable[[Floats, int], tuple[Floats, Floats]]
-
-# "auto" names whichever method is the most accurate.
-METHODS: dict[str, Method] = {"auto": ima, "ima": ima}
+from tilewatch.gapfill.case import Case, Estimate
+from tilewatch.gapfill.neighbourhood import Reach
 
 
 @dataclass(frozen=True)
-class Filled:
-    """Observed pixels keep their value, with an `sd` of 0. Both are NaN where nothing could be estimated."""
+class Method:
+    """`function` is "module.name" in this package. It is imported when first used, as some are slow to."""
 
-    values: Floats
-    sd: Floats
+    function: str
+    reach: Reach
 
-
-def fill_image(neighbourhood: Floats, target: int, method: str, reserve: Floats | None = None) -> Filled:
-    """`reserve` is an image to lean on only where the whole neighbourhood has nothing."""
-    image = neighbourhood[target]
-    if reserve is not None and (holes := np.isnan(neighbourhood).all(axis=0)).any():
-        neighbourhood = np.concatenate([neighbourhood, np.where(holes, reserve, np.nan)[None]])
-    estimate, sd = METHODS[method](neighbourhood, target)
-    observed = np.isfinite(image)
-    return Filled(
-        np.where(observed, image, estimate), np.where(observed, 0, np.where(np.isnan(estimate), np.nan, sd))
-    )
+    def __call__(self, case: Case) -> Estimate:
+        module, name = self.function.split(".")
+        estimate: Estimate = getattr(import_module(f"tilewatch.gapfill.{module}"), name)(case)
+        return estimate
 
 
-def fill_gaps(
-    cube: ArrayLike, dates: Dates, targets: Sequence[int] | None = None, method: str = "auto"
-) -> Filled:
-    """Fill the images at the indices `targets` (by default all), each from observed values only.
+_SEASON, _YEAR = Reach(1, 3, past=1, future=1), Reach(None, None)
 
-    >>> cube = np.array([0.2, 0.3, 0.4])[:, None, None] * np.ones((3, 20, 20))
-    >>> cube[1, 5:9, 5:9] = np.nan
-    >>> dates = np.array(["2021-06-02", "2021-06-10", "2021-06-18"], "datetime64[D]")
-    >>> fill_gaps(cube, dates, targets=[1]).values[0, 6, 6].round(3).item()
-    0.3
-    """
-    if method not in METHODS:
-        raise InputError(f"unknown gap-filling method {method!r}: use one of {', '.join(METHODS)}")
-    images = as_floats(cube, "cube", ndim=3)
-    days = as_days(dates, len(images))
-    indices = _indices(targets, len(images))
-    order = np.argsort(days, kind="stable")
-    neighbourhoods = Neighbourhoods.of(days[order], _coverage(images)[order].tolist())
-    filled = Filled(*(np.empty((len(indices), *images.shape[1:]), images.dtype) for _ in range(2)))
-    for slot, target in enumerate(np.argsort(order)[indices].tolist()):
-        members = neighbourhoods.around(target)
-        spare = neighbourhoods.reserve(members, target)
-        reserve = None if spare is None else images[order[spare]]
-        one = fill_image(images[order[members]], members.index(target), method, reserve)
-        filled.values[slot], filled.sd[slot] = one.values, one.sd
-    return filled
-
-
-def _coverage(images: Floats) -> Floats:
-    """Against the pixels that any image saw, so that the sea does not count as cloud."""
-    valid = np.isfinite(images)
-    return np.asarray(valid.sum(axis=(1, 2)) / max(valid.any(axis=0).sum(), 1))
-
-
-def _indices(targets: Sequence[int] | None, count: int) -> list[int]:
-    indices = np.arange(count) if targets is None else np.atleast_1d(targets)
-    if indices.size and (indices.dtype.kind not in "iu" or indices.min() < -count or indices.max() >= count):
-        raise InputError(f"targets must be indices into the {count} images, not {targets}")
-    return [int(index) for index in indices]
+METHODS = {
+    # Other years come from the past alone, so that a new image refills no more than the last few periods.
+    "auto": Method("auto.auto", Reach(3, 3, past=3)),
+    "ima": Method("ima.ima", _SEASON),
+    "tpswc": Method("ima.tpswc", _SEASON),
+    "ssm": Method("ssm.ssm", Reach(6, 6)),
+    "gapfill": Method("ranking.gapfill", Reach(1, 3, past=2, future=2)),
+    "hants": Method("harmonics.hants", _YEAR),
+    "savgol": Method("savgol.savgol", _YEAR),
+    "double-logistic": Method("curves.double_logistic", _YEAR),
+    "asymmetric-gaussian": Method("curves.asymmetric_gaussian", _YEAR),
+}

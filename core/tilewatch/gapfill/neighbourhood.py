@@ -1,4 +1,4 @@
-"""Which images a fill may draw on: the target's neighbours in its season, in its own and adjacent years."""
+"""Which images a fill may draw on: the target's neighbours in its season, in its own and other years."""
 
 from bisect import bisect
 from collections.abc import Collection, Sequence
@@ -10,8 +10,22 @@ from tilewatch.arrays import DAYS_PER_YEAR, Days
 
 # A neighbourhood is widened until it holds so many whole images' worth of pixels, by at most so many images.
 _ENOUGH, _MOST_ADDED = 3, 12
-_WHOLE = 0.9999  # of the best coverage
 _DAYS_FOR_A_YEAR = 15  # in widening, a year away counts like so many days out of season
+_SPARE_YEARS = 3.5  # how far back widening looks, or at the archive's start, how far on
+_MOST_IN_A_RUN = 45  # images either side
+
+
+@dataclass(frozen=True)
+class Reach:
+    """`periods` either side in each season, and `daily` for daily images; or if None, half a year.
+
+    The target's year is joined by `past` years before it and `future` years after.
+    """
+
+    periods: int | None
+    daily: int | None
+    past: int = 0
+    future: int = 0
 
 
 @dataclass(frozen=True)
@@ -22,54 +36,65 @@ class Neighbourhoods:
     coverage: Sequence[float]
     step: float
     periods: int
-    years: int
+    reach: Reach
 
     @classmethod
-    def of(
-        cls, dates: Days, coverage: Sequence[float], periods: int | None = None, years: int = 1
-    ) -> "Neighbourhoods":
-        """`coverage` is each image's valid share. `periods` either side: three if daily, else one."""
+    def of(cls, dates: Days, coverage: Sequence[float], reach: Reach) -> "Neighbourhoods":
+        """`coverage` is each image's valid share."""
         days = dates.astype(np.int64)
         spacing = np.diff(np.unique(days)).astype(float)
         step = float(np.median(spacing)) if len(spacing) else 1.0
-        return cls(
-            days.tolist(), coverage, step, (3 if step < 2 else 1) if periods is None else periods, years
-        )
+        periods = reach.daily if step < 2 else reach.periods
+        if periods is None:
+            periods = int(np.clip(round(DAYS_PER_YEAR / 2 / step), 3, _MOST_IN_A_RUN))
+        return cls(days.tolist(), coverage, step, periods, reach)
 
     def around(self, target: int) -> list[int]:
         """Indices, the target's included. At an end of the archive the window shifts inward.
 
         >>> months = np.arange("2020-01", "2024-01", dtype="datetime64[M]").astype("datetime64[D]")
-        >>> Neighbourhoods.of(months, [1] * 48).around(24)
+        >>> Neighbourhoods.of(months, [1] * 48, Reach(1, 3, past=1, future=1)).around(24)
         [11, 12, 13, 23, 24, 25, 35, 36, 37]
         """
-        shifts = sorted(range(-2 * self.years, 2 * self.years + 1), key=abs)
-        seasons = (self._nearest(self.days[target] + shift * DAYS_PER_YEAR) for shift in shifts)
-        found = [season for season in seasons if season][: 2 * self.years + 1]
-        return sorted(self._widened({target}.union(*found), target))
+        past, future = self.reach.past, self.reach.future
+        shifts = sorted(range(-past - future, past + future + 1), key=lambda n: max(-past - n, n - future, 0))
+        members, years = {target}, 0
+        for shift in shifts:
+            if years <= past + future and (
+                season := self._nearest(self.days[target] + shift * DAYS_PER_YEAR)
+            ):
+                members.update(season)
+                years += 1
+        return sorted(self._widened(members, target))
+
+    def awaits(self, target: int) -> bool:
+        """Whether images that come just after the target are still to arrive."""
+        return len(self.days) - 1 - target < self.periods
 
     def _widened(self, members: set[int], target: int) -> set[int]:
         """A cloudy season borrows the images nearest to it, or its gaps would stay."""
         short = _ENOUGH - sum(self.coverage[index] for index in members - {target})
-        if short <= 0:
-            return members
-        for index in self._spare(members, target)[:_MOST_ADDED]:
+        for index in self._spare(members, target)[:_MOST_ADDED] if short > 0 else ():
             if short > 0:
                 members.add(index)
                 short -= self.coverage[index]
         return members
 
     def reserve(self, members: Collection[int], target: int) -> int | None:
-        """The nearest whole image, if no member is whole: snow and cloud favour the same pixels each time."""
-        whole = _WHOLE * max(self.coverage)
-        if any(self.coverage[index] >= whole for index in members):
+        """The fullest image nearby, if it beats every member: snow and cloud favour the same pixels each time."""
+        best = max(self.coverage[index] for index in members)
+        if best >= 1:
             return None
-        return next(index for index in self._spare(members, target) if self.coverage[index] >= whole)
+        spare = max(self._spare(members, target), key=lambda index: self.coverage[index], default=None)
+        return spare if spare is not None and self.coverage[spare] > best else None
 
     def _spare(self, members: Collection[int], target: int) -> list[int]:
-        years = (np.array(self.days) - self.days[target]) / DAYS_PER_YEAR
+        """The nearest first. Later years count only early in the archive, so that the past is left in peace."""
+        day, span = self.days[target], _SPARE_YEARS * DAYS_PER_YEAR
+        first, last = bisect(self.days, day - span), bisect(self.days, max(day + 60, self.days[0] + span))
+        years = (np.array(self.days[first:last]) - day) / DAYS_PER_YEAR
         distance = np.abs(years - years.round()) * DAYS_PER_YEAR + _DAYS_FOR_A_YEAR * np.abs(years.round())
-        order = np.argsort(distance, kind="stable").tolist()
+        order = (first + np.argsort(distance, kind="stable")).tolist()
         return [index for index in order if self.coverage[index] and index not in members]
 
     def _nearest(self, day: float) -> list[int]:

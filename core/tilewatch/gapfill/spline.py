@@ -20,6 +20,7 @@ class Spline:
     centre: Floats
     plane: Floats
     degrees_of_freedom: float
+    slopes: Floats  # of the covariates, whose part the caller adds
 
     def __call__(self, points: Floats) -> Floats:
         return (
@@ -31,15 +32,21 @@ class Spline:
         return np.asarray(self.plane[0] + (points - self.centre) @ self.plane[1:])
 
 
-def fit_spline(knots: Floats, values: Floats, smoothing: float | None = None) -> Spline:
+def fit_spline(
+    knots: Floats, values: Floats, smoothing: float | None = None, covariates: Floats | None = None
+) -> Spline:
     """Fit to values at distinct (x, y) knots. Knots on one line give a spline that is level across it.
+
+    `covariates` is (knot, covariate), centred and scaled.
 
     >>> knots = np.array([[0.0, 0], [1, 0], [0, 1], [1, 1], [2, 3]])
     >>> fit_spline(knots, 1 + knots @ [2, 3])(np.array([[5.0, 5]])).round(6).tolist()
     [26.0]
     """
     centre = knots.mean(axis=0)
-    design = np.column_stack([np.ones(len(knots)), knots - centre])
+    design = np.column_stack(
+        [np.ones(len(knots)), knots - centre, *([] if covariates is None else covariates.T)]
+    )
     planes = scipy.linalg.orth(design, rcond=1e-9)
     bending = radial(scipy.spatial.distance.cdist(knots, knots, "sqeuclidean"))
 
@@ -55,7 +62,7 @@ def fit_spline(knots: Floats, values: Floats, smoothing: float | None = None) ->
     weights = modes @ (amplitudes / (stiffness + smoothing))
     plane = np.linalg.lstsq(design, values - bending @ weights, rcond=1e-9)[0]
     freedom = planes.shape[1] + float(np.sum(stiffness / (stiffness + smoothing)))
-    return Spline(knots, weights, centre, plane, freedom)
+    return Spline(knots, weights, centre, plane[:3], freedom, plane[3:])
 
 
 def _cross_validated(stiffness: Floats, amplitudes: Floats) -> float:

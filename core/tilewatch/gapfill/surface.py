@@ -36,6 +36,21 @@ def smooth_surface(image: Floats, block: int, wanted: Mask) -> Floats:
     return coarse + detail / weights
 
 
+def covariate_part(image: Floats, covariates: Floats, block: int) -> Floats:
+    """The linear part that the covariates explain, fitted together with one spline on as fine blocks as can be."""
+    while np.prod(np.ceil(np.divide(image.shape, block))) > _MOST_BLOCKS:
+        block += 2
+    means, valid = block_means(image, block), np.isfinite(image)
+    known = np.isfinite(means)
+    if known.sum() < _FEWEST_BLOCKS + len(covariates) or not len(covariates):
+        return np.zeros(image.shape)
+    centre, scale = covariates[:, valid].mean(axis=1), np.maximum(covariates.std(axis=(1, 2)), 1e-6)
+    standard = (covariates - centre[:, None, None]) / scale[:, None, None]
+    at_knots = np.array([block_means(np.where(valid, each, np.nan), block)[known] for each in standard])
+    slopes = fit_spline(np.argwhere(known) * float(block), means[known], covariates=at_knots.T).slopes
+    return np.tensordot(slopes, standard, 1)
+
+
 def _spans(length: int, block: int) -> list[slice]:
     starts = range(0, max(length - (_PATCH - _STRIDE) * block, 1), _STRIDE * block)
     return [slice(start, start + _PATCH * block) for start in starts]

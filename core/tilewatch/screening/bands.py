@@ -23,7 +23,7 @@ def screened_values(name: str, bands: Mapping[str, Floats]) -> Floats:
     """Reflectance is in percent, as in the paper."""
     if name in COMPONENTS:
         return 100 * first_component(np.stack([bands[each] for each in COMPONENTS[name]], dtype=float))
-    return np.asarray(compute(name, bands), float) * (100 if name in REFLECTANCES else 1)
+    return np.asarray(compute(name, bands).astype(float) * (100 if name in REFLECTANCES else 1))
 
 
 def noise(name: str) -> float:

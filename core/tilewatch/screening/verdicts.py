@@ -31,8 +31,10 @@ class Groups:
     b: float = 0.25
     min_reference: int = 5
 
-    def adapted(self, valid_fractions: Sequence[float]) -> "Groups":
+    def adapted(self, valid_fractions: Sequence[float], dense: bool = False) -> "Groups":
         """Lowered, in steps so that one more image rarely moves them, until group A is large enough.
+
+        A `dense` one, which gives every image near neighbours, tries to hold half of the screened ones.
 
         >>> Groups().adapted([0.1] * 90 + [0.45] * 8 + [0.9] * 2)
         Groups(a=0.4, b=0.2, min_reference=5)
@@ -40,7 +42,8 @@ class Groups:
         if len(valid_fractions) < _FEWEST_TO_ADAPT:
             return self
         wanted, a = max(self.min_reference, _REFERENCE_SHARE * len(valid_fractions)), self.a
-        while sum(each > a for each in valid_fractions) < wanted and a > _LOWEST_GROUP_A:
+        half = dense * sum(each >= self.b for each in valid_fractions) / 2
+        while a > _LOWEST_GROUP_A and sum(e > a for e in valid_fractions) < max(wanted, half * (a > 0.5)):
             a = max(round(a - 0.1, 6), _LOWEST_GROUP_A)
         return self if a == self.a else Groups(a, min(self.b, a / 2), self.min_reference)
 

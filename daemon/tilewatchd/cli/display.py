@@ -1,9 +1,11 @@
 """Results as text for people. Names from configs and catalogs are never read as markup or control codes."""
 
+import csv
+import io
 import json
 import re
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,6 +13,7 @@ import click
 from rich import progress as bars
 from rich.console import Console
 
+from tilewatchd.config.text import as_cell
 from tilewatchd.report import Report
 
 _MOST_FAILURES = 20
@@ -101,3 +104,18 @@ def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
             display.update(shown[work], completed=done, total=total, visible=done < total)
 
         yield show
+
+
+def say_csv(rows: Iterable[Mapping[str, Any]]) -> None:
+    text = io.StringIO()
+    table = csv.writer(text, lineterminator="\n")
+    for number, row in enumerate(rows):
+        if not number:
+            table.writerow(row)
+        table.writerow(as_cell(each) if isinstance(each, str) else each for each in row.values())
+    click.echo(text.getvalue(), nl=False)
+
+
+def say_confusion(names: Sequence[str], matrix: Any) -> None:
+    say(f"Held out: {matrix.trace() / matrix.sum():.1%} of {matrix.sum()} right. Rows are your labels.")
+    say_table(["", *names], ([name, *row] for name, row in zip(names, matrix.tolist(), strict=True)))

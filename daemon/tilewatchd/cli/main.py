@@ -13,6 +13,9 @@ _MODULES = {
     "preparing": ("init", "check", "products"),
     "running": ("run", "demo"),
     "inspecting": ("status", "images", "alerts"),
+    "pixels": ("series",),
+    "landcover": ("classify",),
+    "misr": ("misr",),
     "screening": ("bands", "normalize"),
 }
 

@@ -6,6 +6,9 @@ from typing import Any
 
 import click
 
+from tilewatch.compositing.variables import RPV_VARIABLES, VARIABLES
+from tilewatchd.config.fields import nearest
+
 config_option = click.option(
     "-c",
     "--config",
@@ -25,3 +28,17 @@ def plot_option(default: str, text: str) -> Callable[[Any], Any]:
     kind = click.Path(dir_okay=False, path_type=Path)
     words = f"{text}  [FILE is {default} unless given]"
     return click.option("--plot", is_flag=False, flag_value=default, type=kind, metavar="[FILE]", help=words)
+
+
+class _Variable(click.ParamType):  # type: ignore[type-arg]
+    name = "variable"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> str:
+        if (name := str(value).lower()) not in (known := (*VARIABLES, *RPV_VARIABLES)):
+            self.fail(f'unknown variable "{value}": {nearest(value, known)}', param, ctx)
+        return name
+
+
+VARIABLE = _Variable()
+LONGITUDE, LATITUDE = click.FloatRange(-180, 180), click.FloatRange(-90, 90)
+DAY = click.DateTime(["%Y-%m-%d"])

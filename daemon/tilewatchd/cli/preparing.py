@@ -15,7 +15,7 @@ from tilewatch.granules.product import Utm
 from tilewatchd import checking
 from tilewatchd.cli.display import say, say_json, say_table
 from tilewatchd.cli.files import EXISTING
-from tilewatchd.cli.options import config_option, json_option
+from tilewatchd.cli.options import DAY, LATITUDE, LONGITUDE, config_option, json_option
 from tilewatchd.config.fields import nearest
 from tilewatchd.config.loading import load_config, parse_config
 from tilewatchd.config.sources import SERVICES, kinds_offering
@@ -31,13 +31,13 @@ _FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 @config_option
 @click.option("--bbox", type=float, nargs=4, metavar="WEST SOUTH EAST NORTH", help="The place, in degrees.")
 @click.option("--area", type=EXISTING, help="The place, as GeoJSON.")
-@click.option("--lon", type=click.FloatRange(-180, 180), help="The place's middle, with --lat.")
-@click.option("--lat", type=click.FloatRange(-90, 90))
+@click.option("--lon", type=LONGITUDE, help="The place's middle, with --lat.")
+@click.option("--lat", type=LATITUDE)
 @click.option("--km", type=click.FloatRange(0, min_open=True), help="Its side.  [default: 300 pixels]")
 @click.option("--product", "names", multiple=True, default=["sentinel-2-l2a"], show_default=True)
 @click.option("--source", type=click.Choice(SERVICES), help="The service.  [default: the product's usual]")
 @click.option("--folder", type=_FOLDER, help="Take granules from this folder instead.")
-@click.option("--start", type=click.DateTime(["%Y-%m-%d"]), help="The first day.  [default: five years back]")
+@click.option("--start", type=DAY, help="The first day.  [default: five years back]")
 @click.option("--name", default="my-tile", show_default=True, help="The tile's name.")
 def init(
     config_path: Path,

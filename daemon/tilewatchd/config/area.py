@@ -38,8 +38,7 @@ def read_area(path: Path) -> Area:
     try:
         document = json.loads(read_text(path))
         polygons = list(_polygons(document))
-        named = ((document.get("crs") or {}).get("properties") or {}).get("name", "CRS84")
-        crs = LONLAT if named.endswith("CRS84") else canonical_crs(named)
+        crs = named_crs(document)
     except json.JSONDecodeError as error:
         raise ConfigError(f"{path} is not GeoJSON ({error}): export the area as GeoJSON") from error
     except InputError as error:
@@ -52,6 +51,12 @@ def read_area(path: Path) -> Area:
     if not area.area:
         raise ConfigError(f"the polygons in {path} enclose nothing: draw the area again")
     return area
+
+
+def named_crs(document: dict[str, Any]) -> str:
+    """Older GeoJSON, and QGIS's, may name a system other than longitude and latitude."""
+    named = ((document.get("crs") or {}).get("properties") or {}).get("name", "CRS84")
+    return LONLAT if named.endswith("CRS84") else canonical_crs(named)
 
 
 def _polygons(node: dict[str, Any] | None) -> Iterator[Any]:

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from tilewatch.compositing import methods as composites
 from tilewatch.compositing.variables import REFLECTANCES, VARIABLES
@@ -83,10 +83,24 @@ class Pia(StageSettings):
 class Rpv(StageSettings):
     bands: Reflectances = ("red", "nir")
     window: Literal["8d", "10d", "16d", "month"] = "16d"
+    widen: int = Field(16, ge=0, le=48)
+    sun_zenith: float = Field(45, ge=0, le=80)
+    max_cost: float | Literal["empty", "sparse", "fall"] = 20.0
+    box_plot: bool = True
+
+    @field_validator("max_cost", mode="before")
+    @classmethod
+    def _a_limit_or_a_rule(cls, value: Any) -> Any:
+        if str(value).lower() in ("empty", "sparse", "fall"):
+            return str(value).lower()
+        if isinstance(value, int | float) and value > 0:
+            return value
+        raise ValueError(f'{value!r} is no limit: give a number above 0, or "empty", "sparse" or "fall"')
 
 
 class Composite(StageSettings):
     method: Annotated[str, one_of(composites.METHODS, "method")] = "median"
+    nadir: bool = False
 
 
 class Gapfill(StageSettings):

@@ -28,3 +28,12 @@ def read_text(path: Path) -> str:
         line = data.count(b"\n", 0, error.start) + 1
         raise ConfigError(f"{path} is not UTF-8 text (line {line}): save it as UTF-8") from error
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def as_cell(text: str) -> str:
+    """Text that a spreadsheet will not run as a formula.
+
+    >>> as_cell("=1+1"), as_cell("forest")
+    ("'=1+1", 'forest')
+    """
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

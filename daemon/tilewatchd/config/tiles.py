@@ -8,7 +8,7 @@ from typing import Annotated, Self, get_args
 from pydantic import Field, model_validator
 
 from tilewatch.compositing.periods import Period
-from tilewatch.compositing.variables import available
+from tilewatch.compositing.variables import RPV_VARIABLES, available
 from tilewatch.granules.builtin import PRODUCTS
 from tilewatch.granules.grid import Bounds
 from tilewatch.granules.product import Product
@@ -49,6 +49,7 @@ class TileSettings(Table):
     rpv: stages.Rpv = stages.Rpv()
     composite: stages.Composite = stages.Composite()
     gapfill: stages.Gapfill = stages.Gapfill()
+    seasonality: stages.StageSettings = stages.StageSettings()
     trend: stages.Trend = stages.Trend()
 
     @model_validator(mode="after")
@@ -71,6 +72,16 @@ class Tile:
     area: Area | None
     variables: tuple[str, ...]
     period: Period
+
+    @property
+    def composited(self) -> tuple[str, ...]:
+        """The watched variables that come from composites, and whose gaps are filled."""
+        return tuple(name for name in self.variables if name not in RPV_VARIABLES)
+
+    @property
+    def rpv_bands(self) -> tuple[str, ...]:
+        watched = (name.split(".")[1] for name in self.variables if name in RPV_VARIABLES)
+        return tuple(dict.fromkeys((*self.settings.rpv.bands, *watched)))
 
     def covers(self, day: dt.date) -> bool:
         return (self.settings.start or dt.date.min) <= day <= (self.settings.end or dt.date.max)
@@ -118,6 +129,12 @@ def _check_screening(settings: stages.Screening, products: Mapping[str, Product]
 
 def _variables(settings: TileSettings, products: Mapping[str, Product]) -> tuple[str, ...]:
     offered = list(dict.fromkeys(name for each in products.values() for name in available(each.bands)))
+    wide = {band for each in products.values() if each.wide_swath for band in each.bands}
+    offered += [name for name in RPV_VARIABLES if name.split(".")[1] in wide]
+    if settings.composite.nadir and not (wide and settings.rpv.enabled):
+        raise ConfigError(
+            "composite.nadir needs the RPV stage, and a daily product with angles, such as MOD09GA"
+        )
     for name in settings.variables or ():
         if name not in offered:
             raise ConfigError(f'its bands do not give "{name}": they give {", ".join(offered)}')

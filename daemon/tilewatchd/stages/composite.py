@@ -12,6 +12,7 @@ from tilewatch.compositing.methods import METHODS
 from tilewatch.compositing.variables import BANDS, available, compute, unit
 from tilewatch.granules.grid import Window
 from tilewatchd.stages.looks import by_period, clear_cube, in_strips, why_empty
+from tilewatchd.stages.nadir import Nadir, nadir_for
 from tilewatchd.stages.screening import TRUSTED, with_verdict
 from tilewatchd.stages.sensors import harmonized
 from tilewatchd.stages.stage import SWITCHED_OFF, Off, Stage, Task, View, require
@@ -40,14 +41,16 @@ def compose(
     looks: Sequence[Observation],
     variables: Sequence[str],
     method: str,
+    nadir: Nadir | None,
     frame: Frame,
 ) -> dict[str, Any]:
     bands = [name for name in BANDS if any(name in each.layers for each in looks)]
-    made = [name for name in variables if name in available(bands)]
+    made = [name for name in dict.fromkeys((*bands, *variables)) if name in available(bands)]
     days = np.array([*(each.date.timetuple().tm_yday for each in looks), np.nan])
 
     def strip(window: Window) -> dict[str, Any]:
         images = [each.read(frame.grid, bands, window) for each in looks]
+        images = nadir.apply(images, window) if nadir else images
         composite = METHODS[method]({band: clear_cube(images, band) for band in bands})
         flag = np.where(composite.count > 0, Origin.OBSERVED, why_empty(images, frame.inside[window]))
         indices = {name: compute(name, composite.values) for name in made}
@@ -75,9 +78,10 @@ def _plan(view: View) -> Iterator[Task]:
     require(trusted, "screening has let no image through: see `tilewatch images`")
     if settings.method == "mvc" and not all(each.gives("ndvi") for each in trusted):
         raise Off('method "mvc" needs NDVI, or red and NIR: use "median"')
-    shared = {"variables": view.tile.variables, "method": settings.method, "frame": view.frame}
+    shared = {"variables": view.tile.composited, "method": settings.method, "frame": view.frame}
+    nadir = nadir_for(view)
     for start, looks in by_period(trusted, view.tile.period).items():
-        yield Task(str(start), compose, {"start": start, "looks": looks} | shared)
+        yield Task(str(start), compose, {"start": start, "looks": looks, "nadir": nadir(looks)} | shared)
 
 
 STAGE = Stage("composite", 1, _plan)

@@ -65,10 +65,10 @@ def _limits(view: View, variable: str) -> tuple[float, float]:
 def _plan(view: View) -> Iterator[Task]:
     settings, observations = view.tile.settings.gapfill, view.observations
     require(settings.enabled, SWITCHED_OFF)
-    require(view.tile.variables, "the tile watches no variable")
+    require(view.tile.composited, "the tile watches no band or index")
     starts = periods_between(observations[0].date, observations[-1].date, view.tile.period)
     days = np.array(starts, "datetime64[D]")
-    for variable in view.tile.variables:
+    for variable in view.tile.composited:
         composites = composites_of(view, variable)
         require(composites, f"no granule has come with the bands for {variable}")
         valid = [

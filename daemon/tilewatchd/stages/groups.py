@@ -46,12 +46,13 @@ def sort_out(
     window: Mapping[str, Mapping[str, Result]],
     groups: Groups,
     adaptive: bool,
+    dense: bool,
     rejected: list[str],
 ) -> dict[str, Any]:
     everyone = [each.value for results in window.values() for each in results.values()]
     land = max(land_pixels([Coverage(each["seen"], each["water"], each["valid"]) for each in everyone]), 1)
     if adaptive:
-        groups = groups.adapted([each["valid"] / land for each in everyone])
+        groups = groups.adapted([each["valid"] / land for each in everyone], dense)
     valid = {image: round(each.value["valid"] / land, 4) for image, each in window[key].items()}
     measured = (image for image, each in window[key].items() if "fit" in each.value and image not in rejected)
     return {
@@ -91,6 +92,7 @@ def _plan(view: View) -> Iterator[Task]:
                 "window": {each: years[each] for each in _window(years, key)},
                 "groups": groups,
                 "adaptive": settings.adaptive,
+                "dense": settings.method == "anomaly",
                 "rejected": [
                     each for each in images if settings.reject and settings.overruled(each) is False
                 ],

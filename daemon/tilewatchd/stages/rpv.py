@@ -1,48 +1,87 @@
 """RPV parameters for each band and window, from every clear look that screening did not reject."""
 
 import datetime as dt
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tilewatch.anisotropy.inversion import MIN_LOOKS, invert_rpv
+from tilewatch.anisotropy.windows import Looks, invert_window
+from tilewatch.compositing.periods import next_period, periods_between
+from tilewatch.granules.flags import Flag, has
 from tilewatch.granules.grid import Window
-from tilewatch.granules.image import ANGLES
+from tilewatch.granules.image import ANGLES, Image
 from tilewatch.screening.verdicts import Verdict
-from tilewatchd.stages.looks import by_period, clear_cube, in_strips, why_empty
+from tilewatchd.stages.looks import clear_cube, in_strips, why_empty
 from tilewatchd.stages.screening import TRUSTED, with_verdict
 from tilewatchd.stages.sensors import harmonized
 from tilewatchd.stages.stage import SWITCHED_OFF, Stage, Task, View, require
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.observations import Observation
-from tilewatchd.store.rasters import Origin, write_raster
+from tilewatchd.store.rasters import write_raster
+from tilewatchd.store.results import Stored
 
-_LAYERS = ("rho", "k", "theta", "cost", "count", "rho_sd", "k_sd", "theta_sd")
+_LAYERS = ("rho", "k", "theta", "cost", "count", "rho_sd", "k_sd", "theta_sd", "flag")
+
+
+def _name(band: str, start: dt.date | str) -> str:
+    return f"products/rpv/{band}/{start}.tif"
+
+
+def retrievals_of(view: View, band: str) -> dict[dt.date, Stored]:
+    return {
+        dt.date.fromisoformat(key): view.file(STAGE.name, key, _name(band, key))
+        for key, result in view.needs(STAGE.name).items()
+        if _name(band, key) in result.files
+    }
 
 
 def invert(
-    out: Path, start: dt.date, looks: Sequence[Observation], bands: Sequence[str], frame: Frame
+    out: Path,
+    start: dt.date,
+    end: dt.date,
+    looks: Sequence[Observation],
+    widen: int,
+    bands: Sequence[str],
+    frame: Frame,
 ) -> None:
+    """`end` is the day after the window's last. `looks` reach `widen` days beyond it on either side."""
+
     def strip(window: Window) -> dict[str, Any]:
-        images = [each.read(frame.grid, bands, window) for each in looks]
-        angles = [np.stack([image.angles[name] for image in images]) for name in ANGLES]
+        @cache
+        def within(margin: int) -> list[Image]:
+            first, last = start - dt.timedelta(margin), end + dt.timedelta(margin)
+            return [read(each) for each in looks if first <= each.date < last]
+
+        @cache
+        def read(observation: Observation) -> Image:
+            return observation.read(frame.grid, bands, window)
+
+        def looks_within(band: str, margin: int) -> Looks:
+            if not (images := within(margin)):
+                nothing = np.empty((0, *frame.inside[window].shape))
+                return nothing, nothing, nothing, nothing, np.empty(0)
+            sun, view, azimuth = (np.stack([image.angles[name] for image in images]) for name in ANGLES)
+            days = np.array([(image.date - start).days - ((end - start).days - 1) / 2 for image in images])
+            return clear_cube(images, band), sun, view, azimuth, days
+
+        nearest = within(0) or within(widen)
+        land = frame.inside[window] & ~np.logical_or.reduce([has(each.flags, Flag.SEA) for each in nearest])
         layers: dict[str, Any] = {}
         for band in bands:
-            fit = invert_rpv(clear_cube(images, band), *angles)
+            fit = invert_window(partial(looks_within, band), widen, land)
             layers |= {f"{band} {name}": getattr(fit, name) for name in _LAYERS}
-            layers[f"{band} flag"] = np.select(
-                [np.isfinite(fit.rho), fit.count == 0, fit.count < MIN_LOOKS],
-                [Origin.OBSERVED, why_empty(images, frame.inside[window]), Origin.TOO_FEW_VALUES],
-                Origin.NO_FIT,
-            )
+            layers[f"{band} flag"] = np.where(fit.count, fit.flag, why_empty(nearest, frame.inside[window]))
         return layers
 
-    layers = in_strips(frame.grid, len(looks) * (len(bands) + 20), strip)
+    layers = in_strips(frame.grid, len(looks) * (len(bands) + 12), strip)
     for band in bands:
-        own = {name: layers[f"{band} {name}"] for name in (*_LAYERS, "flag")}
-        write_raster(out / f"products/rpv/{band}/{start}.tif", frame.grid, own)
+        write_raster(
+            out / _name(band, start), frame.grid, {name: layers[f"{band} {name}"] for name in _LAYERS}
+        )
 
 
 def _plan(view: View) -> Iterator[Task]:
@@ -54,10 +93,14 @@ def _plan(view: View) -> Iterator[Task]:
     usable = harmonized(view, with_verdict(view, (*TRUSTED, Verdict.TOO_CLOUDY)))
     looks = [each for each in usable if each.product in wide and each.layers.issuperset(ANGLES)]
     require(looks, "no granule has come with its sun and view angles")
-    bands = [band for band in settings.bands if any(band in each.layers for each in looks)]
-    require(bands, f"the tile has none of the bands {', '.join(settings.bands)}")
-    for start, own in by_period(looks, settings.window).items():
-        yield Task(str(start), invert, {"start": start, "looks": own, "bands": bands, "frame": view.frame})
+    bands = [band for band in view.tile.rpv_bands if any(band in each.layers for each in looks)]
+    require(bands, f"the tile has none of the bands {', '.join(view.tile.rpv_bands)}")
+    dates, margin = [each.date for each in looks], dt.timedelta(settings.widen)
+    shared = {"widen": settings.widen, "bands": bands, "frame": view.frame}
+    for start in periods_between(dates[0], dates[-1], settings.window):
+        end = next_period(start, settings.window)
+        if own := looks[bisect_left(dates, start - margin) : bisect_left(dates, end + margin)]:
+            yield Task(str(start), invert, {"start": start, "end": end, "looks": own} | shared)
 
 
 STAGE = Stage("rpv", 1, _plan)

@@ -1,43 +1,34 @@
 """Trend maps from the observed composites of finished periods, and the findings that alerts come from."""
 
-import datetime as dt
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tilewatch.arrays import DAYS_PER_YEAR, Floats
+from tilewatch.arrays import DAYS_PER_YEAR
 from tilewatch.change.mann_kendall import MIN_POINTS, mann_kendall
 from tilewatch.change.trends import MIN_YEARS, discoveries, yearly_trend
-from tilewatch.compositing.periods import next_period, period_start
-from tilewatch.compositing.variables import TEMPERATURES, unit
+from tilewatch.compositing.variables import TEMPERATURES, title, unit
 from tilewatch.granules.grid import Window
 from tilewatch.patches import Patches
 from tilewatchd.config.stages import Trend
-from tilewatchd.stages.composite import composites_of
 from tilewatchd.stages.looks import in_strips
+from tilewatchd.stages.series import Series, watched, whole_years
 from tilewatchd.stages.stage import SWITCHED_OFF, Stage, Task, View, require
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.rasters import Origin, read_raster, write_raster
-from tilewatchd.store.results import Stored
 
 _LEVEL = 0.05
 
-Series = Sequence[tuple[dt.date, Stored]]
 
-
-def _cube(series: Series, variable: str, window: Window) -> Floats:
-    return np.concatenate([read_raster(composite.path, [variable], window) for _, composite in series])
-
-
-def map_trend(out: Path, variable: str, series: Series, frame: Frame) -> dict[str, Any]:
-    years = [day.toordinal() / DAYS_PER_YEAR for day, _ in series]
+def map_trend(out: Path, series: Series, frame: Frame) -> dict[str, Any]:
+    variable, years = series.variable, [day.toordinal() / DAYS_PER_YEAR for day in series.dates]
 
     def strip(window: Window) -> dict[str, Any]:
-        cube = _cube(series, variable, window)
+        cube = series.read(window)
         test, count = mann_kendall(cube, years), np.isfinite(cube).sum(axis=0)
-        sea = read_raster(series[-1][1].path, ["flag"], window)[0] == Origin.SEA
+        sea = read_raster(series.images[-1][1].path, ["flag"], window)[0] == Origin.SEA
         flag = np.select(
             [count >= MIN_POINTS, ~frame.inside[window], sea, count == 0],
             [Origin.OBSERVED, Origin.OUTSIDE_AREA, Origin.SEA, Origin.NO_CLEAR_LOOK],
@@ -57,13 +48,11 @@ def map_trend(out: Path, variable: str, series: Series, frame: Frame) -> dict[st
     }
 
 
-def find_trends(
-    out: Path, variable: str, series: Series, frame: Frame, settings: Trend
-) -> list[dict[str, Any]]:
-    dates = [day for day, _ in series]
+def find_trends(out: Path, series: Series, frame: Frame, settings: Trend) -> list[dict[str, Any]]:
+    variable, dates = series.variable, series.dates
 
     def strip(window: Window) -> dict[str, Any]:
-        return dict(zip(("slope", "p"), yearly_trend(_cube(series, variable, window), dates), strict=True))
+        return dict(zip(("slope", "p"), yearly_trend(series.read(window), dates), strict=True))
 
     test = in_strips(frame.grid, 4 * len(series), strip)
     least = settings.min_slope
@@ -78,7 +67,7 @@ def find_trends(
         ):
             amount = f"{abs(rate):.2g}{' K' if variable in TEMPERATURES else ''} a year"
             area = f"{hectares:,.0f}" if hectares >= 10 else f"{hectares:.2g}"
-            summary = f"{variable.upper()} has been {word} by {amount} over {area} ha since {dates[0]}."
+            summary = f"{title(variable)} has been {word} by {amount} over {area} ha since {dates[0]}."
             findings.append(
                 {
                     "date": str(dates[-1]),
@@ -95,37 +84,25 @@ def find_trends(
     return findings
 
 
-def _series(view: View, variable: str, until: dt.date) -> Series:
-    composites = composites_of(view, variable)
-    return [each for each in sorted(composites.items()) if next_period(each[0], view.tile.period) <= until]
-
-
-def _covered_until(view: View) -> dt.date:
-    """The day after the last that any granule covers. It comes from the data, since results know no clock."""
-    return max(each.date + dt.timedelta(view.tile.products[each.product].days) for each in view.observations)
-
-
 def _plan_maps(view: View) -> Iterator[Task]:
     require(view.tile.settings.trend.enabled, SWITCHED_OFF)
-    require(view.tile.variables, "the tile watches no variable")
-    every = {variable: _series(view, variable, _covered_until(view)) for variable in view.tile.variables}
-    most = max(map(len, every.values()))
-    require(most >= MIN_POINTS, f"it needs {MIN_POINTS} finished periods with a composite, and has {most}")
-    for variable, series in every.items():
+    every = watched(view)
+    most = max(map(len, every), default=0)
+    require(most >= MIN_POINTS, f"it needs {MIN_POINTS} finished periods with an image, and has {most}")
+    for series in every:
         if len(series) >= MIN_POINTS:
-            yield Task(variable, map_trend, {"variable": variable, "series": series, "frame": view.frame})
+            yield Task(series.variable, map_trend, {"series": series, "frame": view.frame})
 
 
 def _plan_findings(view: View) -> Iterator[Task]:
     """Only whole years count, so the test is taken once a year: each further look is a chance to err."""
-    settings, first = view.tile.settings.trend, period_start(view.observations[0].date, view.tile.period)
-    watched = view.needs(MAPS.name)
-    years = int(((_covered_until(view) - first).days + 1) / DAYS_PER_YEAR)
+    view.needs(MAPS.name)
+    years, end = whole_years(view)
     require(years >= MIN_YEARS, f"it needs {MIN_YEARS} whole years of images, and has {years}")
-    for variable in watched:
-        if series := _series(view, variable, first + dt.timedelta(int(years * DAYS_PER_YEAR) + 1)):
-            inputs = {"variable": variable, "series": series, "frame": view.frame, "settings": settings}
-            yield Task(variable, find_trends, inputs)
+    for series in (each.until(end) for each in watched(view)):
+        if len(series):
+            inputs = {"series": series, "frame": view.frame, "settings": view.tile.settings.trend}
+            yield Task(series.variable, find_trends, inputs)
 
 
 MAPS = Stage("trend", 1, _plan_maps)

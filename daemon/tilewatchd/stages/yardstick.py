@@ -15,7 +15,7 @@ from tilewatch.compositing.variables import compute
 from tilewatch.granules.image import ANGLES
 from tilewatch.pia.lines import ENDS, FEWEST_PIXELS, robust_line, unfit
 from tilewatch.pia.sensors import FEWEST_IMAGES
-from tilewatch.pia.statistics import Sums
+from tilewatch.pia.statistics import Sums, invariant
 from tilewatchd.stages.pia import Rule
 from tilewatchd.stages.pia_sums import Member, accepted, bank_bands
 from tilewatchd.stages.stage import Stage, Task, View, require
@@ -25,6 +25,7 @@ from tilewatchd.store.results import Stored
 
 _FILE = "work/yardstick.npy"
 _MOST_IMAGES, _MOST_PIXELS = 256, 5000
+_ANGLE_ALLOWANCE = 1.5
 _CALM = 0.015  # the standard deviation of NDVI that noise alone gives
 _T = TypeVar("_T")
 
@@ -59,7 +60,11 @@ def choose_pixels(
         if values.keys() >= {"red", "nir"}:
             greenness.add(compute("ndvi", values))
     statistics = dict(zip(bands, map(Sums, totals), strict=False))
-    pixels = np.flatnonzero(rule.areas(statistics, len(members), frame.grid)[0].labels)
+    steady = rule.areas(statistics, len(members), frame.grid)[0].labels > 0
+    # Bright ground can fail the limits by its angles alone, which the regressions allow for.
+    looser = {name: _ANGLE_ALLOWANCE * limit for name, limit in rule.limits.items()}
+    calm = invariant(statistics, len(members), looser, rule.min_share) & (greenness.deviation <= 2 * _CALM)
+    pixels = np.flatnonzero(steady | calm)
     # Dark vegetation can pass the limits, and still follow the weather. Its greenness gives it away.
     sway = np.nan_to_num(greenness.deviation.ravel()[pixels])
     if len(pixels) > 2 * FEWEST_PIXELS:

@@ -18,12 +18,16 @@ class Origin(IntEnum):
 
     OBSERVED = 0
     FILLED = 1
+    WIDENED_WINDOW = 2
+    PRIOR_LED = 3
     NO_CLEAR_LOOK = 10
     SEA = 11
     OUTSIDE_AREA = 12
     TOO_FEW_VALUES = 13
     NO_FIT = 14
     NOT_OBSERVED = 15
+    LOOKS_TOO_ALIKE = 16
+    NOT_SIGNIFICANT = 17
 
 
 def write_raster(

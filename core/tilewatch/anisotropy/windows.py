@@ -1,0 +1,50 @@
+"""Retrievals for a window of days, which is widened for the pixels that it leaves without one."""
+
+from collections.abc import Callable
+from dataclasses import fields
+
+import numpy as np
+
+from tilewatch.anisotropy.descent import PRIOR_K, PRIOR_THETA
+from tilewatch.anisotropy.inversion import Outcome, Retrieval, invert_rpv
+from tilewatch.anisotropy.model import rpv
+from tilewatch.arrays import Floats, Mask, ratio
+
+# Reflectance, and the three angles, with looks on axis 0; and each look's days from the window's middle.
+Looks = tuple[Floats, Floats, Floats, Floats, Floats]
+_CHANGE_A_DAY = 0.008  # of rho: about what a canopy does in spring and autumn
+
+
+def invert_window(looks_within: Callable[[int], Looks], widen: int, wanted: Mask | bool = True) -> Retrieval:
+    """`looks_within(days)` gives the looks of the window and so many days either side, `widen` at most."""
+    fit = invert_rpv(*looks_within(0)[:4])
+    for margin in sorted({(widen + 1) // 2, widen} - {0}):
+        if not (short := np.isin(fit.flag, (Outcome.TOO_FEW_LOOKS, Outcome.DEGENERATE)) & wanted).any():
+            break
+        *arrays, days = looks_within(margin)
+        values, *angles = (each[:, short] for each in arrays)
+        wide = invert_rpv(values, *angles)
+        found = np.isfinite(wide.rho)
+        # Looks to one side show the ground of another date. Those on both sides still miss a season's bend.
+        aside, away = ratio(
+            np.stack([days, np.abs(days)]) @ np.isfinite(values), np.isfinite(values).sum(axis=0)
+        )
+        wide.rho_sd[:] = np.hypot(wide.rho_sd, wide.rho * _CHANGE_A_DAY * np.hypot(aside, away / 3))
+        wide.flag[found] = Outcome.WIDENED
+        for field in fields(fit):
+            getattr(fit, field.name)[short] = getattr(wide, field.name)
+    return fit
+
+
+def to_nadir(looks: Floats, angles: Floats, shape: Floats, sun_zenith: float) -> Floats:
+    """Each look as it would be from straight above under a fixed sun.
+
+    `shape` is rho, k and theta. Where they are NaN, the prior's serves.
+
+    >>> seen = rpv(0.2, 0.7, -0.2, 30, np.array([10, 50]), 20)
+    >>> to_nadir(seen, (30, np.array([10, 50]), 20), (0.2, 0.7, -0.2), 45).round(4).tolist()
+    [0.3856, 0.3856]
+    """
+    usual = 0.1, PRIOR_K, PRIOR_THETA
+    rho, k, theta = (np.where(np.isfinite(shape[0]), *pair) for pair in zip(shape, usual, strict=True))
+    return looks * rpv(rho, k, theta, sun_zenith, 0, 0) / rpv(rho, k, theta, *angles)

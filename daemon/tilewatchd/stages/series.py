@@ -1,0 +1,149 @@
+"""A variable through time, whether it comes from composites or from RPV windows.
+
+Reading one pixel or strip from a thousand COGs is slow. So the finished periods of each watched variable are
+also kept as one plain array a year. Such a stack is named by its content, and a reader can do without it.
+"""
+
+import datetime as dt
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import groupby
+from pathlib import Path
+
+import numpy as np
+
+from tilewatch.anisotropy.outliers import CostRule, removals
+from tilewatch.arrays import DAYS_PER_YEAR, Floats, Integers
+from tilewatch.compositing.periods import Period, next_period, period_start
+from tilewatch.compositing.variables import RPV_VARIABLES
+from tilewatch.granules.grid import Window
+from tilewatchd.stages.composite import composites_of
+from tilewatchd.stages.rpv import retrievals_of
+from tilewatchd.stages.stage import Stage, Task, View, require
+from tilewatchd.store.digests import digest
+from tilewatchd.store.frame import Frame
+from tilewatchd.store.rasters import read_raster
+from tilewatchd.store.results import Stored
+
+
+@dataclass(frozen=True)
+class Series:
+    """`cleaning` is the cost rule, and whether the box plot follows. `stacks` only makes reading faster."""
+
+    variable: str
+    period: Period
+    images: Sequence[tuple[dt.date, Stored]]
+    cleaning: tuple[CostRule, bool] | None
+    stacks: Mapping[int, tuple[Path, int]]
+
+    @cached_property
+    def digest(self) -> str:
+        return digest(
+            [self.variable, [[day.toordinal(), each.digest] for day, each in self.images], self.cleaning]
+        )
+
+    def __len__(self) -> int:
+        return len(self.images)
+
+    @property
+    def dates(self) -> list[dt.date]:
+        return [day for day, _ in self.images]
+
+    @property
+    def half_period(self) -> float:
+        """The days from a period's date to its middle."""
+        start = dt.date(2001, 1, 1)
+        return ((next_period(start, self.period) - start).days - 1) / 2
+
+    @property
+    def layers(self) -> list[str]:
+        return [self.variable.split(".")[2], "cost"] if self.cleaning else [self.variable]
+
+    def until(self, day: dt.date) -> "Series":
+        """The periods that are over before that day."""
+        return replace(
+            self, images=[each for each in self.images if next_period(each[0], self.period) <= day]
+        )
+
+    def read(self, window: Window) -> Floats:
+        """Less the outliers."""
+        values, removed = self.read_all(window)
+        return np.where(removed, np.nan, values) if self.cleaning else values
+
+    def read_all(self, window: Window) -> tuple[Floats, Integers]:
+        """Every value, and why it is an outlier, if it is."""
+        parts = []
+        for year, group in groupby(self.images, lambda each: each[0].year):
+            images = [each for _, each in group]
+            if year in self.stacks:
+                with suppress(FileNotFoundError):
+                    path, count = self.stacks[year]
+                    parts.append(np.array(np.load(path, "r")[: len(images), :, *window]))
+                    images = images[count:]
+            parts += [read_raster(each.path, self.layers, window)[None] for each in images]
+        cube = np.concatenate(parts)
+        if self.cleaning is None:
+            return cube[:, 0], np.broadcast_to(np.uint8(0), cube[:, 0].shape)
+        return cube[:, 0], removals(cube[:, 0], cube[:, 1], *self.cleaning)
+
+
+def covered_until(view: View) -> dt.date:
+    """The day after the last that any granule covers. It comes from the data, since results know no clock."""
+    recent = view.observations[-400:]
+    return max(each.date + dt.timedelta(view.tile.products[each.product].days) for each in recent)
+
+
+def whole_years(view: View) -> tuple[int, dt.date]:
+    """How many the tile has, counted from its first period, and the day after them."""
+    first = period_start(view.observations[0].date, view.tile.period)
+    years = int(((covered_until(view) - first).days + 1) / DAYS_PER_YEAR)
+    return years, first + dt.timedelta(int(years * DAYS_PER_YEAR) + 1)
+
+
+def series_of(view: View, variable: str) -> Series:
+    if variable in RPV_VARIABLES:
+        rpv = view.tile.settings.rpv
+        images = retrievals_of(view, variable.split(".")[1])
+        series = Series(variable, rpv.window, sorted(images.items()), (rpv.max_cost, rpv.box_plot), {})
+    else:
+        series = Series(variable, view.tile.period, sorted(composites_of(view, variable).items()), None, {})
+    stacks = {
+        year: (view.state.result_path(view.tile.name, _stack_name(own)), len(own))
+        for year, own in _settled_years(view, series).items()
+    }
+    return replace(series, stacks=stacks)
+
+
+def watched(view: View) -> list[Series]:
+    """The finished periods of each of the tile's variables that has any."""
+    require(view.tile.variables, "the tile watches no variable")
+    every = (series_of(view, variable).until(covered_until(view)) for variable in view.tile.variables)
+    return [each for each in every if len(each)]
+
+
+def _settled_years(view: View, series: Series) -> dict[int, Series]:
+    by_year = groupby(series.until(covered_until(view)).images, lambda each: each[0].year)
+    return {year: replace(series, images=list(own), stacks={}) for year, own in by_year}
+
+
+def _stack_name(year: Series) -> str:
+    return f"work/stacks/{year.variable}/{year.dates[0].year}_{year.digest}.npy"
+
+
+def stack(out: Path, year: Series, frame: Frame) -> None:
+    (path := out / _stack_name(year)).parent.mkdir(parents=True)
+    cube = np.lib.format.open_memmap(path, "w+", np.float32, (len(year), len(year.layers), *frame.grid.shape))
+    for index, (_, image) in enumerate(year.images):
+        cube[index] = read_raster(image.path, year.layers)
+    cube.flush()
+
+
+def _plan(view: View) -> Iterator[Task]:
+    for series in watched(view):
+        for year, own in _settled_years(view, series).items():
+            yield Task(f"{series.variable} {year}", stack, {"year": own, "frame": view.frame})
+
+
+STAGE = Stage("stacks", 1, _plan)
