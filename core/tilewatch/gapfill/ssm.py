@@ -1,0 +1,155 @@
+"""The state-space model (Fassò and Cameletti 2009; Pérez-Goya 2019, chapter 4).
+
+An image is a regression, plus a level that follows an AR(1) process, plus noise that is correlated in space.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+import scipy
+
+from tilewatch.arrays import Floats, Integers, Mask, mean_of_valid
+from tilewatch.gapfill.case import Case, Estimate
+
+_OBSERVED_SITES, _GAP_SITES, _KRIGING_SITES, _CHUNK = 180, 60, 500, 4096
+# The M-step picks these from grids, so that each correlation matrix is factored once and not in every round.
+_RANGES, _NUGGETS = (
+    (0.01, 0.025, 0.06, 0.15, 0.4, 1.0),
+    (0.02, 0.1, 0.3, 0.6),
+)  # shares of the side and the sill
+_PERSISTENCE = np.linspace(0, 0.98, 50)[:, None]
+_ROUNDS, _TINY = 25, 1e-10
+
+
+@dataclass(frozen=True)
+class _Model:
+    """`level` and `level_variance` are the smoothed state on the target's date."""
+
+    coefficients: Floats
+    level: float
+    level_variance: float
+    sill: float
+    reach: float
+    nugget: float
+
+
+def ssm(case: Case) -> Estimate:
+    usable = np.isfinite(case.cube).sum(axis=0) > 1
+    observed = usable & np.isfinite(case.image)
+    sites = np.vstack([_sample(observed, _OBSERVED_SITES), _sample(usable & ~observed, _GAP_SITES)])
+    if not len(sites):
+        return np.full(case.image.shape, np.nan), None
+    values = case.cube[:, sites[:, 0], sites[:, 1]].astype(float)
+    centre, scale = float(np.nanmean(values)), float(np.nanstd(values)) or 1.0
+    values, offsets = (values - centre) / scale, _offsets(values)
+    usual = (mean_of_valid(case.others - np.delete(offsets, case.target)[:, None, None]) - centre) / scale
+    covariates = [(each - each.mean()) / (each.std() or 1) for each in case.covariates]
+    regressors = np.stack([np.ones(usual.shape), usual, *covariates], axis=2)
+    table = _table(values, offsets / scale, regressors[sites[:, 0], sites[:, 1]], case.target)
+    model = _fit(table, sites, case)
+    estimate, sd = _krige(model, (case.image - centre) / scale, regressors, observed, case.gaps)
+    return centre + scale * estimate, scale * sd
+
+
+def _sample(mask: Mask, most: int) -> Integers:
+    pixels = np.argwhere(mask)
+    return pixels[np.random.default_rng(0).choice(len(pixels), min(most, len(pixels)), replace=False)]
+
+
+def _offsets(values: Floats) -> Floats:
+    """Each date's level. Without it, the mean image would show which dates each pixel was seen on."""
+    offsets = np.zeros(len(values))
+    for _ in range(10):
+        offsets = np.nan_to_num(mean_of_valid((values - mean_of_valid(values - offsets[:, None])).T))
+    return offsets
+
+
+def _table(values: Floats, offsets: Floats, regressors: Floats, target: int) -> Floats:
+    """(date, site, [1, mean image, covariates, value]). Covariates are known on the target's date alone."""
+    table = np.zeros((*values.shape, regressors.shape[1] + 1))
+    table[target, :, :-1], table[:, :, 0], table[:, :, -1] = regressors, 1, values
+    for date in range(len(values)):  # a date is left out of its own mean image, as it is in a gap
+        table[date, :, 1] = mean_of_valid(np.delete(values - offsets[:, None], date, axis=0))
+    return table
+
+
+def _correlation(first: Integers, second: Integers, reach: float, nugget: float) -> Floats:
+    distance = scipy.spatial.distance.cdist(first, second)
+    return np.where(distance == 0, 1, (1 - nugget) * np.exp(-distance / reach))
+
+
+def _moments(table: Floats, correlation: Floats) -> tuple[Floats, float]:
+    """Each date's products of whitened columns, which are all that EM needs; and the log determinant."""
+    grams, log_determinant = np.zeros((len(table), table.shape[2], table.shape[2])), 0.0
+    for date, rows in enumerate(table):
+        if (seen := np.isfinite(rows[:, -1])).any():
+            factor = scipy.linalg.cholesky(correlation[seen][:, seen], lower=True, check_finite=False)
+            white = scipy.linalg.solve_triangular(factor, rows[seen], lower=True, check_finite=False)
+            grams[date] = white.T @ white
+            log_determinant += 2 * np.log(factor.diagonal()).sum()
+    return grams, log_determinant
+
+
+def _fit(table: Floats, sites: Integers, case: Case) -> _Model:
+    shapes = [(share * max(case.image.shape), nugget) for share, nugget in product(_RANGES, _NUGGETS)]
+    moments = [_moments(table, _correlation(sites, sites, *shape)) for shape in shapes]
+    grams, log_determinants = (np.array(each) for each in zip(*moments, strict=True))
+    count, spacing = np.isfinite(table[:, :, -1]).sum(), np.diff(case.days)
+    lags = np.maximum(spacing / max(float(np.median(spacing)), 1), 0.1)  # images of one day may still differ
+    contrast = np.r_[0, -1, np.zeros(table.shape[2] - 3), 1]  # takes a row of the table to its residual
+    best, sill, links, variance = 0, 1.0, 0.5**lags, 1.0
+    for _ in range(_ROUNDS):
+        information = grams[best, :, 0] / sill
+        level, spread, lagged = _smooth(information[:, 0], information @ contrast, links, variance)
+        links, variance = _dynamics(level**2 + spread, level[1:] * level[:-1] + lagged, lags)
+        total = grams[best].sum(axis=0)
+        right = total[:-1, -1] - level @ grams[best, :, 0, :-1]
+        contrast = np.r_[-np.linalg.lstsq(total[:-1, :-1], right, rcond=1e-9)[0], 1]
+        squares = grams @ contrast @ contrast - 2 * level * (grams[:, :, 0] @ contrast)
+        sills = np.maximum((squares + (level**2 + spread) * grams[:, :, 0, 0]).sum(axis=1) / count, _TINY)
+        best = int(np.argmin(count * np.log(sills) + log_determinants))
+        sill = sills[best]
+    return _Model(-contrast[:-1], level[case.target], spread[case.target], sill, *shapes[best])
+
+
+def _smooth(
+    precision: Floats, evidence: Floats, links: Floats, variance: float
+) -> tuple[Floats, Floats, Floats]:
+    """The Kalman filter and smoother: means, variances, and covariances of successive dates."""
+    level, spread, ahead = np.zeros((3, len(precision)))
+    for t, link in enumerate([0, *links]):
+        ahead[t] = link**2 * spread[t - 1] + (1 - link**2) * variance
+        spread[t] = 1 / (1 / ahead[t] + precision[t])
+        level[t] = spread[t] * (link * level[t - 1] / ahead[t] + evidence[t])
+    gains = spread[:-1] * links / ahead[1:]
+    for t in reversed(range(len(links))):
+        level[t] += gains[t] * (level[t + 1] - links[t] * level[t])
+        spread[t] += gains[t] ** 2 * (spread[t + 1] - ahead[t + 1])
+    return level, spread, gains * spread[1:]
+
+
+def _dynamics(squares: Floats, products: Floats, lags: Floats) -> tuple[Floats, float]:
+    """The likeliest correlation of each date with the next, and the level's stationary variance."""
+    links = _PERSISTENCE**lags
+    shocks = (squares[1:] - 2 * links * products + links**2 * squares[:-1]) / (1 - links**2)
+    variances = np.maximum((squares[0] + shocks.sum(axis=1)) / len(squares), _TINY)
+    best = np.argmin(len(squares) * np.log(variances) + np.log(1 - links**2).sum(axis=1))
+    return links[best], float(variances[best])
+
+
+def _krige(
+    model: _Model, image: Floats, regressors: Floats, observed: Mask, gaps: Mask
+) -> tuple[Floats, Floats]:
+    estimate, sd = regressors @ model.coefficients + model.level, np.full(image.shape, np.nan)
+    sites, wanted = _sample(observed, _KRIGING_SITES), np.argwhere(gaps)
+    whiten = np.linalg.inv(np.linalg.cholesky(_correlation(sites, sites, model.reach, model.nugget)))
+    residuals, ones = whiten @ (image - estimate)[sites[:, 0], sites[:, 1]], whiten.sum(axis=1)
+    # Dates differ in roughness, so the target's own residuals set the sill, and the pooled one counts as ten.
+    sill = (residuals @ residuals + 10 * model.sill) / (len(sites) + 10)
+    for chunk in np.split(wanted, range(_CHUNK, len(wanted), _CHUNK)):
+        weights = _correlation(chunk, sites, model.reach, model.nugget) @ whiten.T
+        noise, left = sill * (1 - (weights**2).sum(axis=1)), 1 - weights @ ones
+        estimate[chunk[:, 0], chunk[:, 1]] += weights @ residuals
+        sd[chunk[:, 0], chunk[:, 1]] = np.sqrt(noise + left**2 * model.level_variance)
+    return estimate, sd
