@@ -25,7 +25,8 @@ def _draw_values(axes: Axes, series: PixelSeries) -> None:
     axes.plot(series.dates, series.kept, "o", ms=3, color=BLUE, label="observed")
     if np.isfinite(series.filled).any():
         style: Any = {"fmt": "o", "ms": 3, "mfc": "white", "color": FAINT, "lw": 0.7}
-        axes.errorbar(series.dates, series.filled, 1.96 * series.sd, label="filled, 95%", **style)
+        label = "filled, 95%" if np.isfinite(series.sd).any() else "filled"
+        axes.errorbar(series.dates, series.filled, 1.96 * series.sd, label=label, **style)
     for reason, marker, words in ((1, "x", "removed by cost"), (2, "+", "removed by box plot")):
         if (own := series.removed == reason).any():
             axes.plot(series.dates[own], series.values[own], marker, color=RED, label=words)

@@ -1,0 +1,66 @@
+"""A CSV of weather stations' daily readings."""
+
+import datetime as dt
+import math
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+
+from tilewatchd.config.tables import Line, read_table
+from tilewatchd.errors import ConfigError
+
+_COLUMNS = {
+    "date": ("day", "time", "datetime"),
+    "lon": ("longitude", "long", "lng", "x"),
+    "lat": ("latitude", "y"),
+}
+_HEIGHTS = ("elevation", "altitude", "height", "elev", "alt", "z")
+_NAMES = ("", "station", "station_id", "station_name", "name", "id", "code", "site", "unnamed_0")
+_FILLS = (-99.9, -999, -999.9, -9999, 9999.9)
+
+Place = tuple[float, float, float | None]  # longitude, latitude and elevation
+
+
+@dataclass(frozen=True)
+class Stations:
+    """For each measured quantity and day, each place's reading."""
+
+    readings: dict[str, dict[dt.date, dict[Place, float]]]
+
+
+def read_stations(path: Path) -> Stations:
+    """Every column of numbers but the date, the place and the station's name is a quantity."""
+    readings: dict[str, dict[dt.date, dict[Place, float]]] = defaultdict(lambda: defaultdict(dict))
+    lines = read_table(path, _COLUMNS)
+    numeric = {name for line in lines for name, text in line.cells.items() if re.match(r"\W*\d", text)}
+    quantities = sorted(numeric - {*_COLUMNS, *_HEIGHTS, *_NAMES})
+    _check_points(lines, ["lon", "lat", *_HEIGHTS, *quantities])
+    for line in lines:
+        lon, lat = line.number("lon"), line.number("lat")
+        if not (abs(lon) <= 180 and abs(lat) <= 90):
+            raise ConfigError(f"{line.place}: lon and lat must be given, in degrees")
+        height = next((line.number(name) for name in _HEIGHTS if name in line.cells), math.nan)
+        place = lon, lat, None if math.isnan(height) or height in _FILLS else height
+        for name in quantities:
+            value = line.number(name)
+            if math.isnan(value) or value in _FILLS:
+                continue
+            if readings[name][line.date()].setdefault(place, value) != value:
+                raise ConfigError(
+                    f"{line.place}: this station has another {name} on that day: keep one a day"
+                )
+    if not readings:
+        raise ConfigError(f"{path} has no readings: add a column such as temperature")
+    return Stations({name: dict(days) for name, days in readings.items()})
+
+
+def _check_points(lines: list[Line], columns: list[str]) -> None:
+    """Among decimal commas, 1.894 may be a height of 1894."""
+    cells = [(line, name, line.cells.get(name, "")) for line in lines for name in columns]
+    if any(line.decimal_comma and "," in text for line, _, text in cells):
+        for line, name, text in cells:
+            if re.fullmatch(r"\W?[1-9]\d{0,2}\.\d{3}", text):
+                raise ConfigError(
+                    f"{line.place}: {name} {text!r} is ambiguous among decimal commas: write it like 1234,5"
+                )
