@@ -15,6 +15,7 @@ lint: .venv/installed
 	.venv/bin/lint-imports
 
 bench: .venv/installed
+	.venv/bin/python -m pip install --quiet --disable-pip-version-check --editable '.[bench]'
 	for each in benchmarks/*.py; do PYTHONPATH=tests .venv/bin/python $$each || exit 1; done
 
 .venv-demo/installed: TARGET = .

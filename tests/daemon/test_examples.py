@@ -40,7 +40,7 @@ def test_a_sentinel_2_cube_gets_verdicts_statistics_fills_and_a_trend(project, d
     filled = [bands_of(path) for path in sorted((project.state / "products/romania/filled/ndvi").iterdir())]
     assert len(filled) == 66
     assert all(
-        (np.abs(each["value"]) <= 1).all() and set(np.unique(each["flag"])) <= {0, 1} for each in filled
+        (np.abs(each["value"]) <= 1).all() and set(np.unique(each["flag"])) <= {0, 1, 4} for each in filled
     )
     assert np.median(project.raster("filled/ndvi/2017-07-01.tif", "romania")["value"]) > 0.8
     with rasterio.open(project.state / "products/romania/trend/ndvi.tif") as file:

@@ -7,6 +7,7 @@ import numpy as np
 
 from kit.granules import FOLDER, drop
 from tilewatch.anisotropy.windows import invert_window
+from tilewatchd.demo.fields import random_field
 from tilewatchd.demo.landscape import Landscape
 from tilewatchd.demo.sensor import Sensor
 from tilewatchd.demo.setup import simulated_holding
@@ -75,3 +76,19 @@ def _looks_within(look, band, margin):
     values = np.where(clear, layers[f"sur_refl_b0{band + 1}_1"] / 1e4, np.nan)
     azimuth = fine["SensorAzimuth_1"] - fine["SolarAzimuth_1"]
     return values, fine["SolarZenith_1"], fine["SensorZenith_1"], azimuth, days + 0.5
+
+
+def cloudy_ndvi(side, gap=0.4, count=28):
+    """Seven 8-day periods in each of four years, every one with that share under cloud; and their dates."""
+    land, rng = Landscape((side, side), 1), np.random.default_rng(0)
+    days = [FIRST + dt.timedelta(365 * (number // 7) + 120 + 8 * (number % 7)) for number in range(count)]
+    cube = np.empty((count, side, side), np.float32)
+    for image, day in zip(cube, days, strict=True):
+        red, nir = land.surface(day).rho[:2]
+        cloud = random_field(rng, land.shape, 60, smooth=True)
+        image[:] = np.where(
+            cloud < np.quantile(cloud, gap),
+            np.nan,
+            (nir - red) / (nir + red) + rng.normal(0, 0.01, land.shape),
+        )
+    return cube, np.array(days, "datetime64[D]")

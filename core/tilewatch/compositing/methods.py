@@ -1,58 +1,115 @@
-"""Ways to reduce a period's looks to one image. Looks are on axis 0, and NaN where not clear."""
+"""Ways to reduce a period's looks to one image."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from tilewatch.arrays import Floats, Integers, mean_of_valid, median_of_valid
+from tilewatch.compositing import spectra
 from tilewatch.compositing.variables import TEMPERATURES, compute
+
+_WARM = 5  # kelvin below the warmest day, within which TMinB looks
+
+
+@dataclass(frozen=True)
+class Looks:
+    """Each band has its looks on axis 0, and is NaN where they are not clear."""
+
+    bands: Mapping[str, Floats]
+    view_zenith: Floats | float = np.nan
+    max_view_zenith: float = 90
+    priority: Sequence[str] = spectra.PRIORITY
+
+    @property
+    def count(self) -> Integers:
+        return np.asarray(
+            np.logical_or.reduce([np.isfinite(cube) for cube in self.bands.values()]).sum(axis=0)
+        )
 
 
 @dataclass(frozen=True)
 class Composite:
-    """`chosen` is the look that a pixel came from, or -1 where several were blended or none was clear."""
+    """`chosen` is the look that a pixel came from, or the nearest to a blend; -1 where none was clear."""
 
     values: dict[str, Floats]
     chosen: Integers
-    count: Integers
+    cover: Integers | None = None
 
 
-Method = Callable[[Mapping[str, Floats]], Composite]
+def _best(merit: Floats) -> Integers:
+    """The earliest wins a tie."""
+    return np.where(np.isfinite(merit).any(axis=0), np.argmax(np.nan_to_num(merit, nan=-np.inf), axis=0), -1)
 
 
-def _count(looks: Mapping[str, Floats]) -> Integers:
-    return np.asarray(np.logical_or.reduce([np.isfinite(cube) for cube in looks.values()]).sum(axis=0))
+def _pick(looks: Looks, merit: Floats, cover: Integers | None = None) -> Composite:
+    """Every band from the one best look. Temperature is the mean of the clear looks under every method."""
+    best = _best(merit)
+    values = {
+        name: mean_of_valid(cube)
+        if name in TEMPERATURES
+        else np.where(best < 0, np.nan, np.take_along_axis(cube, best[None], axis=0)[0])
+        for name, cube in looks.bands.items()
+    }
+    return Composite(values, best, cover)
 
 
-def _blend(reduce: Callable[[Floats], Floats]) -> Method:
-    def method(looks: Mapping[str, Floats]) -> Composite:
-        count = _count(looks)
+def _blend(reduce: Callable[[Floats], Floats]) -> Callable[[Looks], Composite]:
+    def method(looks: Looks) -> Composite:
         values = {
-            name: (mean_of_valid if name in TEMPERATURES else reduce)(cube) for name, cube in looks.items()
+            name: (mean_of_valid if name in TEMPERATURES else reduce)(e) for name, e in looks.bands.items()
         }
-        return Composite(values, np.full(count.shape, -1), count)
+        name = next((each for each in ("nir", "ndvi") if each in values), next(iter(values)))
+        return Composite(values, _best(-np.abs(looks.bands[name] - values[name])))
 
     return method
 
 
-def _maximum_ndvi(looks: Mapping[str, Floats]) -> Composite:
-    """Every band from the greenest look; the earliest wins a tie."""
-    ndvi = compute("ndvi", looks)
-    best = np.argmax(np.nan_to_num(ndvi, nan=-np.inf), axis=0)
-    found = np.isfinite(ndvi).any(axis=0)
-    values = {
-        name: mean_of_valid(cube)
-        if name in TEMPERATURES
-        else np.where(found, np.take_along_axis(cube, best[None], axis=0)[0], np.nan)
-        for name, cube in looks.items()
+def _trimmed_median(looks: Looks) -> Composite:
+    """Without the looks that are far bluer than the rest, as cloud is, or far darker in NIR, as shadow is."""
+    blue, nir = (looks.bands.get(name, np.full(1, np.nan)) for name in ("blue", "nir"))
+    # The margins are wider than what the view angle does.
+    cloud = blue > 0.015 + 1.3 * np.maximum(np.fmin.reduce(blue), 0)
+    spoilt = cloud | (nir < 0.7 * np.fmax.reduce(np.where(cloud, np.nan, nir)) - 0.01)
+    kept = {
+        name: e if name in TEMPERATURES else np.where(spoilt, np.nan, e) for name, e in looks.bands.items()
     }
-    return Composite(values, np.where(found, best, -1), _count(looks))
+    return _blend(median_of_valid)(Looks(kept))
 
 
-# Temperature is the mean of the clear looks under every method.
-METHODS: dict[str, Method] = {
-    "median": _blend(median_of_valid),
-    "mean": _blend(mean_of_valid),
-    "mvc": _maximum_ndvi,
+def _maximum_ndvi(looks: Looks) -> Composite:
+    """A look past the limit on the view angle serves only where there is no other."""
+    return _pick(
+        looks, compute("ndvi", looks.bands) - 10 * (np.asarray(looks.view_zenith) > looks.max_view_zenith)
+    )
+
+
+def _warm_and_least_blue(looks: Looks) -> Composite:
+    """Cloud is cold and blue; shadow, which the lowest blue alone would choose, is cold too."""
+    blue, warmth = looks.bands["blue"], looks.bands["lst_day"]
+    cold = ~(warmth >= np.fmax.reduce(np.where(np.isnan(blue), np.nan, warmth)) - _WARM)
+    return _pick(looks, -blue - 10 * cold)
+
+
+def _spectrum_analysis(looks: Looks) -> Composite:
+    daily = spectra.classes(looks.bands)
+    cover = spectra.period_class(daily, looks.priority)
+    return _pick(looks, spectra.merits(looks.bands, daily, cover), cover)
+
+
+@dataclass(frozen=True)
+class Method:
+    """`needs` are the variables that it cannot do without."""
+
+    compose: Callable[[Looks], Composite]
+    needs: tuple[str, ...] = ()
+
+
+METHODS = {
+    "trimmed": Method(_trimmed_median),
+    "median": Method(_blend(median_of_valid)),
+    "mean": Method(_blend(mean_of_valid)),
+    "mvc": Method(_maximum_ndvi, ("ndvi",)),
+    "tminb": Method(_warm_and_least_blue, ("blue", "lst_day")),
+    "sac": Method(_spectrum_analysis, spectra.NEEDED),
 }

@@ -34,5 +34,5 @@ class Case:
         return np.asarray(np.isnan(self.image) & np.isfinite(self.cube).any(axis=0))
 
 
-# An estimate of at least the gaps, NaN where the method has none; and its standard deviation, if it gives one.
+# An estimate of at least the gaps, NaN where the method has none; and its standard deviation, if any.
 Estimate = tuple[Floats, Floats | None]

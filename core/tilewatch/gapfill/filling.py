@@ -29,7 +29,7 @@ class Filled:
 def fill_image(
     case: Case, method: str, reserve: Floats | None = None, smooth: bool = False
 ) -> tuple[Filled, Mask]:
-    """And the pixels that were kept. `reserve` is an image to lean on where the whole neighbourhood has nothing."""
+    """And the pixels that were kept. `reserve` is an image to lean on where the neighbourhood has nothing."""
     if reserve is not None and (holes := np.isnan(case.cube).all(axis=0) & np.isfinite(reserve)).any():
         case = _with_reserve(case, np.where(holes, reserve, np.nan))
     if smooth:
@@ -65,9 +65,9 @@ def fill_gaps(
 ) -> Filled:
     """Fill the images at the indices `targets` (by default all), each from observed values only.
 
-    A pixel that no image saw stays empty, and no fill lies far outside the cube's own range. `covariates`, for
-    "auto", "tpswc" and "ssm", is (covariate, row, column) or (time, covariate, row, column). With `smooth`,
-    outliers are replaced too.
+    A pixel that no image saw stays empty, and no fill lies far outside the cube's own range.
+    `covariates`, for "auto", "tpswc" and "ssm", is (covariate, row, column), perhaps with time before them.
+    With `smooth`, outliers are replaced too.
 
     >>> cube = np.array([0.2, 0.3, 0.4])[:, None, None] * np.ones((3, 20, 20))
     >>> cube[1, 5:9, 5:9] = np.nan

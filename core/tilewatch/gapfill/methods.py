@@ -24,7 +24,7 @@ _SEASON, _YEAR = Reach(1, 3, past=1, future=1), Reach(None, None)
 
 METHODS = {
     # Other years come from the past alone, so that a new image refills no more than the last few periods.
-    "auto": Method("auto.auto", Reach(3, 3, past=3)),
+    "auto": Method("auto.auto", Reach(3, 3, past=4)),
     "ima": Method("ima.ima", _SEASON),
     "tpswc": Method("ima.tpswc", _SEASON),
     "ssm": Method("ssm.ssm", Reach(6, 6)),

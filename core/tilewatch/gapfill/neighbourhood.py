@@ -81,7 +81,7 @@ class Neighbourhoods:
         return members
 
     def reserve(self, members: Collection[int], target: int) -> int | None:
-        """The fullest image nearby, if it beats every member: snow and cloud favour the same pixels each time."""
+        """The fullest image nearby, if it beats every member: snow and cloud favour the same pixels."""
         best = max(self.coverage[index] for index in members)
         if best >= 1:
             return None
@@ -89,7 +89,7 @@ class Neighbourhoods:
         return spare if spare is not None and self.coverage[spare] > best else None
 
     def _spare(self, members: Collection[int], target: int) -> list[int]:
-        """The nearest first. Later years count only early in the archive, so that the past is left in peace."""
+        """The nearest first. Later years count only early in the archive, so the past is left in peace."""
         day, span = self.days[target], _SPARE_YEARS * DAYS_PER_YEAR
         first, last = bisect(self.days, day - span), bisect(self.days, max(day + 60, self.days[0] + span))
         years = (np.array(self.days[first:last]) - day) / DAYS_PER_YEAR

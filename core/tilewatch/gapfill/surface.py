@@ -37,7 +37,7 @@ def smooth_surface(image: Floats, block: int, wanted: Mask) -> Floats:
 
 
 def covariate_part(image: Floats, covariates: Floats, block: int) -> Floats:
-    """The linear part that the covariates explain, fitted together with one spline on as fine blocks as can be."""
+    """What the covariates explain, fitted together with one spline on as fine blocks as that allows."""
     while np.prod(np.ceil(np.divide(image.shape, block))) > _MOST_BLOCKS:
         block += 2
     means, valid = block_means(image, block), np.isfinite(image)

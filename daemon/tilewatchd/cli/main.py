@@ -12,9 +12,12 @@ from tilewatchd.errors import ConfigError, StateError
 _MODULES = {
     "preparing": ("init", "check", "products"),
     "running": ("run", "demo"),
-    "inspecting": ("status", "images", "alerts"),
+    "inspecting": ("status", "images"),
     "pixels": ("series",),
     "landcover": ("classify",),
+    "filling": ("fill", "evaluate"),
+    "changes": ("changes",),
+    "alerting": ("alerts", "notify"),
     "misr": ("misr",),
     "screening": ("bands", "normalize"),
 }

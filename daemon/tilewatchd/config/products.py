@@ -1,6 +1,7 @@
 """The `[products.NAME]` tables, which describe a user's own files."""
 
 import datetime as dt
+from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
@@ -73,18 +74,17 @@ class ProductSettings(Table):
             wide_swath=len(self.angles) >= 3 and self.days == 1,
             files=self.files,
             crs=self.crs,
-            dates=self._listed_dates(),
+            dates=read_dates(self.dates) if self.dates else (),
         )
 
-    def _listed_dates(self) -> tuple[dt.date, ...]:
-        if self.dates is None:
-            return ()
-        days = []
-        for number, line in enumerate(read_text(self.dates).splitlines(), 1):
-            if day := date_in_text(line):
-                days.append(day)
-            elif line.strip() and number > 1:  # the first line may be a heading
-                raise ConfigError(f"{self.dates}, line {number}: {line!r} is not a date like 2020-01-31")
-        if not days:
-            raise ConfigError(f"{self.dates} holds no dates: list one a line, like 2020-01-31")
-        return tuple(days)
+
+def read_dates(path: Path) -> tuple[dt.date, ...]:
+    days = []
+    for number, line in enumerate(read_text(path).splitlines(), 1):
+        if day := date_in_text(line):
+            days.append(day)
+        elif line.strip() and number > 1:  # the first line may be a heading
+            raise ConfigError(f"{path}, line {number}: {line!r} is not a date like 2020-01-31")
+    if not days:
+        raise ConfigError(f"{path} holds no dates: list one a line, like 2020-01-31")
+    return tuple(days)

@@ -1,12 +1,15 @@
 """The `[tiles.NAME.STAGE]` tables."""
 
+from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from tilewatch.compositing import methods as composites
+from tilewatch.compositing.spectra import PRIORITY
 from tilewatch.compositing.variables import REFLECTANCES, VARIABLES
 from tilewatch.gapfill import methods as fills
+from tilewatch.gapfill.neighbourhood import Reach
 from tilewatch.screening.bands import COMPONENTS
 from tilewatch.screening.models import MODELS
 from tilewatch.screening.verdicts import Groups
@@ -99,16 +102,47 @@ class Rpv(StageSettings):
 
 
 class Composite(StageSettings):
-    method: Annotated[str, one_of(composites.METHODS, "method")] = "median"
+    method: Annotated[str, one_of(composites.METHODS, "method")] = "trimmed"
     nadir: bool = False
+    max_view_zenith: float = Field(90, gt=0, le=90)
+    priority: Annotated[tuple[Annotated[str, one_of(PRIORITY, "class")], ...], Listed, Unique] = PRIORITY
 
 
 class Gapfill(StageSettings):
     method: Annotated[str, one_of(fills.METHODS, "method")] = "auto"
     periods: int | None = Field(None, ge=0, le=15)
-    years: int = Field(1, ge=0, le=5)
+    years: int | None = Field(None, ge=0, le=5)
+    smooth: bool = False
+    covariates: Annotated[tuple[Location, ...], Listed, Unique] = ()
+    elevation: Location | None = None
+    stations: Location | None = None
+
+    @model_validator(mode="after")
+    def _covariates_are_used(self) -> Self:
+        if (self.covariates or self.elevation or self.stations) and self.method not in (
+            "auto",
+            "tpswc",
+            "ssm",
+        ):
+            raise ValueError(f'method "{self.method}" takes no covariates: use "auto", "tpswc" or "ssm"')
+        return self
+
+    @property
+    def reach(self) -> Reach:
+        reach = fills.METHODS[self.method].reach
+        if self.periods is not None:
+            reach = replace(reach, periods=self.periods, daily=self.periods)
+        if self.years is not None:
+            reach = replace(reach, past=self.years, future=self.years if reach.future else 0)
+        return reach
 
 
 class Trend(StageSettings):
     min_slope: float | None = Field(None, ge=0)
     min_pixels: int = Field(25, ge=1)
+
+
+class Breaks(StageSettings):
+    min_change: Positive | None = None
+    min_pixels: int = Field(12, ge=1)
+    looks: int = Field(3, ge=2, le=20)

@@ -51,6 +51,8 @@ class TileSettings(Table):
     gapfill: stages.Gapfill = stages.Gapfill()
     seasonality: stages.StageSettings = stages.StageSettings()
     trend: stages.Trend = stages.Trend()
+    breaks: stages.Breaks = stages.Breaks()
+    shifts: stages.StageSettings = stages.StageSettings()
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -8,14 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from tilewatch.compositing.methods import METHODS
-from tilewatch.compositing.variables import BANDS, available, compute, unit
+from tilewatch.arrays import Floats
+from tilewatch.compositing.methods import METHODS, Looks
+from tilewatch.compositing.variables import BANDS, TEMPERATURES, available, compute, unit
 from tilewatch.granules.grid import Window
+from tilewatch.granules.image import Image
+from tilewatchd.config.stages import Composite
 from tilewatchd.stages.looks import by_period, clear_cube, in_strips, why_empty
 from tilewatchd.stages.nadir import Nadir, nadir_for
 from tilewatchd.stages.screening import TRUSTED, with_verdict
 from tilewatchd.stages.sensors import harmonized
-from tilewatchd.stages.stage import SWITCHED_OFF, Off, Stage, Task, View, require
+from tilewatchd.stages.stage import SWITCHED_OFF, Stage, Task, View, require
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.observations import Observation
 from tilewatchd.store.rasters import Origin, write_raster
@@ -35,32 +38,60 @@ def composites_of(view: View, variable: str) -> dict[dt.date, Stored]:
     }
 
 
+def _by_day(cubes: dict[str, Floats], images: Sequence[Image]) -> dict[str, Floats]:
+    """A temperature that comes from another product is moved to the same day's look at the reflectance."""
+    for name in cubes.keys() & TEMPERATURES:
+        for index, image in enumerate(images):
+            hosts = [
+                n for n, other in enumerate(images) if other.date == image.date and "blue" in other.bands
+            ]
+            if hosts and "blue" not in image.bands and name in image.bands:
+                free = np.isnan(cubes[name][hosts[0]])
+                cubes[name][hosts[0], free], cubes[name][index, free] = cubes[name][index, free], np.nan
+    return cubes
+
+
 def compose(
     out: Path,
     start: dt.date,
     looks: Sequence[Observation],
     variables: Sequence[str],
-    method: str,
+    settings: Composite,
     nadir: Nadir | None,
     frame: Frame,
 ) -> dict[str, Any]:
     bands = [name for name in BANDS if any(name in each.layers for each in looks)]
     made = [name for name in dict.fromkeys((*bands, *variables)) if name in available(bands)]
+    # A period may have only the images of a product that lacks what the method needs.
+    method = settings.method if set(METHODS[settings.method].needs) <= set(available(bands)) else "median"
     days = np.array([*(each.date.timetuple().tm_yday for each in looks), np.nan])
 
     def strip(window: Window) -> dict[str, Any]:
         images = [each.read(frame.grid, bands, window) for each in looks]
         images = nadir.apply(images, window) if nadir else images
-        composite = METHODS[method]({band: clear_cube(images, band) for band in bands})
-        flag = np.where(composite.count > 0, Origin.OBSERVED, why_empty(images, frame.inside[window]))
+        nothing = np.full(images[0].flags.shape, np.nan, np.float32)
+        clear = Looks(
+            _by_day({band: clear_cube(images, band) for band in bands}, images),
+            np.stack([image.angles.get("view_zenith", nothing) for image in images]),
+            settings.max_view_zenith,
+            settings.priority,
+        )
+        composite = METHODS[method].compose(clear)
+        flag = np.where(clear.count > 0, Origin.OBSERVED, why_empty(images, frame.inside[window]))
         indices = {name: compute(name, composite.values) for name in made}
         return (
             composite.values
             | indices
-            | {"day": days[composite.chosen], "count": composite.count, "flag": flag}
+            | {"day": days[composite.chosen], "count": clear.count}
+            | (
+                {}
+                if composite.cover is None
+                else {"class": np.where(composite.cover, composite.cover, np.nan)}
+            )
+            | {"flag": flag}
         )
 
-    layers = in_strips(frame.grid, len(looks) * (2 * len(bands) + 4), strip)
+    layers = in_strips(frame.grid, len(looks) * (2 * len(bands) + 12), strip)
     units = {name: unit(name) for name in bands} | {"day": "day of year"}
     write_raster(out / _name(start), frame.grid, layers, units)
     flag = layers["flag"]
@@ -76,9 +107,10 @@ def _plan(view: View) -> Iterator[Task]:
     require(settings.enabled, SWITCHED_OFF)
     trusted = harmonized(view, with_verdict(view, TRUSTED))
     require(trusted, "screening has let no image through: see `tilewatch images`")
-    if settings.method == "mvc" and not all(each.gives("ndvi") for each in trusted):
-        raise Off('method "mvc" needs NDVI, or red and NIR: use "median"')
-    shared = {"variables": view.tile.composited, "method": settings.method, "frame": view.frame}
+    given = available({name for layers in {each.layers for each in trusted} for name in layers})
+    lacking = " and ".join(name for name in METHODS[settings.method].needs if name not in given)
+    require(not lacking, f'method "{settings.method}" needs {lacking}: use "median"')
+    shared = {"variables": view.tile.composited, "settings": settings, "frame": view.frame}
     nadir = nadir_for(view)
     for start, looks in by_period(trusted, view.tile.period).items():
         yield Task(str(start), compose, {"start": start, "looks": looks, "nadir": nadir(looks)} | shared)

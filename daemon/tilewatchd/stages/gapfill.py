@@ -2,52 +2,94 @@
 
 import datetime as dt
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from tilewatch.compositing.periods import periods_between
+from tilewatch.arrays import Floats
+from tilewatch.compositing.periods import period_start, periods_between
 from tilewatch.compositing.variables import physical_range, unit
-from tilewatch.gapfill.methods import fill_image
+from tilewatch.gapfill.blocks import blocks
+from tilewatch.gapfill.case import Case
+from tilewatch.gapfill.filling import fill_image
 from tilewatch.gapfill.neighbourhood import Neighbourhoods
+from tilewatch.granules.grid import Grid, Window
 from tilewatchd.stages.composite import composites_of
+from tilewatchd.stages.covariates import Covariates, covariates_for
 from tilewatchd.stages.stage import SWITCHED_OFF, Stage, Task, View, require
+from tilewatchd.store.digests import digest
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.rasters import Origin, read_raster, write_raster
 from tilewatchd.store.results import Stored
 
 
+@dataclass(frozen=True)
+class Neighbourhood:
+    """`images` has None for the period `start` if it has no composite."""
+
+    variable: str
+    start: dt.date
+    images: Sequence[tuple[dt.date, Stored | None]]
+    reserve: Stored | None
+    covariates: Covariates | None
+
+    @property
+    def digest(self) -> str:
+        images = [(day.toordinal(), each and each.digest) for day, each in self.images]
+        return digest([self.variable, self.start, images, self.reserve, self.covariates])
+
+    def case(self, grid: Grid, window: Window) -> Case:
+        part, dates = grid.crop(window), [day for day, _ in self.images]
+        cube = np.full((len(dates), *part.shape), np.nan, np.float32)
+        for image, (_, composite) in zip(cube, self.images, strict=True):
+            if composite:
+                image[:] = self.read(composite, window)
+        case = Case(cube, np.array(dates, "datetime64[D]").astype(float), dates.index(self.start))
+        return replace(case, covariates=self.covariates.on(part)) if self.covariates else case
+
+    def read(self, composite: Stored, window: Window | None = None) -> Floats:
+        return read_raster(composite.path, [self.variable], window)[0, ...]
+
+    def why_empty(self, frame: Frame) -> Floats:
+        sea, unseen = np.zeros(frame.grid.shape, bool), np.ones(frame.grid.shape, bool)
+        for composite in filter(None, (each for _, each in self.images)):
+            (flag,) = read_raster(composite.path, ["flag"])
+            sea, unseen = sea | (flag == Origin.SEA), unseen & (flag == Origin.NOT_OBSERVED)
+        reasons = [Origin.OUTSIDE_AREA, Origin.SEA, Origin.NOT_OBSERVED]
+        return np.select([~frame.inside, sea, unseen], reasons, Origin.NO_CLEAR_LOOK)
+
+
 def fill(
     out: Path,
-    variable: str,
-    start: dt.date,
-    own: Stored | None,
-    neighbours: Sequence[Stored],
-    reserve: Stored | None,
+    around: Neighbourhood,
     method: str,
+    smooth: bool,
+    provisional: bool,
     limits: tuple[float, float],
     frame: Frame,
 ) -> None:
-    cube = np.full((1 + len(neighbours), *frame.grid.shape), np.nan, np.float32)
-    sea, unseen = np.zeros(frame.grid.shape, bool), np.full(frame.grid.shape, bool(own or neighbours))
-    for image, composite in zip(cube, (own, *neighbours), strict=True):
-        if composite:
-            image[:], flag = read_raster(composite.path, (variable, "flag"))
-            sea |= flag == Origin.SEA
-            unseen &= flag == Origin.NOT_OBSERVED
-    filled = fill_image(cube, 0, method, read_raster(reserve.path, [variable])[0] if reserve else None)
-    observed = np.isfinite(cube[0])
-    values = np.where(observed, cube[0], np.clip(filled.values, *limits))
+    grid, own = frame.grid, dict(around.images)[around.start]
+    observed = around.read(own) if own else np.full(grid.shape, np.nan, np.float32)
+    (values, sd), kept = np.zeros((2, *grid.shape), np.float32), np.isfinite(observed)
+    for window, weight in blocks(grid.shape, len(around.images)):
+        if smooth or (~kept & frame.inside)[window].any():
+            reserve = around.read(around.reserve, window) if around.reserve else None
+            filled, untouched = fill_image(around.case(grid, window), method, reserve, smooth)
+            values[window] += weight * filled.values
+            sd[window] += weight * filled.sd
+            kept[window] &= untouched
+    values = np.where(kept, observed, np.where(frame.inside, np.clip(values, *limits), np.nan))
     flag = np.select(
-        [observed, np.isfinite(values), ~frame.inside, sea, unseen],
-        [Origin.OBSERVED, Origin.FILLED, Origin.OUTSIDE_AREA, Origin.SEA, Origin.NOT_OBSERVED],
-        Origin.NO_CLEAR_LOOK,
+        [kept, np.isfinite(observed), np.isfinite(values)],
+        [Origin.OBSERVED, Origin.OUTLIER_REPLACED, Origin.PROVISIONAL_FILL if provisional else Origin.FILLED],
+        around.why_empty(frame) if np.isnan(values[frame.inside]).any() else Origin.OUTSIDE_AREA,
     )
     write_raster(
-        out / f"products/filled/{variable}/{start}.tif",
-        frame.grid,
-        {"value": values, "sd": filled.sd, "flag": flag},
-        dict.fromkeys(("value", "sd"), unit(variable)),
+        out / f"products/filled/{around.variable}/{around.start}.tif",
+        grid,
+        {"value": values, "sd": np.where(kept, 0, np.where(np.isnan(values), np.nan, sd)), "flag": flag},
+        dict.fromkeys(("value", "sd"), unit(around.variable)),
     )
 
 
@@ -67,31 +109,37 @@ def _plan(view: View) -> Iterator[Task]:
     require(settings.enabled, SWITCHED_OFF)
     require(view.tile.composited, "the tile watches no band or index")
     starts = periods_between(observations[0].date, observations[-1].date, view.tile.period)
-    days = np.array(starts, "datetime64[D]")
+    covariates = covariates_for(settings, view.tile.period)
+    ended = (
+        view.tile.settings.end is not None
+        and period_start(view.tile.settings.end, view.tile.period) == starts[-1]
+    )
     for variable in view.tile.composited:
         composites = composites_of(view, variable)
         require(composites, f"no granule has come with the bands for {variable}")
-        valid = [
-            view.value("composite", str(day))["valid"][variable] if day in composites else 0 for day in starts
-        ]
-        coverage = (np.array(valid) / max(*valid, 1)).tolist()
-        neighbourhoods = Neighbourhoods.of(days, coverage, settings.periods, settings.years)
-        limits = _limits(view, variable)
+        valid = np.array(
+            [view.value("composite", str(e))["valid"][variable] if e in composites else 0 for e in starts]
+        )
+        coverage = (valid / max(valid.max(), 1)).tolist()
+        neighbourhoods = Neighbourhoods.of(np.array(starts, "datetime64[D]"), coverage, settings.reach)
+        shared = {
+            "method": settings.method,
+            "smooth": settings.smooth,
+            "limits": _limits(view, variable),
+            "frame": view.frame,
+        }
         for index, start in enumerate(starts):
             members = neighbourhoods.around(index)
-            spare = neighbourhoods.reserve(members, index)
-            others = (starts[each] for each in members if each != index)
-            inputs = {
-                "variable": variable,
-                "start": start,
-                "own": composites.get(start),
-                "neighbours": [composites[day] for day in others if day in composites],
-                "reserve": None if spare is None else composites[starts[spare]],
-                "method": settings.method,
-                "limits": limits,
-                "frame": view.frame,
-            }
-            yield Task(f"{variable} {start}", fill, inputs)
+            spare, days = neighbourhoods.reserve(members, index), [starts[each] for each in members]
+            around = Neighbourhood(
+                variable,
+                start,
+                [(day, composites.get(day)) for day in days if day in composites or day == start],
+                None if spare is None else composites[starts[spare]],
+                covariates(start, days),
+            )
+            provisional = neighbourhoods.awaits(index) and not ended
+            yield Task(f"{variable} {start}", fill, {"around": around, "provisional": provisional} | shared)
 
 
 STAGE = Stage("gapfill", 1, _plan)

@@ -14,7 +14,6 @@ import numpy as np
 import rasterio
 
 from tilewatch.arrays import Floats
-from tilewatch.compositing.variables import available
 from tilewatch.granules.flags import Flag
 from tilewatch.granules.grid import Grid, Window, overlap, within
 from tilewatch.granules.image import ANGLES, Encoding, Image, mosaic
@@ -46,9 +45,6 @@ class Observation:
             if corrections
             else self
         )
-
-    def gives(self, variable: str) -> bool:
-        return variable in self.layers or variable in available(self.layers)
 
     def read(self, grid: Grid, bands: Collection[str], window: Window | None = None) -> Image:
         """These bands, where it has them, with the flags and angles, over a window of the tile's grid."""

@@ -20,6 +20,8 @@ class Origin(IntEnum):
     FILLED = 1
     WIDENED_WINDOW = 2
     PRIOR_LED = 3
+    PROVISIONAL_FILL = 4
+    OUTLIER_REPLACED = 5
     NO_CLEAR_LOOK = 10
     SEA = 11
     OUTSIDE_AREA = 12

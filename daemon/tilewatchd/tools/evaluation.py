@@ -1,14 +1,21 @@
 """Scoring methods on pixels that are withheld from real images."""
 
 import time
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from tilewatch.arrays import Days, Floats, Mask
+from tilewatch.arrays import Days, Floats, Mask, block_means
 from tilewatch.gapfill.filling import fill_gaps
+from tilewatchd.config.tiles import Tile
+from tilewatchd.errors import StateError
+from tilewatchd.store.rasters import read_raster
+from tilewatchd.store.state import State
+from tilewatchd.tools.stored import stored_series
+
+_SIDE, _YEARS = 150, 6
 
 # The thesis's discs, on its image of 156 x 145 pixels.
 _RADII, _THESIS_SIDE = (15, 20, 25, 30, 50, 60, 70), 145
@@ -45,7 +52,7 @@ def borrowed_clouds(cube: Floats, images: Sequence[int]) -> list[Trial]:
 
 @dataclass(frozen=True)
 class Score:
-    """Means over the trials. `covered` is the share within 1.96 standard deviations: NaN if there are none."""
+    """Means over the trials. `covered` is the share within 1.96 standard deviations, if there are any."""
 
     rmse: float
     mae: float
@@ -69,3 +76,43 @@ def score(
             covered = np.mean(error <= 1.96 * sd) if np.isfinite(sd).any() else np.nan
             rows.append([np.sqrt(np.mean(error**2)), error.mean(), covered, seconds])
     return Score(*np.mean(rows or [[np.nan] * 4], axis=0).tolist())
+
+
+def sample_of(state: State, tile: Tile, variable: str) -> tuple[Floats, Days]:
+    """The tile's last years, over its best-seen square of a size that every method is quick on."""
+    frame, series = stored_series(state, tile, variable)
+    series = replace(series, images=[e for e in series.images if e[0].year > series.dates[-1].year - _YEARS])
+    seen = sum(np.isfinite(read_raster(each.path, series.layers[:1])[0]) for _, each in series.images[-12:])
+    shares = block_means(np.pad(np.asarray(seen, float), [(0, -n % _SIDE) for n in frame.grid.shape]), _SIDE)
+    corner = np.unravel_index(shares.argmax(), shares.shape)
+    rows, columns = (
+        slice(int(n) * _SIDE, min(int(n + 1) * _SIDE, most))
+        for n, most in zip(corner, frame.grid.shape, strict=True)
+    )
+    return series.read((rows, columns)), np.array(series.dates, "datetime64[D]")
+
+
+def rank_methods(
+    cube: Floats, dates: Days, methods: Sequence[str], count: int, progress: Callable[[int, int], None]
+) -> list[dict[str, Any]]:
+    """The lowest error first. Each test puts the same gaps to every method."""
+    images = clearest(cube, count)
+    tests = {"discs": discs(cube, images), "clouds": borrowed_clouds(cube, images)}
+    if len(cube) < 3 or not images:
+        raise StateError("it takes three periods with an image to test a method: let the tile catch up first")
+    rows = []
+    for number, method in enumerate(methods):
+        progress(number, len(methods))
+        score(cube, dates, tests["discs"][:1], method)  # so that no compiling is timed
+        scores = {name: score(cube, dates, trials, method) for name, trials in tests.items() if trials}
+        row: dict[str, Any] = {
+            f"{name}_rmse": scores[name].rmse if name in scores else np.nan for name in tests
+        }
+        row |= {
+            name: np.mean([getattr(e, name) for e in scores.values()])
+            for name in ("rmse", "covered", "seconds")
+        }
+        rows.append(
+            {"method": method} | {k: None if np.isnan(v) else float(f"{v:.4g}") for k, v in row.items()}
+        )
+    return sorted(rows, key=lambda row: np.inf if row["rmse"] is None else row["rmse"])

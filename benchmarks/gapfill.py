@@ -1,0 +1,70 @@
+"""Every gap-filling method on every real set; the newest period; covariates; outliers; and a large image."""
+
+import time
+import warnings
+
+import numpy as np
+
+from kit import series
+from kit.measuring import quiet, real_data
+from kit.simulated import cloudy_ndvi
+from tilewatch import fill_gaps
+from tilewatch.gapfill.methods import METHODS
+from tilewatchd.tools.evaluation import clearest, discs, score
+
+
+def row(name, scores):
+    madrid, *others = scores
+    print(
+        f"| {name} | {madrid.mae:.3f} |",
+        *(f"{each.rmse:.3g} |" for each in others),
+        f"{madrid.seconds:.2f} |",
+    )
+
+
+def main():
+    quiet()
+    warnings.simplefilter("ignore")
+    *madrid, elevation = series.madrid(real_data())
+    sets = [madrid]
+    for cube, dates in (read(real_data()) for read in (series.buffalo, series.sinop, series.alaska)):
+        sets.append((cube, dates, discs(cube, clearest(cube, 28))))
+    print("| Method | Madrid MAE | Buffalo RMSE | Sinop RMSE | Alaska RMSE | Madrid, seconds |")
+    scores = {}
+    for method in METHODS:
+        score(*madrid[:2], madrid[2][:1], method)
+        scores[method] = [score(*each, method) for each in sets]
+        row(f"`{method}`", scores[method])
+    row(
+        "`auto`, as the newest period",
+        [score(cube, dates, [t for t in trials if t[0] > 2], "auto", True) for cube, dates, trials in sets],
+    )
+    row(
+        "`auto`, wholly cloudy",
+        [score(cube, dates, [(i, gap | True) for i, gap in trials], "auto") for cube, dates, trials in sets],
+    )
+    print(
+        "auto over IMA, RMSE:",
+        [round(a.rmse / b.rmse, 2) for a, b in zip(scores["auto"], scores["ima"], strict=True)],
+    )
+    for method in ("auto", "ima", "tpswc"):
+        print(f"{method}, within 1.96 sd:", [round(each.covered, 3) for each in scores[method]])
+    print(f"tpswc with elevation, Madrid MAE: {score(*madrid, 'tpswc', covariates=elevation).mae:.3f}")
+    for method in ("ima", "tpswc"):
+        errors = [
+            series.outlier_errors(*madrid[:2], madrid[2][0][0], each, method)
+            for each in (0.05, 0.1, 0.15, 0.2)
+        ]
+        print(
+            f"{method}, Madrid RMSE before and after smoothing 5, 10, 15 and 20% outliers:",
+            np.round(errors, 2).tolist(),
+        )
+    cube, dates = cloudy_ndvi(545)
+    for method in ("auto", "ima"):
+        began = time.process_time()
+        fill_gaps(cube, dates, [24], method)
+        print(f"{method}, 545 x 545, 40% gap: {time.process_time() - began:.1f} s")
+
+
+if __name__ == "__main__":
+    main()

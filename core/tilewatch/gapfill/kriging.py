@@ -1,0 +1,159 @@
+"""A Gaussian process over pixels that are alike by being near, and by their behaviour on other dates.
+
+Its covariance is a weighted sum of fixed parts, so only the weights have to be learnt from each image.
+Gaps are predicted a block at a time, each from the pixels around it, and neighbouring blocks are blended.
+"""
+
+import itertools
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import scipy
+
+from tilewatch.arrays import Floats, Integers, Mask
+from tilewatch.kernels import kernel
+
+_NEAR, _FAR = 2.0, 25.0  # pixels: the two ranges
+_GROUPS, _GROUP_SIZE, _ROUNDS = 16, 48, 12  # for learning the weights
+_BLOCK, _FEATHER = 24, 3  # pixels
+_TABLE = 256  # pixels, past which nothing is near
+_NEIGHBOURS = 240
+_LATTICE = 6000  # about so many of the observed pixels are on offer to blocks from far away
+
+
+@cache
+def _nearness() -> Floats:
+    """At both ranges, by the rows and columns between two pixels."""
+    distance = np.hypot(*np.indices((_TABLE, _TABLE)))
+    # The floor keeps products clear of the subnormal numbers, which are very slow.
+    return np.exp(np.maximum(-distance[..., None] / np.array([_NEAR, _FAR]), -20)).astype(np.float32)
+
+
+def _covariance(first: Integers, second: Integers, features: Floats, weights: Floats) -> Floats:
+    """Between two sets of pixels, without the noise."""
+    own, theirs = features[tuple(first.T)], features[tuple(second.T)]
+    product = own @ theirs.T
+    alike = product - (own**2).sum(axis=1)[:, None] / 2
+    alike -= (theirs**2).sum(axis=1) / 2
+    _combine(np.exp(alike, out=alike), product, first, np.ascontiguousarray(second.T), weights, _nearness())
+    return np.asarray(product)
+
+
+@kernel
+def _combine(
+    alike: Floats, product: Floats, first: Integers, second: Integers, w: Floats, table: Floats
+) -> None:
+    """Into `product`: the parts near, far, near and alike, far and alike, and far by the product."""
+    w1, w2, w3, w4, w5 = w[1], w[2], w[3], w[4], w[5]
+    for i in range(len(first)):
+        row, column = first[i, 0], first[i, 1]
+        for j in range(second.shape[1]):
+            down = np.uint64(min(abs(row - second[0, j]), _TABLE - 1))
+            across = np.uint64(min(abs(column - second[1, j]), _TABLE - 1))
+            near, far, same = table[down, across, 0], table[down, across, 1], alike[i, j]
+            product[i, j] = near * (w1 + w3 * same) + far * (w2 + w4 * same + w5 * product[i, j])
+
+
+@dataclass(frozen=True)
+class Process:
+    """`features` is (row, column, feature). `weights` are those of the noise and the five other parts."""
+
+    features: Floats
+    weights: Floats
+
+    @classmethod
+    def learn(cls, values: Floats, features: Floats) -> "Process":
+        """By the likelihood of small groups of pixels, each of which holds pairs at every distance."""
+        places = _groups(np.isfinite(values))
+        parts = np.array(
+            [[_covariance(e, e, features, one) for e in places] for one in np.eye(6, dtype=np.float32)], float
+        )
+        parts[0] = np.eye(places.shape[1])
+        y, flat = (
+            values[places[..., 0], places[..., 1]].astype(float)[..., None],
+            parts.reshape(len(parts), -1),
+        )
+        variance = max(float(np.mean(y**2)), 1e-12)
+        weights, floor = np.full(len(parts), variance / 4), variance * np.array([1e-3, *[1e-6] * 5])
+        for _ in range(_ROUNDS):
+            inverse = np.linalg.inv((weights @ flat).reshape(parts.shape[1:]))
+            pull = inverse @ y
+            # Each weight is scaled by the misfit that it explains over the misfit that it should.
+            gain = flat @ (pull * pull.swapaxes(1, 2)).ravel() / np.maximum(flat @ inverse.ravel(), 1e-30)
+            weights = np.maximum(weights * gain, floor)
+        return cls(features, weights.astype(np.float32))
+
+    def predict(self, values: Floats, gaps: Mask) -> tuple[Floats, Floats]:
+        """The mean and variance in the gaps."""
+        known, (total, variance, weight) = (
+            _Known(np.isfinite(values)),
+            np.zeros((3, *values.shape), np.float32),
+        )
+        for top, left in itertools.product(*(range(0, length, _BLOCK) for length in values.shape)):
+            corner = np.maximum([top - _FEATHER, left - _FEATHER], 0)
+            wanted = np.argwhere(
+                gaps[corner[0] : top + _BLOCK + _FEATHER, corner[1] : left + _BLOCK + _FEATHER]
+            )
+            if len(wanted):
+                wanted += corner
+                edge = _BLOCK / 2 + _FEATHER - np.abs(wanted + 0.5 - [top + _BLOCK / 2, left + _BLOCK / 2])
+                share, index = np.minimum(edge / (2 * _FEATHER), 1).prod(axis=1), tuple(wanted.T)
+                mean, spread = self._predict_block(values, known.around(wanted), wanted)
+                total[index] += share * mean
+                variance[index] += share * spread
+                weight[index] += share
+        weight[weight == 0] = 1
+        return total / weight, variance / weight
+
+    def _predict_block(self, values: Floats, known: Integers, wanted: Integers) -> tuple[Floats, Floats]:
+        w, covariance = self.weights, _covariance(known, known, self.features, self.weights)
+        # The second term keeps single precision's rounding from spoiling the factorisation.
+        covariance.flat[:: len(known) + 1] += w[0] + 1e-4 * covariance.diagonal()
+        factor, failed = scipy.linalg.lapack.spotrf(covariance.T, lower=True, overwrite_a=True)
+        if failed:
+            return np.zeros(len(wanted)), np.full(len(wanted), w.sum())
+        inverse, _ = scipy.linalg.lapack.strtri(factor, lower=True, overwrite_c=True)
+        whitened = scipy.linalg.blas.strmm(
+            1, inverse, _covariance(wanted, known, self.features, w).T, lower=True, overwrite_b=True
+        )
+        own = (self.features[tuple(wanted.T)] ** 2).sum(axis=1)
+        prior = w[:5].sum() + w[5] * own
+        left = np.maximum(prior - np.einsum("ij,ij->j", whitened, whitened), w[0])
+        return (inverse @ values[tuple(known.T)]) @ whitened, left
+
+
+def _groups(valid: Mask) -> Integers:
+    """(group, member, 2): around some pixels, others at distances spread evenly in their logarithm."""
+    rng, places = np.random.default_rng(0), np.argwhere(valid)
+    size, groups = min(_GROUP_SIZE, len(places)), []
+    for centre in places[np.linspace(0, len(places) - 1, _GROUPS + 2).astype(int)[1:-1]]:
+        rows = places[slice(*np.searchsorted(places[:, 0], centre[0] + np.array([-3, 3]) * _FAR))]
+        near = rows[np.abs(rows[:, 1] - centre[1]) < 3 * _FAR]
+        near = near if len(near) >= size else places
+        rank = rng.exponential(size=len(near)) * (4 + ((near - centre) ** 2).sum(axis=1))
+        groups.append(near[np.argpartition(rank, size - 1)[:size]])
+    return np.array(groups)
+
+
+class _Known:
+    """Chooses the pixels that a block is predicted from: most of its gaps' rim, and ever fewer beyond."""
+
+    def __init__(self, valid: Mask) -> None:
+        self._valid = valid
+        self._chance = np.random.default_rng(0).exponential(size=valid.shape).astype(np.float32)
+        self._depth = scipy.ndimage.distance_transform_cdt(valid, "taxicab").clip(1, 2 * _BLOCK)
+        self._lattice = np.argwhere(valid & (self._chance < _LATTICE / valid.sum() / self._depth * 2))
+
+    def around(self, wanted: Integers) -> Integers:
+        low, high = wanted.min(axis=0), wanted.max(axis=0)
+        first, last = np.maximum(low - _BLOCK, 0), high + _BLOCK + 1
+        nearby = np.argwhere(self._valid[first[0] : last[0], first[1] : last[1]]) + first
+        beyond = self._lattice[((self._lattice < first) | (self._lattice >= last)).any(axis=1)]
+        places = np.concatenate([nearby, beyond])
+        outside = (np.maximum(np.maximum(low - places, places - high), 0) ** 2).sum(axis=1)
+        index, count = tuple(places.T), min(_NEIGHBOURS, 80 + 2 * len(wanted))
+        if len(places) <= count:
+            return places
+        rank = self._chance[index] * ((9.0 + outside) * self._depth[index] ** 2) ** 2
+        return places[np.argpartition(rank, count)[:count]]

@@ -1,0 +1,108 @@
+"""What may help to fill a period: the user's rasters, and weather stations' readings spread over the tile."""
+
+import datetime as dt
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from statistics import fmean, median
+
+import numpy as np
+
+from tilewatch.arrays import Floats
+from tilewatch.compositing.periods import Period, period_start
+from tilewatch.errors import GranuleError
+from tilewatch.gapfill.pyramid import spread
+from tilewatch.gapfill.spline import fit_spline
+from tilewatch.granules.grid import LONLAT, Grid, transformer
+from tilewatch.granules.rasters import raster_on
+from tilewatchd.config.stages import Gapfill
+from tilewatchd.config.stations import Place, read_stations
+from tilewatchd.stages.stage import users_file
+from tilewatchd.store.digests import digest
+from tilewatchd.store.results import Stored
+
+_FEWEST_STATIONS = 5
+_Means = Mapping[str, Mapping[dt.date, Mapping[Place, float]]]
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """`weather` holds, for each quantity, places with their departure from the neighbourhood's median."""
+
+    elevation: Stored | None
+    rasters: Sequence[Stored]
+    weather: Sequence[Sequence[tuple[Place, float]]]
+
+    @property
+    def digest(self) -> str:
+        return digest([self.elevation, self.rasters, self.weather])
+
+    def on(self, grid: Grid) -> Floats:
+        layers = [_raster(each.path, grid) for each in (self.elevation, *self.rasters) if each]
+        heights = layers[0] if self.elevation else None
+        layers += [_between_stations(each, grid, heights) for each in self.weather]
+        return np.array(layers, np.float32).reshape(-1, *grid.shape)
+
+
+def _raster(path: Path, grid: Grid) -> Floats:
+    values = raster_on(path, grid)
+    if np.isnan(values).all():
+        raise GranuleError(f"{path.name} has no value on this part of the tile: give a raster that covers it")
+    return spread(values)
+
+
+def _between_stations(readings: Sequence[tuple[Place, float]], grid: Grid, heights: Floats | None) -> Floats:
+    """A spline, which is linear in elevation if the tile's and every station's is known."""
+    (lon, lat, height), values = (
+        np.array([e for e, _ in readings], float).T,
+        np.array([e for _, e in readings]),
+    )
+    x, y = transformer(LONLAT, grid.wkt).transform(lon, lat)
+    knots = np.column_stack([(grid.top - y) / grid.dy - 0.5, (x - grid.left) / grid.dx - 0.5])
+    sloped = heights is not None and np.isfinite(height).all()
+    # Two stations on one spot would make the spline singular.
+    knots += np.linspace(0, 1e-3, len(knots))[:, None]
+    spline = fit_spline(knots, values, covariates=(height[:, None] - height.mean()) / 100 if sloped else None)
+    places = np.moveaxis(np.indices(grid.shape, float), 0, -1)
+    surface = np.array([spline(row) for row in places])
+    if heights is not None and sloped:
+        surface += spline.slopes[0] * (heights - height.mean()) / 100
+    return np.clip(surface, values.min() - np.ptp(values), values.max() + np.ptp(values))
+
+
+@lru_cache(maxsize=4)
+def _period_means(file: Stored, period: Period) -> _Means:
+    means = {}
+    for name, days in read_stations(file.path).readings.items():
+        lists: dict[dt.date, dict[Place, list[float]]] = defaultdict(lambda: defaultdict(list))
+        for day, places in days.items():
+            for place, value in places.items():
+                lists[period_start(day, period)][place].append(value)
+        means[name] = {start: {place: fmean(e) for place, e in own.items()} for start, own in lists.items()}
+    return means
+
+
+def covariates_for(
+    settings: Gapfill, period: Period
+) -> Callable[[dt.date, Sequence[dt.date]], Covariates | None]:
+    """Gives a period's, among its neighbours. New lines in the CSV then refill only their own periods."""
+    if not (settings.elevation or settings.covariates or settings.stations):
+        return lambda start, neighbours: None
+    elevation = users_file(settings.elevation) if settings.elevation else None
+    rasters = [users_file(path) for path in settings.covariates]
+    means = _period_means(users_file(settings.stations), period) if settings.stations else {}
+
+    def of(start: dt.date, neighbours: Sequence[dt.date]) -> Covariates:
+        weather = [
+            [
+                (place, value - median(own[day][place] for day in neighbours if place in own.get(day, ())))
+                for place, value in sorted(own[start].items(), key=str)
+            ]
+            for _, own in sorted(means.items())
+            if len(own.get(start, ())) >= _FEWEST_STATIONS
+        ]
+        return Covariates(elevation, rasters, weather)
+
+    return of

@@ -1,0 +1,131 @@
+"""The gap-filling stage, and the commands beside it."""
+
+import numpy as np
+import pytest
+import rasterio
+from rasterio.warp import transform
+
+from kit.granules import FOLDER, MODIS_TILE, NDVI_TILE, drop, holding, write_tiff
+from kit.project import bands_of
+from kit.simulated import cloudy_ndvi
+from tilewatch.gapfill import blocks
+from tilewatchd.demo.fields import random_field
+
+PLAIN = FOLDER, NDVI_TILE, "screening.enabled = false\ntrend.enabled = false\nseasonality.enabled = false"
+
+
+def write_images(project, cube, dates):
+    for image, date in zip(cube, dates, strict=True):
+        write_tiff(project.inbox / f"{date}.tif", image)
+
+
+def test_the_newest_fill_is_provisional_and_a_new_image_refills_only_its_neighbours(project):
+    cube = cloudy_ndvi(12, count=62)[0]
+    dates = np.arange("2016-01", "2021-03", dtype="datetime64[M]").astype("datetime64[D]")
+    write_images(project, cube[:57], dates[:57])
+    project.configure(*PLAIN, 'period = "month"').run()
+    newest, before = f"filled/ndvi/{dates[56]}.tif", project.stamps()
+    first = project.raster(newest)
+    assert set(first["flag"].flat) == {0, 4}
+    write_images(project, cube[57:60], dates[57:60])
+    project.run()
+    assert set(project.raster(newest)["flag"].flat) == {0, 1}
+    assert (project.raster(newest)["value"] != first["value"]).any()
+    changed = sorted(
+        name[-14:-4]
+        for name, stamp in before.items()
+        if "filled/" in name and project.stamps()[name] != stamp
+    )
+    assert changed == [str(each) for each in dates[54:57]]
+
+
+def test_a_large_tile_is_filled_in_blocks_with_no_seam(project, monkeypatch):
+    cube, dates = cloudy_ndvi(48, gap=0.01, count=4)
+    cube = np.tile(np.concatenate([cube, cube[..., ::-1]], axis=2), 4)
+    truth, cube[2, 8:40] = cube[2].copy(), np.nan
+    write_images(project, cube, dates)
+    monkeypatch.setattr(blocks, "_VALUES_AT_ONCE", 1)
+    assert len(list(blocks.blocks(truth.shape, 4))) == 2
+    project.configure(*PLAIN).run()
+    filled = project.raster(f"filled/ndvi/{dates[2]}.tif")
+    assert (filled["value"] == cube[2])[np.isfinite(cube[2])].all()
+    error = np.nanmean(np.abs(filled["value"] - truth)[8:40], axis=0)
+    assert error[160:224].mean() < 1.3 * error.mean() < 0.03
+
+
+def test_elevation_and_stations_explain_what_neighbours_cannot(project):
+    rng, dates = np.random.default_rng(0), np.datetime64("2021-05-01") + 8 * np.arange(5)
+    height, front = 300 * random_field(rng, (60, 60), 8), random_field(rng, (60, 60), 45, smooth=True)
+    weather = np.zeros((5, 60, 60))
+    weather[2] = 3 * front - 0.006 * height
+    truth = (0.5 + 0.02 * weather + rng.normal(0, 0.002, weather.shape)).astype("float32")
+    cube = truth.copy()
+    cube[2, :, 25:] = np.nan
+    write_images(project, cube, dates)
+    write_tiff(project.folder / "dem.tif", height)
+    rows, columns = rng.integers(0, 60, (2, 25))
+    lons, lats = transform("EPSG:32631", "EPSG:4326", 500_015 + 30 * columns, 4_599_985 - 30 * rows)
+    lines = [
+        f"S{n};{date};{lons[n]};{lats[n]};{height[at]};{15 + image[at]}".replace(".", ",")
+        for date, image in zip(dates, weather, strict=True)
+        for n, at in enumerate(zip(rows, columns, strict=True))
+    ]
+    (project.folder / "stations.csv").write_text(
+        "\n".join(["Station;Date;Lon;Lat;Altitude (m);Temperature", *lines])
+    )
+    errors = []
+    for extra in ("", 'elevation = "dem.tif"', 'elevation = "dem.tif"\nstations = "stations.csv"'):
+        project.configure(*PLAIN, '[tiles.t.gapfill]\nmethod = "tpswc"', extra).run()
+        errors.append(np.abs(project.raster(f"filled/ndvi/{dates[2]}.tif")["value"] - truth[2]).mean())
+    assert errors[2] < 0.7 * errors[1] < 0.7 * errors[0]
+    (project.folder / "stations.csv").write_text("date,lon,lat,temperature\n2021-05-01,3,41,warm")
+    project.run()
+    assert "stations.csv, line 2: temperature 'warm' is not a number" in project.failures()[0]
+
+
+def test_smoothing_replaces_and_flags_an_outlier(project):
+    cube, dates = cloudy_ndvi(30, gap=0, count=5)
+    cube[2, 9, 9] -= 0.3
+    write_images(project, cube, dates)
+    project.configure(*PLAIN, "gapfill.smooth = true").run()
+    filled = project.raster(f"filled/ndvi/{dates[2]}.tif")
+    assert (filled["flag"][9, 9], filled["value"][9, 9]) == (5, pytest.approx(cube[2, 9, 9] + 0.3, abs=0.04))
+    assert np.mean(filled["flag"] == 0) > 0.97
+
+
+def test_a_sac_composite_records_its_class_day_and_count(project):
+    drop(project.inbox, *map(holding, range(8)))
+    project.configure(FOLDER, MODIS_TILE, 'composite.method = "sac"\nscreening.enabled = false').run()
+    made = project.raster("composite/2021-05-01.tif")
+    seen = made["count"] > 0
+    assert {1, 3} <= set(made["class"][seen])
+    assert set(made["day"][seen]) <= set(range(121, 129))
+    project.configure(FOLDER, MODIS_TILE, 'composite.method = "tminb"').run()
+    assert 'method "tminb" needs lst_day' in project.invoke("status").stdout
+
+
+def test_methods_are_ranked_on_the_users_own_tile(project, tmp_path):
+    write_images(project, *cloudy_ndvi(30, gap=0.2, count=7))
+    project.configure(*PLAIN, "gapfill.enabled = false").run()
+    rows = project.ask(
+        "evaluate", "t", "--method", "savgol", "--method", "auto", "--plot", str(tmp_path / "e.svg")
+    )
+    assert rows[0]["rmse"] < rows[1]["rmse"]
+    assert {row["method"]: row["covered"] is None for row in rows} == {"auto": False, "savgol": True}
+    assert "borrowed clouds" in (tmp_path / "e.svg").read_text()
+
+
+def test_a_users_own_stack_is_filled_with_no_config(project, data, tmp_path):
+    source, target = data / "mod13a1-alaska-gapfill/ndvi.tif", tmp_path / "out" / "filled.tif"
+    result = project.invoke("fill", str(source), "-o", str(target))
+    with rasterio.open(source) as before, rasterio.open(target) as after:
+        gaps = np.isnan(before.read())
+        assert f"Filled {gaps.sum():,} values." in result.stdout
+        assert (after.read() == before.read())[~gaps].all()
+        assert (after.transform, after.descriptions) == (before.transform, before.descriptions)
+    assert ((np.array(list(bands_of(tmp_path / "out/filled-sd.tif").values())) > 0) == gaps).all()
+    assert project.invoke("fill", str(target), "-o", str(target)).exit_code == 2
+    undated = project.invoke(
+        "fill", str(data / "mod13q1-sinop/sinop-crop-ndvi.tif"), "-o", str(tmp_path / "x.tif")
+    )
+    assert ("give --dates" in undated.stderr, (tmp_path / "x.tif").exists()) == (True, False)
