@@ -5,7 +5,7 @@ import json
 from collections import Counter
 from typing import Any
 
-from tilewatchd.alerts.findings import as_alert
+from tilewatchd.alerts.states import as_alert
 from tilewatchd.config.loading import Config
 from tilewatchd.config.tiles import Tile
 from tilewatchd.store.results import Results, merged
@@ -29,8 +29,22 @@ def images(state: State, tile: Tile) -> list[Report]:
     return rows
 
 
-def alerts(state: State) -> list[Report]:
-    return [as_alert(row) for row in state.ledger.rows("SELECT * FROM findings ORDER BY date, rowid")]
+def alerts(state: State, tile: str | None = None, kind: str | None = None) -> list[Report]:
+    rows = state.ledger.rows("SELECT * FROM findings ORDER BY date, rowid")
+    return [as_alert(row) for row in rows if tile in (None, row["tile"]) and kind in (None, row["kind"])]
+
+
+def as_geojson(alerts: list[Report]) -> Report:
+    features = [
+        {
+            "type": "Feature",
+            "id": alert["id"],
+            "geometry": alert["geometry"],
+            "properties": {name: value for name, value in alert.items() if name != "geometry"},
+        }
+        for alert in alerts
+    ]
+    return {"type": "FeatureCollection", "features": features}
 
 
 def status(config: Config, state: State) -> Report:

@@ -4,17 +4,20 @@ import datetime as dt
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from functools import partial
+from typing import Any
 
 from apscheduler.schedulers.background import BackgroundScheduler
 
 from tilewatchd.alerts import outbox
 from tilewatchd.alerts.findings import Findings
+from tilewatchd.alerts.health import check_health, note_poll
 from tilewatchd.alerts.kinds import sender
 from tilewatchd.config.loading import Config
+from tilewatchd.config.secrets import find_secret
 from tilewatchd.config.sources import Catalog
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import ConfigError
@@ -24,12 +27,14 @@ from tilewatchd.intake.polling import Feed
 from tilewatchd.logs import log
 from tilewatchd.planner import Planner, Refresh
 from tilewatchd.sources.kinds import open_source
+from tilewatchd.sources.logins.earthdata import token_expiry
 from tilewatchd.stages.pipeline import STAGES
 from tilewatchd.store.catalog import publish
 from tilewatchd.store.granules import Granules
 from tilewatchd.store.results import Results
 from tilewatchd.store.state import State, open_state
 from tilewatchd.threads import Chores
+from tilewatchd.tools.evidence import alert_picture
 from tilewatchd.workers import Workers
 
 # Hears what is being worked on, how many of its steps are done, and how many there are.
@@ -108,13 +113,20 @@ class Service:
             tiles = (tile.name for tile in self._config.tiles_of(source))
             if any(name in self._behind or Granules(self._state, name).any_retry_due() for name in tiles):
                 self._chores.wake(self._take_in, source)
-        self._wake_outbox()
+        self._chores.wake(self._check_health)
+
+    def _check_health(self) -> None:
+        try:
+            check_health(self._state, self._config, token_expiry(find_secret("EARTHDATA_TOKEN") or ""))
+        finally:
+            self._wake_outbox()
 
     def _poll(self, source: str) -> None:
         # Every tile is polled before any download, so that one download serves them all.
         for feed in self._feeds[source]:
-            if feed.poll():
+            if news := feed.poll():
                 self._behind.add(feed.tile.name)
+            note_poll(self._state.ledger, feed.tile.name, feed.product.name, news)
         self._chores.wake(self._take_in, source)
 
     def _take_in(self, source: str) -> None:
@@ -125,6 +137,7 @@ class Service:
         try:
             self._intakes[source].run()
         finally:
+            self._chores.wake(self._check_health)
             for tile in tiles:
                 if tile.name in self._behind or Results(self._state, tile.name).failures():
                     self._chores.wake(self._refresh, tile.name)
@@ -164,11 +177,15 @@ class Service:
         span = (view.observations[0].date, view.observations[-1].date) if view.observations else None
         publish(self._state, view.tile.name, view.frame.grid, products, span)
         if refresh.settled:
-            findings = Findings(self._state.ledger, self._config.notify)
+            kinds: dict[str, dict[str, Any]] = defaultdict(dict)
             for stage in STAGES:
                 if stage.findings:
-                    topics = {key: result.value for key, result in view.results[stage.name].items()}
-                    findings.reconcile(view.tile.name, stage.findings, topics)
+                    kinds[stage.findings] |= {
+                        key: each.value for key, each in view.results[stage.name].items()
+                    }
+            Findings(self._state.ledger, self._config).reconcile(
+                view.tile.name, kinds, span[1] if span else None
+            )
             self._wake_outbox()
 
     def _wake_outbox(self) -> None:
@@ -176,7 +193,11 @@ class Service:
             self._chores.wake(self._deliver, name)
 
     def _deliver(self, notifier: str) -> None:
-        outbox.deliver(self._state.ledger, notifier, sender(self._config.notify[notifier]))
+        send = sender(self._config.notify[notifier], picture=self._picture)
+        outbox.deliver(self._state.ledger, notifier, send)
+
+    def _picture(self, alert: Mapping[str, Any]) -> bytes | None:
+        return alert_picture(self._state, self._config.tile(alert["tile"]), alert)
 
 
 def check_sizes(config: Config) -> None:

@@ -2,25 +2,30 @@
 
 import smtplib
 import ssl
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from email.message import EmailMessage
 from email.utils import formatdate, parseaddr
+from html import escape
 from typing import Any
 
-from shapely.geometry import shape
-
 from tilewatchd.alerts.outbox import Rejected
+from tilewatchd.alerts.wording import Link, Words, in_words
 from tilewatchd.config.notify import Email
 from tilewatchd.config.secrets import require_secret
 from tilewatchd.errors import DeliveryError
-from tilewatchd.logs import log
+from tilewatchd.logs import log, log_failure
+
+# Draws an alert as a PNG.
+Picture = Callable[[Mapping[str, Any]], bytes | None]
 
 _PORTS = {"starttls": 587, "tls": 465, "none": 25}
 
 
-def send_email(settings: Email, message_id: str, payload: Mapping[str, Any]) -> None:
-    message = _compose(settings, message_id, payload["data"])
+def send_email(
+    settings: Email, link: Link | None, picture: Picture | None, message_id: str, payload: Mapping[str, Any]
+) -> None:
+    message = _compose(settings, message_id, in_words(payload, link), _drawn(picture, payload["data"]))
     with _session(settings) as server:
         if refused := server.send_message(message):
             log.warning("some recipients were refused", host=settings.host, recipients=sorted(refused))
@@ -56,20 +61,43 @@ def _session(settings: Email) -> Iterator[smtplib.SMTP]:
         raise DeliveryError(f"{host}:{port} took no mail ({error}): check host, port and security") from None
 
 
-def _compose(settings: Email, message_id: str, alert: Mapping[str, Any]) -> EmailMessage:
+def _drawn(picture: Picture | None, alert: Mapping[str, Any]) -> bytes | None:
+    try:
+        return picture(alert) if picture and alert.get("geometry") else None
+    except Exception as error:
+        log_failure("mail goes without its picture", error, finding=alert["id"])
+        return None
+
+
+def _compose(settings: Email, message_id: str, words: Words, png: bytes | None) -> EmailMessage:
     message = EmailMessage()
-    message["Subject"] = " ".join(
-        f"[tilewatch] {alert['tile']}, {alert['state']}: {alert['summary']}".split()
-    )
+    # "=?" would start an encoded word, which can hold a line break.
+    message["Subject"] = " ".join(f"{words.heading}: {words.sentence}".replace("=?", "= ?").split())
     message["From"], message["To"], message["Date"] = settings.sender, ", ".join(settings.to), formatdate()
     # A repeat has the same id, so that mail clients show it once.
-    message["Message-ID"] = f"<{message_id}@{parseaddr(settings.sender)[1].rpartition('@')[2]}>"
+    domain = parseaddr(settings.sender)[1].rpartition("@")[2]
+    message["Message-ID"] = f"<{message_id}@{domain}>"
     message["Auto-Submitted"] = "auto-generated"
-    facts = {name: alert[name] for name in ("tile", "kind", "state", "date", "id")}
-    if alert["geometry"]:
-        point = shape(alert["geometry"]).representative_point()
-        facts["place"] = f"latitude {point.y:.5f}, longitude {point.x:.5f}"
-    lead = "This no longer shows in the data:\n" if alert["state"] == "withdrawn" else ""
-    lines = "\n".join(f"{name.capitalize():6} {value}" for name, value in facts.items())
-    message.set_content(f"{lead}{alert['summary']}\n\n{lines}\n")
+    message.set_content(words.text, cte="quoted-printable")
+    picture_id = f"picture@{domain}"
+    message.add_alternative(_html(words, picture_id if png else None), "html", cte="quoted-printable")
+    if png:
+        page: Any = message.get_body(("html",))
+        page.add_related(
+            png, "image", "png", cid=f"<{picture_id}>", disposition="inline", filename="alert.png"
+        )
     return message
+
+
+def _html(words: Words, picture_id: str | None) -> str:
+    parts = [f'<p style="font-size:17px">{escape(words.sentence)}</p>']
+    if picture_id:
+        alt = "The place before and after, and its series"
+        parts.append(f'<p><img src="cid:{escape(picture_id)}" alt="{alt}" style="max-width:100%"></p>')
+    cell = '<td style="color:#66727c;padding-right:1em;white-space:nowrap;vertical-align:top">'
+    rows = (f"<tr>{cell}{escape(name)}</td><td>{escape(value)}</td></tr>" for name, value in words.facts)
+    parts += ["<table>", *rows, "</table>"]
+    if words.link:
+        parts.append(f'<p><a href="{escape(words.link)}">Open this alert</a></p>')
+    body = "\n".join(parts)
+    return f'<!doctype html>\n<html><body style="font-family:sans-serif;max-width:704px">{body}</body></html>'

@@ -4,7 +4,7 @@ import datetime as dt
 import json
 import time
 import uuid
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from tilewatchd.errors import DeliveryError
@@ -22,29 +22,37 @@ class Rejected(DeliveryError):
     """The receiver works, but refuses this one message."""
 
 
-def post(ledger: Ledger, notifiers: Collection[str], alert: Mapping[str, Any]) -> None:
-    """Call this inside the transaction that changes the finding."""
+def envelope(event: str, data: Mapping[str, Any]) -> dict[str, Any]:
     now = dt.datetime.now(dt.UTC).isoformat(timespec="seconds")
-    payload = json.dumps({"type": f"alert.{alert['state']}", "timestamp": now, "data": alert})
-    for notifier in notifiers:
-        key = {"id": f"msg_{uuid.uuid4().hex}"}
-        ledger.put("outbox", key, notifier=notifier, finding=alert["id"], payload=payload)
+    return {"type": f"alert.{event}", "timestamp": now, "data": data}
+
+
+def post(ledger: Ledger, notifier: str, finding: str, event: str, data: Mapping[str, Any]) -> None:
+    """Call this inside the transaction that changes the finding."""
+    key, payload = {"id": f"msg_{uuid.uuid4().hex}"}, json.dumps(envelope(event, data))
+    ledger.put("outbox", key, notifier=notifier, finding=finding, payload=payload)
 
 
 def retry_now(ledger: Ledger) -> None:
     ledger.change("UPDATE outbox SET retry_at = 0 WHERE delivered_at IS NULL")
 
 
+def _about(payload: Mapping[str, Any]) -> set[str]:
+    return {alert["id"] for alert in payload["data"].get("alerts", [payload["data"]])}
+
+
 def deliver(ledger: Ledger, notifier: str, send: Send) -> None:
     """Send one notifier's due messages. News of a finding never overtakes earlier news of it."""
     waiting = "notifier = ? AND delivered_at IS NULL"
-    held = set()
+    held: set[str] = set()
     for message in ledger.rows(f"SELECT * FROM outbox WHERE {waiting} ORDER BY rowid", notifier):
-        if message["finding"] in held or message["retry_at"] > time.time():
-            held.add(message["finding"])
+        payload = json.loads(message["payload"])
+        about = _about(payload)
+        if about & held or message["retry_at"] > time.time():
+            held |= about
             continue
         try:
-            send(message["id"], json.loads(message["payload"]))
+            send(message["id"], payload)
         except Exception as error:
             reason = log_failure("delivery failed", error, notifier=notifier, finding=message["finding"])
             later = retry_time(message["attempts"] + 1, time.time(), _LONGEST_WAIT)
@@ -53,7 +61,7 @@ def deliver(ledger: Ledger, notifier: str, send: Send) -> None:
                 ledger.change(f"{failed} {waiting}", reason, later, notifier)
                 return
             ledger.change(f"{failed} id = ?", reason, later, message["id"])
-            held.add(message["finding"])
+            held |= about
         else:
             ledger.change(
                 "UPDATE outbox SET delivered_at = ?, error = NULL WHERE id = ?", time.time(), message["id"]

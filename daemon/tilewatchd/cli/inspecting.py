@@ -53,19 +53,3 @@ def _plot_variograms(results: Results, target: Path) -> None:
             f"no image of {results.tile} has a variogram: without --plot, the reasons are listed"
         )
     save_figure(draw_all(curves, results.tile), target)
-
-
-@click.command()
-@config_option
-@json_option
-def alerts(config_path: Path, as_json: bool) -> None:
-    """List what has been found."""
-    with read_state(load_config(config_path).state_dir) as state:
-        rows = report.alerts(state)
-    if as_json:
-        say_json(rows)
-    elif rows:
-        columns = ("id", "tile", "state", "date", "summary")
-        say_table([name.capitalize() for name in columns], ([row[name] for name in columns] for row in rows))
-    else:
-        say("No alerts.")

@@ -5,12 +5,12 @@ import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 from pydantic import Field, ValidationError
 
-from tilewatchd.config.fields import Location, Name, Seconds, Table, nearest
-from tilewatchd.config.notify import NotifierSettings
+from tilewatchd.config.fields import Listed, Location, Name, Seconds, Table, nearest
+from tilewatchd.config.notify import NotifierSettings, Silence
 from tilewatchd.config.products import ProductSettings
 from tilewatchd.config.sources import Catalog, SourceSettings, kinds_offering
 from tilewatchd.config.text import read_text
@@ -34,6 +34,7 @@ class ConfigFile(Table):
     products: dict[Name, ProductSettings] = Field(default_factory=dict)
     tiles: dict[Name, TileSettings] = Field(default_factory=dict)
     notify: dict[Name, NotifierSettings] = Field(default_factory=dict)
+    silence: Annotated[tuple[Silence, ...], Listed] = ()
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Config:
     sources: Mapping[str, SourceSettings]
     tiles: Mapping[str, Tile]
     notify: Mapping[str, NotifierSettings]
+    silences: tuple[Silence, ...] = ()
 
     def tile(self, name: str) -> Tile:
         if name not in self.tiles:
@@ -81,7 +83,15 @@ def parse_config(text: str, path: Path) -> Config:
             tiles[name] = _tile(name, file)
         except ConfigError as error:
             raise ConfigError(f"{path}: tiles.{name}: {error}") from error
-    return Config(file.state_dir, file.compute, file.sources, tiles, file.notify)
+    _check_routes(file, path)
+    return Config(file.state_dir, file.compute, file.sources, tiles, file.notify, file.silence)
+
+
+def _check_routes(file: ConfigFile, path: Path) -> None:
+    named = [(f"notify.{name}", tile) for name, each in file.notify.items() for tile in each.tiles or ()]
+    for place, tile in named + [("silence", each.tile) for each in file.silence if each.tile is not None]:
+        if tile not in file.tiles:
+            raise ConfigError(f'{path}: {place}: unknown tile "{tile}": {nearest(tile, file.tiles)}')
 
 
 def _lower_kinds(section: Any) -> None:

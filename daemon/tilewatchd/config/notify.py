@@ -1,11 +1,15 @@
-"""The `[notify.NAME]` tables."""
+"""The `[notify.NAME]` and `[[silence]]` tables."""
 
+import datetime as dt
 import re
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from tilewatchd.config.fields import Listed, Seconds, SecretName, Table, Url
+from tilewatchd.config.fields import Listed, Seconds, SecretName, Table, Url, one_of
+
+KINDS = ("trend", "break", "shift", "drift", "source")
+SEVERITIES = ("info", "warning", "critical")
 
 
 def _address(text: str) -> str:
@@ -15,17 +19,43 @@ def _address(text: str) -> str:
     return text
 
 
+def _moment(value: Any) -> dt.datetime:
+    """A date means its start, and a time with no zone is in UTC."""
+    try:
+        moment = dt.datetime.fromisoformat(str(value).strip() if isinstance(value, str | dt.date) else "")
+    except ValueError:
+        raise ValueError(f"{value} is not a date: write it like 2030-01-31 or 2030-01-31T18:00:00Z") from None
+    return moment if moment.tzinfo else moment.replace(tzinfo=dt.UTC)
+
+
 Address = Annotated[str, AfterValidator(_address)]
+Moment = Annotated[dt.datetime, BeforeValidator(_moment)]
+Kind = Annotated[str, one_of(KINDS, "kind of alert")]
+
+
+class Silence(Table):
+    tile: str | None = None
+    kind: Kind | None = None
+    until: Moment
+
+    def covers(self, tile: str | None, kind: str, now: dt.datetime) -> bool:
+        return now < self.until and self.tile in (None, tile) and self.kind in (None, kind)
 
 
 class _Notifier(Table):
     timeout: Seconds = 30.0
+    tiles: Annotated[tuple[str, ...], Listed] | None = None
+    kinds: Annotated[tuple[Kind, ...], Listed] = KINDS
+    min_severity: Annotated[str, one_of(SEVERITIES, "severity")] = "info"
+    provisional: bool = False
+    silent_until: Moment | None = None
 
 
 class Webhook(_Notifier):
     kind: Literal["webhook"]
     url: Url
     secret_env: SecretName | None = None
+    provisional: bool = True
 
 
 class Email(_Notifier):
@@ -47,4 +77,18 @@ class Email(_Notifier):
         return self
 
 
-NotifierSettings = Annotated[Webhook | Email, Field(discriminator="kind")]
+class Apprise(_Notifier):
+    kind: Literal["apprise"]
+    url: str | None = None
+    url_env: SecretName | None = None
+
+    @model_validator(mode="after")
+    def _has_one_address(self) -> Self:
+        if (self.url is None) == (self.url_env is None):
+            raise ValueError("give either url_env, or url for an address that holds no secret")
+        if re.search(r"://[^/@]*:[^/@]*@", self.url or ""):
+            raise ValueError("this url holds a password: put it in the environment, and name it in url_env")
+        return self
+
+
+NotifierSettings = Annotated[Webhook | Email | Apprise, Field(discriminator="kind")]

@@ -9,8 +9,11 @@ _TABLES = (
     """feeds (
         tile TEXT, product TEXT, query TEXT, cursor TEXT,
         polled_at REAL, answered_at REAL, audited_at REAL, error TEXT,
+        failures INTEGER NOT NULL DEFAULT 0, news_at REAL, quiet_for REAL NOT NULL DEFAULT 0,
         PRIMARY KEY (tile, product))""",
-    """tiles (name TEXT PRIMARY KEY, grid TEXT, error TEXT, stages TEXT NOT NULL DEFAULT '{}')""",
+    # `reconciled` is the date of the newest image that the findings take in.
+    """tiles (
+        name TEXT PRIMARY KEY, grid TEXT, error TEXT, stages TEXT NOT NULL DEFAULT '{}', reconciled TEXT)""",
     # `recipe` says how the pieces were decoded. `surveyed` and `stored` are the revisions last opened.
     """granules (
         tile TEXT, product TEXT, id TEXT, slot TEXT NOT NULL, version TEXT NOT NULL, revision TEXT NOT NULL,
@@ -28,8 +31,12 @@ _TABLES = (
         error TEXT, value TEXT,
         PRIMARY KEY (tile, stage, key))""",
     """findings (
-        id TEXT PRIMARY KEY, tile TEXT NOT NULL, kind TEXT NOT NULL, topic TEXT NOT NULL, state TEXT NOT NULL,
+        id TEXT PRIMARY KEY, tile TEXT, kind TEXT NOT NULL, topic TEXT NOT NULL, state TEXT NOT NULL,
         date TEXT NOT NULL, summary TEXT NOT NULL, geometry TEXT, details TEXT NOT NULL)""",
+    # What a receiver's last message said of a finding.
+    """told (
+        notifier TEXT, finding TEXT, state TEXT NOT NULL, hectares REAL,
+        PRIMARY KEY (notifier, finding)) WITHOUT ROWID""",
     """outbox (
         id TEXT PRIMARY KEY, notifier TEXT NOT NULL, finding TEXT NOT NULL, payload TEXT NOT NULL,
         attempts INTEGER NOT NULL DEFAULT 0, retry_at REAL NOT NULL DEFAULT 0, error TEXT,
@@ -44,4 +51,5 @@ def _create_tables(db: Database) -> None:
     db.execute("CREATE INDEX pieces_by_file ON pieces (tile, date, digest)")
     db.execute("CREATE INDEX granules_failed ON granules (tile, retry_at) WHERE error NOT NULL")
     db.execute("CREATE INDEX results_failed ON results (tile) WHERE error NOT NULL")
+    db.execute("CREATE INDEX findings_by_kind ON findings (kind, tile)")
     db.execute("CREATE INDEX outbox_waiting ON outbox (notifier) WHERE delivered_at IS NULL")

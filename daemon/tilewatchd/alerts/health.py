@@ -1,0 +1,138 @@
+"""The `source` findings: trouble with feeds, logins and the disk."""
+
+import datetime as dt
+import shutil
+import statistics
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import pairwise
+from typing import Any
+from urllib.parse import urlsplit
+
+from tilewatchd.alerts.findings import Findings
+from tilewatchd.config.loading import Config
+from tilewatchd.config.secrets import find_account
+from tilewatchd.config.sources import Catalog, EarthdataSource
+from tilewatchd.config.tiles import Tile
+from tilewatchd.errors import ConfigError
+from tilewatchd.store.ledger import Ledger
+from tilewatchd.store.state import State
+
+Trouble = tuple[str, dict[str, Any]]  # by topic
+
+_DAY = 86_400
+_FAILED_POLLS, _FAILED_DOWNLOADS = 3, 6
+_LEAST_QUIET_DAYS, _TOKEN_NOTICE_DAYS = 3, 7
+_LOW_SHARE, _LOW_BYTES = 0.05, 5e9
+_FEED = "tile = ? AND product = ?"
+
+
+def note_poll(ledger: Ledger, tile: str, product: str, news: bool) -> None:
+    """Call this after each poll of a feed."""
+    with ledger.transaction():
+        ledger.change(
+            "UPDATE feeds SET failures = iif(error IS NULL, 0, failures + 1),"
+            " news_at = iif(?, polled_at, coalesce(news_at, answered_at)),"
+            f" quiet_for = iif(?, 0, coalesce(answered_at - news_at, 0)) WHERE {_FEED}",
+            *(news, news, tile, product),
+        )
+
+
+def check_health(state: State, config: Config, token_ends: float) -> None:
+    """`token_ends` is when EARTHDATA_TOKEN expires."""
+    findings = Findings(state.ledger, config)
+    with state.ledger.transaction():
+        troubles = dict(_disk(state, was_low="disk" in findings.open_troubles()))
+        troubles.update(_token(config, token_ends))
+        for tile in config.tiles.values():
+            for product in tile.products:
+                troubles.update(_polls(state.ledger, tile, product))
+                if isinstance(config.sources[tile.settings.source], Catalog):
+                    troubles.update(_downloads(state.ledger, tile, product))
+                    troubles.update(_quiet(state.ledger, tile, product))
+        findings.reconcile_sources(troubles)
+
+
+def _day(seconds: float) -> dt.date:
+    return dt.datetime.fromtimestamp(seconds, dt.UTC).date()
+
+
+def _trouble(summary: str, severity: str, tile: str | None = None, **details: str) -> dict[str, Any]:
+    finding = {"tile": tile, "date": str(_day(time.time())), "summary": summary, "geometry": None}
+    return finding | {"details": {"severity": severity, **details}}
+
+
+def _polls(ledger: Ledger, tile: Tile, product: str) -> Iterator[Trouble]:
+    """An outage is its source's, so that it is one alert however many tiles it touches."""
+    source, failing = tile.settings.source, f"{_FEED} AND failures >= {_FAILED_POLLS} AND error NOT NULL"
+    for row in ledger.rows(f"SELECT error FROM feeds WHERE {failing}", tile.name, product):
+        summary = f"Polls of {source} keep failing: {row['error']}"
+        yield f"polls/{source}", _trouble(summary, "warning", source=source)
+
+
+def _downloads(ledger: Ledger, tile: Tile, product: str) -> Iterator[Trouble]:
+    """A failure counts only while nothing later has been read: one bad granule is not a bad feed."""
+    failed = ledger.rows(
+        f"SELECT error, attempts FROM granules WHERE {_FEED} AND error NOT NULL AND date BETWEEN ? AND ? AND"
+        f" date > (SELECT coalesce(max(date), '') FROM granules WHERE {_FEED} AND stored = revision)"
+        " ORDER BY date",
+        *(tile.name, product, str(tile.settings.start), str(tile.settings.end or dt.date.max)),
+        *(tile.name, product),
+    )
+    if sum(row["attempts"] for row in failed) >= _FAILED_DOWNLOADS:
+        source = tile.settings.source
+        summary = f"Downloads from {source} keep failing: {failed[-1]['error']}"
+        yield f"downloads/{source}", _trouble(summary, "warning", source=source)
+
+
+def _quiet(ledger: Ledger, tile: Tile, product: str) -> Iterator[Trouble]:
+    if tile.settings.end and tile.settings.end < _day(time.time()):
+        return
+    silent = f"{_FEED} AND quiet_for > {_LEAST_QUIET_DAYS * _DAY}"
+    for row in ledger.rows(f"SELECT news_at, quiet_for FROM feeds WHERE {silent}", tile.name, product):
+        gaps = _recent_gaps(ledger, tile, product)
+        if gaps and row["quiet_for"] / _DAY > max(3 * (usual := statistics.median(gaps)), 1.5 * max(gaps)):
+            source = tile.settings.source
+            summary = (
+                f"{source} has listed no new {product} since {_day(row['news_at'])}, though it usually has"
+                f" one every {'day' if usual == 1 else f'{usual:g} days'}: check the provider's notices."
+            )
+            yield f"quiet/{tile.name}/{product}", _trouble(summary, "warning", tile.name, source=source)
+
+
+def _recent_gaps(ledger: Ledger, tile: Tile, product: str) -> list[int]:
+    """In days, over enough time to take in a seasonal pause such as the polar night."""
+    rows = ledger.rows(
+        f"SELECT DISTINCT date FROM granules WHERE {_FEED} AND date NOT NULL ORDER BY date DESC LIMIT 400",
+        *(tile.name, product),
+    )
+    days = [dt.date.fromisoformat(row["date"]) for row in rows]
+    return [(later - earlier).days for later, earlier in pairwise(days) if (days[0] - later).days < 400]
+
+
+def _token(config: Config, ends: float) -> Iterator[Trouble]:
+    if not 0 < ends < time.time() + _TOKEN_NOTICE_DAYS * _DAY:
+        return
+    for name, source in config.sources.items():
+        if isinstance(source, EarthdataSource) and config.tiles_of(name) and not _has_password(source):
+            verb, severity = ("expired", "critical") if ends < time.time() else ("expires", "warning")
+            remedy = "make a new one, or set EARTHDATA_USERNAME and EARTHDATA_PASSWORD"
+            yield "token", _trouble(f"EARTHDATA_TOKEN {verb} on {_day(ends)}: {remedy}.", severity)
+
+
+def _has_password(source: EarthdataSource) -> bool:
+    host = urlsplit(source.login_url or "").hostname or "urs.earthdata.nasa.gov"
+    with suppress(ConfigError):
+        return find_account("EARTHDATA_USERNAME", "EARTHDATA_PASSWORD", host) is not None
+    return False
+
+
+def _disk(state: State, was_low: bool) -> Iterator[Trouble]:
+    usage = shutil.disk_usage(state.folder)
+    # Recovery asks for more, since scratch files come and go.
+    if usage.free < min(_LOW_SHARE * usage.total, _LOW_BYTES) * (1.5 if was_low else 1):
+        summary = (
+            f"The disk of {state.folder} has {usage.free / 1e9:.1f} GB left: free some space, or enlarge it."
+        )
+        yield "disk", _trouble(summary, "critical")

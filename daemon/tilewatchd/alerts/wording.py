@@ -1,0 +1,62 @@
+"""A message's words, for the notifiers that people read."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from shapely.geometry import shape
+
+# Gives the address of an alert's page, from its id.
+Link = Callable[[str], str | None]
+
+
+@dataclass(frozen=True)
+class Words:
+    heading: str
+    sentence: str
+    facts: list[tuple[str, str]]
+    link: str | None = None
+
+    @property
+    def text(self) -> str:
+        width = max((len(name) for name, _ in self.facts), default=0)
+        table = "\n".join(f"{name:{width}}  {value}" for name, value in self.facts)
+        return "\n\n".join(filter(None, (self.sentence, table, self.link))) + "\n"
+
+
+def in_words(payload: Mapping[str, Any], link: Link | None) -> Words:
+    event, data = payload["type"].removeprefix("alert."), payload["data"]
+    heading = f"[tilewatch] {', '.join(filter(None, (data['tile'], event)))}"
+    if event == "test":
+        return Words(heading, data["summary"], [])
+    if event == "summary":
+        facts = [(each["date"], f"{each['state']}: {each['summary']}") for each in data["alerts"]]
+        if more := data["count"] - len(facts):
+            facts.append((f"{more} more", "see tilewatch alerts"))
+        return Words(heading, data["summary"], facts)
+    return Words(
+        heading, _lead(event, data) + data["summary"], _facts(data), link(data["id"]) if link else None
+    )
+
+
+def _lead(event: str, alert: Mapping[str, Any]) -> str:
+    if "merged_into" in alert:
+        return f"This is now part of {alert['merged_into']}: "
+    return {
+        "provisional": "Not yet confirmed: ",
+        "updated": "This has grown: ",
+        "resolved": "This is over: ",
+        "withdrawn": "This no longer shows in the data: ",
+    }.get(event, "")
+
+
+def _facts(alert: Mapping[str, Any]) -> list[tuple[str, str]]:
+    facts = {name: alert[name] for name in ("tile", "kind", "state", "severity", "date")}
+    for name, form in (("hectares", ",g"), ("change", "+.2g"), ("slope", "+.2g"), ("confidence", ".0%")):
+        if alert.get(name) is not None:
+            facts[name] = format(alert[name], form)
+    if alert["geometry"]:
+        point = shape(alert["geometry"]).representative_point()
+        facts["place"] = f"latitude {point.y:.5f}, longitude {point.x:.5f}"
+    facts["id"] = alert["id"]
+    return [(name.capitalize(), value) for name, value in facts.items() if value]
