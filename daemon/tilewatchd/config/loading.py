@@ -3,7 +3,7 @@
 import os
 import tomllib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,6 +15,7 @@ from tilewatchd.config.products import ProductSettings
 from tilewatchd.config.sources import Catalog, SourceSettings, kinds_offering
 from tilewatchd.config.text import read_text
 from tilewatchd.config.tiles import Tile, TileSettings, resolve_tile
+from tilewatchd.config.web import WebSettings
 from tilewatchd.errors import ConfigError
 
 
@@ -35,6 +36,7 @@ class ConfigFile(Table):
     tiles: dict[Name, TileSettings] = Field(default_factory=dict)
     notify: dict[Name, NotifierSettings] = Field(default_factory=dict)
     silence: Annotated[tuple[Silence, ...], Listed] = ()
+    web: WebSettings = Field(default_factory=WebSettings)
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class Config:
     tiles: Mapping[str, Tile]
     notify: Mapping[str, NotifierSettings]
     silences: tuple[Silence, ...] = ()
+    web: WebSettings = field(default_factory=WebSettings)
 
     def tile(self, name: str) -> Tile:
         if name not in self.tiles:
@@ -84,7 +87,7 @@ def parse_config(text: str, path: Path) -> Config:
         except ConfigError as error:
             raise ConfigError(f"{path}: tiles.{name}: {error}") from error
     _check_routes(file, path)
-    return Config(file.state_dir, file.compute, file.sources, tiles, file.notify, file.silence)
+    return Config(file.state_dir, file.compute, file.sources, tiles, file.notify, file.silence, file.web)
 
 
 def _check_routes(file: ConfigFile, path: Path) -> None:

@@ -1,0 +1,1 @@
+"""The dashboard: read-only pages, their JSON, metrics and the products, over HTTP."""

@@ -1,0 +1,86 @@
+"""The dashboard's HTTP server, in a thread of the daemon."""
+
+import errno
+import logging
+import socket
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import structlog
+from waitress import create_server, wasyncore
+
+from tilewatchd.config.loading import Config
+from tilewatchd.config.secrets import require_secret
+from tilewatchd.config.web import WebSettings
+from tilewatchd.errors import ConfigError
+from tilewatchd.vitals import Vitals
+from tilewatchd.web.app import create_app
+
+log = structlog.get_logger()
+_THREADS = 6
+
+
+@contextmanager
+def serving(config: Config, vitals: Vitals) -> Iterator[str | None]:
+    """Gives the base URL, or None if there is no dashboard. The port is free again on exit."""
+    settings = config.web
+    token = require_secret(settings.token_env) if settings.enabled and settings.token_env else None
+    listener = _listen(settings) if settings.enabled else None
+    if listener is None:
+        yield None
+        return
+    with listener, _running(create_app(config, vitals, token), listener):
+        yield settings.url or _own_url(settings.address[0], listener.getsockname()[1])
+
+
+def _listen(settings: WebSettings) -> socket.socket | None:
+    family = socket.AF_INET6 if ":" in settings.address[0] else socket.AF_INET
+    try:
+        return socket.create_server(settings.address, family=family)
+    except OSError as error:
+        taken = error.errno == errno.EADDRINUSE
+        cause = "another program has that port" if taken else error.strerror
+        reason = f"cannot listen on {settings.listen} ({cause}): change listen in [web]"
+        if "listen" in settings.model_fields_set:
+            raise ConfigError(reason) from error
+        log.warning("no dashboard", reason=reason)
+        return None
+
+
+def _own_url(host: str, port: int) -> str:
+    if host in ("0.0.0.0", "::"):
+        host = socket.gethostname()
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+@contextmanager
+def _running(app: Any, listener: socket.socket) -> Iterator[None]:
+    logging.getLogger("waitress.queue").setLevel(logging.ERROR)  # a page's pictures always queue
+    channels: dict[int, Any] = {}
+    server: Any = create_server(
+        app,
+        channels,
+        sockets=[listener],
+        threads=_THREADS,
+        ident="tilewatch",
+        asyncore_use_poll=True,
+        max_request_body_size=1024,
+    )
+    stop = threading.Event()
+
+    def serve() -> None:
+        while not stop.is_set():
+            wasyncore.loop(1, use_poll=True, map=channels, count=1)
+
+    thread = threading.Thread(target=serve, name="dashboard", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        server.pull_trigger()
+        thread.join()
+        server.task_dispatcher.shutdown()
+        wasyncore.close_all(channels)
