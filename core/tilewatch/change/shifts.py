@@ -1,0 +1,132 @@
+"""Lasting shifts in a tile's area per NDVI class: where most methods agree, and weather is not enough."""
+
+import datetime as dt
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+from numpy.typing import ArrayLike
+
+from tilewatch.arrays import Dates, Days, Floats, as_days, as_floats
+from tilewatch.change.change_points import METHODS
+from tilewatch.change.shares import CLASSES, adjusted, by_quarter
+from tilewatch.errors import InputError
+
+_YEARS_BEFORE, _YEARS_AFTER = 3, (2, 3, 4, 5)
+MIN_YEARS = _YEARS_BEFORE + _YEARS_AFTER[0]
+MIN_SIZE = 0.05
+_NEAR = 2  # quarters within which change points agree
+_LEVEL = 0.0005  # set by replay: the date is chosen from the data, and is looked at again every quarter
+_LEAST_CORRELATION, _MOST_CORRELATION = 0.2, 0.6  # of one year with the next: few years tell it poorly
+
+
+@dataclass(frozen=True)
+class Shift:
+    """`change` is in each class's share. `size` is the share of the area that moved, net."""
+
+    date: dt.date
+    change: tuple[float, ...]
+    methods: tuple[str, ...]
+
+    @property
+    def size(self) -> float:
+        return sum(map(abs, self.change)) / 2
+
+    @property
+    def gained(self) -> str:
+        return CLASSES[int(np.argmax(self.change))]
+
+    @property
+    def lost(self) -> str:
+        return CLASSES[int(np.argmin(self.change))]
+
+    @property
+    def rising(self) -> bool:
+        return bool(np.arange(len(CLASSES)) @ self.change > 0)
+
+
+@dataclass(frozen=True)
+class Changes:
+    """`shares` are seasonally adjusted. `agreed` has the dates that most methods find, lasting or not."""
+
+    quarters: Days
+    shares: Floats
+    points: dict[str, list[dt.date]]
+    agreed: dict[dt.date, tuple[str, ...]]
+    shifts: list[Shift]
+
+
+def shifts(shares: ArrayLike, dates: Dates) -> list[Shift]:
+    """From the results of `class_shares`."""
+    return changes(shares, dates).shifts
+
+
+def changes(shares: ArrayLike, dates: Dates) -> Changes:
+    """The shifts, and all that led to them. Too short a series has no change points."""
+    given = as_floats(shares, "shares").astype(float)
+    if given.shape[1:] != (len(CLASSES),):
+        raise InputError(f"shares must be (time, {len(CLASSES)} classes), but its shape is {given.shape}")
+    days = as_days(dates, len(given))
+    values, quarters = by_quarter(adjusted(given, days), days)
+    years = quarters.astype("datetime64[M]").astype(int) / 12
+    enough = len(values) >= 2 * MIN_YEARS and years[-1] - years[0] >= MIN_YEARS - 0.25
+    points = {name: method(values, years) if enough else [] for name, method in METHODS.items()}
+    agreed, found, start = _agreements(points), [], 0
+    for index, methods in agreed.items():
+        if (change := _lasting(values[start:], years[start:] - years[index])) is not None:
+            found.append(Shift(quarters[index].item(), tuple(change.tolist()), methods))
+            start = index
+    return Changes(
+        quarters,
+        values,
+        {name: quarters[own].tolist() for name, own in points.items()},
+        {quarters[index].item(): methods for index, methods in agreed.items()},
+        found,
+    )
+
+
+def _agreements(points: dict[str, list[int]]) -> dict[int, tuple[str, ...]]:
+    votes, agreed = [(index, name) for name, own in points.items() for index in own], {}
+
+    def backers(index: int, reach: int = _NEAR) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for other, name in votes if abs(other - index) <= reach))
+
+    while votes:
+        best = max(
+            (index for index, _ in votes), key=lambda each: (len(backers(each)), len(backers(each, 0)))
+        )
+        if 2 * len(backers(best)) <= len(points):
+            break
+        near = sorted(index for index, _ in votes if abs(index - best) <= _NEAR)
+        agreed[near[len(near) // 2]] = backers(best)
+        votes = [each for each in votes if abs(each[0] - best) > _NEAR]
+    return dict(sorted(agreed.items()))
+
+
+def _lasting(values: Floats, since: Floats) -> Floats | None:
+    """The change at time 0, if it stands out from good and bad years. A later return does not undo it."""
+    year = np.floor(since + 0.01).astype(int)
+    whole = np.unique(year[(year >= since[0] - 0.01) & (year + 0.74 <= since[-1])])
+    means = np.array([values[year == each].mean(axis=0) for each in whole])
+    before = means[whole < 0]
+    for span in _YEARS_AFTER:
+        after = means[(whole >= 0) & (whole < span)]
+        if len(before) >= _YEARS_BEFORE and len(after) >= _YEARS_AFTER[0] and _stands_out(before, after):
+            return np.asarray(after.mean(axis=0) - before.mean(axis=0))
+    return None
+
+
+def _stands_out(before: Floats, after: Floats) -> bool:
+    """A t-test on yearly means that allows for serial correlation. Every year after must take part."""
+    change = after.mean(axis=0) - before.mean(axis=0)
+    if np.abs(change).sum() / 2 < MIN_SIZE:
+        return False
+    old, new = ((each - before.mean(axis=0)) @ change / (change @ change) for each in (before, after))
+    residuals = np.r_[old, new - 1]
+    squares, freedom = residuals @ residuals + 1e-12, len(residuals) - 2
+    correlation = np.clip(residuals[1:] @ residuals[:-1] / squares, _LEAST_CORRELATION, _MOST_CORRELATION)
+    weights = np.r_[np.full(len(old), -1 / len(old)), np.full(len(new), 1 / len(new))]
+    variance = (
+        squares / freedom * weights @ scipy.linalg.toeplitz(correlation ** np.arange(len(weights))) @ weights
+    )
+    return bool(new.min() > 0.5 and 2 * scipy.special.stdtr(freedom, -1 / np.sqrt(variance)) < _LEVEL)

@@ -1,0 +1,94 @@
+"""Structural change in a linear regression: Bai and Perron's breakpoints, and tests for having any.
+
+A break is the index of the first value after it, which is also R's one-based index of the last before it.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from tilewatch.arrays import Floats
+
+WINDOW = 0.15  # of the series, in a moving sum
+# Chu, Hornik and Kuan (1995), for that window.
+_MOSUM_LIMITS, _MOSUM_P = (0, 1.1211, 1.2059, 1.2845, 1.3767), (1, 0.1, 0.05, 0.025, 0.01)
+_TINY = 1e-12  # keeps an exact fit from dividing by zero
+
+
+@dataclass(frozen=True)
+class Partitions:
+    """The best breaks for each number of them, from none up."""
+
+    breaks: list[list[int]]
+    rss: Floats
+    bic: Floats
+
+    @property
+    def best(self) -> list[int]:
+        return self.breaks[int(self.bic.argmin())]
+
+
+def fitted(values: Floats, design: Floats, breaks: list[int]) -> Floats:
+    """By least squares in each segment."""
+    segments = zip(np.split(design, breaks), np.split(values, breaks), strict=True)
+    return np.concatenate([x @ np.linalg.lstsq(x, y)[0] for x, y in segments])
+
+
+def _segment_rss(values: Floats, design: Floats, least: int) -> Floats:
+    """By (start, stop), and infinite for a segment that is too short."""
+    both = np.column_stack([design, values])
+    sums = np.cumsum(np.pad(both[:, :, None] * both[:, None], [(1, 0), (0, 0), (0, 0)]), axis=0)
+    start, stop = np.triu_indices(len(sums), least)
+    own = sums[stop] - sums[start]
+    xx, xy = own[:, :-1, :-1] + 1e-10 * np.eye(design.shape[1]), own[:, :-1, -1:]
+    table = np.full((len(sums), len(sums)), np.inf)
+    table[start, stop] = np.maximum(own[:, -1, -1] - (xy * np.linalg.solve(xx, xy)).sum(axis=(1, 2)), 0)
+    return table
+
+
+def breakpoints(values: Floats, design: Floats, least: int) -> Partitions:
+    """No segment has fewer than `least` values."""
+    count, table = len(values), _segment_rss(values, design, least)
+    cost, paths = table[0], [list[int]() for _ in table]
+    breaks, totals = [paths[-1]], [cost[-1]]
+    for _ in range(count // least - 1):
+        options = cost[:, None] + table
+        cost, paths = options.min(axis=0), [[*paths[last], int(last)] for last in options.argmin(axis=0)]
+        breaks.append(paths[-1])
+        totals.append(cost[-1])
+    rss, parameters = np.array(totals), (design.shape[1] + 1) * np.arange(1, len(totals) + 1)
+    deviance = count * (np.log(2 * np.pi * np.maximum(rss / count, _TINY)) + 1)
+    return Partitions(breaks, rss, deviance + parameters * np.log(count))
+
+
+def _fluctuation(values: Floats, design: Floats) -> Floats:
+    residuals = values - fitted(values, design, [])
+    variance = max(residuals @ residuals / (len(values) - design.shape[1]), _TINY)
+    return np.asarray(np.r_[0, residuals.cumsum()] / np.sqrt(variance * len(values)))
+
+
+def ols_cusum(values: Floats, design: Floats) -> tuple[float, float]:
+    """The statistic and its p-value."""
+    statistic = float(np.abs(_fluctuation(values, design)).max())
+    return statistic, float(scipy.special.kolmogorov(statistic))
+
+
+def ols_mosum(values: Floats, design: Floats) -> tuple[float, float]:
+    """The statistic and its p-value, which comes from a table that ends at 0.01."""
+    sums, width = _fluctuation(values, design), max(int(WINDOW * len(values)), 1)
+    statistic = float(np.abs(sums[width:] - sums[:-width]).max())
+    return statistic, float(np.interp(statistic, _MOSUM_LIMITS, _MOSUM_P))
+
+
+def sup_f(values: Floats, design: Floats, least: int) -> tuple[float, float]:
+    """The statistic, and its p-value by DeLong's approximation, which holds for small ones."""
+    (count, terms), table = design.shape, _segment_rss(values, design, least)
+    split = max((table[0] + table[:, -1]).min(), _TINY)
+    statistic = float((table[0, -1] - split) / split * (count - 2 * terms))
+    if statistic <= terms + 1:
+        return statistic, 1.0
+    span = 2 * math.log(count / least - 1)
+    density = (statistic / 2) ** (terms / 2) * math.exp(-statistic / 2) / math.gamma(terms / 2)
+    return statistic, min(float(density * ((1 - terms / statistic) * span + 4 / statistic)), 1.0)

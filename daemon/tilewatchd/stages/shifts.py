@@ -1,0 +1,83 @@
+"""The tile's area in each NDVI class, and the lasting shifts in it."""
+
+import datetime as dt
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tilewatch.arrays import Days, Floats
+from tilewatch.change.change_points import METHODS
+from tilewatch.change.shares import CLASSES, months_of, shares_of, tally
+from tilewatch.change.shifts import MIN_YEARS, Shift, shifts
+from tilewatch.patches import outline_of
+from tilewatchd.stages import sentences
+from tilewatchd.stages.series import Series, covered_until, series_of, whole_years
+from tilewatchd.stages.stage import SWITCHED_OFF, Stage, Task, View, require
+from tilewatchd.store.frame import Frame
+
+_VARIABLE = "ndvi"
+_VALUES_AT_ONCE = 4_000_000
+
+
+def measure_shares(out: Path, year: Series, frame: Frame) -> dict[str, Any]:
+    days = np.array(year.dates, "datetime64[D]")
+    strips = frame.grid.strips(_VALUES_AT_ONCE // (len(year) + 48))
+    counts = np.sum([tally(year.read(window), days) for window in strips], axis=0)
+    months = zip(months_of(days), shares_of(counts).round(6), strict=True)
+    return {
+        "pixels": round(float(counts[2, 0].sum())),
+        "months": {str(month): own.tolist() for month, own in months if np.isfinite(own).all()},
+    }
+
+
+def _plan_shares(view: View) -> Iterator[Task]:
+    """Only finished quarters count, so the search for shifts is made four times a year."""
+    require(view.tile.settings.shifts.enabled, SWITCHED_OFF)
+    require(_VARIABLE in view.tile.variables, f"the tile does not watch {_VARIABLE}")
+    require(view.tile.period != "year", "it needs periods shorter than a year")
+    series, (years, _), end = series_of(view, _VARIABLE), whole_years(view), covered_until(view)
+    require(years >= MIN_YEARS, f"it needs {MIN_YEARS} whole years of images, and has {years}")
+    series = series.until(dt.date(end.year, end.month - (end.month - 1) % 3, 1))
+    require(len(series), f"no composite has {_VARIABLE}")
+    for year, own in groupby(series.images, lambda each: each[0].year):
+        inputs = {"year": replace(series, images=list(own)), "frame": view.frame}
+        yield Task(str(year), measure_shares, inputs)
+
+
+def joined(years: Sequence[Mapping[str, Any]]) -> tuple[Floats, Days]:
+    """The shares and months in the results of `SHARES`."""
+    months = dict(sorted(each for year in years for each in year["months"].items()))
+    return np.reshape(list(months.values()), (-1, len(CLASSES))), np.array(list(months), "datetime64[D]")
+
+
+def find_shifts(out: Path, years: Sequence[Mapping[str, Any]], frame: Frame) -> list[dict[str, Any]]:
+    width, height = frame.grid.pixel_metres
+    hectares = max(year["pixels"] for year in years) * width * height / 10_000
+    return [_finding(each, each.size * hectares, frame) for each in shifts(*joined(years))]
+
+
+def _finding(shift: Shift, hectares: float, frame: Frame) -> dict[str, Any]:
+    change, confidence = shift.size if shift.rising else -shift.size, len(shift.methods) / len(METHODS)
+    area = f"{shift.size:.0%} of the tile ({sentences.area(hectares)})"
+    way = "higher" if shift.rising else "lower"
+    return {
+        "date": str(shift.date),
+        "summary": f"Around {shift.date:%B %Y}, {area} moved to a {way} NDVI class, "
+        f"mostly from {shift.lost} to {shift.gained}.",
+        "geometry": outline_of(np.flatnonzero(frame.inside), frame.grid),
+        "details": sentences.details(_VARIABLE, change, hectares, confidence, "warning"),
+    }
+
+
+def _plan_shifts(view: View) -> Iterator[Task]:
+    require(view.tile.settings.shifts.enabled, SWITCHED_OFF)
+    years = [result.value for _, result in sorted(view.needs(SHARES.name).items())]
+    yield Task(_VARIABLE, find_shifts, {"years": years, "frame": view.frame})
+
+
+SHARES = Stage("class-shares", 1, _plan_shares)
+STAGE = Stage("shifts", 1, _plan_shifts, findings="shift")
