@@ -57,6 +57,21 @@ def draw_all(curves: Sequence[Curve], title: str) -> Figure:
     return figure
 
 
+def draw_one(curves: Sequence[Curve], key: str) -> Figure:
+    """One image against the reference of its own product."""
+    figure = new_figure(3.4, 3.4)
+    figure.set_dpi(200)
+    axes = figure.subplots()
+    for own in (each for each in curves if each.key == key):
+        colour = VERDICTS[own.verdict["verdict"]]
+        axes.plot(np.divide(own.lag, 1000), own.gamma, ".-", color=colour, zorder=5, label="this image")
+        if "limit" in own.verdict:
+            axes.axhline(own.verdict["limit"], color=INK, lw=1, ls="--", label="limit on the mean")
+    _draw_reference(axes, [each for each in curves if each.key[10:] == key[10:]])
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
+    return figure
+
+
 def _dates(curves: Sequence[Curve]) -> Any:
     return [dt.date.fromisoformat(each.key[:10]) for each in curves]
 

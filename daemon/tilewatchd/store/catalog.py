@@ -14,7 +14,7 @@ from tilewatch.granules.grid import LONLAT, Grid
 from tilewatchd.store.state import State, install, remove, sync
 
 _VERSION = "1.1.0"
-_TYPES = {
+MEDIA_TYPES = {
     ".tif": "image/tiff; application=geotiff; profile=cloud-optimized",
     ".geojson": "application/geo+json",
     ".json": "application/json",
@@ -109,7 +109,7 @@ def _item(tile: str, name: PurePosixPath, box: list[float], span: tuple[dt.date,
             _link("root", "../../catalog.json"),
             *(_link(relation, "../collection.json") for relation in ("parent", "collection")),
         ],
-        "assets": {"data": {"href": f"../{name}", "type": _TYPES[name.suffix], "roles": ["data"]}},
+        "assets": {"data": {"href": f"../{name}", "type": MEDIA_TYPES[name.suffix], "roles": ["data"]}},
     }
 
 

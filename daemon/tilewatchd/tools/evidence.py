@@ -1,7 +1,6 @@
 """The picture that lets a person judge an alert."""
 
 import datetime as dt
-import threading
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,11 +11,11 @@ from shapely.geometry import shape
 from tilewatch.arrays import Floats, Mask, mean_of_valid
 from tilewatch.granules.grid import LONLAT, Grid, Window, reproject
 from tilewatchd.config.tiles import Tile
+from tilewatchd.figures.lock import DRAWING
 from tilewatchd.stages.series import Series
 from tilewatchd.store.state import State
 from tilewatchd.tools.stored import stored_series
 
-_DRAWING = threading.Lock()  # matplotlib is not thread-safe
 _YEAR = 365
 _MARGIN_PIXELS, _STRIP_VALUES = 8, 8_000_000
 
@@ -37,7 +36,7 @@ def alert_picture(state: State, tile: Tile, alert: Mapping[str, Any]) -> bytes |
     if not patch.any() or not all(spans):
         return None
     maps, inside, around = _read(series, window, patch, spans)
-    with _DRAWING:
+    with DRAWING:
         from tilewatchd.figures.alerts import Evidence, draw_evidence
         from tilewatchd.figures.style import as_bytes
 

@@ -8,17 +8,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import structlog
 from waitress import create_server, wasyncore
 
 from tilewatchd.config.loading import Config
 from tilewatchd.config.secrets import require_secret
 from tilewatchd.config.web import WebSettings
 from tilewatchd.errors import ConfigError
+from tilewatchd.logs import log
 from tilewatchd.vitals import Vitals
 from tilewatchd.web.app import create_app
 
-log = structlog.get_logger()
 _THREADS = 6
 
 

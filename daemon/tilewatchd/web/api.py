@@ -1,0 +1,69 @@
+"""The JSON behind the pages."""
+
+from flask import Blueprint, Response, abort, jsonify, request
+
+from tilewatch.compositing.variables import RPV_VARIABLES, VARIABLES, title
+from tilewatchd import report
+from tilewatchd.config.fields import nearest
+from tilewatchd.errors import StateError
+from tilewatchd.store.frame import Frame
+from tilewatchd.store.tiles import stored_frame
+from tilewatchd.tools.pixels import as_rows, pixel_series
+from tilewatchd.web import facts
+from tilewatchd.web.site import site
+
+routes = Blueprint("api", __name__, url_prefix="/api")
+
+
+@routes.get("/status")
+def status() -> Response:
+    with site().state() as state:
+        return jsonify(facts.overview(site().config, state))
+
+
+@routes.get("/tiles/<name>")
+def tile(name: str) -> Response:
+    with site().state() as state:
+        return jsonify(facts.tile_facts(state, site().tile(name)))
+
+
+@routes.get("/tiles/<name>/series")
+def series(name: str) -> Response:
+    tile = site().tile(name)
+    variable, known = request.args.get("variable", tile.variables[0]), (*VARIABLES, *RPV_VARIABLES)
+    if variable not in known:
+        abort(400, f'unknown variable "{variable}": {nearest(variable, known)}')
+    with site().state() as state:
+        frame = stored_frame(state, tile) or abort(404, f"{name} has no image yet: see the overview")
+        lon, lat = _point(frame)
+        try:
+            rows = list(as_rows(pixel_series(state, tile, variable, lon, lat)))
+        except StateError as error:
+            abort(404, str(error))
+    return jsonify(variable=variable, title=title(variable), lon=lon, lat=lat, series=rows)
+
+
+def _point(frame: Frame) -> tuple[float, float]:
+    lon, lat = (request.args.get(name, type=float) for name in ("lon", "lat"))
+    if lon is not None and lat is not None:
+        return lon, lat
+    row, column = (request.args.get(name, -1, type=int) for name in ("row", "column"))
+    height, width = frame.grid.shape
+    if not (0 <= row < height and 0 <= column < width):
+        abort(
+            400, f"name a pixel: give lon and lat, or row (0 to {height - 1}) and column (0 to {width - 1})"
+        )
+    return facts.place(frame.grid, row + 0.5, column + 0.5)
+
+
+@routes.get("/alerts")
+def alerts() -> Response:
+    with site().state() as state:
+        return jsonify(report.alerts(state, request.args.get("tile"), request.args.get("kind")))
+
+
+@routes.get("/alerts/<key>")
+def alert(key: str) -> Response:
+    with site().state() as state:
+        found = facts.find_alert(state, key) | {"deliveries": facts.deliveries(state, key)}
+    return jsonify(report.as_geojson([found])["features"][0])

@@ -1,0 +1,69 @@
+"""The three pages: the overview, a tile and an alert."""
+
+import datetime as dt
+from typing import Any
+
+from flask import Blueprint, render_template, request, url_for
+from shapely.geometry import shape
+
+from tilewatchd import report
+from tilewatchd.figures.maps import MASK_COLOURS
+from tilewatchd.web import facts
+from tilewatchd.web.site import site
+
+routes = Blueprint("pages", __name__)
+_SIMULATED_SOURCE = "simulated-archive"
+
+
+@routes.app_template_global()
+def link(endpoint: str, **values: Any) -> str:
+    """Relative, so that a proxy may put the dashboard under any path."""
+    return ("../" * (request.path.count("/") - 1) or "./") + url_for(endpoint, **values).removeprefix("/")
+
+
+@routes.app_template_global()
+def simulated() -> bool:
+    return _SIMULATED_SOURCE in site().config.sources
+
+
+@routes.app_template_filter()
+def ago(moment: str | None) -> str:
+    if not moment:
+        return "never"
+    age = dt.datetime.now(dt.UTC) - dt.datetime.fromisoformat(moment).replace(tzinfo=dt.UTC)
+    is_day = "T" not in moment
+    for name, seconds in (("day", 86_400), ("hour", 3600), ("minute", 60))[: 1 if is_day else 3]:
+        if (count := int(age.total_seconds() // seconds)) > 0:
+            return f"{count:,} {name}{'s' * (count > 1)} ago"
+    return "today" if is_day else "just now"
+
+
+def _open_first(alerts: list[report.Report]) -> list[report.Report]:
+    return sorted(alerts, key=lambda each: (facts.is_open(each), each["date"]), reverse=True)
+
+
+@routes.get("/")
+def overview() -> str:
+    with site().state() as state:
+        status, alerts = facts.overview(site().config, state), report.alerts(state)
+    alerts = _open_first([each for each in alerts if facts.is_open(each)])
+    return render_template("overview.html", status=status, alerts=alerts, stuck=site().vitals.stuck())
+
+
+@routes.get("/tiles/<name>")
+def tile(name: str) -> str:
+    own = site().tile(name)
+    with site().state() as state:
+        status = report.status(site().config, state)
+        alerts, downloads = _open_first(report.alerts(state, name)), facts.downloads(state, own)
+    summary = next(each for each in status["tiles"] if each["name"] == name)
+    return render_template("tile.html", tile=summary, alerts=alerts, downloads=downloads, mask=MASK_COLOURS)
+
+
+@routes.get("/alerts/<key>")
+def alert(key: str) -> str:
+    with site().state() as state:
+        found, deliveries = facts.find_alert(state, key), facts.deliveries(state, key)
+    point = shape(found["geometry"]).representative_point() if found["geometry"] else None
+    watched = found["tile"] in site().config.tiles
+    return render_template("alert.html", alert=found, deliveries=deliveries, point=point, watched=watched)

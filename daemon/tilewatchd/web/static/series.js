@@ -1,0 +1,67 @@
+// One pixel's series, drawn to the width that the page has.
+
+import { roundDown } from "./dom.js";
+
+const [HEIGHT, LEFT, RIGHT, TOP, BOTTOM] = [240, 42, 16, 10, 24];
+const DAY = 86400e3;
+
+function shape(tag, attributes, ...children) {
+  const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
+  node.append(...children);
+  return node;
+}
+
+function scale(values, from, to, leastSpan) {
+  const [low, high] = [Math.min(...values), Math.max(...values)];
+  const margin = Math.max((high - low) * 0.03, leastSpan / 2);
+  const map = (value) => from + ((to - from) * (value - low + margin)) / (high - low + 2 * margin);
+  return Object.assign(map, { low: low - margin, high: high + margin });
+}
+
+function valueAxis(y, width) {
+  const step = roundDown((y.high - y.low) / 3);
+  const marks = [];
+  for (let count = Math.ceil(y.low / step); count * step <= y.high; count++) {
+    const at = y(count * step);
+    marks.push(shape("line", { class: "rule", x1: LEFT, x2: width - RIGHT, y1: at, y2: at }));
+    marks.push(shape("text", { x: LEFT - 6, y: at + 4, "text-anchor": "end" }, +(count * step).toPrecision(6)));
+  }
+  return marks;
+}
+
+function timeAxis(x, rows, width) {
+  const days = (x.high - x.low) / DAY;
+  const length = days > 1000 ? 4 : days > 90 ? 7 : 10;
+  const labels = [...new Set(rows.map((row) => row.date.slice(0, length)))].filter((each) => Date.parse(each) >= x.low);
+  const every = Math.ceil(labels.length / (width / (length * 9 + 20)));
+  return labels
+    .filter((_, index) => index % every === 0)
+    .map((label) => shape("text", { x: x(Date.parse(label)), y: HEIGHT - 6, "text-anchor": "middle" }, label));
+}
+
+function point(row, x, y, r) {
+  const [cx, reach] = [x(Date.parse(row.date)), 1.96 * (row.sd ?? 0)];
+  const title = shape("title", {}, `${row.date}: ${row.value} (${row.origin})`);
+  const dot = shape("circle", { class: row.removed ? "removed" : row.origin, cx, cy: y(row.value), r }, title);
+  const bar = { class: "error", x1: cx, x2: cx, y1: y(row.value - reach), y2: y(row.value + reach) };
+  return reach ? [shape("line", bar), dot] : [dot];
+}
+
+export function drawSeries(svg, rows, date) {
+  const known = rows.filter((row) => row.value !== null);
+  if (!known.length) return svg.replaceChildren(shape("text", { x: LEFT, y: 40 }, "This pixel has no value."));
+  const width = svg.getBoundingClientRect().width;
+  const x = scale(rows.map((row) => Date.parse(row.date)), LEFT, width - RIGHT, DAY);
+  const reaches = known.flatMap((row) => [-1.96, 1.96].map((z) => row.value + z * (row.sd ?? 0)));
+  const y = scale(reaches, HEIGHT - BOTTOM, TOP, 0.001);
+  const trend = rows.filter((row) => row.trend !== null).map((row) => [x(Date.parse(row.date)), y(row.trend)]);
+  const now = date ? [x(Date.parse(date))] : [];
+  svg.replaceChildren(
+    ...valueAxis(y, width),
+    ...timeAxis(x, rows, width),
+    ...now.map((at) => shape("line", { class: "now", x1: at, x2: at, y1: TOP, y2: HEIGHT - BOTTOM })),
+    shape("polyline", { class: "trend", points: trend.join(" ") }),
+    ...known.flatMap((row) => point(row, x, y, width < 600 ? 1.8 : 2.8)),
+  );
+}
