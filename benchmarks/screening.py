@@ -12,7 +12,7 @@ from kit.simulated import FIRST, label, near_nadir, observe, scored, tile
 from tilewatchd.demo.landscape import Fire, Landscape
 from tilewatchd.demo.sensor import Sensor
 
-OFF = ["composite", "pia", "rpv"]
+OFF = ["composite", "pia", "rpv", "breaks"]
 ROMANIA = """
     [products.s2]
     files = "*10m.nc"

@@ -12,12 +12,12 @@ from tilewatchd.demo.landscape import Landscape
 from tilewatchd.demo.sensor import Sensor
 
 TERRA, AQUA = Sensor(), Sensor("MYD09GA", hour=13.5, gain=1.05)
-OFF = ["composite", "rpv"]
+OFF = ["composite", "rpv", "breaks"]
 
 
 def handover(project, land):
-    observe(project, land, TERRA, near_nadir(TERRA, 0, 730))
-    observe(project, land, AQUA, near_nadir(AQUA, 730, 1460))
+    observe(project, land, TERRA, near_nadir(TERRA, 0, 550))
+    observe(project, land, AQUA, near_nadir(AQUA, 550, 1100))
     project.configure(tile("MOD09GA", "MYD09GA", off=OFF)).run()
     lines = json.loads((project.state / "products/t/pia/corrections.json").read_text())["products"]["MYD09GA"]
     means = project.raster("pia/statistics.tif")
@@ -33,11 +33,16 @@ def handover(project, land):
 
 
 def drift(project, land, rate):
-    """Looked at every half year."""
+    """With every second usable day, looked at every half year."""
     sensor, found = replace(TERRA, drift=rate), "never in 5 years"
     project.configure(tile(off=OFF))
     for half in range(6, 11):
-        observe(project, land, sensor, near_nadir(sensor, 0 if half == 6 else 183 * (half - 1), 183 * half))
+        observe(
+            project,
+            land,
+            sensor,
+            near_nadir(sensor, 0 if half == 6 else 183 * (half - 1), 183 * half, step=2),
+        )
         project.run()
         if project.ask("alerts"):
             found = f"after {half / 2} years"

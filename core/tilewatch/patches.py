@@ -62,3 +62,15 @@ def _cut(polygon: Any) -> Any:
     near, far = (polygon.buffer(0) & shapely.box(edge, -90, edge + 360, 90) for edge in (-180, 180))
     halves = (near, shapely.transform(far, lambda xy: xy - [360, 0]))
     return shapely.union_all([part for part in shapely.get_parts(halves) if part.area])
+
+
+def outline_of(pixels: Integers, grid: Grid) -> dict[str, Any]:
+    """One GeoJSON shape around pixels that are given by their flat indices."""
+    rows, columns = np.divmod(pixels, grid.width)
+    window = slice(int(rows.min()), int(rows.max()) + 1), slice(int(columns.min()), int(columns.max()) + 1)
+    mask = np.zeros(grid.crop(window).shape, bool)
+    mask[rows - rows.min(), columns - columns.min()] = True
+    parts = shapely.get_parts(
+        [shapely.geometry.shape(e) for e in Patches.find(mask, grid.crop(window)).outlines()]
+    )
+    return dict(shapely.geometry.mapping(parts[0] if len(parts) == 1 else shapely.MultiPolygon(list(parts))))

@@ -1,7 +1,6 @@
 """Trying out a config: each catalog is searched, its newest granule read, and each receiver reached."""
 
 import datetime as dt
-import shutil
 import tempfile
 import threading
 from collections.abc import Iterator, Sequence
@@ -60,10 +59,6 @@ def check(config: Config) -> Iterator[Trial]:
             yield Trial(f"notifier {name}", explain(error))
         else:
             yield Trial(f"notifier {name}")
-
-
-def free_bytes(state_dir: Path) -> int:
-    return shutil.disk_usage(next(each for each in (state_dir, *state_dir.parents) if each.exists())).free
 
 
 @dataclass(frozen=True)

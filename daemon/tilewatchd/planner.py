@@ -4,6 +4,7 @@ Late data, reprocessing, a flipped verdict, a changed setting and a crash are al
 """
 
 import json
+import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ from tilewatchd.store.results import Outcome, Result, Results
 from tilewatchd.store.state import State, sync
 from tilewatchd.store.tiles import observations, stored_frame, unread
 from tilewatchd.threads import for_each
+from tilewatchd.vitals import Vitals
 
 
 def execute(job: Callable[..., Any], out: Path, arguments: Mapping[str, Any]) -> Outcome:
@@ -33,7 +35,7 @@ def execute(job: Callable[..., Any], out: Path, arguments: Mapping[str, Any]) ->
 
 @dataclass(frozen=True)
 class Refresh:
-    """`settled` says that no granule was waiting and no task failed, so that alerts may be raised."""
+    """`settled` says that no granule was waiting and no needed task failed, so alerts may be raised."""
 
     view: View
     settled: bool
@@ -46,6 +48,7 @@ class Planner:
     state: State
     executor: Executor
     threads: int
+    vitals: Vitals
     progress: Callable[[Tile, str, int, int], None]
 
     def refresh(self, tile: Tile) -> Refresh | None:
@@ -63,15 +66,18 @@ class Planner:
             return None  # after a change of grid, the old products stay until there are new ones
         made, notes = {}, {}
         for stage in STAGES:
+            began = time.monotonic()
             made[stage.name], notes[stage.name] = self._bring_up(stage, view)
+            self.vitals.stage_ran(tile.name, stage.name, time.monotonic() - began)
         self.state.ledger.put("tiles", {"name": tile.name}, stages=json.dumps(notes))
         granules.discard(retired)
         made = {name: count for name, count in made.items() if count}
         if made:
             log.info("tile refreshed", tile=tile.name, images=len(view.observations), changed=made)
-        sound = all(note["state"] in ("on", "off") for note in notes.values())
-        failures = Results(self.state, tile.name).failures()
-        return Refresh(view, sound and not failures and all(each.error for each in backlog))
+        unsound = {name for name, note in notes.items() if note["state"] not in ("on", "off")}
+        unsound |= {each["stage"] for each in Results(self.state, tile.name).failures()}
+        sound = all(stage.aside for stage in STAGES if stage.name in unsound)
+        return Refresh(view, sound and all(each.error for each in backlog))
 
     def _bring_up(self, stage: Stage, view: View) -> tuple[int, dict[str, str]]:
         """How many results changed, and the stage's state for `status`."""

@@ -7,9 +7,11 @@ from typing import Any
 
 from tilewatchd.alerts.states import as_alert
 from tilewatchd.config.loading import Config
+from tilewatchd.config.sources import Catalog
 from tilewatchd.config.tiles import Tile
 from tilewatchd.store.results import Results, merged
-from tilewatchd.store.state import State
+from tilewatchd.store.schema import FORMAT
+from tilewatchd.store.state import State, free_bytes, too_full
 from tilewatchd.store.tiles import stored_frame, unread
 
 Report = dict[str, Any]
@@ -50,8 +52,13 @@ def as_geojson(alerts: list[Report]) -> Report:
 def status(config: Config, state: State) -> Report:
     with state.ledger.transaction():
         failures: list[Report] = []
+        downloads = any(isinstance(config.sources[e.settings.source], Catalog) for e in config.tiles.values())
+        if pause := too_full(state.folder, config.compute.min_free_gb * downloads):
+            failures.append(_failure("disk", str(state.folder), pause))
         return {
             "state_dir": str(state.folder),
+            "format": FORMAT,
+            "free_bytes": free_bytes(state.folder),
             "sources": [_source(config, state, name, failures) for name in config.sources],
             "tiles": [_tile(state, tile, failures) for tile in config.tiles.values()],
             "notifiers": [_notifier(config, state, name, failures) for name in config.notify],
@@ -120,6 +127,12 @@ def _tile(state: State, tile: Tile, failures: list[Report]) -> Report:
         "granules": granules,
         "backlog": sum(not each.error for each in waiting),
         "set_aside": sum(bool(each.error) for each in waiting),
+        "bytes": sum(
+            state.ledger.rows(f"SELECT coalesce(sum(bytes), 0) AS n FROM {table} WHERE tile = ?", tile.name)[
+                0
+            ]["n"]
+            for table in ("pieces", "results")
+        ),
         "images": len(verdicts),
         "first": min(verdicts)[:10] if verdicts else None,
         "last": max(verdicts)[:10] if verdicts else None,

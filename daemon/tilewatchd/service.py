@@ -12,6 +12,7 @@ from typing import Any
 
 from apscheduler.schedulers.background import BackgroundScheduler
 
+from tilewatchd import systemd
 from tilewatchd.alerts import outbox
 from tilewatchd.alerts.findings import Findings
 from tilewatchd.alerts.health import check_health, note_poll
@@ -35,6 +36,7 @@ from tilewatchd.store.results import Results
 from tilewatchd.store.state import State, open_state
 from tilewatchd.threads import Chores
 from tilewatchd.tools.evidence import alert_picture
+from tilewatchd.vitals import Vitals
 from tilewatchd.workers import Workers
 
 # Hears what is being worked on, how many of its steps are done, and how many there are.
@@ -43,15 +45,20 @@ Progress = Callable[[str, int, int], None]
 _RETRY_SECONDS = 60
 # During a backfill a tile is refreshed now and then, for at most about a fifth of the time.
 _FIRST_REFRESH, _SHORTEST_REST, _REST_FACTOR = 5, 15, 4
+# The first has a fixed cost, in compiling, so it waits for so many granules, or else so many seconds more.
+_WORTH_SHOWING, _LONGEST_DELAY = 64, 25
 
 
 class Service:
     def __init__(
         self, config: Config, state: State, executor: Executor, stop: threading.Event, progress: Progress
     ) -> None:
+        # A job may take until its time-out, and may have had to wait for another that did.
+        self.vitals = Vitals(2 * config.compute.job_timeout)
+        self.dashboard: str | None = None  # its address, for links in alerts
         self._config, self._state, self._stop, self._progress = config, state, stop, progress
         self._chores = Chores()
-        self._planner = Planner(state, executor, config.compute.workers + 1, self._task_done)
+        self._planner = Planner(state, executor, config.compute.workers + 1, self.vitals, self._task_done)
         self._planning = threading.Semaphore(config.compute.workers + 1)
         self._rest_until: dict[str, float] = {}
         self._taken: dict[str, int] = defaultdict(int)
@@ -67,12 +74,19 @@ class Service:
                     for tile in tiles
                     for each in tile.products.values()
                 ]
-                self._intakes[name] = Intake(state, executor, source, tiles, remote, self._granule_done)
+                room = config.compute.min_free_gb * remote
+                self._intakes[name] = Intake(state, executor, source, tiles, remote, room, self._granule_done)
 
     def catch_up(self) -> bool:
         """Do all that is due. False if that was cut short, or failed in a way that the ledger cannot show."""
         self._start()
         return self._wait_until_idle() and not self._chores.failed
+
+    def rebuild(self, tile: str) -> None:
+        """Make every result again from the observations, with no source asked."""
+        Results(self._state, tile).distrust()
+        self._chores.wake(self._refresh, tile)
+        self._wait_until_idle()
 
     def watch(self, caught_up: Callable[[], object] = lambda: None) -> None:
         """Run until told to stop."""
@@ -84,14 +98,24 @@ class Service:
         for name in self._feeds:
             every([self._poll, name], seconds=self._config.sources[name].poll)
         every([self._retry], seconds=_RETRY_SECONDS)
-        self._start()
+        if seconds := systemd.watchdog_seconds():
+            every([self._show_life], seconds=seconds)
         scheduler.start()
         try:
+            self._start()
             if self._wait_until_idle():
                 caught_up()
             self._stop.wait()
         finally:
             scheduler.shutdown()
+
+    def _show_life(self) -> None:
+        """Only if the scheduler fires, the ledger answers, and all the work in hand has moved."""
+        self._state.ledger.rows("SELECT 1")
+        if stuck := self.vitals.stuck():
+            log.error("work is stuck, so systemd's watchdog will restart the daemon", work=stuck)
+        else:
+            systemd.notify(WATCHDOG=1)
 
     def _wait_until_idle(self) -> bool:
         while not self._stop.is_set():
@@ -124,7 +148,9 @@ class Service:
     def _poll(self, source: str) -> None:
         # Every tile is polled before any download, so that one download serves them all.
         for feed in self._feeds[source]:
-            if news := feed.poll():
+            with self.vitals.working(f"poll of {source}"):
+                news = feed.poll()
+            if news:
                 self._behind.add(feed.tile.name)
             note_poll(self._state.ledger, feed.tile.name, feed.product.name, news)
         self._chores.wake(self._take_in, source)
@@ -135,7 +161,8 @@ class Service:
         for tile in tiles:
             self._rest_until[tile.name] = time.monotonic() + _FIRST_REFRESH
         try:
-            self._intakes[source].run()
+            with self.vitals.working(f"intake of {source}"):
+                self._intakes[source].run()
         finally:
             self._chores.wake(self._check_health)
             for tile in tiles:
@@ -145,17 +172,20 @@ class Service:
     def _granule_done(self, tile: Tile, left: int) -> None:
         source = tile.settings.source
         self._taken[source] += 1
+        self.vitals.moved(f"intake of {source}")
         self._progress(f"{source}: granules", self._taken[source], self._taken[source] + left)
         self._behind.add(tile.name)
-        if left and time.monotonic() > self._rest_until[tile.name]:
+        delay = _LONGEST_DELAY * (self._taken[source] < _WORTH_SHOWING)
+        if left and time.monotonic() > self._rest_until[tile.name] + delay:
             self._rest_until[tile.name] = float("inf")
             self._chores.wake(self._refresh, tile.name)
 
     def _task_done(self, tile: Tile, stage: str, done: int, total: int) -> None:
+        self.vitals.moved(f"refresh of {tile.name}")
         self._progress(f"{tile.name}: {stage}", done, total)
 
     def _refresh(self, name: str) -> None:
-        with self._planning:
+        with self._planning, self.vitals.working(f"refresh of {name}"):
             began = time.monotonic()
             self._behind.discard(name)
             try:
@@ -193,8 +223,11 @@ class Service:
             self._chores.wake(self._deliver, name)
 
     def _deliver(self, notifier: str) -> None:
-        send = sender(self._config.notify[notifier], picture=self._picture)
+        send = sender(self._config.notify[notifier], link=self._link, picture=self._picture)
         outbox.deliver(self._state.ledger, notifier, send)
+
+    def _link(self, alert: str) -> str | None:
+        return self.dashboard and f"{self.dashboard}/alerts/{alert}"
 
     def _picture(self, alert: Mapping[str, Any]) -> bytes | None:
         return alert_picture(self._state, self._config.tile(alert["tile"]), alert)

@@ -26,9 +26,13 @@ def test_the_demo_finds_its_own_story_and_says_where_to_look(tmp_path):
     land = story(dt.date.fromisoformat(images[0]["date"]))
     decline, fire = map(land.patch, land.events)
     grid = grid_of(land.shape)
-    outlines = [transform_geom("EPSG:4326", grid.crs, each["geometry"]) for each in demo.ask("alerts")]
+    outlines = [
+        transform_geom("EPSG:4326", grid.crs, each["geometry"])
+        for each in demo.ask("alerts")
+        if each["kind"] != "shift"
+    ]
     alerted = features.geometry_mask(outlines, grid.shape, grid.transform, invert=True)
-    assert alerted[decline].mean() > 0.5
+    assert min(alerted[decline].mean(), alerted[fire].mean()) > 0.5
     assert alerted[~decline & ~fire].mean() < 0.02
     with rasterio.open(demo.state / "products/simulated/trend/ndvi.tif") as file:
         assert np.nanmedian(file.read(1)[fire]) < -0.02

@@ -49,6 +49,11 @@ def test_a_sentinel_2_cube_gets_verdicts_statistics_fills_and_a_trend(project, d
         assert (file.descriptions[0], file.units[0]) == ("slope", "1/year")
         assert np.isfinite(file.read(1)).all()
 
+    # Model-labelled from true-colour pictures: a road built by 2017, and two clearings cut by summer 2019.
+    years = project.raster("breaks/ndvi.tif", "romania")["year"]
+    assert (years[[8, 71, 47], [36, 47, 65]] // 1).tolist() == [2017, 2019, 2019]
+    assert np.isnan(years[60:, :5]).all()
+
     catalog = pystac.Catalog.from_file(project.state / "products/catalog.json")
     listed = {Path(item.assets["data"].get_absolute_href()) for item in catalog.get_items(recursive=True)}
     assert listed == {

@@ -11,8 +11,11 @@ from tilewatch.arrays import DAYS_PER_YEAR, Dates, Floats, Mask, as_days, as_flo
 from tilewatch.errors import InputError
 
 MIN_YEARS = 4
-FALSE_DISCOVERY_RATE = 0.05
+# Low, because a daemon takes the test again each year, and a run of good years moves all pixels together.
+FALSE_DISCOVERY_RATE = 0.01
+_BORROWED = 3  # degrees of freedom, from the scatter of the other pixels
 _SEASONS = 24
+_FEWEST_TO_POOL = 25
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,7 @@ class Trends:
 
 
 def detect_trends(cube: ArrayLike, dates: Dates) -> Trends:
-    """Find the pixels whose yearly level rises or falls, allowing 5% false discoveries among those marked.
+    """Find the pixels whose yearly level rises or falls, allowing 1% false discoveries among those marked.
 
     >>> dates = np.arange("2010-01", "2020-01", dtype="datetime64[M]")
     >>> years = np.arange(120) / 12
@@ -33,12 +36,12 @@ def detect_trends(cube: ArrayLike, dates: Dates) -> Trends:
     >>> trends.significant.tolist(), trends.slope[1].round(2).item()
     ([False, True], -0.05)
     """
-    slope, p = yearly_trend(cube, dates)
+    slope, p = yearly_trend(*yearly_means(cube, dates))
     return Trends(discoveries(p), slope)
 
 
-def yearly_trend(cube: ArrayLike, dates: Dates) -> tuple[Floats, Floats]:
-    """Each pixel's slope per year and its two-sided p-value, from a t-test on yearly mean anomalies.
+def yearly_means(cube: ArrayLike, dates: Dates) -> tuple[Floats, Floats]:
+    """Each pixel's mean anomaly in each year, and its time in years, both about their own mean.
 
     Values within a year are correlated, and a good or bad year moves them together, so a year counts once.
     """
@@ -60,19 +63,48 @@ def yearly_trend(cube: ArrayLike, dates: Dates) -> tuple[Floats, Floats]:
         np.stack([mean_of_valid(array[year == each]) for each in np.unique(year)])
         for array in (anomaly, time)
     )
-    slope, p = _regress(level - mean_of_valid(level), when - mean_of_valid(when))
-    return slope.reshape(values.shape[1:]), p.reshape(values.shape[1:])
+    shape = (len(level), *values.shape[1:])
+    return (level - mean_of_valid(level)).reshape(shape), (when - mean_of_valid(when)).reshape(shape)
 
 
-def _regress(level: Floats, when: Floats) -> tuple[Floats, Floats]:
-    count = np.isfinite(level).sum(axis=0)
-    spread = np.nansum(when**2, axis=0)
-    spread[(count < MIN_YEARS) | (spread < 1e-6)] = np.nan
+def yearly_trend(level: Floats, when: Floats) -> tuple[Floats, Floats]:
+    """The slope, and its two-sided p-value by a t-test that allows for one year resembling the next."""
+    count, spread = np.isfinite(level).sum(axis=0), np.nansum(when**2, axis=0)
+    spread = np.where((count < MIN_YEARS) | (spread < 1e-6), np.nan, spread)
     slope = np.nansum(level * when, axis=0) / spread
-    freedom = np.maximum(count - 2, 1)
+    misfit, freedom = level - slope * when, np.maximum(count - 2, 1)
+    squares = np.nansum(misfit**2, axis=0)
+    if not (tested := np.isfinite(slope)).any():
+        return slope, slope
+    scatter = squares / freedom
+    if tested.sum() >= _FEWEST_TO_POOL:
+        # A few years can line up by chance. The other pixels show how unlikely so little scatter is.
+        typical = np.median((squares / scipy.special.chdtri(freedom, 0.5))[tested])
+        scatter = np.maximum(scatter, (squares + _BORROWED * typical) / (freedom + _BORROWED))
+        freedom = freedom + _BORROWED
+    persistence = _persistence(misfit, squares, float(np.mean(count[tested])))
     # The floor keeps a constant series, whose slope and scatter are both rounding, from passing.
-    error = np.maximum(np.sqrt(np.nansum((level - slope * when) ** 2, axis=0) / (freedom * spread)), 1e-9)
+    error = np.maximum(np.sqrt(scatter / spread * (1 + persistence) / (1 - persistence)), 1e-9)
     return slope, 2 * scipy.special.stdtr(freedom, -np.abs(ratio(slope, error)))
+
+
+def _persistence(misfit: Floats, squares: Floats, years: float) -> float:
+    """The correlation of one year with the next, over all pixels. A fitted line biases it low."""
+    each = ratio(np.nansum(misfit[1:] * misfit[:-1], axis=0), squares)
+    seen = float(np.nanmean(each)) if np.isfinite(each).any() else 0
+    return float(np.clip((seen + 2 / years) / max(1 - 5 / years, 0.4), 0, 0.85))
+
+
+def is_a_step(level: Floats, when: Floats) -> bool:
+    """Whether one jump fits a series of yearly means far better than a line does.
+
+    >>> is_a_step(np.array([1, 1, 1, 0, 0.1]), np.arange(5.0)), is_a_step(np.arange(5.0), np.arange(5.0))
+    (True, False)
+    """
+    level, when = level[np.isfinite(level)], when[np.isfinite(level)]
+    line = np.sum((level - np.polyval(np.polyfit(when, level, 1), when)) ** 2)
+    step = min(np.var(level[:n]) * n + np.var(level[n:]) * (len(level) - n) for n in range(1, len(level)))
+    return bool(step < line / 3)
 
 
 def discoveries(p: Floats) -> Mask:

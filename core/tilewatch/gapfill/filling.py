@@ -77,6 +77,8 @@ def fill_gaps(
     """
     if method not in METHODS:
         raise InputError(f"unknown gap-filling method {method!r}: use one of {', '.join(METHODS)}")
+    if covariates is not None and not METHODS[method].takes_covariates:
+        raise InputError(f'{method!r} takes no covariates: use "auto", "tpswc" or "ssm"')
     images = as_floats(cube, "cube", ndim=3)
     days, extra = as_days(dates, len(images)), _covariates(covariates, images.shape)
     indices, order = _indices(targets, len(images)), np.argsort(days, kind="stable")

@@ -27,6 +27,7 @@ SETS = {
     "before": "the clear images before it",
     "after": "the clear images after it",
     "last": "the last clear image",
+    "next": "the next clear image",
 }
 
 
@@ -34,7 +35,7 @@ def neighbours(day: int, days: Sequence[int]) -> dict[str, list[int]]:
     """Indices into group A's rising `days`, for each of the sets.
 
     >>> neighbours(20, [0, 10, 20, 30, 385])
-    {'season': [1, 3, 4, 0], 'before': [0, 1], 'after': [3, 4], 'last': [1]}
+    {'season': [1, 3, 4, 0], 'before': [0, 1], 'after': [3, 4], 'last': [1], 'next': [3]}
     """
     reach = (_YEARS + 0.5) * DAYS_PER_YEAR
     # Another sensor's pass on the same day may well see the same cloud, and proves nothing.
@@ -47,6 +48,7 @@ def neighbours(day: int, days: Sequence[int]) -> dict[str, list[int]]:
         "before": list(range(max(first - _IN_A_ROW, 0), first)),
         "after": list(range(last, min(last + _IN_A_ROW, len(days)))),
         "last": list(range(max(first - 1, 0), first)),
+        "next": list(range(last, min(last + 1, len(days)))),
     }
     return {name: members for name, members in sets.items() if members}
 

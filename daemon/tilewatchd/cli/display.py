@@ -1,6 +1,7 @@
 """Results as text for people. Names from configs and catalogs are never read as markup or control codes."""
 
 import csv
+import datetime as dt
 import io
 import json
 import re
@@ -12,6 +13,7 @@ from typing import Any
 import click
 from rich import progress as bars
 from rich.console import Console
+from rich.filesize import decimal
 
 from tilewatchd.config.text import as_cell
 from tilewatchd.report import Report
@@ -70,6 +72,9 @@ def say_tile(tile: Report) -> None:
     if tile["images"]:
         verdicts = ", ".join(f"{count} {name}" for name, count in tile["verdicts"].items())
         say(f"  Images: {tile['images']} from {tile['first']} to {tile['last']}; {verdicts}")
+        years = (dt.date.fromisoformat(tile["last"]) - dt.date.fromisoformat(tile["first"])).days / 365.25
+        yearly = f", or {decimal(round(tile['bytes'] / years))} a year" if years >= 1 else ""
+        say(f"  Disk: {decimal(tile['bytes'])}{yearly}")
     if tile["note"]:
         say(f"  Images: none; {tile['note']}")
 

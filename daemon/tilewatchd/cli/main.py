@@ -18,6 +18,7 @@ _MODULES = {
     "filling": ("fill", "evaluate"),
     "changes": ("changes",),
     "alerting": ("alerts", "notify"),
+    "upkeep": ("verify", "rebuild", "backup"),
     "misr": ("misr",),
     "screening": ("bands", "normalize"),
 }

@@ -23,6 +23,7 @@ from tilewatchd.config.starter import LOGINS, box_around, starter
 from tilewatchd.errors import ConfigError
 from tilewatchd.logs import configure_logging
 from tilewatchd.service import check_sizes
+from tilewatchd.store.state import free_bytes
 
 _FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 
@@ -112,7 +113,7 @@ def check(config_path: Path, as_json: bool) -> None:
     if as_json:
         say_json([asdict(each) for each in trials])
     elif stored := sum(each.stored_bytes or 0 for each in trials):
-        free = checking.free_bytes(config.state_dir)
+        free = free_bytes(config.state_dir)
         say(f"Observations will take about {decimal(stored)}, plus products; {decimal(free)} is free.")
     sys.exit(1 if any(each.failure for each in trials) else 0)
 

@@ -1,12 +1,14 @@
 """The commands that run the daemon."""
 
+import os
 import shlex
 import shutil
-import signal
 import sys
 import threading
+import webbrowser
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import click
@@ -16,8 +18,9 @@ from tilewatchd.cli.display import progress_bars, say, say_failures, say_tile
 from tilewatchd.cli.options import config_option, once_option, verbose_option
 from tilewatchd.config.loading import Config, load_config
 from tilewatchd.demo.setup import TILE, demo_archive
+from tilewatchd.lifecycle import Signals, watch
 from tilewatchd.logs import configure_logging, log
-from tilewatchd.service import open_service
+from tilewatchd.service import Service, open_service
 from tilewatchd.store.state import read_state
 
 
@@ -27,9 +30,9 @@ from tilewatchd.store.state import read_state
 @verbose_option
 def run(config_path: Path, once: bool, verbose: bool) -> None:
     """Watch the sources, and keep every tile's products and alerts up to date."""
-    stop = _stop_on_signal()
+    signals = Signals(None if once else config_path)
     configure_logging(verbose)
-    sys.exit(_serve(load_config(config_path), stop, once, lambda: None))
+    sys.exit(_serve(load_config(config_path), signals, once))
 
 
 @click.command()
@@ -46,14 +49,15 @@ def run(config_path: Path, once: bool, verbose: bool) -> None:
 @verbose_option
 def demo(config_path: Path, once: bool, verbose: bool) -> None:
     """Run everything on a simulated archive, with no account or network."""
-    stop = _stop_on_signal()
+    signals = Signals(None if once else config_path)
     configure_logging(verbose)
     with demo_archive(config_path):
         config = load_config(config_path)
         products = config_path.parent / "state" / "products" / TILE
         say("SIMULATED DATA: six years of daily MOD09GA over an invented landscape, served on loopback.")
         say(f"The first maps appear in {products} within a minute.")
-        sys.exit(_serve(config, stop, once, lambda: _say_where_to_look(config, config_path, products, once)))
+        afterword = partial(_say_where_to_look, config, config_path, products, once)
+        sys.exit(_serve(config, signals, once, _open_dashboard, afterword))
 
 
 def _say_where_to_look(config: Config, config_path: Path, products: Path, once: bool) -> None:
@@ -67,33 +71,33 @@ def _say_where_to_look(config: Config, config_path: Path, products: Path, once: 
         say(f"  {shlex.quote(program)} {command} -c {shlex.quote(str(config_path))}")
     for name, what in {
         "filled/ndvi/": "cloud-free NDVI for every 8 days; open these in QGIS",
-        "trend/ndvi.tif": "the slow decline in the north-east, and the fire in the south-west",
+        "trend/ndvi.tif": "the slow decline in the north-east",
+        "breaks/ndvi.tif": "the fire in the south-west",
         "pia/areas.geojson": "the ground that does not change",
         "rpv/red/": "how reflectance depends on sun and view",
     }.items():
         say(f"  {products}/{name:20}{what}")
-    if not once:
+    if once:
+        say("Without --once, the demo also serves a dashboard.")
+    else:
         say("Still watching for new granules: stop with Ctrl-C.")
 
 
-def _stop_on_signal() -> threading.Event:
-    stop = threading.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        # The handler runs in the main thread, which may be holding the event's own lock.
-        signal.signal(number, lambda *_: threading.Thread(target=stop.set, daemon=True).start())
-    return stop
+def _serve(
+    config: Config,
+    signals: Signals,
+    once: bool,
+    started: Callable[[Service], object] = lambda service: None,
+    afterword: Callable[[], None] = lambda: None,
+) -> int:
+    with ExitStack() as bars:
+        progress = bars.enter_context(progress_bars())
 
-
-def _serve(config: Config, stop: threading.Event, once: bool, afterword: Callable[[], None]) -> int:
-    with ExitStack() as stack:
-        bars = stack.enter_context(ExitStack())
-        service = stack.enter_context(open_service(config, stop, bars.enter_context(progress_bars())))
-
-        def caught_up() -> bool:
+        def caught_up(current: Config) -> bool:
             bars.close()
             log.info("caught up")
-            with read_state(config.state_dir) as state:
-                status = report.status(config, state)
+            with read_state(current.state_dir) as state:
+                status = report.status(current, state)
             if once or sys.stdout.isatty():
                 for tile in status["tiles"]:
                     say_tile(tile)
@@ -102,7 +106,17 @@ def _serve(config: Config, stop: threading.Event, once: bool, afterword: Callabl
             return not status["failures"]
 
         if not once:
-            service.watch(caught_up)
+            watch(config, signals, progress, started, caught_up)
             return 0
-        sound = service.catch_up()
-        return 0 if stop.is_set() or (caught_up() and sound) else 1
+        with open_service(config, signals.stop, progress) as service:
+            service.dashboard = config.web.url and config.web.url.rstrip("/")
+            sound = service.catch_up()
+            return 0 if signals.stop.is_set() or (caught_up(config) and sound) else 1
+
+
+def _open_dashboard(service: Service) -> None:
+    if service.dashboard:
+        say(f"The dashboard is at {service.dashboard}")
+        # Without a display, a text browser would take over the terminal.
+        if sys.stdout.isatty() and os.environ.keys() & {"DISPLAY", "WAYLAND_DISPLAY"}:
+            threading.Thread(target=webbrowser.open, args=(service.dashboard,), daemon=True).start()

@@ -26,6 +26,7 @@ def _cores() -> int:
 class Compute(Table):
     workers: int = Field(default_factory=lambda: min(_cores(), 8), ge=1, le=256)
     job_timeout: Seconds = 6 * 3600.0
+    min_free_gb: float = Field(1, ge=0)
 
 
 class ConfigFile(Table):

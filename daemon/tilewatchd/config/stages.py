@@ -119,11 +119,9 @@ class Gapfill(StageSettings):
 
     @model_validator(mode="after")
     def _covariates_are_used(self) -> Self:
-        if (self.covariates or self.elevation or self.stations) and self.method not in (
-            "auto",
-            "tpswc",
-            "ssm",
-        ):
+        if (self.covariates or self.elevation or self.stations) and not fills.METHODS[
+            self.method
+        ].takes_covariates:
             raise ValueError(f'method "{self.method}" takes no covariates: use "auto", "tpswc" or "ssm"')
         return self
 

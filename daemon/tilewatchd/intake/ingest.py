@@ -17,7 +17,7 @@ from tilewatchd.logs import log, log_failure
 from tilewatchd.sources.source import Source
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.granules import Granules, Piece, Record
-from tilewatchd.store.state import State
+from tilewatchd.store.state import State, too_full
 from tilewatchd.store.tiles import recipes, save_grid, stored_frame, unread
 from tilewatchd.threads import for_each
 
@@ -43,12 +43,13 @@ class Intake:
     source: Source
     tiles: Sequence[Tile]
     from_catalog: bool
+    min_free_gb: float
     progress: Callable[[Tile, int], None]
     _outages: int = 0
 
     def run(self) -> None:
         self._outages, began = 0, time.time()
-        while self._outages < _PATIENCE and (backlog := self._backlog(began)):
+        while self._may_go_on() and (backlog := self._backlog(began)):
             for_each(self._take, self._batch(backlog), self.source.connections)
 
     def _backlog(self, now: float) -> list[list[_Want]]:
@@ -67,8 +68,14 @@ class Intake:
 
     def _batch(self, backlog: list[list[_Want]]) -> Iterator[tuple[list[_Want], int]]:
         for done, wants in enumerate(backlog[:_BATCH], 1):
-            if self._outages < _PATIENCE:
-                yield wants, len(backlog) - done
+            if not self._may_go_on():
+                return
+            yield wants, len(backlog) - done
+
+    def _may_go_on(self) -> bool:
+        if pause := too_full(self.state.folder, self.min_free_gb):
+            log.warning("downloads are paused", reason=pause)
+        return not pause and self._outages < _PATIENCE
 
     def _take(self, turn: tuple[list[_Want], int]) -> None:
         wants, left = turn

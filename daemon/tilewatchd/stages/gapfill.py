@@ -142,4 +142,4 @@ def _plan(view: View) -> Iterator[Task]:
             yield Task(f"{variable} {start}", fill, {"around": around, "provisional": provisional} | shared)
 
 
-STAGE = Stage("gapfill", 1, _plan)
+STAGE = Stage("gapfill", 1, _plan, aside=True)

@@ -30,6 +30,7 @@ class Cohort:
     land: int
     reference: list[str]
     window: list[str]
+    yearly: bool
 
 
 def cohorts(view: View) -> dict[str, Cohort]:
@@ -63,6 +64,7 @@ def sort_out(
         "land": land,
         "reference": [image for image in measured if valid[image] > groups.a],
         "window": list(window),
+        "yearly": _YEARS <= len(everyone) == len(window),
     }
 
 

@@ -120,4 +120,4 @@ def _plan(view: View) -> Iterator[Task]:
     yield Task("", add_up, inputs, hints={"shortcut": _difference(view, members, bands)})
 
 
-STAGE = Stage("pia-sums", 1, _plan)
+STAGE = Stage("pia-sums", 1, _plan, aside=True)

@@ -2,6 +2,7 @@
 
 from tilewatchd.stages import (
     anomalies,
+    breaks,
     composite,
     gapfill,
     groups,
@@ -12,7 +13,9 @@ from tilewatchd.stages import (
     seasonality,
     sensors,
     series,
+    shifts,
     trend,
+    trend_alerts,
     variograms,
     yardstick,
 )
@@ -32,6 +35,9 @@ STAGES = (
     series.STAGE,
     seasonality.OUTLIERS,
     seasonality.CYCLES,
+    breaks.STAGE,
     trend.MAPS,
-    trend.FINDINGS,
+    trend_alerts.STAGE,
+    shifts.SHARES,
+    shifts.STAGE,
 )

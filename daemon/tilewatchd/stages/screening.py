@@ -67,6 +67,9 @@ def _by_anomaly(
     limit = anomaly.Limit.of(levels or [0], noise(cohort.band), settings.deviations or anomaly.DEVIATIONS)
 
     def test(key: str) -> Judgement:
+        if cohort.yearly:
+            doubt = "with one image a year, cloud cannot be told from change: only the QA mask applies"
+            return Judgement(Verdict.ACCEPTED, f"{valid_words(cohort.valid[key])}; {doubt}")
         if key not in anomalies or not (found := anomalies[key].value):
             reason = f"{valid_words(cohort.valid[key])}; used, but no clear image nearby sees the same ground"
             return Judgement(Verdict.PROVISIONAL, reason)

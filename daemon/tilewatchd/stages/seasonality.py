@@ -108,5 +108,5 @@ def _plan_outliers(view: View) -> Iterator[Task]:
             yield Task(series.variable, map_outliers, {"series": series, "frame": view.frame})
 
 
-CYCLES = Stage("seasonality", 1, _plan_cycles)
-OUTLIERS = Stage("outliers", 1, _plan_outliers)
+CYCLES = Stage("seasonality", 1, _plan_cycles, aside=True)
+OUTLIERS = Stage("outliers", 1, _plan_outliers, aside=True)

@@ -146,4 +146,4 @@ def _plan(view: View) -> Iterator[Task]:
             yield Task(f"{series.variable} {year}", stack, {"year": own, "frame": view.frame})
 
 
-STAGE = Stage("stacks", 1, _plan)
+STAGE = Stage("stacks", 1, _plan, aside=True)

@@ -85,6 +85,8 @@ class Stage:
     version: int
     plan: Callable[[View], Iterable[Task]]
     findings: str | None = None
+    # If findings rest on none of its results, its failure holds up no alert.
+    aside: bool = False
 
 
 def require(condition: object, reason: str) -> None:

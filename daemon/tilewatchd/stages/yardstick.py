@@ -118,6 +118,11 @@ def fit_lines(
     return fitted
 
 
+def stored(view: View) -> Stored:
+    """Its first row holds the pixels' flat indices, and the rest each usable band's means."""
+    return view.file(PIXELS.name, "", _FILE)
+
+
 def _plan_lines(view: View) -> Iterator[Task]:
     yardstick = view.needs(PIXELS.name)[""].value
     require(yardstick["bands"], next(iter(yardstick["faults"].values()), ""))
@@ -125,7 +130,7 @@ def _plan_lines(view: View) -> Iterator[Task]:
     for member in accepted(view):
         months[f"{member.observation.key[:7]} {member.observation.product}"].append(member)
     shared = {
-        "yardstick": view.file(PIXELS.name, "", _FILE),
+        "yardstick": stored(view),
         "bands": yardstick["bands"],
         "frame": view.frame,
     }

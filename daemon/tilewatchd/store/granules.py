@@ -148,12 +148,14 @@ class Granules:
                 return  # it was revised or withdrawn while it was being read
             self._retire(record.product, record.entry.id)
             for piece in pieces:
+                size = piece.path.stat().st_size
                 install(piece.path, self.state.piece_path(self.tile, piece.date, piece.digest))
                 ledger.put(
                     "pieces",
                     key | {"date": str(piece.date)},
                     digest=piece.digest,
                     layers=" ".join(piece.layers),
+                    bytes=size,
                 )
 
     def set_aside(self, record: Record, reason: str) -> None:

@@ -3,7 +3,7 @@
 import sqlite3
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -90,6 +90,11 @@ class Ledger:
             f" ON CONFLICT ({', '.join(key)}) DO UPDATE SET {updates}",
             *row.values(),
         )
+
+    def copy_to(self, path: Path) -> None:
+        """As it stands at one moment, whoever is writing."""
+        with self._held(), closing(sqlite3.connect(path)) as copy:
+            self._db.conn.backup(copy)
 
     def close(self) -> None:
         with self._lock:

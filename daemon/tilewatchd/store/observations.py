@@ -84,7 +84,7 @@ class Observation:
                 }
         except rasterio.errors.RasterioError as error:
             raise StateError(
-                f"{path} is missing or damaged: delete it and restart, to fetch it again"
+                f"{path} is missing or damaged: stop the daemon, and run `tilewatch verify --repair`"
             ) from error
         flags = layers.pop("flags").astype(np.uint16)
         angles = {name: layers.pop(name) for name in ANGLES if name in layers}

@@ -29,6 +29,10 @@ class Outcome:
     text: str
     files: Mapping[str, str]
 
+    @property
+    def digest(self) -> str:
+        return digest([self.text, self.files])
+
 
 @dataclass(frozen=True)
 class Result:
@@ -79,6 +83,7 @@ class Results:
             if not (old and old.digest and before.get(name) == content)
             or not self.state.result_path(self.tile, name).exists()
         ]
+        size = sum((folder / name).stat().st_size for name in outcome.files)
         gone = before.keys() - outcome.files.keys()
         if changed or gone:
             # Products keep their paths, so a crash from here on must not leave the old row vouching for them.
@@ -89,15 +94,15 @@ class Results:
                 install(folder / name, self.state.result_path(self.tile, name))
             for name in gone:
                 remove(self.state.result_path(self.tile, name))
-            content = digest([outcome.text, outcome.files])
             files = json.dumps(outcome.files)
             self._put(
                 stage,
                 key,
                 fingerprint=fingerprint,
-                digest=content,
+                digest=outcome.digest,
                 files=files,
                 error=None,
+                bytes=size,
                 value=outcome.text,
             )
 
@@ -107,6 +112,12 @@ class Results:
             "INSERT INTO results (tile, stage, key, fingerprint, files, error) VALUES (?, ?, ?, '', '{}', ?)"
             " ON CONFLICT DO UPDATE SET fingerprint = '', error = excluded.error",
             *(self.tile, stage, key, reason),
+        )
+
+    def distrust(self) -> None:
+        """The files stay for readers until they are made again."""
+        self.state.ledger.change(
+            "UPDATE results SET fingerprint = '', digest = NULL WHERE tile = ?", self.tile
         )
 
     def drop(self, stage: str, key: str, old: Result) -> None:

@@ -3,6 +3,8 @@
 from sqlite_utils import Database, Migrations
 
 migrations = Migrations("tilewatch")
+# The number of migrations. tests/states/ keeps a state of each format, which must open for ever.
+FORMAT = 1
 
 _TABLES = (
     # One product's listing for one tile. `query` is a digest of what was asked: the cursor is for that alone.
@@ -23,12 +25,13 @@ _TABLES = (
         PRIMARY KEY (tile, product, id))""",
     """pieces (
         tile TEXT, product TEXT, granule TEXT, date TEXT, digest TEXT NOT NULL, layers TEXT NOT NULL,
+        bytes INTEGER NOT NULL,
         PRIMARY KEY (tile, product, granule, date)) WITHOUT ROWID""",
     # Pieces that no longer count. Their files stay until no job can be reading them.
     """retired (tile TEXT, date TEXT, digest TEXT, PRIMARY KEY (tile, date, digest)) WITHOUT ROWID""",
     """results (
         tile TEXT, stage TEXT, key TEXT, fingerprint TEXT NOT NULL, digest TEXT, files TEXT NOT NULL,
-        error TEXT, value TEXT,
+        error TEXT, bytes INTEGER NOT NULL DEFAULT 0, value TEXT,
         PRIMARY KEY (tile, stage, key))""",
     """findings (
         id TEXT PRIMARY KEY, tile TEXT, kind TEXT NOT NULL, topic TEXT NOT NULL, state TEXT NOT NULL,

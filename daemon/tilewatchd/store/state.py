@@ -13,7 +13,7 @@ from pathlib import Path
 from tilewatchd.errors import StateError
 from tilewatchd.store.ledger import Ledger
 
-_LEDGER = "ledger.sqlite"
+LEDGER = "ledger.sqlite"
 
 
 @dataclass(frozen=True)
@@ -46,11 +46,13 @@ def open_state(folder: Path) -> Iterator[State]:
         try:
             folder.mkdir(parents=True, exist_ok=True)
             fcntl.flock(stack.enter_context((folder / "lock").open("a")), fcntl.LOCK_EX | fcntl.LOCK_NB)
-            ledger = stack.enter_context(closing(Ledger.for_writing(folder / _LEDGER)))
+            ledger = stack.enter_context(closing(Ledger.for_writing(folder / LEDGER)))
             shutil.rmtree(folder / "scratch", ignore_errors=True)
             (folder / "scratch").mkdir(exist_ok=True)
         except BlockingIOError as error:
-            raise StateError(f"another tilewatch is running on {folder}: stop it first") from error
+            raise StateError(
+                f"another tilewatch is running on {folder}, and only one may write there: stop it first"
+            ) from error
         except OSError as error:
             raise StateError(f"cannot write to {folder} ({error.strerror}): change state_dir") from error
         yield State(folder, ledger)
@@ -58,7 +60,7 @@ def open_state(folder: Path) -> Iterator[State]:
 
 @contextmanager
 def read_state(folder: Path) -> Iterator[State]:
-    with closing(Ledger.for_reading(folder / _LEDGER)) as ledger:
+    with closing(Ledger.for_reading(folder / LEDGER)) as ledger:
         yield State(folder, ledger)
 
 
@@ -84,3 +86,14 @@ def remove(path: Path) -> None:
     path.unlink(missing_ok=True)
     with suppress(OSError):
         path.parent.rmdir()
+
+
+def free_bytes(folder: Path) -> int:
+    return shutil.disk_usage(next(each for each in (folder, *folder.parents) if each.exists())).free
+
+
+def too_full(folder: Path, min_free_gb: float) -> str | None:
+    """Why downloads wait, if they do."""
+    if not min_free_gb or (free := free_bytes(folder) / 1e9) >= min_free_gb:
+        return None
+    return f"only {free:.1f} GB is free, under compute.min_free_gb: free some space, and downloads go on"

@@ -1,0 +1,42 @@
+"""The break monitor and the trend test on known truth."""
+
+import numpy as np
+import pytest
+
+from kit import replay
+from tilewatch import detect_trends
+from tilewatch.change.events import events
+from tilewatch.change.monitor import Monitor
+from tilewatchd.demo.landscape import Landscape
+
+
+def test_years_without_change_raise_nothing_and_small_drops_are_confirmed_quickly():
+    land = Landscape((32, 32), 9)
+    cube, days = replay.ndvi_looks(land, 4, step=2)
+    assert replay.break_events(cube, days) == []
+    changed, squares = replay.with_drops(land, cube, days, 0.2, np.random.default_rng(0))
+    assert np.mean(replay.looks_until_confirmed(changed, days, squares) <= 4) >= 0.9
+
+
+@pytest.mark.parametrize(
+    ("looks", "states"), [(2, ["provisional", ""]), (40, ["provisional", "confirmed", "resolved"])]
+)
+def test_an_event_is_provisional_and_then_gone_or_confirmed_and_in_time_resolved(looks, states):
+    monitor, rng, found, seen = Monitor.start(100, 0.1), np.random.default_rng(0), [], [""]
+    for number in range(350):
+        image = 0.6 + 0.15 * np.sin(number * 8 / 58.13) + rng.normal(0, 0.01, (10, 10))
+        image[:4, :4] -= 0.3 * (100 <= number < 100 + looks) * (1 - (number - 100) / 60)
+        found.append(monitor.look(image, 8 * number))
+        own = [e.state for e in events(monitor, np.concatenate(found), 10, 12) if e.change < 0]
+        seen += [state] if (state := "".join(own)) != seen[-1] else []
+    assert seen[1:] == states
+
+
+@pytest.mark.parametrize("correlation", [0.5, 0.7])
+@pytest.mark.parametrize(("steps", "spacing"), [(230, 16), (30, 365)])
+def test_serial_correlation_is_not_a_trend(correlation, steps, spacing):
+    noise = replay.autocorrelated(np.random.default_rng(0), steps, 2000, correlation)
+    assert (
+        detect_trends(noise, np.datetime64("2000-01-01") + spacing * np.arange(steps)).significant.mean()
+        <= 0.01
+    )
