@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from tilewatchd.figures.style import BLUE, INK, VERDICTS, new_figure
 from tilewatchd.store.results import Results, merged
@@ -68,6 +68,8 @@ def draw_one(curves: Sequence[Curve], key: str) -> Figure:
         if "limit" in own.verdict:
             axes.axhline(own.verdict["limit"], color=INK, lw=1, ls="--", label="limit on the mean")
     _draw_reference(axes, [each for each in curves if each.key[10:] == key[10:]])
+    low, high = axes.get_ylim()
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
     return figure
 

@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from flask import Blueprint, Response, jsonify
 from prometheus_client import generate_latest
@@ -19,7 +20,7 @@ from tilewatchd.web.facts import is_open
 from tilewatchd.web.site import site
 
 routes = Blueprint("metrics", __name__)
-_FAILURE_KINDS = ("source", "tile", "granule", "stage", "notifier")
+_FAILURE_KINDS = ("source", "tile", "granule", "stage", "notifier", "disk")
 
 
 @routes.get("/healthz")
@@ -48,7 +49,7 @@ class _Snapshot(Collector):
         yield from _of_work(self.vitals)
 
 
-def _gauge(name: str, meaning: str, labels: str, values: Mapping[tuple[str, ...], float]) -> Metric:
+def _gauge(name: str, meaning: str, labels: str, values: Mapping[Any, float]) -> Metric:
     family = GaugeMetricFamily(f"tilewatch_{name}", meaning, labels=labels.split())
     for key, value in values.items():
         family.add_metric(key, value)

@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from waitress import create_server, wasyncore
+from waitress import wasyncore
+from waitress.server import create_server
 
 from tilewatchd.config.loading import Config
 from tilewatchd.config.secrets import require_secret
@@ -81,5 +82,8 @@ def _running(app: Any, listener: socket.socket) -> Iterator[None]:
         stop.set()
         server.pull_trigger()
         thread.join()
+        # First, or a slow request would later write to a descriptor that has been closed and reused.
+        for channel in list(server.active_channels.values()):
+            channel.handle_close()
         server.task_dispatcher.shutdown()
         wasyncore.close_all(channels)

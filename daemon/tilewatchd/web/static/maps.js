@@ -39,7 +39,7 @@ function swatch(label, background) {
 function legend({ ramp, unit }, [low, high]) {
   const key = (...swatches) => element("p", { className: "key" }, ...swatches, swatch("no value"));
   if (ramp.length === 2) return [key(swatch("yes", ramp[1]), swatch("no", ramp[0]))];
-  const digits = Math.min(Math.max(1 - Math.floor(Math.log10(high - low)), 0), 8);
+  const digits = Math.min(Math.max(1 - Math.floor(Math.log10((high - low) / 2)), 0), 8);
   const labels = [low, (low + high) / 2, high].map((value) => element("span", {}, value.toFixed(digits)));
   labels[2].append(unit && ` ${unit}`);
   const bar = element("div", { className: "ramp" });
