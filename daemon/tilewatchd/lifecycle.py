@@ -22,7 +22,7 @@ class Signals:
         self.stop, self.ended = threading.Event(), False
         self.successor: Config | None = None
         self._config_path, self._lock = config_path, threading.Lock()
-        actions = {signal.SIGTERM: self._end, signal.SIGINT: self._end}
+        actions: dict[int, Callable[[], None]] = {signal.SIGTERM: self._end, signal.SIGINT: self._end}
         actions[signal.SIGHUP] = self._reload if config_path else self._end
         for number in actions:
             # A handler runs in the main thread, which may be holding the very lock that the action needs.

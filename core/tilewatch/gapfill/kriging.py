@@ -27,7 +27,7 @@ def _nearness() -> Floats:
     """At both ranges, by the rows and columns between two pixels."""
     distance = np.hypot(*np.indices((_TABLE, _TABLE)))
     # The floor keeps products clear of the subnormal numbers, which are very slow.
-    return np.exp(np.maximum(-distance[..., None] / np.array([_NEAR, _FAR]), -20)).astype(np.float32)
+    return np.asarray(np.exp(np.maximum(-distance[..., None] / np.array([_NEAR, _FAR]), -20)), np.float32)
 
 
 def _covariance(first: Integers, second: Integers, features: Floats, weights: Floats) -> Floats:

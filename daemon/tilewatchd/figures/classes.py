@@ -20,7 +20,8 @@ def draw_samples(known: Classifier, names: Sequence[str], features: Sequence[str
         points = np.column_stack([points, np.arange(len(points))])
     figure = new_figure(7, 5)
     axes = figure.subplots()
-    dots = [axes.scatter(*points[known.classes == index].T, s=12, alpha=0.7) for index in range(len(names))]
+    groups = [points[known.classes == index] for index in range(len(names))]
+    dots = [axes.scatter(group[:, 0], group[:, 1], s=12, alpha=0.7) for group in groups]
     axes.set(xlabel=labels[0], ylabel=labels[1], title="Labelled samples")
     axes.legend(dots, names, loc="upper left", bbox_to_anchor=(1, 1))
     return figure

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tilewatch.arrays import Floats
 from tilewatch.change.events import Event, events
@@ -140,10 +141,11 @@ def _write_map(
         [Origin.OBSERVED, Origin.NOT_SIGNIFICANT, Origin.OUTSIDE_AREA],
         Origin.TOO_FEW_VALUES,
     )
-    layers = {"year": year, "change": change, "count": np.bincount(breaks["pixel"], minlength=size)}
+    count = np.bincount(breaks["pixel"], minlength=size)
+    layers: dict[str, ArrayLike] = {"year": year, "change": change, "count": count}
     layers |= {"alerted": alerted > 0, "run": monitor.pixels[:, RUN], "flag": flag}
     grid, units = watch.frame.grid, {"year": "year", "change": unit(watch.variable)}
-    write_raster(path, grid, {name: values.reshape(grid.shape) for name, values in layers.items()}, units)
+    write_raster(path, grid, {name: np.reshape(each, grid.shape) for name, each in layers.items()}, units)
 
 
 def _finding(event: Event, watch: Watch, grid: Grid, min_pixels: int) -> dict[str, Any]:

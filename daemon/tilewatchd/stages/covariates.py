@@ -69,7 +69,7 @@ def _between_stations(readings: Sequence[tuple[Place, float]], grid: Grid, heigh
     surface = np.array([spline(row) for row in places])
     if heights is not None and sloped:
         surface += spline.slopes[0] * (heights - height.mean()) / 100
-    return np.clip(surface, values.min() - np.ptp(values), values.max() + np.ptp(values))
+    return np.asarray(np.clip(surface, values.min() - np.ptp(values), values.max() + np.ptp(values)))
 
 
 @lru_cache(maxsize=4)

@@ -18,6 +18,7 @@ from tilewatch.granules.flags import Flag
 from tilewatch.granules.grid import Grid, Window, overlap, within
 from tilewatch.granules.image import ANGLES, Encoding, Image, mosaic
 from tilewatchd.errors import StateError
+from tilewatchd.store.rasters import open_pixels
 
 _ANGLE = Encoding("int16", 0.01, 0)
 _AS_IS = Encoding("float32", 1, 0)
@@ -68,8 +69,7 @@ class Observation:
 
     def _read_piece(self, path: Path, grid: Grid, bands: Collection[str], window: Window) -> Image | None:
         try:
-            # The piece's place is in its tags, which spares parsing a coordinate system at each read.
-            with rasterio.open(path, driver="GTiff") as file:
+            with open_pixels(path) as file:
                 tags = file.tags()
                 top, left = int(tags["row"]), int(tags["column"])
                 place = slice(top, top + file.height), slice(left, left + file.width)

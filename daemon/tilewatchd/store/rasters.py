@@ -1,5 +1,6 @@
 """Product rasters: Cloud-Optimised GeoTIFFs whose bands have names and units."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from enum import IntEnum
 from pathlib import Path
@@ -11,6 +12,9 @@ from numpy.typing import NDArray
 
 from tilewatch.arrays import Floats
 from tilewatch.granules.grid import Grid, Window
+
+# `open_pixels` leaves a file's place unread on purpose. A filter around each call would not be thread-safe.
+warnings.filterwarnings("ignore", "Dataset has no geotransform", rasterio.errors.NotGeoreferencedWarning)
 
 
 class Origin(IntEnum):
@@ -67,13 +71,18 @@ def write_raster(
             )
 
 
+def open_pixels(path: Path) -> Any:
+    """One of our own rasters, without its coordinate system: parsing that is two thirds of a small read."""
+    return rasterio.open(path, driver="GTiff", GEOREF_SOURCES="NONE")
+
+
 def read_raster(path: Path, names: Sequence[str], window: Window | None = None) -> Floats:
     """The named bands, on axis 0."""
-    with rasterio.open(path, driver="GTiff") as file:
+    with open_pixels(path) as file:
         spans = window and tuple((axis.start, axis.stop) for axis in window)
         return np.asarray(file.read([file.descriptions.index(name) + 1 for name in names], window=spans))
 
 
 def band_names(path: Path) -> list[str]:
-    with rasterio.open(path, driver="GTiff") as file:
+    with open_pixels(path) as file:
         return list(file.descriptions)
