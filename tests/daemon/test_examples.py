@@ -57,7 +57,7 @@ def test_a_sentinel_2_cube_gets_verdicts_statistics_fills_and_a_trend(project, d
     catalog = pystac.Catalog.from_file(project.state / "products/catalog.json")
     listed = {Path(item.assets["data"].get_absolute_href()) for item in catalog.get_items(recursive=True)}
     assert listed == {
-        path for path in project.state.glob("products/**/*") if path.suffix in (".tif", ".geojson")
+        path for path in project.state.glob("products/**/*") if path.suffix in (".tif", ".geojson", ".csv")
     }
 
 

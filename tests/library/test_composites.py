@@ -25,6 +25,14 @@ def compose(method, days, lst_day=None, **settings):
     return days[made.chosen.item()], made.cover and made.cover.item()
 
 
+def test_composites_reduce_the_clear_looks():
+    red, nir = np.array([[0.1, 0.2, np.nan, 0.6], [0.3, 0.8, np.nan, 0.7]])[..., None]
+    looks = Looks({"red": red, "nir": nir})
+    results = {name: METHODS[name].compose(looks) for name in ("median", "mean", "mvc")}
+    assert [each.values["red"].item() for each in results.values()] == pytest.approx([0.2, 0.3, 0.2])
+    assert (results["mvc"].chosen.item(), results["mvc"].count.item()) == (1, 3)
+
+
 def test_maximum_ndvi_falls_for_shadow_and_sac_and_tminb_do_not():
     days = ["cloud", "shaded", "hazy", "forest"]
     assert compose("mvc", days)[0] == "shaded"

@@ -8,7 +8,6 @@ import pytest
 from scipy import stats
 
 import tilewatch as tw
-from tilewatch.compositing.methods import METHODS
 from tilewatchd.demo.fields import random_field
 
 
@@ -83,13 +82,6 @@ def test_a_season_that_is_always_cloudy_borrows_from_the_next(rng):
     cube = rng.normal(0.5, 0.01, (36, 8, 8))
     cube[np.isin(np.arange(36) % 12, (10, 11, 0, 1, 2))] = np.nan
     assert tw.fill_gaps(cube, months, [12]).values == pytest.approx(0.5, abs=0.05)
-
-
-def test_composites_reduce_the_clear_looks():
-    red, nir = np.array([[0.1, 0.2, np.nan, 0.6], [0.3, 0.8, np.nan, 0.7]])[..., None]
-    results = {name: METHODS[name]({"red": red, "nir": nir}) for name in ("median", "mean", "mvc")}
-    assert [each.values["red"].item() for each in results.values()] == pytest.approx([0.2, 0.3, 0.2])
-    assert (results["mvc"].chosen.item(), results["mvc"].count.item()) == (1, 3)
 
 
 @pytest.mark.parametrize(

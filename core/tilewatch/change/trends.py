@@ -11,8 +11,7 @@ from tilewatch.arrays import DAYS_PER_YEAR, Dates, Floats, Mask, as_days, as_flo
 from tilewatch.errors import InputError
 
 MIN_YEARS = 4
-# Low, because a daemon takes the test again each year, and a run of good years moves all pixels together.
-FALSE_DISCOVERY_RATE = 0.01
+FALSE_DISCOVERY_RATE = 0.05  # 0.01 misses one slow decline in five, even after ten years
 _BORROWED = 3  # degrees of freedom, from the scatter of the other pixels
 _SEASONS = 24
 _FEWEST_TO_POOL = 25
@@ -27,7 +26,7 @@ class Trends:
 
 
 def detect_trends(cube: ArrayLike, dates: Dates) -> Trends:
-    """Find the pixels whose yearly level rises or falls, allowing 1% false discoveries among those marked.
+    """Find the pixels whose yearly level rises or falls, allowing 5% false discoveries among those marked.
 
     >>> dates = np.arange("2010-01", "2020-01", dtype="datetime64[M]")
     >>> years = np.arange(120) / 12
