@@ -18,19 +18,20 @@ from tilewatchd.stages.stage import Blocked, Off, Stage, Task, View
 from tilewatchd.store.digests import digest, file_digest
 from tilewatchd.store.granules import Granules
 from tilewatchd.store.results import Outcome, Result, Results
-from tilewatchd.store.state import State, sync
+from tilewatchd.store.state import State, own_folder, sync
 from tilewatchd.store.tiles import observations, stored_frame, unread
 from tilewatchd.threads import for_each
 from tilewatchd.vitals import Vitals
 
 
-def execute(job: Callable[..., Any], out: Path, arguments: Mapping[str, Any]) -> Outcome:
-    """Runs in a worker, so that no pixel passes through the daemon."""
+def execute(job: Callable[..., Any], scratch: Path, arguments: Mapping[str, Any]) -> tuple[Outcome, Path]:
+    """Runs in a worker, so that no pixel passes through the daemon. Gives the folder that has the files."""
+    out = own_folder(scratch)
     text = json.dumps(job(out, **arguments), allow_nan=False)
     files = sorted(path for path in out.rglob("*") if path.is_file())
     for path in files:
         sync(path)
-    return Outcome(text, {path.relative_to(out).as_posix(): file_digest(path) for path in files})
+    return Outcome(text, {path.relative_to(out).as_posix(): file_digest(path) for path in files}), out
 
 
 @dataclass(frozen=True)
@@ -126,10 +127,10 @@ class Planner:
     def _make(self, stage: Stage, tile: Tile, task: Task, fingerprint: str, old: Result | None) -> None:
         results = Results(self.state, tile.name)
         try:
-            with self.state.scratch() as out:
-                call = task.job, out, {**task.inputs, **task.hints}
-                outcome = execute(*call) if task.inline else self.executor.submit(execute, *call).result()
-                results.save(stage.name, task.key, fingerprint, outcome, out, old)
+            with self.state.scratch() as scratch:
+                call = task.job, scratch, {**task.inputs, **task.hints}
+                made = execute(*call) if task.inline else self.executor.submit(execute, *call).result()
+                results.save(stage.name, task.key, fingerprint, *made, old)
         except Exception as error:
             reason = log_failure("task failed", error, tile=tile.name, stage=stage.name, key=task.key)
             results.fail(stage.name, task.key, reason)

@@ -244,6 +244,17 @@ def check_sizes(config: Config) -> None:
             raise ConfigError(f"tiles.{tile.name}: {error}") from error
 
 
+def _executor(config: Config) -> Executor:
+    compute = config.compute
+    if not compute.scheduler:
+        return Workers(compute.workers, compute.job_timeout)
+    try:
+        from tilewatchd.cluster import Cluster
+    except ImportError:
+        raise ConfigError("compute.scheduler needs Dask: run `pip install 'tilewatch[dask]'`") from None
+    return Cluster(compute.scheduler, compute.workers, compute.job_timeout, config.state_dir)
+
+
 @contextmanager
 def open_service(
     config: Config,
@@ -254,7 +265,7 @@ def open_service(
     check_sizes(config)
     with (
         open_state(config.state_dir) as state,
-        executor or Workers(config.compute.workers, config.compute.job_timeout) as jobs,
+        executor or _executor(config) as jobs,
     ):
         log.info(
             "started", state=str(config.state_dir), tiles=list(config.tiles), workers=config.compute.workers

@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any
+from urllib.parse import urlsplit
 
-from pydantic import Field, ValidationError
+from pydantic import AfterValidator, Field, ValidationError
 
 from tilewatchd.config.fields import Listed, Location, Name, Seconds, Table, nearest
 from tilewatchd.config.notify import NotifierSettings, Silence
@@ -23,7 +24,15 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _scheduler_address(address: str) -> str:
+    parts = urlsplit(address.strip())
+    if parts.scheme not in ("tcp", "tls") or not parts.hostname or not parts.port or parts.username:
+        raise ValueError('this is not a Dask scheduler\'s address: write it like "tcp://10.0.0.5:8786"')
+    return address.strip()
+
+
 class Compute(Table):
+    scheduler: Annotated[str, AfterValidator(_scheduler_address)] | None = None
     workers: int = Field(default_factory=lambda: min(_cores(), 8), ge=1, le=256)
     job_timeout: Seconds = 6 * 3600.0
     min_free_gb: float = Field(1, ge=0)

@@ -19,7 +19,7 @@ from tilewatchd.store.digests import file_digest
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.granules import Entry, Piece
 from tilewatchd.store.observations import write_piece
-from tilewatchd.store.state import sync
+from tilewatchd.store.state import own_folder, sync
 
 
 def survey(files: Sequence[Path], product: Product, entry: Entry) -> Grid:
@@ -33,7 +33,8 @@ def decode(files: Sequence[Path], product: Product, entry: Entry, frame: Frame, 
         place = _place(granule.grid, frame)
         if place is None:
             return []
-        return [_piece(granule, day, frame, place, folder) for day in sorted(set(granule.dates))]
+        out = own_folder(folder)
+        return [_piece(granule, day, frame, place, out) for day in sorted(set(granule.dates))]
 
 
 def _place(footprint: Grid, frame: Frame) -> Window | None:

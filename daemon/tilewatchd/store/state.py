@@ -64,6 +64,11 @@ def read_state(folder: Path) -> Iterator[State]:
         yield State(folder, ledger)
 
 
+def own_folder(scratch: Path) -> Path:
+    """For one attempt at a job. A cluster may run a job again, even while an attempt that it lost goes on."""
+    return Path(tempfile.mkdtemp(dir=scratch))
+
+
 def sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:

@@ -1,0 +1,110 @@
+"""Jobs on a real Dask scheduler and two worker processes, on loopback."""
+
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import pytest
+
+from kit import jobs
+from kit.granules import FOLDER, MODIS_TILE, drop, holding
+from kit.project import Project, eventually
+from tilewatchd.cluster import Cluster
+from tilewatchd.config.loading import load_config
+from tilewatchd.errors import ConfigError, Stopping, WorkerError
+from tilewatchd.planner import execute
+from tilewatchd.service import open_service
+
+
+class Dask:
+    def __init__(self):
+        with socket.create_server(("127.0.0.1", 0)) as free:
+            self.port = free.getsockname()[1]
+        self.address, self.processes = f"tcp://127.0.0.1:{self.port}", []
+
+    def start(self):
+        self._run("scheduler", "--port", str(self.port), "--dashboard-address", "127.0.0.1:0")
+        for _ in range(2):
+            self._run("worker", self.address, "--nthreads", "1", "--no-nanny")
+
+    def _run(self, *words):
+        command = [sys.executable, "-m", "dask", *words, "--host", "127.0.0.1", "--no-dashboard"]
+        environment = os.environ | {"PYTHONPATH": str(Path(jobs.__file__).parents[1])}
+        self.processes.append(subprocess.Popen(command, env=environment, stderr=subprocess.DEVNULL))
+
+    def kill(self):
+        while self.processes:
+            process = self.processes.pop(0)
+            process.kill()
+            process.wait()
+
+
+@pytest.fixture
+def dask():
+    cluster = Dask()
+    yield cluster
+    cluster.kill()
+
+
+def test_products_equal_a_local_runs_though_a_worker_and_the_scheduler_are_lost(tmp_path, dask):
+    tile = MODIS_TILE, 'gapfill.method = "ima"'
+    local = Project(tmp_path / "local").configure(FOLDER, *tile)
+    drop(local.inbox, *map(holding, range(20)))
+    local.run()
+    far = Project(tmp_path / "far").configure(FOLDER, *tile, f'[compute]\nscheduler = "{dask.address}"')
+    shutil.copytree(local.inbox, far.inbox, dirs_exist_ok=True)
+    far.state.mkdir()
+    (far.state / "ledger.sqlite").symlink_to(tmp_path / "own-disk.sqlite")
+    mishaps = {"granules": lambda: dask.processes[1].kill(), "composite": lambda: (dask.kill(), dask.start())}
+
+    def progress(what, done, total):
+        if mishap := mishaps.pop(what.split(": ")[1], None):
+            mishap()
+
+    dask.start()
+    with open_service(load_config(far.config), threading.Event(), progress) as service:
+        assert service.catch_up()
+    assert (mishaps, far.failures()) == ({}, [])
+    assert far.contents() == local.contents() != {}
+    assert not list(far.state.glob("*-wal"))
+
+
+def test_a_job_killed_halfway_leaves_nothing_in_its_next_attempt(tmp_path, dask):
+    (tmp_path / "scratch").mkdir()
+    dask.start()
+    with Cluster(dask.address, 2, 60, tmp_path) as cluster:
+        mark = tmp_path / "pid"
+        future = cluster.submit(execute, jobs.hang_once, tmp_path / "scratch", {"mark": mark})
+        os.kill(int(eventually(lambda: mark.exists() and mark.read_text())), signal.SIGKILL)
+        assert list(future.result()[0].files) == ["whole"]
+        with pytest.raises(FileNotFoundError):
+            cluster.submit(os.stat, tmp_path / "missing").result()
+    with Cluster(dask.address, 1, 60, tmp_path / "elsewhere") as cluster, pytest.raises(WorkerError) as error:
+        cluster.submit(os.getpid).result()
+    assert "cannot see" in str(error.value)
+    with Cluster(dask.address, 1, 1, tmp_path) as cluster, pytest.raises(WorkerError, match="job_timeout"):
+        cluster.submit(time.sleep, 600).result()
+
+
+def test_a_stop_ends_the_wait_for_a_scheduler(tmp_path, dask):
+    with Cluster(dask.address, 1, 60, tmp_path) as cluster:
+        future = cluster.submit(os.getpid)
+    assert isinstance(future.exception(), Stopping)
+
+
+def test_a_bad_address_or_a_missing_extra_is_explained(project, monkeypatch):
+    result = project.configure(FOLDER, MODIS_TILE, '[compute]\nscheduler = "host:8786"').invoke("status")
+    assert (result.exit_code, "tcp://" in result.output) == (2, True)
+    monkeypatch.setitem(sys.modules, "tilewatchd.cluster", None)
+    project.configure(FOLDER, MODIS_TILE, '[compute]\nscheduler = "tcp://127.0.0.1:1"')
+    with (
+        pytest.raises(ConfigError, match=r"tilewatch\[dask\]"),
+        open_service(load_config(project.config), threading.Event()),
+    ):
+        pass
