@@ -38,6 +38,16 @@ def test_the_fit_finds_a_simulated_fields_variogram(rng):
     assert (fit.nugget, fit.sill, fit.range) == pytest.approx((1, 9, 10_000), rel=0.15)
 
 
+@pytest.mark.parametrize("dates", [8, 9, 30, 201, 324])
+def test_sens_slope_is_the_exact_median_however_the_slopes_are_spread(rng, dates):
+    times = np.cumsum(rng.uniform(0.1, 2, dates))
+    noise = rng.normal(size=(dates, 40))
+    cube = np.hstack([noise, noise.round(), noise > 1, noise**9, 0 * noise, times[:, None] + 1e-15 * noise])
+    first, second = np.triu_indices(dates, 1)
+    slopes = (cube[second] - cube[first]) / (times[second] - times[first])[:, None]
+    assert (tw.mann_kendall(cube, times).slope == np.median(slopes, axis=0)).all()
+
+
 def test_mann_kendall_equals_scipy_with_gaps_ties_and_uneven_times(rng):
     times = np.sort(rng.uniform(0, 10, 40))
     cube = holed(rng, (rng.normal(0, 1, (40, 6)) + 0.2 * times[:, None]).round())

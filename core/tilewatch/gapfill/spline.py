@@ -10,7 +10,7 @@ from tilewatch.arrays import Floats
 
 def radial(squared_distance: Floats) -> Floats:
     """r^2 log(r) / (8 pi): with this scaling, smoothing means what `lambda` does in R's fields package."""
-    return np.asarray(scipy.special.xlogy(squared_distance, squared_distance) / (16 * np.pi))
+    return np.asarray(np.log(np.maximum(squared_distance, 1e-300)) * squared_distance / (16 * np.pi))
 
 
 @dataclass(frozen=True)
@@ -44,30 +44,59 @@ def fit_spline(
     [26.0]
     """
     centre = knots.mean(axis=0)
+    if len(knots) == 1:
+        slopes = np.zeros(0 if covariates is None else covariates.shape[1])
+        return Spline(knots, np.zeros(1), centre, np.array([values[0], 0, 0]), 1, slopes)
     design = np.column_stack(
         [np.ones(len(knots)), knots - centre, *([] if covariates is None else covariates.T)]
     )
     planes = scipy.linalg.orth(design, rcond=1e-9)
     bending = radial(scipy.spatial.distance.cdist(knots, knots, "sqeuclidean"))
 
-    # With the planes projected out, one eigendecomposition gives the fit for every amount of smoothing.
-    projected = bending - planes @ (planes.T @ bending)
-    projected -= (projected @ planes) @ planes.T
-    stiffness, modes = scipy.linalg.eigh(projected, driver="evd", overwrite_a=True, check_finite=False)
-    stiffness, modes = stiffness[planes.shape[1] :], modes[:, planes.shape[1] :]
-    amplitudes = modes.T @ (values - planes @ (planes.T @ values))
+    # The planes are projected out, and given more stiffness than any other mode, which keeps them apart.
+    along = bending @ planes
+    along -= planes @ (planes.T @ along) / 2
+    along -= planes * (1 + abs(np.trace(bending) - 2 * np.sum(along * planes))) / 2
+    system = _Tridiagonal(bending - np.hstack([planes, along]) @ np.hstack([along, planes]).T)
+    stiffness = system.eigenvalues()[: -planes.shape[1]]
+    rest = system.rotate(values - planes @ (planes.T @ values), "T")
     if smoothing is None:
-        smoothing = _cross_validated(stiffness, amplitudes)
+        smoothing = _cross_validated(system, stiffness, rest)
 
-    weights = modes @ (amplitudes / (stiffness + smoothing))
+    weights = system.rotate(system.solve(rest, smoothing), "N")
     plane = np.linalg.lstsq(design, values - bending @ weights, rcond=1e-9)[0]
     freedom = planes.shape[1] + float(np.sum(stiffness / (stiffness + smoothing)))
     return Spline(knots, weights, centre, plane[:3], freedom, plane[3:])
 
 
-def _cross_validated(stiffness: Floats, amplitudes: Floats) -> float:
+class _Tridiagonal:
+    """A symmetric matrix as Q T Q'. Like an eigendecomposition it serves any smoothing, at less cost."""
+
+    def __init__(self, matrix: Floats) -> None:
+        packed, self._diagonal, self._beside, self._scales, _ = scipy.linalg.lapack.dsytrd(
+            matrix.T, lower=1, lwork=32 * len(matrix), overwrite_a=1
+        )
+        self._reflectors = np.asfortranarray(packed[1:, :-1])
+
+    def eigenvalues(self) -> Floats:
+        return np.asarray(
+            scipy.linalg.eigvalsh_tridiagonal(self._diagonal, self._beside, lapack_driver="sterf")
+        )
+
+    def rotate(self, vector: Floats, transpose: str) -> Floats:
+        """Q' times the vector for "T", and Q times it for "N"."""
+        tail = scipy.linalg.lapack.dormqr("L", transpose, self._reflectors, self._scales, vector[1:, None], 1)
+        return np.append(vector[0], tail[0])
+
+    def solve(self, vector: Floats, smoothing: float) -> Floats:
+        return np.asarray(
+            scipy.linalg.lapack.dgtsv(self._beside, self._diagonal + smoothing, self._beside, vector)[3]
+        )
+
+
+def _cross_validated(system: _Tridiagonal, stiffness: Floats, rest: Floats) -> float:
     if not len(stiffness):
         return 1.0
     candidates = np.geomspace(max(stiffness[0], 1e-12 * stiffness[-1]) / 20, stiffness[-1] * 100, 200)
-    left = candidates[:, None] / (stiffness + candidates[:, None])
-    return float(candidates[np.argmin(left**2 @ amplitudes**2 / left.sum(axis=1) ** 2)])
+    misfit = np.sum(np.square([system.solve(rest, each) for each in candidates]), axis=1)
+    return float(candidates[np.argmin(misfit / np.sum(1 / (stiffness + candidates[:, None]), axis=1) ** 2)])
