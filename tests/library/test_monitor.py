@@ -40,3 +40,15 @@ def test_serial_correlation_is_not_a_trend(correlation, steps, spacing):
         detect_trends(noise, np.datetime64("2000-01-01") + spacing * np.arange(steps)).significant.mean()
         <= 0.01
     )
+
+
+@pytest.mark.parametrize("declining", [10, 70])
+def test_a_local_decline_shows_through_good_and_bad_years_and_the_rest_does_not_rise(declining):
+    rng = np.random.default_rng(0)
+    dates = np.arange("2010-01", "2020-01", dtype="datetime64[M]")
+    weather = np.repeat([1, -1, 0, -1, 1, 1, -1, 0, -1, 1], 12)[:, None] * (0.04 if declining < 50 else 0.01)
+    falls = np.arange(100) < declining
+    cube = weather + rng.normal(0, 0.02, (120, 100)) - 0.01 * falls * np.arange(120)[:, None] / 12
+    marked = detect_trends(cube, dates).significant
+    assert marked[falls].mean() > 0.9
+    assert marked[~falls].mean() < 0.05

@@ -11,7 +11,8 @@ from tilewatch.arrays import DAYS_PER_YEAR, Dates, Floats, Mask, as_days, as_flo
 from tilewatch.errors import InputError
 
 MIN_YEARS = 4
-FALSE_DISCOVERY_RATE = 0.05  # 0.01 misses one slow decline in five, even after ten years
+# Low, because a daemon takes two tests again each year, and a run of good years moves all pixels together.
+FALSE_DISCOVERY_RATE = 0.01
 _BORROWED = 3  # degrees of freedom, from the scatter of the other pixels
 _SEASONS = 24
 _FEWEST_TO_POOL = 25
@@ -26,7 +27,7 @@ class Trends:
 
 
 def detect_trends(cube: ArrayLike, dates: Dates) -> Trends:
-    """Find the pixels whose yearly level rises or falls, allowing 5% false discoveries among those marked.
+    """Find the pixels whose yearly level rises or falls, outright or against the other pixels'.
 
     >>> dates = np.arange("2010-01", "2020-01", dtype="datetime64[M]")
     >>> years = np.arange(120) / 12
@@ -35,8 +36,22 @@ def detect_trends(cube: ArrayLike, dates: Dates) -> Trends:
     >>> trends.significant.tolist(), trends.slope[1].round(2).item()
     ([False, True], -0.05)
     """
-    slope, p = yearly_trend(*yearly_means(cube, dates))
-    return Trends(discoveries(p), slope)
+    level, when = yearly_means(cube, dates)
+    slope, p = yearly_trend(level, when)
+    local = yearly_trend(level - shared_years(level), when)
+    return Trends(discoveries(p) | local_discoveries(slope, *local), slope)
+
+
+def shared_years(level: Floats) -> Floats:
+    """The good and bad years that the pixels have in common, which hide a local trend. 0 if they are few."""
+    usable = (year[np.isfinite(year)] for year in level.reshape(len(level), -1))
+    medians = [np.median(year) if len(year) >= _FEWEST_TO_POOL else 0 for year in usable]
+    return np.reshape(medians, (-1,) + (1,) * (level.ndim - 1))
+
+
+def local_discoveries(slope: Floats, local_slope: Floats, local_p: Floats) -> Mask:
+    """Most of the slope must be the pixel's own: where most of a tile declines, the rest has not risen."""
+    return np.asarray(discoveries(local_p) & (ratio(slope, local_slope) > 0.5))
 
 
 def yearly_means(cube: ArrayLike, dates: Dates) -> tuple[Floats, Floats]:

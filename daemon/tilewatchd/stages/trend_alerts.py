@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 
 from tilewatch.arrays import Floats, mean_of_valid
-from tilewatch.change.trends import MIN_YEARS, discoveries, is_a_step, yearly_means, yearly_trend
+from tilewatch.change.trends import (
+    MIN_YEARS,
+    discoveries,
+    is_a_step,
+    local_discoveries,
+    shared_years,
+    yearly_means,
+    yearly_trend,
+)
 from tilewatch.compositing.variables import REFLECTANCES, TEMPERATURES, title
 from tilewatch.granules.grid import Window
 from tilewatch.patches import Patches
@@ -34,19 +42,27 @@ def find_trends(
         }
 
     test = in_strips(frame.grid, 6 * len(series), strip)
+    years = [name for name in test if name.startswith("year")]
+    shared = np.array([shared_years(test[name][None])[0] for name in years])
+
+    def local_strip(window: Window) -> dict[str, Any]:
+        level, when = yearly_means(series.read(window), dates)
+        return dict(zip(("slope", "p"), yearly_trend(level - shared, when), strict=True))
+
+    local = in_strips(frame.grid, 6 * len(series), local_strip)
     least = (
         settings.min_slope if settings.min_slope is not None else 0.2 if variable in TEMPERATURES else 0.005
     )
-    marked, slope, findings = discoveries(test["p"]), np.nan_to_num(test["slope"]), []
+    slope, findings = np.nan_to_num(test["slope"]), []
+    marked = discoveries(test["p"]) | local_discoveries(slope, local["slope"], local["p"])
+    chance = np.nan_to_num(2 * np.fmin(test["p"], local["p"]))
     lands = slope - _sensors_share(slope, test["mean"], variable, invariant)
     for sign in (-1, 1):
         patches = Patches.find(
             marked & (sign * slope > least) & (sign * lands > least), frame.grid, settings.min_pixels
         )
-        yearly = np.array(
-            [patches.mean(np.nan_to_num(test[name])) for name in test if name.startswith("year")]
-        )
-        figures = patches.hectares, patches.mean(lands), patches.mean(np.nan_to_num(test["p"])), yearly.T
+        yearly = np.array([patches.mean(np.nan_to_num(test[name])) for name in years])
+        figures = patches.hectares, patches.mean(lands), patches.mean(chance), yearly.T
         for outline, hectares, rate, p, levels in zip(patches.outlines(), *figures, strict=True):
             if not (leave_steps and is_a_step(levels, np.arange(len(levels), dtype=float))):
                 findings.append(
