@@ -20,14 +20,15 @@ def write_images(project, cube, dates):
 
 
 def test_the_newest_fill_is_provisional_and_a_new_image_refills_only_its_neighbours(project):
-    cube = cloudy_ndvi(12, count=62)[0]
-    dates = np.arange("2016-01", "2021-03", dtype="datetime64[M]").astype("datetime64[D]")
-    write_images(project, cube[:57], dates[:57])
+    # Over five years, or the first years' neighbourhoods would reach forward to the newest images.
+    cube = cloudy_ndvi(12, count=72)[0]
+    dates = np.arange("2015-01", "2021-01", dtype="datetime64[M]").astype("datetime64[D]")
+    write_images(project, cube[:69], dates[:69])
     project.configure(*PLAIN, 'period = "month"').run()
-    newest, before = f"filled/ndvi/{dates[56]}.tif", project.stamps()
+    newest, before = f"filled/ndvi/{dates[68]}.tif", project.stamps()
     first = project.raster(newest)
     assert set(first["flag"].flat) == {0, 4}
-    write_images(project, cube[57:60], dates[57:60])
+    write_images(project, cube[69:], dates[69:])
     project.run()
     assert set(project.raster(newest)["flag"].flat) == {0, 1}
     assert (project.raster(newest)["value"] != first["value"]).any()
@@ -36,7 +37,7 @@ def test_the_newest_fill_is_provisional_and_a_new_image_refills_only_its_neighbo
         for name, stamp in before.items()
         if "filled/" in name and project.stamps()[name] != stamp
     )
-    assert changed == [str(each) for each in dates[54:57]]
+    assert changed == [str(each) for each in dates[66:69]]
 
 
 def test_a_large_tile_is_filled_in_blocks_with_no_seam(project, monkeypatch):
@@ -78,7 +79,9 @@ def test_elevation_and_stations_explain_what_neighbours_cannot(project):
         project.configure(*PLAIN, '[tiles.t.gapfill]\nmethod = "tpswc"', extra).run()
         errors.append(np.abs(project.raster(f"filled/ndvi/{dates[2]}.tif")["value"] - truth[2]).mean())
     assert errors[2] < 0.7 * errors[1] < 0.7 * errors[0]
-    (project.folder / "stations.csv").write_text("date,lon,lat,temperature\n2021-05-01,3,41,warm")
+    (project.folder / "stations.csv").write_text(
+        "date,lon,lat,temperature\n2021-05-01,3,41,warm\n2021-05-02,3,41,9"
+    )
     project.run()
     assert "stations.csv, line 2: temperature 'warm' is not a number" in project.failures()[0]
 

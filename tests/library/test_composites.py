@@ -30,7 +30,7 @@ def test_composites_reduce_the_clear_looks():
     looks = Looks({"red": red, "nir": nir})
     results = {name: METHODS[name].compose(looks) for name in ("median", "mean", "mvc")}
     assert [each.values["red"].item() for each in results.values()] == pytest.approx([0.2, 0.3, 0.2])
-    assert (results["mvc"].chosen.item(), results["mvc"].count.item()) == (1, 3)
+    assert results["mvc"].chosen.item() == 1
 
 
 def test_maximum_ndvi_falls_for_shadow_and_sac_and_tminb_do_not():

@@ -51,7 +51,7 @@ def read_stations(path: Path) -> Stations:
                     f"{line.place}: this station has another {name} on that day: keep one a day"
                 )
     if not readings:
-        raise ConfigError(f"{path} has no readings: add a column such as temperature")
+        raise ConfigError(f"{path} has no readings: add a column of numbers, such as temperature")
     return Stations({name: dict(days) for name, days in readings.items()})
 
 
