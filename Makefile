@@ -16,7 +16,7 @@ lint: .venv/installed
 
 bench: .venv/installed
 	.venv/bin/python -m pip install --quiet --disable-pip-version-check --editable '.[bench]'
-	for each in benchmarks/*.py; do PYTHONPATH=tests .venv/bin/python $$each || exit 1; done
+	failed=0; for each in benchmarks/*.py; do PYTHONPATH=tests .venv/bin/python $$each || failed=1; done; exit $$failed
 
 .venv-demo/installed: TARGET = .
 .venv/installed: TARGET = .[dev]

@@ -46,7 +46,7 @@ def shared_years(level: Floats) -> Floats:
     """The good and bad years that the pixels have in common, which hide a local trend. 0 if they are few."""
     usable = (year[np.isfinite(year)] for year in level.reshape(len(level), -1))
     medians = [np.median(year) if len(year) >= _FEWEST_TO_POOL else 0 for year in usable]
-    return np.reshape(medians, (-1,) + (1,) * (level.ndim - 1))
+    return np.array(medians, float).reshape((-1,) + (1,) * (level.ndim - 1))
 
 
 def local_discoveries(slope: Floats, local_slope: Floats, local_p: Floats) -> Mask:

@@ -1,0 +1,43 @@
+"""A worker's peak memory when it fills a whole MODIS tile from a full neighbourhood."""
+
+import datetime as dt
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from tilewatch.granules.grid import SINUSOIDAL, Grid
+from tilewatchd.demo.fields import random_field
+from tilewatchd.stages.gapfill import Neighbourhood, fill
+from tilewatchd.store.frame import Frame
+from tilewatchd.store.rasters import write_raster
+from tilewatchd.store.results import Stored
+from tilewatchd.workers import Workers
+
+SIDE, CLOUDY = 2400, 600
+
+
+def composite(path, grid, rng):
+    """Only a corner is 40% gap: blocks are filled in turn, so more take longer, but no more memory."""
+    image = np.tile(0.5 + 0.1 * random_field(rng, (CLOUDY, CLOUDY), 20), (SIDE // CLOUDY,) * 2)
+    image[:CLOUDY, :CLOUDY][random_field(rng, (CLOUDY, CLOUDY), 60, smooth=True) < -0.25] = np.nan
+    write_raster(path, grid, {"ndvi": image, "flag": np.zeros(grid.shape)})
+    return Stored(path, path.name)
+
+
+def main():
+    grid, rng = Grid(SINUSOIDAL, 0, 0, 463, 463, SIDE, SIDE), np.random.default_rng(0)
+    days = [dt.date(2020 + year, 6, 1) + dt.timedelta(8 * step) for year in range(5) for step in range(7)]
+    for method, count in (("auto", 35), ("ima", 9)):
+        with tempfile.TemporaryDirectory() as name, Workers(1, 3600) as worker:
+            target, *others = (composite(Path(name, f"{n}.tif"), grid, rng) for n in range(4))
+            images = [(day, others[n % 3]) for n, day in enumerate(days[-count:-1])] + [(days[-1], target)]
+            around = Neighbourhood("ndvi", days[-1], images, None, None)
+            worker.submit(fill, Path(name), around, method, False, False, (-1, 1), Frame(grid, None)).result()
+            status = worker.submit(Path("/proc/self/status").read_text).result()
+        peak = int(status.split("VmHWM:")[1].split()[0]) / 1e6
+        print(f"{method}, {SIDE} x {SIDE}: {peak:.2f} GB at the peak, {peak / 2:.2f} of the target")
+
+
+if __name__ == "__main__":
+    main()
