@@ -7,21 +7,22 @@ import json
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from tilewatchd.config.tiles import Tile
 from tilewatchd.logs import log, log_failure
 from tilewatchd.stages.pipeline import STAGES
-from tilewatchd.stages.stage import Blocked, Off, Stage, Task, View
+from tilewatchd.stages.stage import Stage, Task
+from tilewatchd.stages.tracing import Memory, Trace, Tracer
+from tilewatchd.stages.view import Blocked, Off, View, require
 from tilewatchd.store.digests import digest, file_digest
 from tilewatchd.store.granules import Granules
 from tilewatchd.store.results import Outcome, Result, Results
 from tilewatchd.store.state import State, own_folder, sync
-from tilewatchd.store.tiles import observations, stored_frame, unread
+from tilewatchd.store.tiles import snapshot, stored_frame, unread
 from tilewatchd.threads import for_each
-from tilewatchd.vitals import Vitals
 
 
 def execute(job: Callable[..., Any], scratch: Path, arguments: Mapping[str, Any]) -> tuple[Outcome, Path]:
@@ -36,21 +37,37 @@ def execute(job: Callable[..., Any], scratch: Path, arguments: Mapping[str, Any]
 
 @dataclass(frozen=True)
 class Refresh:
-    """`settled` says that no granule was waiting and no needed task failed, so alerts may be raised."""
+    """`settled` says that no granule was waiting and no needed task failed, so alerts may be raised.
+
+    `again` says that a file had gone, and that the years which were passed over have yet to be searched.
+    """
 
     view: View
     settled: bool
+    again: bool
+
+
+@dataclass
+class Work:
+    """What one stage has to do. `years` are those that it touches, and `lost` says that a file has gone."""
+
+    stale: list[tuple[Task, str, Result | None]] = field(default_factory=list)
+    unwanted: dict[str, Result] = field(default_factory=dict)
+    years: set[int | None] = field(default_factory=set)
+    traces: dict[tuple[str, int | None], Trace] = field(default_factory=dict)
+    lost: bool = False
 
 
 @dataclass(frozen=True)
 class Planner:
-    """`progress` hears a stage's name, how many of its tasks are done, and how many there are."""
+    """`timed` hears each tile's and stage's seconds, and `progress` how many of how many tasks are done."""
 
     state: State
     executor: Executor
     threads: int
-    vitals: Vitals
-    progress: Callable[[Tile, str, int, int], None]
+    timed: Callable[[str, str, float], None] = lambda *_: None
+    progress: Callable[[Tile, str, int, int], None] = lambda *_: None
+    _memories: dict[str, tuple[str, Memory]] = field(default_factory=dict)
 
     def refresh(self, tile: Tile) -> Refresh | None:
         """None if the tile has nothing to work on. Only one refresh of a tile may run at a time."""
@@ -58,71 +75,66 @@ class Planner:
         with self.state.ledger.transaction():
             if (frame := stored_frame(self.state, tile)) is None:
                 return None
-            view, retired = (
-                View(self.state, tile, frame, observations(self.state, tile, frame)),
-                granules.retired(),
-            )
+            observed, retired = snapshot(self.state, tile, frame), granules.retired()
             backlog = unread(self.state, tile, frame)
-        if backlog and not view.observations:
+        if backlog and not observed.years:
             return None  # after a change of grid, the old products stay until there are new ones
-        made, notes = {}, {}
+        # The memory is put back only after a pass in which nothing went wrong.
+        basis, memory = self._memories.pop(tile.name, ("", Memory()))
+        warm = basis == frame.digest
+        view = View(self.state, tile, frame, observed, Tracer(memory if warm else Memory()))
+        made, notes, lost = {}, {}, False
         for stage in STAGES:
             began = time.monotonic()
-            made[stage.name], notes[stage.name] = self._bring_up(stage, view)
-            self.vitals.stage_ran(tile.name, stage.name, time.monotonic() - began)
+            work, notes[stage.name] = self.bring_up(stage, view)
+            if count := len(work.stale) + len(work.unwanted):
+                made[stage.name] = count
+            lost |= work.lost and warm
+            self.timed(tile.name, stage.name, time.monotonic() - began)
         self.state.ledger.put("tiles", {"name": tile.name}, stages=json.dumps(notes))
         granules.discard(retired)
-        made = {name: count for name, count in made.items() if count}
         if made:
-            log.info("tile refreshed", tile=tile.name, images=len(view.observations), changed=made)
+            log.info("tile refreshed", tile=tile.name, changed=made)
         unsound = {name for name, note in notes.items() if note["state"] not in ("on", "off")}
         unsound |= {each["stage"] for each in Results(self.state, tile.name).failures()}
+        if not unsound and not lost:
+            self._memories[tile.name] = frame.digest, view.tracer.memory
         sound = all(stage.aside for stage in STAGES if stage.name in unsound)
-        return Refresh(view, sound and all(each.error for each in backlog))
+        return Refresh(view, sound and all(each.error for each in backlog), lost)
 
-    def _bring_up(self, stage: Stage, view: View) -> tuple[int, dict[str, str]]:
-        """How many results changed, and the stage's state for `status`."""
-        results, tasks, note = Results(self.state, view.tile.name), [], {"state": "on"}
-        old = results.of(stage.name)
-        usable = view.results[stage.name] = {
-            key: each for key, each in old.items() if each.digest and results.is_whole(each)
-        }
+    def bring_up(self, stage: Stage, view: View) -> tuple[Work, dict[str, str]]:
+        """What was done, and the stage's state for `status`."""
+        results, plans, note = Results(self.state, view.tile.name), view.tracer.memory.plans, {"state": "on"}
         try:
-            if not view.observations:
-                raise Off("the tile has no image")
-            tasks = [(task, digest([stage.version, task.inputs])) for task in stage.plan(view)]
+            require(view.years(), "the tile has no image")
+            work = _compare(stage, view, results)
         except Off as reason:
             view.off[stage.name], note = str(reason), {"state": "off", "reason": str(reason)}
+            work = Work(unwanted=results.of(stage.name))
         except Blocked as reason:
-            return 0, {"state": "waiting", "reason": str(reason)}
+            return Work(), {"state": "waiting", "reason": str(reason)}
         except Exception as error:
             reason_text = log_failure("stage failed", error, tile=view.tile.name, stage=stage.name)
-            return 0, {"state": "failed", "reason": reason_text}
+            return Work(), {"state": "failed", "reason": reason_text}
+        finished: list[None] = []
 
-        stale = [
-            each for each in tasks if each[0].key not in usable or usable[each[0].key].fingerprint != each[1]
-        ]
-        finished = []
-
-        def make(turn: tuple[Task, str]) -> None:
-            self._make(stage, view.tile, *turn, old.get(turn[0].key))
-            finished.append(turn)
-            self.progress(view.tile, stage.name, len(finished), len(stale))
+        def make(turn: tuple[Task, str, Result | None]) -> None:
+            self._make(stage, view.tile, *turn)
+            finished.append(None)
+            self.progress(view.tile, stage.name, len(finished), len(work.stale))
 
         # Unwanted results go first, since a wanted one may take over a file's name.
-        unwanted = old.keys() - {task.key for task, _ in tasks}
-        for key in unwanted:
-            results.drop(stage.name, key, old[key])
-        for_each(make, reversed(stale), min(self.threads, len(stale)))
-        if stale or unwanted:
-            view.results[stage.name] = {
-                key: each
-                for key, each in results.of(stage.name).items()
-                if each.digest and results.is_whole(each)
-            }
-        if isinstance(value := view.value(stage.name), dict) and value.get("note"):
+        for key, old in work.unwanted.items():
+            results.drop(stage.name, key, old)
+            work.years.add(int(key[:4]) if stage.yearly else None)
+        for_each(make, reversed(work.stale), min(self.threads, len(work.stale)))
+        for year in work.years:
+            view.changed(stage.name, year)
+            plans.pop((stage.name, year), None)
+        plans |= work.traces
+        if not stage.yearly and isinstance(value := view.value(stage.name), dict) and value.get("note"):
             note["reason"] = value["note"]
-        return len(stale) + len(unwanted), note
+        return work, note
 
     def _make(self, stage: Stage, tile: Tile, task: Task, fingerprint: str, old: Result | None) -> None:
         results = Results(self.state, tile.name)
@@ -134,3 +146,27 @@ class Planner:
         except Exception as error:
             reason = log_failure("task failed", error, tile=tile.name, stage=stage.name, key=task.key)
             results.fail(stage.name, task.key, reason)
+
+
+def _compare(stage: Stage, view: View, results: Results) -> Work:
+    """Hold the stage's plan against its results, in each year in which anything that it read has changed."""
+    work, tracer = Work(), view.tracer
+    plan: Callable[..., Any] = stage.plan
+    for year in view.years() if stage.yearly else [None]:
+        trace = tracer.memory.plans.get((stage.name, year))
+        if trace is not None and tracer.holds(trace, view):
+            continue
+        with tracer.tracing() as work.traces[stage.name, year]:
+            tasks = list(plan(view) if year is None else plan(view, year))
+        old = results.of(stage.name, year)
+        for task in tasks:
+            fingerprint, last = digest([stage.version, task.inputs]), old.pop(task.key, None)
+            lost = last is not None and not results.is_whole(last)
+            if lost or last is None or not last.digest or last.fingerprint != fingerprint:
+                work.stale.append((task, fingerprint, last))
+                work.years.add(year)
+                work.lost |= lost
+        work.unwanted |= old
+    if stage.yearly:
+        work.unwanted |= results.outside(stage.name, view.years())
+    return work

@@ -12,6 +12,7 @@ from typing import Any
 
 from apscheduler.schedulers.background import BackgroundScheduler
 
+from tilewatch.granules.grid import Grid
 from tilewatchd import systemd
 from tilewatchd.alerts import outbox
 from tilewatchd.alerts.findings import Findings
@@ -29,6 +30,7 @@ from tilewatchd.logs import log
 from tilewatchd.planner import Planner, Refresh
 from tilewatchd.sources.kinds import open_source
 from tilewatchd.sources.logins.earthdata import token_expiry
+from tilewatchd.stages import history
 from tilewatchd.stages.pipeline import STAGES
 from tilewatchd.store.catalog import publish
 from tilewatchd.store.granules import Granules
@@ -58,8 +60,11 @@ class Service:
         self.dashboard: str | None = None  # its address, for links in alerts
         self._config, self._state, self._stop, self._progress = config, state, stop, progress
         self._chores = Chores()
-        self._planner = Planner(state, executor, config.compute.workers + 1, self.vitals, self._task_done)
+        self._planner = Planner(
+            state, executor, config.compute.workers + 1, self.vitals.stage_ran, self._task_done
+        )
         self._planning = threading.Semaphore(config.compute.workers + 1)
+        self._published: dict[str, Grid] = {}
         self._rest_until: dict[str, float] = {}
         self._taken: dict[str, int] = defaultdict(int)
         # Tiles whose results may be behind. At a start that is all of them: the settings may have changed.
@@ -199,19 +204,19 @@ class Service:
                 self._rest_until[name] = time.monotonic() + rest
 
     def _announce(self, refresh: Refresh) -> None:
-        view = refresh.view
-        files = (
-            name for stage in view.results.values() for result in stage.values() for name in result.files
-        )
-        products = [name.removeprefix("products/") for name in files if name.startswith("products/")]
-        span = (view.observations[0].date, view.observations[-1].date) if view.observations else None
-        publish(self._state, view.tile.name, view.frame.grid, products, span)
+        view, name = refresh.view, refresh.view.tile.name
+        span = history.span(view, history.EVERY) if view.years() else None
+        afresh = self._published.pop(name, None) != view.frame.grid
+        publish(self._state, name, view.frame.grid, Results(self._state, name).products(), span, afresh)
+        self._published[name] = view.frame.grid
+        if refresh.again:
+            self._chores.wake(self._refresh, name)
         if refresh.settled:
             kinds: dict[str, dict[str, Any]] = defaultdict(dict)
             for stage in STAGES:
                 if stage.findings:
                     kinds[stage.findings] |= {
-                        key: each.value for key, each in view.results[stage.name].items()
+                        key: each.value for key, each in view.results(stage.name).items()
                     }
             Findings(self._state.ledger, self._config).reconcile(
                 view.tile.name, kinds, span[1] if span else None

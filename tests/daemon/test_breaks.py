@@ -10,7 +10,7 @@ from kit.project import Project
 from kit.simulated import near_nadir, observe, tile
 from tilewatchd.demo.landscape import Landscape
 from tilewatchd.demo.sensor import Sensor
-from tilewatchd.stages import breaks
+from tilewatchd.stages import monitoring
 
 NO_FILLS = "gapfill.enabled = false\nseasonality.enabled = false"
 
@@ -46,8 +46,13 @@ def test_an_alert_keeps_its_id_as_it_grows_and_a_new_image_replays_only_the_last
     cube = 0.6 + 0.1 * np.sin(np.arange(66) * 16 / 58.13)[:, None, None] + rng.normal(0, 0.01, (66, 16, 16))
     cube[60:, :4, :4] -= 0.3
     cube[62:, :4, 4:8] -= 0.3
-    config, seen, read, real = (FOLDER, NDVI_TILE, "composite.enabled = false"), [], [], breaks.Watch.image
-    monkeypatch.setattr(breaks.Watch, "image", lambda *own: read.append(1) or real(*own))
+    config, seen, read, real = (
+        (FOLDER, NDVI_TILE, "composite.enabled = false"),
+        [],
+        [],
+        monitoring.Watch.image,
+    )
+    monkeypatch.setattr(monitoring.Watch, "image", lambda *own: read.append(1) or real(*own))
     for first, last in ((0, 62), (62, 63), (63, 64), (64, 66)):
         for number in range(first, last):
             write_tiff(project.inbox / f"{dates[number]}.tif", cube[number].astype("f4"))

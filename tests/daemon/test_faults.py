@@ -86,7 +86,7 @@ def test_a_silent_feed_that_is_back_filled_and_the_audit(project, api):
 
         def poll():
             feed.poll()
-            return {each.entry.date for each in Granules(state, "t").select("MOD09GA", None, None)}
+            return {each.entry.date for each in Granules(state, "t").unread("MOD09GA", None, None, "")}
 
         assert len(poll()) == 7
         api.add(holding(90))  # it is back, with new dates first

@@ -155,7 +155,7 @@ def test_failing_polls_are_one_alert_until_they_recover(desk):
 def test_failing_downloads_count_until_a_later_granule_is_read(desk):
     desk.route(base=(CATALOG, MODIS_TILE))
     granules = list_granules(desk, 3, 1)
-    *failing, last = granules.select("MOD09GA", None, None, "recipe")
+    *failing, last = granules.unread("MOD09GA", None, None, "recipe")
     for expected in ([], [], ["confirmed"]):
         for record in failing:
             granules.set_aside(record, "the login is refused")

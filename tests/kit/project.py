@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from textwrap import dedent
 
 import rasterio
@@ -35,7 +36,7 @@ class Project:
     def __init__(self, folder):
         self.folder, self.config, self.inbox = folder, folder / "config.toml", folder / "inbox"
         self.state = folder / "state"
-        self.inbox.mkdir(parents=True)
+        self.inbox.mkdir(parents=True, exist_ok=True)
 
     def configure(self, *parts):
         self.config.write_text("\n".join(map(dedent, parts)))
@@ -43,10 +44,21 @@ class Project:
 
     def run(self):
         """Catch up in this process, and give the names of the jobs that ran."""
+        with self.running() as catch_up:
+            return catch_up()
+
+    @contextmanager
+    def running(self):
+        """One service, which keeps what it remembers from one catching up to the next."""
         executor = Recorder()
         with open_service(load_config(self.config), threading.Event(), executor=executor) as service:
-            assert service.catch_up()
-        return executor.jobs
+
+            def catch_up():
+                executor.jobs = []
+                assert service.catch_up()
+                return executor.jobs
+
+            yield catch_up
 
     def command(self, *words):
         """The real command, with worker processes."""

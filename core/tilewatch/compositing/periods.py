@@ -18,9 +18,13 @@ def period_start(day: dt.date, period: Period) -> dt.date:
     return new_year if period == "year" else day - dt.timedelta((day - new_year).days % int(period[:-1]))
 
 
+def longest(period: Period) -> int:
+    """In days."""
+    return {"month": 31, "year": 366}.get(period) or int(period[:-1])
+
+
 def next_period(start: dt.date, period: Period) -> dt.date:
-    length = {"month": 31, "year": 366}.get(period) or int(period[:-1])
-    return min(period_start(start + dt.timedelta(length), period), dt.date(start.year + 1, 1, 1))
+    return min(period_start(start + dt.timedelta(longest(period)), period), dt.date(start.year + 1, 1, 1))
 
 
 def periods_between(first: dt.date, last: dt.date, period: Period) -> list[dt.date]:

@@ -12,6 +12,7 @@ from tilewatch.arrays import DAYS_PER_YEAR, Days
 _ENOUGH, _MOST_ADDED = 3, 12
 _DAYS_FOR_A_YEAR = 15  # in widening, a year away counts like so many days out of season
 _SPARE_YEARS = 3.5  # how far back widening looks, or at the archive's start, how far on
+_SPARE_DAYS = 60  # how far on it looks otherwise
 _MOST_IN_A_RUN = 45  # images either side
 
 
@@ -26,6 +27,20 @@ class Reach:
     daily: int | None
     past: int = 0
     future: int = 0
+
+    def either_side(self, step: float) -> int:
+        """In each season, where images are `step` days apart."""
+        periods = self.daily if step < 2 else self.periods
+        return (
+            int(np.clip(round(DAYS_PER_YEAR / 2 / step), 3, _MOST_IN_A_RUN)) if periods is None else periods
+        )
+
+    def span(self, first: float, last: float, origin: float, step: float) -> tuple[float, float]:
+        """The days that can matter to targets from `first` to `last`, in an unbroken series from `origin`."""
+        years, run = self.past + self.future, max((2 * self.either_side(step) + 3) * step, _SPARE_DAYS + 1)
+        early = origin + max(years + 1, _SPARE_YEARS) * DAYS_PER_YEAR
+        back = max(years, _SPARE_YEARS) * DAYS_PER_YEAR
+        return first - back - run, max(last + self.future * DAYS_PER_YEAR, early) + run
 
 
 @dataclass(frozen=True)
@@ -44,10 +59,7 @@ class Neighbourhoods:
         days = dates.astype(np.int64)
         spacing = np.diff(np.unique(days)).astype(float)
         step = float(np.median(spacing)) if len(spacing) else 1.0
-        periods = reach.daily if step < 2 else reach.periods
-        if periods is None:
-            periods = int(np.clip(round(DAYS_PER_YEAR / 2 / step), 3, _MOST_IN_A_RUN))
-        return cls(days.tolist(), coverage, step, periods, reach)
+        return cls(days.tolist(), coverage, step, reach.either_side(step), reach)
 
     def around(self, target: int) -> list[int]:
         """Indices, the target's included. At an end of the archive the window shifts inward.
@@ -91,7 +103,8 @@ class Neighbourhoods:
     def _spare(self, members: Collection[int], target: int) -> list[int]:
         """The nearest first. Later years count only early in the archive, so the past is left in peace."""
         day, span = self.days[target], _SPARE_YEARS * DAYS_PER_YEAR
-        first, last = bisect(self.days, day - span), bisect(self.days, max(day + 60, self.days[0] + span))
+        first = bisect(self.days, day - span)
+        last = bisect(self.days, max(day + _SPARE_DAYS, self.days[0] + span))
         years = (np.array(self.days[first:last]) - day) / DAYS_PER_YEAR
         distance = np.abs(years - years.round()) * DAYS_PER_YEAR + _DAYS_FOR_A_YEAR * np.abs(years.round())
         order = (first + np.argsort(distance, kind="stable")).tolist()

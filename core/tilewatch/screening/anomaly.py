@@ -18,8 +18,8 @@ DEVIATIONS = 2.5
 # The limit, as a multiple of the usual level, stays within these. Four times the variance is twice the
 # amplitude, which view angle and weather reach by themselves; a spread past ten means a polluted group A.
 _LEAST_RATIO, _GREATEST_RATIO = 4, 10
-_IN_SEASON, _IN_A_ROW = 5, 3  # images in a set
-_YEARS, _DAYS_FOR_A_YEAR = 2, 15  # how far the season's images reach, and what a year away counts like
+_IN_SEASON, IN_A_ROW = 5, 3  # images in a set
+SEASON_YEARS, _DAYS_FOR_A_YEAR = 2, 15  # how far the season's images reach, and what a year away counts like
 _LEAST_SHARED = 0.5  # of an image's valid pixels, that a set must have seen
 
 SETS = {
@@ -37,7 +37,7 @@ def neighbours(day: int, days: Sequence[int]) -> dict[str, list[int]]:
     >>> neighbours(20, [0, 10, 20, 30, 385])
     {'season': [1, 3, 4, 0], 'before': [0, 1], 'after': [3, 4], 'last': [1], 'next': [3]}
     """
-    reach = (_YEARS + 0.5) * DAYS_PER_YEAR
+    reach = (SEASON_YEARS + 0.5) * DAYS_PER_YEAR
     # Another sensor's pass on the same day may well see the same cloud, and proves nothing.
     first, last = bisect_left(days, day), bisect_right(days, day)
     near = np.r_[bisect_left(days, day - reach) : first, last : bisect_right(days, day + reach)].astype(int)
@@ -45,8 +45,8 @@ def neighbours(day: int, days: Sequence[int]) -> dict[str, list[int]]:
     distance = np.abs(years - years.round()) * DAYS_PER_YEAR + _DAYS_FOR_A_YEAR * np.abs(years.round())
     sets = {
         "season": near[np.argsort(distance, kind="stable")[:_IN_SEASON]].tolist(),
-        "before": list(range(max(first - _IN_A_ROW, 0), first)),
-        "after": list(range(last, min(last + _IN_A_ROW, len(days)))),
+        "before": list(range(max(first - IN_A_ROW, 0), first)),
+        "after": list(range(last, min(last + IN_A_ROW, len(days)))),
         "last": list(range(max(first - 1, 0), first)),
         "next": list(range(last, min(last + 1, len(days)))),
     }

@@ -29,7 +29,7 @@ def changes(tile: str, config_path: Path, as_json: bool, plot: Path | None) -> N
     """Show change points in the area per NDVI class."""
     config = load_config(config_path)
     with read_state(config.state_dir) as state:
-        years = stored_view(state, config.tile(tile), SHARES.name).results[SHARES.name]
+        years = stored_view(state, config.tile(tile)).results(SHARES.name)
     shares, months = joined([each.value for each in years.values()])
     if not len(months):
         raise StateError(

@@ -135,8 +135,10 @@ class Intake:
 
     def _footprints(self, tile: Tile, now: float) -> list[Grid]:
         """The grids of the tile's granules, the first product's earliest first. With an area, one will do."""
-        footprints = []
-        for record in unread(self.state, tile, None):
+        footprints, granules, own = [], Granules(self.state, tile.name), tile.settings
+        for record in (
+            e for product in tile.products for e in granules.by_place(product, own.start, own.end)
+        ):
             due = not record.surveyed and record.retry_at <= now and self._outages < _PATIENCE
             # A granule that has become unreadable keeps its last footprint, as it keeps its pieces.
             if footprint := (self._survey(tile, record) if due else None) or record.footprint:

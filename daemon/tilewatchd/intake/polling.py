@@ -81,7 +81,7 @@ class Feed:
         listing = self.source.list(self.tile, self.product, since, found)
         gone = set(listing.deleted) - seen
         if since is None and seen:
-            known = {each.entry.id for each in granules.select(self.product.name, own.start, own.end)}
+            known = granules.ids(self.product.name, own.start, own.end)
             if known - seen:
                 # Neither paging nor walking a folder is a snapshot, so a granule must be missed twice.
                 self.source.list(self.tile, self.product, None, found)

@@ -14,11 +14,17 @@ from tilewatch.compositing.variables import BANDS, TEMPERATURES, available, comp
 from tilewatch.granules.grid import Window
 from tilewatch.granules.image import Image
 from tilewatchd.config.stages import Composite
+from tilewatchd.stages.history import (
+    kinds,
+    layers_of,
+)
 from tilewatchd.stages.looks import by_period, clear_cube, in_strips, why_empty
 from tilewatchd.stages.nadir import Nadir, nadir_for
-from tilewatchd.stages.screening import TRUSTED, with_verdict
+from tilewatchd.stages.screening import trusted
 from tilewatchd.stages.sensors import harmonized
-from tilewatchd.stages.stage import SWITCHED_OFF, Stage, Task, View, require
+from tilewatchd.stages.stage import Stage, Task
+from tilewatchd.stages.tracing import derived
+from tilewatchd.stages.view import SWITCHED_OFF, View, require
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.observations import Observation
 from tilewatchd.store.rasters import Origin, write_raster
@@ -29,13 +35,21 @@ def _name(start: dt.date | str) -> str:
     return f"products/composite/{start}.tif"
 
 
-def composites_of(view: View, variable: str) -> dict[dt.date, Stored]:
+@derived
+def composites_of(view: View, year: int, variable: str) -> list[tuple[dt.date, Stored]]:
     """The composites that hold a variable. A change to their other bands does not count as a change."""
-    return {
-        dt.date.fromisoformat(key): view.file(STAGE.name, key, _name(key), result.value["parts"][variable])
-        for key, result in view.needs(STAGE.name).items()
+    return [
+        (dt.date.fromisoformat(key), view.file(result, _name(key), result.value["parts"][variable]))
+        for key, result in view.needs(STAGE.name, year).items()
         if variable in result.value["parts"]
-    }
+    ]
+
+
+@derived
+def valid_pixels(view: View, year: int, variable: str) -> dict[str, int]:
+    """By the first day of each composite that holds the variable."""
+    counts = ((key, result.value["valid"]) for key, result in view.needs(STAGE.name, year).items())
+    return {key: own[variable] for key, own in counts if variable in own}
 
 
 def _by_day(cubes: dict[str, Floats], images: Sequence[Image]) -> dict[str, Floats]:
@@ -102,18 +116,17 @@ def compose(
     }
 
 
-def _plan(view: View) -> Iterator[Task]:
+def _plan(view: View, year: int) -> Iterator[Task]:
     settings = view.tile.settings.composite
     require(settings.enabled, SWITCHED_OFF)
-    trusted = harmonized(view, with_verdict(view, TRUSTED))
-    require(trusted, "screening has let no image through: see `tilewatch images`")
-    given = available({name for layers in {each.layers for each in trusted} for name in layers})
+    require(kinds(view, trusted), "screening has let no image through: see `tilewatch images`")
+    given = available(layers_of(view, trusted))
     lacking = " and ".join(name for name in METHODS[settings.method].needs if name not in given)
     require(not lacking, f'method "{settings.method}" needs {lacking}: use "median"')
     shared = {"variables": view.tile.composited, "settings": settings, "frame": view.frame}
-    nadir = nadir_for(view)
-    for start, looks in by_period(trusted, view.tile.period).items():
+    nadir = nadir_for(view, year)
+    for start, looks in by_period(harmonized(view, trusted(view, year)), view.tile.period).items():
         yield Task(str(start), compose, {"start": start, "looks": looks, "nadir": nadir(looks)} | shared)
 
 
-STAGE = Stage("composite", 1, _plan)
+STAGE = Stage("composite", 1, _plan, yearly=True)

@@ -17,9 +17,8 @@ from tilewatch.gapfill.pyramid import spread
 from tilewatch.gapfill.spline import fit_spline
 from tilewatch.granules.grid import LONLAT, Grid, transformer
 from tilewatch.granules.rasters import raster_on
-from tilewatchd.config.stages import Gapfill
 from tilewatchd.config.stations import Place, read_stations
-from tilewatchd.stages.stage import users_file
+from tilewatchd.stages.view import View
 from tilewatchd.store.digests import digest
 from tilewatchd.store.results import Stored
 
@@ -85,14 +84,15 @@ def _period_means(file: Stored, period: Period) -> _Means:
 
 
 def covariates_for(
-    settings: Gapfill, period: Period
+    view: View,
 ) -> Callable[[dt.date, Sequence[dt.date]], Covariates | None]:
     """Gives a period's, among its neighbours. New lines in the CSV then refill only their own periods."""
+    settings, period = view.tile.settings.gapfill, view.tile.period
     if not (settings.elevation or settings.covariates or settings.stations):
         return lambda start, neighbours: None
-    elevation = users_file(settings.elevation) if settings.elevation else None
-    rasters = [users_file(path) for path in settings.covariates]
-    means = _period_means(users_file(settings.stations), period) if settings.stations else {}
+    elevation = view.users_file(settings.elevation) if settings.elevation else None
+    rasters = [view.users_file(path) for path in settings.covariates]
+    means = _period_means(view.users_file(settings.stations), period) if settings.stations else {}
 
     def of(start: dt.date, neighbours: Sequence[dt.date]) -> Covariates:
         weather = [

@@ -8,16 +8,22 @@ from pathlib import Path
 import numpy as np
 
 from tilewatch.arrays import Floats
-from tilewatch.compositing.periods import period_start, periods_between
+from tilewatch.compositing.periods import longest, period_start
 from tilewatch.compositing.variables import physical_range, unit
 from tilewatch.gapfill.blocks import blocks
 from tilewatch.gapfill.case import Case
 from tilewatch.gapfill.filling import fill_image
 from tilewatch.gapfill.neighbourhood import Neighbourhoods
 from tilewatch.granules.grid import Grid, Window
-from tilewatchd.stages.composite import composites_of
+from tilewatchd.stages.composite import composites_of, valid_pixels
 from tilewatchd.stages.covariates import Covariates, covariates_for
-from tilewatchd.stages.stage import SWITCHED_OFF, Stage, Task, View, require
+from tilewatchd.stages.history import (
+    EVERY,
+    periods_in,
+)
+from tilewatchd.stages.stage import Stage, Task
+from tilewatchd.stages.tracing import remembered
+from tilewatchd.stages.view import SWITCHED_OFF, View, require
 from tilewatchd.store.digests import digest
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.rasters import Origin, read_raster, write_raster
@@ -104,23 +110,41 @@ def _limits(view: View, variable: str) -> tuple[float, float]:
     return max(low, least + 1e-7), min(high, most)
 
 
-def _plan(view: View) -> Iterator[Task]:
-    settings, observations = view.tile.settings.gapfill, view.observations
+@remembered
+def _fullest_in(view: View, year: int, variable: str) -> int:
+    return max(valid_pixels(view, year, variable).values(), default=-1)
+
+
+@remembered
+def _fullest(view: View, variable: str) -> int:
+    """The most valid pixels that any composite has; or -1 if none holds the variable."""
+    return max(_fullest_in(view, year, variable) for year in view.years())
+
+
+def _years_around(view: View, year: int) -> list[int]:
+    """Those that the year's neighbourhoods can reach."""
+    years = view.years()
+    days = (dt.date(*each).toordinal() for each in ((year, 1, 1), (year, 12, 31), (years.start, 12, 31)))
+    first, last, origin = days
+    start, end = view.tile.settings.gapfill.reach.span(first, last, origin, longest(view.tile.period))
+    return [
+        e for e in years if dt.date(e, 12, 31).toordinal() >= start and dt.date(e, 1, 1).toordinal() <= end
+    ]
+
+
+def _plan(view: View, year: int) -> Iterator[Task]:
+    settings, end, period = view.tile.settings.gapfill, view.tile.settings.end, view.tile.period
     require(settings.enabled, SWITCHED_OFF)
     require(view.tile.composited, "the tile watches no band or index")
-    starts = periods_between(observations[0].date, observations[-1].date, view.tile.period)
-    covariates = covariates_for(settings, view.tile.period)
-    ended = (
-        view.tile.settings.end is not None
-        and period_start(view.tile.settings.end, view.tile.period) == starts[-1]
-    )
+    years, covariates = _years_around(view, year), covariates_for(view)
+    starts = [start for each in years for start in periods_in(view, each, period, EVERY)]
+    ended = end is not None and period_start(end, period) == starts[-1]
     for variable in view.tile.composited:
-        composites = composites_of(view, variable)
-        require(composites, f"no granule has come with the bands for {variable}")
-        valid = np.array(
-            [view.value("composite", str(e))["valid"][variable] if e in composites else 0 for e in starts]
-        )
-        coverage = (valid / max(valid.max(), 1)).tolist()
+        fullest = _fullest(view, variable)
+        require(fullest >= 0, f"no granule has come with the bands for {variable}")
+        composites = {day: e for each in years for day, e in composites_of(view, each, variable)}
+        valid = {day: e for each in years for day, e in valid_pixels(view, each, variable).items()}
+        coverage = [valid.get(str(start), 0) / max(fullest, 1) for start in starts]
         neighbourhoods = Neighbourhoods.of(np.array(starts, "datetime64[D]"), coverage, settings.reach)
         shared = {
             "method": settings.method,
@@ -128,7 +152,7 @@ def _plan(view: View) -> Iterator[Task]:
             "limits": _limits(view, variable),
             "frame": view.frame,
         }
-        for index, start in enumerate(starts):
+        for index, start in (each for each in enumerate(starts) if each[1].year == year):
             members = neighbourhoods.around(index)
             spare, days = neighbourhoods.reserve(members, index), [starts[each] for each in members]
             around = Neighbourhood(
@@ -139,7 +163,7 @@ def _plan(view: View) -> Iterator[Task]:
                 covariates(start, days),
             )
             provisional = neighbourhoods.awaits(index) and not ended
-            yield Task(f"{variable} {start}", fill, {"around": around, "provisional": provisional} | shared)
+            yield Task(f"{start} {variable}", fill, {"around": around, "provisional": provisional} | shared)
 
 
-STAGE = Stage("gapfill", 1, _plan, aside=True)
+STAGE = Stage("gapfill", 1, _plan, yearly=True, aside=True)

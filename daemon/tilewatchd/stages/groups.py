@@ -12,7 +12,9 @@ from typing import Any
 
 from tilewatch.screening.land import Coverage, land_pixels
 from tilewatch.screening.verdicts import Groups
-from tilewatchd.stages.stage import Stage, Task, View
+from tilewatchd.stages.stage import Stage, Task
+from tilewatchd.stages.tracing import derived
+from tilewatchd.stages.view import View
 from tilewatchd.store.results import Result
 
 _YEARS, _IMAGES = 3, 60  # that a window holds at least, if there are so many
@@ -33,8 +35,8 @@ class Cohort:
     yearly: bool
 
 
-def cohorts(view: View) -> dict[str, Cohort]:
-    return {key: as_cohort(key, result.value) for key, result in view.needs(STAGE.name).items()}
+def cohorts(view: View, year: int) -> dict[str, Cohort]:
+    return {key: as_cohort(key, result.value) for key, result in view.needs(STAGE.name, year).items()}
 
 
 def as_cohort(key: str, value: Any) -> Cohort:
@@ -68,38 +70,39 @@ def sort_out(
     }
 
 
-def _window(years: Mapping[str, Mapping[str, Result]], key: str) -> list[str]:
-    keys, count = sorted(years), 0
-    own, taken = keys.index(key), []
-    for each in keys[own::-1] + keys[own + 1 :]:
-        taken.append(each)
-        count += len(years[each])
-        if len(taken) >= _YEARS and count >= _IMAGES:
+@derived
+def _families(view: View, year: int) -> dict[str, dict[str, Result]]:
+    """The variograms of a year's images, by the family of products and the band that they share."""
+    families: dict[str, dict[str, Result]] = defaultdict(dict)
+    variograms = view.results("variograms", year)
+    for each in view.observations(year):
+        if result := variograms.get(each.key):
+            families[f"{view.tile.products[each.product].family} {result.value['band']}"][each.key] = result
+    return dict(families)
+
+
+def _window(view: View, year: int, family: str) -> dict[str, dict[str, Result]]:
+    years, window = view.years(), {}
+    for each in (*range(year, years.start - 1, -1), *range(year + 1, years.stop)):
+        if images := _families(view, each).get(family):
+            window[f"{each} {family}"] = images
+        if len(window) >= _YEARS and sum(map(len, window.values())) >= _IMAGES:
             break
-    return sorted(taken)
+    return dict(sorted(window.items()))
 
 
-def _plan(view: View) -> Iterator[Task]:
+def _plan(view: View, year: int) -> Iterator[Task]:
     settings = view.tile.settings.screening
-    families: dict[str, dict[str, dict[str, Result]]] = defaultdict(lambda: defaultdict(dict))
-    for each in view.observations:
-        if result := view.results["variograms"].get(each.key):
-            family = f"{view.tile.products[each.product].family} {result.value['band']}"
-            families[family][f"{each.date.year} {family}"][each.key] = result
-    groups = Groups(settings.group_a, settings.group_b, settings.min_reference)
-    for years in families.values():
-        for key, images in years.items():
-            inputs = {
-                "key": key,
-                "window": {each: years[each] for each in _window(years, key)},
-                "groups": groups,
-                "adaptive": settings.adaptive,
-                "dense": settings.method == "anomaly",
-                "rejected": [
-                    each for each in images if settings.reject and settings.overruled(each) is False
-                ],
-            }
-            yield Task(key, sort_out, inputs, inline=True)
+    for family, images in _families(view, year).items():
+        inputs = {
+            "key": f"{year} {family}",
+            "window": _window(view, year, family),
+            "groups": Groups(settings.group_a, settings.group_b, settings.min_reference),
+            "adaptive": settings.adaptive,
+            "dense": settings.method == "anomaly",
+            "rejected": [each for each in images if settings.reject and settings.overruled(each) is False],
+        }
+        yield Task(f"{year} {family}", sort_out, inputs, inline=True)
 
 
-STAGE = Stage("groups", 1, _plan)
+STAGE = Stage("groups", 1, _plan, yearly=True)

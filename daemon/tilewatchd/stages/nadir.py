@@ -14,7 +14,7 @@ from tilewatch.compositing.variables import REFLECTANCES
 from tilewatch.granules.grid import Window
 from tilewatch.granules.image import ANGLES, Image
 from tilewatchd.stages.rpv import retrievals_of
-from tilewatchd.stages.stage import View
+from tilewatchd.stages.view import View
 from tilewatchd.store.digests import digest
 from tilewatchd.store.observations import Observation
 from tilewatchd.store.rasters import read_raster
@@ -56,11 +56,11 @@ class Nadir:
         return [adjusted(image) for image in images]
 
 
-def nadir_for(view: View) -> Callable[[Sequence[Observation]], Nadir | None]:
+def nadir_for(view: View, year: int) -> Callable[[Sequence[Observation]], Nadir | None]:
     settings = view.tile.settings.rpv
     if not view.tile.settings.composite.nadir:
         return lambda looks: None
-    every = {band: retrievals_of(view, band) for band in view.tile.rpv_bands}
+    every = {band: retrievals_of(view, year, band) for band in view.tile.rpv_bands}
 
     def of(looks: Sequence[Observation]) -> Nadir:
         starts = {period_start(each.date, settings.window) for each in looks}

@@ -16,7 +16,8 @@ from tilewatch.patches import Patches
 from tilewatch.pia.statistics import LIMITS, Sums, relaxed
 from tilewatchd.config.stages import Pia
 from tilewatchd.stages import pia_sums
-from tilewatchd.stages.stage import Stage, Task, View, users_file
+from tilewatchd.stages.stage import Stage, Task
+from tilewatchd.stages.view import View
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.rasters import Origin, write_raster
 from tilewatchd.store.results import Stored
@@ -126,14 +127,14 @@ def _features(patches: Patches, layers: Mapping[str, Any]) -> list[dict[str, Any
 
 
 def _plan(view: View) -> Iterator[Task]:
-    settings, sums = view.tile.settings.pia, view.needs(pia_sums.STAGE.name)[""].value
+    settings, sums = view.tile.settings.pia, view.needs(pia_sums.STAGE.name)[""]
     inputs = {
-        "sums": view.file(pia_sums.STAGE.name, "", pia_sums.SUMS_FILE),
-        "bands": sums["bands"],
-        "images": len(sums["members"]),
+        "sums": view.file(sums, pia_sums.SUMS_FILE),
+        "bands": sums.value["bands"],
+        "images": sums.value["images"],
         "frame": view.frame,
         "rule": Rule.of(settings),
-        "landcover": settings.landcover and users_file(settings.landcover),
+        "landcover": settings.landcover and view.users_file(settings.landcover),
     }
     yield Task("", find_areas, inputs)
 

@@ -3,7 +3,7 @@
 import datetime as dt
 import shutil
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,10 +14,16 @@ from tilewatch.arrays import Floats
 from tilewatch.granules.grid import Grid
 from tilewatch.granules.image import ANGLES
 from tilewatch.pia.statistics import LIMITS, Sums
-from tilewatch.screening.verdicts import Verdict
-from tilewatchd.stages.screening import with_verdict
-from tilewatchd.stages.stage import SWITCHED_OFF, Stage, Task, View, require
+from tilewatchd.stages.history import (
+    EVERY,
+    kinds,
+    layers_of,
+)
+from tilewatchd.stages.screening import accepted
+from tilewatchd.stages.stage import Stage, Task
+from tilewatchd.stages.tracing import derived, mark_of
 from tilewatchd.stages.variograms import screenable, view_limit
+from tilewatchd.stages.view import SWITCHED_OFF, View, require
 from tilewatchd.store.digests import digest
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.observations import Observation
@@ -42,17 +48,18 @@ class Member:
 
 @dataclass(frozen=True)
 class Difference:
-    """The way from stored sums to the wanted ones."""
+    """The way to the wanted sums, from stored ones or from nothing. `rolls` lists each year's members."""
 
-    sums: Path
+    sums: Path | None
     added: Sequence[Member]
     removed: Sequence[Member]
+    rolls: Mapping[str, str]
 
 
 def _accumulate(
-    totals: Any, members: Sequence[Member], bands: Sequence[str], grid: Grid, sign: int = 1
+    totals: Any, images: Sequence[Member], bands: Sequence[str], grid: Grid, sign: int = 1
 ) -> None:
-    for member in members:
+    for member in images:
         values = member.values(grid, bands)
         for name, own in zip(bands, totals, strict=True):
             if name in values:
@@ -60,17 +67,24 @@ def _accumulate(
 
 
 def add_up(
-    out: Path, members: Sequence[Member], bands: Sequence[str], frame: Frame, shortcut: Difference | None
+    out: Path, years: Mapping[str, str], bands: Sequence[str], frame: Frame, way: Difference
 ) -> dict[str, Any]:
+    """`years` has a digest of each year's members."""
     (out / SUMS_FILE).parent.mkdir()
-    if shortcut:
-        shutil.copyfile(shortcut.sums, out / SUMS_FILE)
+    if way.sums:
+        shutil.copyfile(way.sums, out / SUMS_FILE)
     shape = (len(bands), 3, *frame.grid.shape)
-    totals = np.lib.format.open_memmap(out / SUMS_FILE, "r+" if shortcut else "w+", np.int64, shape)
-    _accumulate(totals, shortcut.added if shortcut else members, bands, frame.grid)
-    _accumulate(totals, shortcut.removed if shortcut else (), bands, frame.grid, sign=-1)
+    totals = np.lib.format.open_memmap(out / SUMS_FILE, "r+" if way.sums else "w+", np.int64, shape)
+    _accumulate(totals, way.added, bands, frame.grid)
+    _accumulate(totals, way.removed, bands, frame.grid, sign=-1)
     totals.flush()
-    return {"bands": bands, "basis": _basis(bands, frame), "members": [each.digest for each in members]}
+    return {
+        "bands": bands,
+        "basis": _basis(bands, frame),
+        "images": sum(each.count("\n") for each in way.rolls.values()),
+        "years": years,
+        "rolls": way.rolls,
+    }
 
 
 def _basis(bands: Sequence[str], frame: Frame) -> str:
@@ -86,38 +100,51 @@ def _former(view: View, name: str, bands: Sequence[str]) -> Member:
     )
 
 
-def _difference(view: View, members: Sequence[Member], bands: Sequence[str]) -> Difference | None:
-    """None where the sums must start afresh."""
-    last = view.value(STAGE.name)
-    if last is None or last["basis"] != _basis(bands, view.frame):
-        return None
-    wanted, held = Counter(each.digest for each in members), Counter(last["members"])
-    removed = [_former(view, name, bands) for name in (held - wanted).elements()]
-    if not all(path.exists() for each in removed for path in each.observation.pieces):
-        return None
-    by_digest = {each.digest: each for each in members}
-    added = [by_digest[name] for name in (wanted - held).elements()]
-    return Difference(view.file(STAGE.name, "", SUMS_FILE).path, added, removed)
+def _difference(view: View, years: Mapping[str, str], bands: Sequence[str]) -> Difference:
+    last = view.results(STAGE.name).get("")
+    if last and last.value["basis"] == _basis(bands, view.frame):
+        way = _way_from(view, view.file(last, SUMS_FILE).path, last.value, years, bands)
+        needed = [way.sums, *(path for each in way.removed for path in each.observation.pieces)]
+        if all(path and path.exists() for path in needed):
+            return way
+    return _way_from(view, None, {"years": {}, "rolls": {}}, years, bands)
+
+
+def _way_from(
+    view: View, sums: Path | None, last: Mapping[str, Any], years: Mapping[str, str], bands: Sequence[str]
+) -> Difference:
+    """Only the years whose members have changed are read."""
+    rolls, added, removed = dict(last["rolls"]), [], []
+    for year in sorted(years.keys() | last["years"].keys()):
+        if years.get(year) != last["years"].get(year):
+            now = members(view, int(year))
+            wanted, held = Counter(each.digest for each in now), Counter(rolls.get(year, "").splitlines())
+            by_digest = {each.digest: each for each in now}
+            added += [by_digest[name] for name in (wanted - held).elements()]
+            removed += [_former(view, name, bands) for name in (held - wanted).elements()]
+            rolls[year] = "".join(f"{each.digest}\n" for each in now)
+    return Difference(sums, added, removed, {year: rolls[year] for year in years})
 
 
 def bank_bands(view: View) -> list[str]:
+    """The bank is off unless it has some, and an accepted image."""
     require(view.tile.settings.pia.enabled, SWITCHED_OFF)
-    stored = {name for layers in {each.layers for each in view.observations} for name in layers}
+    stored = layers_of(view, EVERY)
     bands = [name for name in LIMITS | view.tile.settings.pia.limits if name in stored]
     require(bands, "the tile has no reflectance band")
+    require(kinds(view, accepted), "no image has been accepted yet")
     return bands
 
 
-def accepted(view: View) -> list[Member]:
-    members = [Member(each, view_limit(view, each)) for each in with_verdict(view, [Verdict.ACCEPTED])]
-    require(members, "no image has been accepted yet")
-    return members
+@derived
+def members(view: View, year: int) -> list[Member]:
+    return [Member(each, view_limit(view, each)) for each in accepted(view, year)]
 
 
 def _plan(view: View) -> Iterator[Task]:
-    bands, members = bank_bands(view), accepted(view)
-    inputs = {"members": members, "bands": bands, "frame": view.frame}
-    yield Task("", add_up, inputs, hints={"shortcut": _difference(view, members, bands)})
+    bands, years = bank_bands(view), {str(year): mark_of(members, view, year) for year in view.years()}
+    inputs = {"years": years, "bands": bands, "frame": view.frame}
+    yield Task("", add_up, inputs, hints={"way": _difference(view, years, bands)})
 
 
 STAGE = Stage("pia-sums", 1, _plan, aside=True)

@@ -10,15 +10,21 @@ from typing import Any
 import numpy as np
 
 from tilewatch.anisotropy.windows import Looks, invert_window
-from tilewatch.compositing.periods import next_period, periods_between
+from tilewatch.compositing.periods import next_period
 from tilewatch.granules.flags import Flag, has
 from tilewatch.granules.grid import Window
 from tilewatch.granules.image import ANGLES, Image
 from tilewatch.screening.verdicts import Verdict
+from tilewatchd.stages.history import (
+    layers_of,
+    periods_in,
+)
 from tilewatchd.stages.looks import clear_cube, in_strips, why_empty
-from tilewatchd.stages.screening import TRUSTED, with_verdict
+from tilewatchd.stages.screening import with_verdict
 from tilewatchd.stages.sensors import harmonized
-from tilewatchd.stages.stage import SWITCHED_OFF, Stage, Task, View, require
+from tilewatchd.stages.stage import Stage, Task
+from tilewatchd.stages.tracing import derived
+from tilewatchd.stages.view import SWITCHED_OFF, View, require
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.observations import Observation
 from tilewatchd.store.rasters import write_raster
@@ -31,10 +37,10 @@ def _name(band: str, start: dt.date | str) -> str:
     return f"products/rpv/{band}/{start}.tif"
 
 
-def retrievals_of(view: View, band: str) -> dict[dt.date, Stored]:
+def retrievals_of(view: View, year: int, band: str) -> dict[dt.date, Stored]:
     return {
-        dt.date.fromisoformat(key): view.file(STAGE.name, key, _name(band, key))
-        for key, result in view.needs(STAGE.name).items()
+        dt.date.fromisoformat(key): view.file(result, _name(band, key))
+        for key, result in view.needs(STAGE.name, year).items()
         if _name(band, key) in result.files
     }
 
@@ -84,23 +90,31 @@ def invert(
         )
 
 
-def _plan(view: View) -> Iterator[Task]:
+@derived
+def _looks(view: View, year: int) -> list[Observation]:
+    # The limits on view angle and valid share are for screening only: wide looks are what shape the fit.
+    usable = with_verdict(view, year, (Verdict.ACCEPTED, Verdict.PROVISIONAL, Verdict.TOO_CLOUDY))
+    wide = (each for each in usable if view.tile.products[each.product].wide_swath)
+    return harmonized(view, [each for each in wide if each.layers.issuperset(ANGLES)])
+
+
+def _plan(view: View, year: int) -> Iterator[Task]:
     settings = view.tile.settings.rpv
     require(settings.enabled, SWITCHED_OFF)
-    wide = {name for name, product in view.tile.products.items() if product.wide_swath}
-    require(wide, "it needs daily looks from a wide-swath sensor with their angles, such as MOD09GA")
-    # The limits on view angle and valid share are for screening only: wide looks are what shape the fit.
-    usable = harmonized(view, with_verdict(view, (*TRUSTED, Verdict.TOO_CLOUDY)))
-    looks = [each for each in usable if each.product in wide and each.layers.issuperset(ANGLES)]
-    require(looks, "no granule has come with its sun and view angles")
-    bands = [band for band in view.tile.rpv_bands if any(band in each.layers for each in looks)]
+    require(
+        any(product.wide_swath for product in view.tile.products.values()),
+        "it needs daily looks from a wide-swath sensor with their angles, such as MOD09GA",
+    )
+    require(layers := layers_of(view, _looks), "no granule has come with its sun and view angles")
+    bands = [band for band in view.tile.rpv_bands if band in layers]
     require(bands, f"the tile has none of the bands {', '.join(view.tile.rpv_bands)}")
+    looks = [each for near in (year - 1, year, year + 1) for each in _looks(view, near)]
     dates, margin = [each.date for each in looks], dt.timedelta(settings.widen)
     shared = {"widen": settings.widen, "bands": bands, "frame": view.frame}
-    for start in periods_between(dates[0], dates[-1], settings.window):
+    for start in periods_in(view, year, settings.window, _looks):
         end = next_period(start, settings.window)
         if own := looks[bisect_left(dates, start - margin) : bisect_left(dates, end + margin)]:
             yield Task(str(start), invert, {"start": start, "end": end, "looks": own} | shared)
 
 
-STAGE = Stage("rpv", 1, _plan)
+STAGE = Stage("rpv", 1, _plan, yearly=True)

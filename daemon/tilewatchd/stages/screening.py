@@ -11,21 +11,33 @@ from tilewatch.screening.models import VariogramFit
 from tilewatch.screening.verdicts import Judgement, Verdict, valid_words
 from tilewatchd.config.stages import Screening
 from tilewatchd.stages.groups import Cohort, cohorts
-from tilewatchd.stages.stage import Stage, Task, View
+from tilewatchd.stages.stage import Stage, Task
+from tilewatchd.stages.tracing import derived
+from tilewatchd.stages.view import View
 from tilewatchd.store.observations import Observation
 from tilewatchd.store.results import Result, merged
-
-TRUSTED = (Verdict.ACCEPTED, Verdict.PROVISIONAL)
 
 # The number of images in the reference; the test of one image; and figures for a plot of the reference.
 _Method = tuple[int, Callable[[str], Judgement], dict[str, float]]
 
 
-def with_verdict(view: View, verdicts: Collection[Verdict]) -> list[Observation]:
-    given = merged(view.needs(STAGE.name))
+def with_verdict(view: View, year: int, verdicts: Collection[Verdict]) -> list[Observation]:
+    given = merged(view.needs(STAGE.name, year))
     return [
-        each for each in view.observations if each.key in given and given[each.key]["verdict"] in verdicts
+        each
+        for each in view.observations(year)
+        if each.key in given and given[each.key]["verdict"] in verdicts
     ]
+
+
+@derived
+def accepted(view: View, year: int) -> list[Observation]:
+    return with_verdict(view, year, [Verdict.ACCEPTED])
+
+
+@derived
+def trusted(view: View, year: int) -> list[Observation]:
+    return with_verdict(view, year, [Verdict.ACCEPTED, Verdict.PROVISIONAL])
 
 
 def give_verdicts(
@@ -113,25 +125,39 @@ def _why_so_little(measured: Mapping[str, int], land: int, settings: Screening) 
     return ""
 
 
-def _plan(view: View) -> Iterator[Task]:
-    settings, everyone = view.tile.settings.screening, cohorts(view)
-    variograms, anomalies = view.results["variograms"], view.results["anomalies"]
-    first, last = map(str, settings.reference or (dt.date.min, dt.date.max))
-    for cohort in everyone.values():
-        if settings.method == "paper":
-            related = (each for each in everyone.values() if each.family == cohort.family)
-            keys = [key for each in related for key in each.reference if first <= key[:10] <= last]
-        else:
-            keys = [key for name in cohort.window if name in everyone for key in everyone[name].reference]
-        measures = variograms if settings.method == "paper" else anomalies
+@derived
+def _group_a(view: View, year: int, family: str, stage: str) -> dict[str, Result]:
+    """That stage's results for the year's images in group A."""
+    cohort, measures = cohorts(view, year).get(f"{year} {family}"), view.results(stage, year)
+    return {key: measures[key] for key in cohort.reference if key in measures} if cohort else {}
+
+
+def _reference(view: View, cohort: Cohort) -> dict[str, Result]:
+    settings = view.tile.settings.screening
+    first, last = settings.reference or (dt.date.min, dt.date.max)
+    if settings.method == "paper":
+        stage, years = "variograms", [year for year in view.years() if first.year <= year <= last.year]
+    else:
+        stage, years = "anomalies", [int(name[:4]) for name in cohort.window]
+    return {
+        key: each
+        for year in years
+        for key, each in _group_a(view, year, cohort.family, stage).items()
+        if str(first) <= key[:10] <= str(last)
+    }
+
+
+def _plan(view: View, year: int) -> Iterator[Task]:
+    variograms, anomalies = view.results("variograms", year), view.results("anomalies", year)
+    for cohort in cohorts(view, year).values():
         inputs = {
             "cohort": cohort,
             "variograms": {key: variograms[key] for key in cohort.valid},
             "anomalies": {key: anomalies[key] for key in cohort.valid if key in anomalies},
-            "reference": {key: measures[key] for key in keys if key in measures},
-            "settings": settings,
+            "reference": _reference(view, cohort),
+            "settings": view.tile.settings.screening,
         }
         yield Task(cohort.key, give_verdicts, inputs, inline=True)
 
 
-STAGE = Stage("screening", 1, _plan)
+STAGE = Stage("screening", 1, _plan, yearly=True)

@@ -5,6 +5,7 @@ import datetime as dt
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +13,24 @@ import numpy as np
 
 from tilewatch.pia.lines import Line
 from tilewatch.pia.sensors import FEWEST_IMAGES, Drift, Levels, correction, drift
-from tilewatchd.stages.pia_sums import accepted
-from tilewatchd.stages.stage import SWITCHED_OFF, Stage, Task, View, require
-from tilewatchd.stages.yardstick import LINES, PIXELS, anchor, first_of
+from tilewatchd.stages.history import (
+    EVERY,
+    finished_before,
+    kinds,
+)
+from tilewatchd.stages.stage import Stage, Task
+from tilewatchd.stages.tracing import derived
+from tilewatchd.stages.view import SWITCHED_OFF, View, require
+from tilewatchd.stages.yardstick import LINES, MOST_IMAGES, PIXELS, anchor, first_of, years_of
 from tilewatchd.store.observations import Observation
-from tilewatchd.store.results import Result, merged
+from tilewatchd.store.results import merged
 
 _Fitted = Mapping[str, Any]  # what `fit_lines` gives, by image
 
 
 def harmonized(view: View, observations: Sequence[Observation]) -> list[Observation]:
     """The observations as the tile's first product would have seen them, as far as that is known."""
-    if CORRECTIONS.name in view.off:
+    if view.why_off(CORRECTIONS.name):
         return list(observations)
     lines = {
         product: tuple((band, line["gain"], line["offset"]) for band, line in bands.items() if "gain" in line)
@@ -70,17 +77,27 @@ def _note(product: str, reference: str, bands: Mapping[str, Any]) -> str:
     return f"{product} is not corrected in {', '.join(left)}: {next(iter(left.values()))}"
 
 
+@derived
+def _fitted_in(view: View, year: int, product: str) -> dict[str, Any]:
+    months = {key: each for key, each in view.results(LINES.name, year).items() if key[8:] == product}
+    return dict(sorted(merged(months).items()))
+
+
+def _fitted(view: View, product: str) -> Iterator[tuple[str, Any]]:
+    """Oldest first. A year is read only if the caller gets that far."""
+    for year in years_of(view, product):
+        yield from _fitted_in(view, year, product).items()
+
+
 def _plan_corrections(view: View) -> Iterator[Task]:
     require(view.tile.settings.pia.harmonize, SWITCHED_OFF)
-    present = {each.product for each in view.observations}
+    present = {kind.product for kind in kinds(view, EVERY)}
     require(len(present) > 1, "the tile has one product")
-    fitted, yardstick = merged(view.needs(LINES.name)), view.needs(PIXELS.name)[""].value
-    reference = anchor(view, accepted(view))
-    theirs = sorted(key for key in fitted if key[11:] == reference)
-    pairs = {}
+    view.awaits(LINES.name)
+    yardstick, reference, pairs = view.needs(PIXELS.name)[""].value, anchor(view), {}
     for product in sorted(present - {reference}):
-        own = first_of(sorted(key for key in fitted if key[11:] == product))
-        pairs[product] = {key: fitted[key] for key in (*own, *_nearest(theirs, own))}
+        own = dict(first_of(_fitted(view, product)))
+        pairs[product] = own | _nearest(view, reference, max(own, default="0"))
     inputs = {
         "pairs": pairs,
         "reference": reference,
@@ -90,17 +107,19 @@ def _plan_corrections(view: View) -> Iterator[Task]:
     yield Task("", compare_sensors, inputs, inline=True)
 
 
-def _nearest(theirs: Sequence[str], own: Sequence[str]) -> Sequence[str]:
-    """Those of the same months and just before; or, if the reference began later, its first."""
-    until = [key for key in theirs if own and key <= own[-1]]
-    return until[-256:] if len(until) >= FEWEST_IMAGES else first_of(theirs)
+def _nearest(view: View, reference: str, last: str) -> dict[str, Any]:
+    """The reference's images up to the key `last`; or, if the reference began later, its first."""
+    years = (year for year in reversed(years_of(view, reference)) if year <= int(last[:4]))
+    backwards = (each for year in years for each in reversed(_fitted_in(view, year, reference).items()))
+    until = list(islice((each for each in backwards if each[0] <= last), MOST_IMAGES))
+    return dict(until[::-1] if len(until) >= FEWEST_IMAGES else first_of(_fitted(view, reference)))
 
 
 def follow_sensor(
-    out: Path, product: str, months: Mapping[str, Result], bands: Sequence[str], least: float
+    out: Path, product: str, fitted: _Fitted, bands: Sequence[str], least: float
 ) -> list[dict[str, Any]]:
     """Writes the product's series over the areas, and gives its drift as a finding."""
-    fitted, drifts = merged(months), {}
+    drifts = {}
     (out / "products/pia/series").mkdir(parents=True)
     with (out / f"products/pia/series/{product}.csv").open("w", newline="") as file:
         table = csv.writer(file)
@@ -131,17 +150,20 @@ def _finding(product: str, drifts: Mapping[str, Drift], first: str, last: str) -
     }
 
 
+@derived
+def _finished(view: View, year: int, product: str) -> dict[str, Any]:
+    """The regression takes in the whole series, so like the trend map it waits for a period to end."""
+    end = str(finished_before(view, year, view.tile.period))
+    return {key: each for key, each in _fitted_in(view, year, product).items() if key < end}
+
+
 def _plan_drift(view: View) -> Iterator[Task]:
-    months, bands = view.needs(LINES.name), view.needs(PIXELS.name)[""].value["bands"]
+    view.awaits(LINES.name)
+    shared = {"bands": view.needs(PIXELS.name)[""].value["bands"], "least": view.tile.settings.pia.min_drift}
     for product in view.tile.products:
-        if own := {key: each for key, each in months.items() if key[8:] == product}:
-            inputs = {
-                "product": product,
-                "months": own,
-                "bands": bands,
-                "least": view.tile.settings.pia.min_drift,
-            }
-            yield Task(product, follow_sensor, inputs)
+        years = (_finished(view, year, product) for year in years_of(view, product))
+        if fitted := {key: each for year in years for key, each in year.items()}:
+            yield Task(product, follow_sensor, {"product": product, "fitted": fitted} | shared)
 
 
 CORRECTIONS = Stage("harmonize", 1, _plan_corrections)

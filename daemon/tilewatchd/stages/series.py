@@ -15,13 +15,18 @@ from pathlib import Path
 import numpy as np
 
 from tilewatch.anisotropy.outliers import CostRule, removals
-from tilewatch.arrays import DAYS_PER_YEAR, Floats, Integers
-from tilewatch.compositing.periods import Period, next_period, period_start
+from tilewatch.arrays import Floats, Integers
+from tilewatch.compositing.periods import Period, next_period
 from tilewatch.compositing.variables import RPV_VARIABLES
 from tilewatch.granules.grid import Window
 from tilewatchd.stages.composite import composites_of
+from tilewatchd.stages.history import (
+    finished_before,
+)
 from tilewatchd.stages.rpv import retrievals_of
-from tilewatchd.stages.stage import Stage, Task, View, require
+from tilewatchd.stages.stage import Stage, Task
+from tilewatchd.stages.tracing import derived
+from tilewatchd.stages.view import View, require
 from tilewatchd.store.digests import digest
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.rasters import read_raster
@@ -89,43 +94,42 @@ class Series:
         return cube[:, 0], removals(cube[:, 0], cube[:, 1], *self.cleaning)
 
 
-def covered_until(view: View) -> dt.date:
-    """The day after the last that any granule covers. It comes from the data, since results know no clock."""
-    recent = view.observations[-400:]
-    return max(each.date + dt.timedelta(view.tile.products[each.product].days) for each in recent)
+def _year(view: View, year: int, variable: str) -> Series:
+    if variable in RPV_VARIABLES:
+        rpv = view.tile.settings.rpv
+        images = retrievals_of(view, year, variable.split(".")[1])
+        return Series(variable, rpv.window, sorted(images.items()), (rpv.max_cost, rpv.box_plot), {})
+    return Series(variable, view.tile.period, composites_of(view, year, variable), None, {})
 
 
-def whole_years(view: View) -> tuple[int, dt.date]:
-    """How many the tile has, counted from its first period, and the day after them."""
-    first = period_start(view.observations[0].date, view.tile.period)
-    years = int(((covered_until(view) - first).days + 1) / DAYS_PER_YEAR)
-    return years, first + dt.timedelta(int(years * DAYS_PER_YEAR) + 1)
+@derived
+def finished(view: View, year: int, variable: str) -> Series:
+    """The year's periods that are over."""
+    series = _year(view, year, variable)
+    series = series.until(finished_before(view, year, series.period))
+    if not len(series):
+        return series
+    return replace(
+        series, stacks={year: (view.state.result_path(view.tile.name, _stack_name(series)), len(series))}
+    )
+
+
+def _joined(years: Sequence[Series]) -> Series:
+    stacks = {year: stack for each in years for year, stack in each.stacks.items()}
+    return replace(years[0], images=[image for each in years for image in each.images], stacks=stacks)
 
 
 def series_of(view: View, variable: str) -> Series:
-    if variable in RPV_VARIABLES:
-        rpv = view.tile.settings.rpv
-        images = retrievals_of(view, variable.split(".")[1])
-        series = Series(variable, rpv.window, sorted(images.items()), (rpv.max_cost, rpv.box_plot), {})
-    else:
-        series = Series(variable, view.tile.period, sorted(composites_of(view, variable).items()), None, {})
-    stacks = {
-        year: (view.state.result_path(view.tile.name, _stack_name(own)), len(own))
-        for year, own in _settled_years(view, series).items()
-    }
-    return replace(series, stacks=stacks)
+    """Every period, finished or not."""
+    years = ((_year(view, year, variable), finished(view, year, variable)) for year in view.years())
+    return _joined([replace(whole, stacks=part.stacks) for whole, part in years])
 
 
 def watched(view: View) -> list[Series]:
     """The finished periods of each of the tile's variables that has any."""
     require(view.tile.variables, "the tile watches no variable")
-    every = (series_of(view, variable).until(covered_until(view)) for variable in view.tile.variables)
+    every = (_joined([finished(view, year, name) for year in view.years()]) for name in view.tile.variables)
     return [each for each in every if len(each)]
-
-
-def _settled_years(view: View, series: Series) -> dict[int, Series]:
-    by_year = groupby(series.until(covered_until(view)).images, lambda each: each[0].year)
-    return {year: replace(series, images=list(own), stacks={}) for year, own in by_year}
 
 
 def _stack_name(year: Series) -> str:
@@ -140,10 +144,11 @@ def stack(out: Path, year: Series, frame: Frame) -> None:
     cube.flush()
 
 
-def _plan(view: View) -> Iterator[Task]:
-    for series in watched(view):
-        for year, own in _settled_years(view, series).items():
-            yield Task(f"{series.variable} {year}", stack, {"year": own, "frame": view.frame})
+def _plan(view: View, year: int) -> Iterator[Task]:
+    require(view.tile.variables, "the tile watches no variable")
+    for variable in view.tile.variables:
+        if len(series := finished(view, year, variable)):
+            yield Task(f"{year} {variable}", stack, {"year": series, "frame": view.frame})
 
 
-STAGE = Stage("stacks", 1, _plan, aside=True)
+STAGE = Stage("stacks", 1, _plan, yearly=True, aside=True)

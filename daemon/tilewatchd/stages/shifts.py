@@ -2,8 +2,6 @@
 
 import datetime as dt
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
-from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +13,14 @@ from tilewatch.change.shares import CLASSES, months_of, shares_of, tally
 from tilewatch.change.shifts import MIN_YEARS, Shift, shifts
 from tilewatch.patches import outline_of
 from tilewatchd.stages import sentences
-from tilewatchd.stages.series import Series, covered_until, series_of, whole_years
-from tilewatchd.stages.stage import SWITCHED_OFF, Stage, Task, View, require
+from tilewatchd.stages.history import (
+    covered_until,
+    whole_years,
+)
+from tilewatchd.stages.series import Series, finished
+from tilewatchd.stages.stage import Stage, Task
+from tilewatchd.stages.tracing import remembered
+from tilewatchd.stages.view import SWITCHED_OFF, View, require
 from tilewatchd.store.frame import Frame
 
 _VARIABLE = "ndvi"
@@ -34,18 +38,31 @@ def measure_shares(out: Path, year: Series, frame: Frame) -> dict[str, Any]:
     }
 
 
-def _plan_shares(view: View) -> Iterator[Task]:
+@remembered
+def _quarters_end(view: View, year: int) -> dt.date:
+    end = covered_until(view)
+    return min(dt.date(end.year, end.month - (end.month - 1) % 3, 1), dt.date(year + 1, 1, 1))
+
+
+def _quarters(view: View, year: int) -> Series:
+    return finished(view, year, _VARIABLE).until(_quarters_end(view, year))
+
+
+@remembered
+def _has_quarters(view: View) -> bool:
+    return any(len(_quarters(view, year)) for year in view.years())
+
+
+def _plan_shares(view: View, year: int) -> Iterator[Task]:
     """Only finished quarters count, so the search for shifts is made four times a year."""
     require(view.tile.settings.shifts.enabled, SWITCHED_OFF)
     require(_VARIABLE in view.tile.variables, f"the tile does not watch {_VARIABLE}")
     require(view.tile.period != "year", "it needs periods shorter than a year")
-    series, (years, _), end = series_of(view, _VARIABLE), whole_years(view), covered_until(view)
+    any_quarter, (years, _) = _has_quarters(view), whole_years(view)
     require(years >= MIN_YEARS, f"it needs {MIN_YEARS} whole years of images, and has {years}")
-    series = series.until(dt.date(end.year, end.month - (end.month - 1) % 3, 1))
-    require(len(series), f"no composite has {_VARIABLE}")
-    for year, own in groupby(series.images, lambda each: each[0].year):
-        inputs = {"year": replace(series, images=list(own)), "frame": view.frame}
-        yield Task(str(year), measure_shares, inputs)
+    require(any_quarter, f"no composite has {_VARIABLE}")
+    if len(series := _quarters(view, year)):
+        yield Task(str(year), measure_shares, {"year": series, "frame": view.frame})
 
 
 def joined(years: Sequence[Mapping[str, Any]]) -> tuple[Floats, Days]:
@@ -79,5 +96,5 @@ def _plan_shifts(view: View) -> Iterator[Task]:
     yield Task(_VARIABLE, find_shifts, {"years": years, "frame": view.frame})
 
 
-SHARES = Stage("class-shares", 1, _plan_shares)
+SHARES = Stage("class-shares", 1, _plan_shares, yearly=True)
 STAGE = Stage("shifts", 1, _plan_shifts, findings="shift")

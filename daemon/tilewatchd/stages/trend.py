@@ -12,7 +12,8 @@ from tilewatch.compositing.variables import unit
 from tilewatch.granules.grid import Window
 from tilewatchd.stages.looks import in_strips
 from tilewatchd.stages.series import Series, watched
-from tilewatchd.stages.stage import SWITCHED_OFF, Stage, Task, View, require
+from tilewatchd.stages.stage import Stage, Task
+from tilewatchd.stages.view import SWITCHED_OFF, View, require
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.rasters import Origin, read_raster, write_raster
 

@@ -21,9 +21,14 @@ from tilewatch.granules.grid import Window
 from tilewatch.patches import Patches
 from tilewatchd.config.stages import Trend
 from tilewatchd.stages import breaks, sensors, sentences, trend, yardstick
+from tilewatchd.stages.history import (
+    whole_years,
+)
 from tilewatchd.stages.looks import in_strips
-from tilewatchd.stages.series import Series, watched, whole_years
-from tilewatchd.stages.stage import Stage, Task, View, require
+from tilewatchd.stages.series import Series, watched
+from tilewatchd.stages.stage import Stage, Task
+from tilewatchd.stages.tracing import remembered
+from tilewatchd.stages.view import View, require
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.results import Stored
 
@@ -93,12 +98,17 @@ def _finding(series: Series, rate: float, hectares: float, confidence: float) ->
     }
 
 
+@remembered
+def _has_broken(view: View, variable: str) -> bool:
+    return any(each["state"] != "provisional" for each in view.value(breaks.STAGE.name, variable) or ())
+
+
 def _plan(view: View) -> Iterator[Task]:
     """Only whole years count, so the test is taken once a year: each further look is a chance to err."""
-    view.needs(trend.MAPS.name)
+    view.awaits(trend.MAPS.name)
     years, end = whole_years(view)
     require(years >= MIN_YEARS, f"it needs {MIN_YEARS} whole years of images, and has {years}")
-    drifting = any(each.value for each in view.results[sensors.DRIFT.name].values())
+    drifting = any(each.value for each in view.results(sensors.DRIFT.name).values())
     shared = {
         "frame": view.frame,
         "settings": view.tile.settings.trend,
@@ -106,10 +116,7 @@ def _plan(view: View) -> Iterator[Task]:
     }
     for series in (each.until(end) for each in watched(view)):
         if len(series):
-            leave_steps = any(
-                each["state"] != "provisional"
-                for each in view.value(breaks.STAGE.name, series.variable) or ()
-            )
+            leave_steps = _has_broken(view, series.variable)
             yield Task(series.variable, find_trends, {"series": series, "leave_steps": leave_steps} | shared)
 
 

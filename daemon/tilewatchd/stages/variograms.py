@@ -18,7 +18,8 @@ from tilewatch.screening.bands import inputs, screenable_bands, screened_values
 from tilewatch.screening.models import fit_variogram
 from tilewatch.screening.variogram import Variogram, empirical_variogram
 from tilewatch.screening.verdicts import FEWEST_PIXELS
-from tilewatchd.stages.stage import Stage, Task, View
+from tilewatchd.stages.stage import Stage, Task
+from tilewatchd.stages.view import View
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.observations import Observation
 
@@ -112,13 +113,13 @@ def _band(wanted: str | None, method: str, layers: frozenset[str]) -> str:
     return next(name for name in (wanted, *usual, *offered) if name in offered)
 
 
-def _plan(view: View) -> Iterator[Task]:
+def _plan(view: View, year: int) -> Iterator[Task]:
     settings, lag = view.tile.settings.screening, longest_lag(view)
     sketch = settings.enabled and settings.method == "anomaly"
-    for each in view.observations:
+    for each in view.observations(year):
         band = _band(settings.band, settings.method, each.layers)
         probe = Probe(band, view_limit(view, each), settings.model, lag, settings.bins, sketch)
         yield Task(each.key, measure, {"observation": each, "frame": view.frame, "probe": probe})
 
 
-STAGE = Stage("variograms", 1, _plan)
+STAGE = Stage("variograms", 1, _plan, yearly=True)

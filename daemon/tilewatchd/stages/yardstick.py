@@ -4,8 +4,9 @@ The bank moves with every image, and a correction that followed it would remake 
 So the yardstick is the bank as it stood after the first product's first images.
 """
 
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,35 +17,53 @@ from tilewatch.granules.image import ANGLES
 from tilewatch.pia.lines import ENDS, FEWEST_PIXELS, robust_line, unfit
 from tilewatch.pia.sensors import FEWEST_IMAGES
 from tilewatch.pia.statistics import Sums, invariant
+from tilewatchd.stages import pia_sums
+from tilewatchd.stages.history import (
+    all_tallies,
+    tallies,
+)
 from tilewatchd.stages.pia import Rule
-from tilewatchd.stages.pia_sums import Member, accepted, bank_bands
-from tilewatchd.stages.stage import Stage, Task, View, require
+from tilewatchd.stages.pia_sums import Member, bank_bands
+from tilewatchd.stages.screening import accepted
+from tilewatchd.stages.stage import Stage, Task
+from tilewatchd.stages.tracing import remembered
 from tilewatchd.stages.variograms import screenable
+from tilewatchd.stages.view import View, require
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.results import Stored
 
 _FILE = "work/yardstick.npy"
-_MOST_IMAGES, _MOST_PIXELS = 256, 5000
+MOST_IMAGES, _MOST_PIXELS = 256, 5000
 _ANGLE_ALLOWANCE = 1.5
 _CALM = 0.015  # the standard deviation of NDVI that noise alone gives
 _T = TypeVar("_T")
 
 
-def first_of(images: Sequence[_T]) -> Sequence[_T]:
+def first_of(images: Iterable[_T]) -> list[_T]:
     """The first 8, 16, 32 and so on up to 256: a choice that changes ever more rarely, and then never.
 
     >>> len(first_of(range(100)))
     64
     """
-    return images[: min(1 << max(len(images).bit_length() - 1, 0), _MOST_IMAGES)]
+    first = list(islice(images, MOST_IMAGES))
+    return first[: 1 << max(len(first).bit_length() - 1, 0)]
 
 
-def anchor(view: View, members: Sequence[Member]) -> str:
+@remembered
+def anchor(view: View) -> str:
     """The first of the tile's products that has enough accepted images."""
-    products = [each.observation.product for each in members]
-    enough = [name for name in view.tile.products if products.count(name) >= FEWEST_IMAGES]
+    counts: Counter[str] = Counter()
+    for kind, each in all_tallies(view, accepted):
+        counts[kind.product] += each.images
+    enough = [name for name in view.tile.products if counts[name] >= FEWEST_IMAGES]
     require(enough, f"it needs {FEWEST_IMAGES} accepted images of one product")
     return enough[0]
+
+
+@remembered
+def years_of(view: View, product: str) -> list[int]:
+    """Those in which the product has an accepted image."""
+    return [year for year in view.years() if any(e.product == product for e in tallies(view, year, accepted))]
 
 
 def choose_pixels(
@@ -82,9 +101,9 @@ def choose_pixels(
 
 
 def _plan_pixels(view: View) -> Iterator[Task]:
-    bands, members = bank_bands(view), accepted(view)
-    product = anchor(view, members)
-    own = first_of([each for each in members if each.observation.product == product])
+    bands, product = bank_bands(view), anchor(view)
+    every = (each for year in years_of(view, product) for each in pia_sums.members(view, year))
+    own = first_of(each for each in every if each.observation.product == product)
     inputs = {
         "members": own,
         "bands": [name for name in bands if any(name in each.observation.layers for each in own)],
@@ -120,14 +139,14 @@ def fit_lines(
 
 def stored(view: View) -> Stored:
     """Its first row holds the pixels' flat indices, and the rest each usable band's means."""
-    return view.file(PIXELS.name, "", _FILE)
+    return view.file(view.results(PIXELS.name)[""], _FILE)
 
 
-def _plan_lines(view: View) -> Iterator[Task]:
+def _plan_lines(view: View, year: int) -> Iterator[Task]:
     yardstick = view.needs(PIXELS.name)[""].value
     require(yardstick["bands"], next(iter(yardstick["faults"].values()), ""))
     months = defaultdict(list)
-    for member in accepted(view):
+    for member in pia_sums.members(view, year):
         months[f"{member.observation.key[:7]} {member.observation.product}"].append(member)
     shared = {
         "yardstick": stored(view),
@@ -139,4 +158,4 @@ def _plan_lines(view: View) -> Iterator[Task]:
 
 
 PIXELS = Stage("yardstick", 1, _plan_pixels)
-LINES = Stage("gains", 1, _plan_lines)
+LINES = Stage("gains", 1, _plan_lines, yearly=True)

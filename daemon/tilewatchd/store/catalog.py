@@ -2,6 +2,7 @@
 
 import datetime as dt
 import json
+import os
 import re
 from collections.abc import Iterable
 from contextlib import suppress
@@ -14,6 +15,7 @@ from tilewatch.granules.grid import LONLAT, Grid
 from tilewatchd.store.state import State, install, remove, sync
 
 _VERSION = "1.1.0"
+_DATED = re.compile(r"/(\d{4}-\d\d-\d\d)\.tif$")
 MEDIA_TYPES = {
     ".tif": "image/tiff; application=geotiff; profile=cloud-optimized",
     ".geojson": "application/geo+json",
@@ -23,34 +25,49 @@ MEDIA_TYPES = {
 
 
 def publish(
-    state: State, tile: str, grid: Grid, names: Iterable[str], span: tuple[dt.date, dt.date] | None
+    state: State,
+    tile: str,
+    grid: Grid,
+    names: Iterable[str],
+    span: tuple[dt.date, dt.date] | None,
+    afresh: bool,
 ) -> None:
     """`names` are the paths of the tile's products, and `span` its first and last day.
 
     Files are written from the leaves up and removed afterwards, so a reader never meets a broken link.
+    Unless `afresh`, a dated item that is there is taken to be right, since only the grid could change it.
     """
-    root = state.folder / "products"
-    box = [round(edge, 7) for edge in grid.bounds_in(LONLAT)]
-    items = {}
-    if span:
-        for name in sorted(names):
-            item = _item(tile, PurePosixPath(name), box, span)
-            items[root / tile / "stac" / f"{item['id']}.json"] = item
-    for path, item in items.items():
-        _write(state, path, item)
-    collection = root / tile / "collection.json"
+    root, box = state.folder / "products", [round(edge, 7) for edge in grid.bounds_in(LONLAT)]
+    folder, collection = root / tile / "stac", root / tile / "collection.json"
+    present = {each.name for each in os.scandir(folder)} if folder.is_dir() else set()
+    items = {f"{_id(name)}.json": name for name in sorted(names)} if span else {}
     if span and items:
-        _write(state, collection, _collection(tile, box, span, [path.name for path in items]))
+        geometry = _geometry(box)
+        for item, name in items.items():
+            if afresh or item not in present or not _DATED.search(name):
+                _write(state, folder / item, _item(tile, name, box, geometry, span))
+        _write(state, collection, _collection(tile, box, span, list(items)))
     with state.ledger.transaction():  # tiles take turns at the one root
         tiles = sorted(
             path.parent.name for path in root.glob("*/collection.json") if items or path != collection
         )
         _write(state, root / "catalog.json", _root(tiles))
-    for path in {collection, *(root / tile / "stac").glob("*.json")} - {
-        *items,
-        collection if items else None,
-    }:
-        remove(path)
+    if not items:
+        remove(collection)
+    for item in present - items.keys():
+        if item.endswith(".json"):
+            remove(folder / item)
+
+
+def _id(name: str) -> str:
+    return name.rpartition(".")[0].replace("/", "-")
+
+
+def _geometry(box: list[float]) -> Any:
+    west, south, east, north = box
+    halves = [(west, east)] if west <= east else [(west, 180), (-180, east)]
+    outline = shapely.union_all([shapely.box(left, south, right, north) for left, right in halves])
+    return shapely.geometry.mapping(shapely.orient_polygons(outline))
 
 
 def _link(relation: str, href: str, kind: str = "application/json") -> dict[str, str]:
@@ -89,27 +106,28 @@ def _collection(
     }
 
 
-def _item(tile: str, name: PurePosixPath, box: list[float], span: tuple[dt.date, dt.date]) -> dict[str, Any]:
-    if re.fullmatch(r"\d{4}-\d\d-\d\d", name.stem):
-        times: dict[str, Any] = {"datetime": f"{name.stem}T00:00:00Z"}
+def _item(
+    tile: str, name: str, box: list[float], geometry: Any, span: tuple[dt.date, dt.date]
+) -> dict[str, Any]:
+    if dated := _DATED.search(name):
+        times: dict[str, Any] = {"datetime": f"{dated[1]}T00:00:00Z"}
     else:
         times = dict(zip(("datetime", "start_datetime", "end_datetime"), (None, *_times(span)), strict=True))
-    west, south, east, north = box
-    halves = [(west, east)] if west <= east else [(west, 180), (-180, east)]
-    outline = shapely.union_all([shapely.box(left, south, right, north) for left, right in halves])
     return {
         "type": "Feature",
         "stac_version": _VERSION,
-        "id": "-".join(name.with_suffix("").parts),
+        "id": _id(name),
         "collection": tile,
         "bbox": box,
-        "geometry": shapely.geometry.mapping(shapely.orient_polygons(outline)),
+        "geometry": geometry,
         "properties": times,
         "links": [
             _link("root", "../../catalog.json"),
             *(_link(relation, "../collection.json") for relation in ("parent", "collection")),
         ],
-        "assets": {"data": {"href": f"../{name}", "type": MEDIA_TYPES[name.suffix], "roles": ["data"]}},
+        "assets": {
+            "data": {"href": f"../{name}", "type": MEDIA_TYPES[PurePosixPath(name).suffix], "roles": ["data"]}
+        },
     }
 
 

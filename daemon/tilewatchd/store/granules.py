@@ -3,20 +3,20 @@
 import datetime as dt
 import json
 import time
-from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from tilewatch.granules.grid import Grid
-from tilewatchd.store.digests import digest
 from tilewatchd.store.frame import grid_from_json, grid_to_json
 from tilewatchd.store.ledger import Row
-from tilewatchd.store.observations import Observation
 from tilewatchd.store.retries import retry_time
+from tilewatchd.store.schema import READ_BY
 from tilewatchd.store.state import State, install, remove
 
 _KEY = "tile = ? AND product = ? AND id = ?"
+_RANGE = "tile = ?1 AND product = ?2 AND (date IS NULL OR NOT one_date OR date BETWEEN ?3 AND ?4)"
+_OLDEST_FIRST = "ORDER BY date, slot, version, id"
 
 
 @dataclass(frozen=True)
@@ -72,11 +72,11 @@ class Granules:
     state: State
     tile: str
 
-    def note(self, product: str, entries: Iterable[Entry]) -> int:
+    def note(self, product: str, entries: Sequence[Entry]) -> int:
         """Record a listing, and count what is new or revised."""
         news = 0
         with self.state.ledger.transaction():
-            known = self._known(product)
+            known = self._known(product, [entry.id for entry in entries])
             for entry in entries:
                 assets = json.dumps([asdict(asset) for asset in entry.assets])
                 if known.get(entry.id) == (entry.revision, assets):
@@ -100,23 +100,43 @@ class Granules:
                 news += revised
         return news
 
-    def _known(self, product: str) -> dict[str, tuple[str, str]]:
-        rows = self.state.ledger.rows(
-            "SELECT id, revision, assets FROM granules WHERE tile = ? AND product = ?", self.tile, product
+    def _known(self, product: str, ids: Sequence[str]) -> dict[str, tuple[str, str]]:
+        rows = self.state.ledger.tuples(
+            "SELECT id, revision, assets FROM granules"
+            " WHERE tile = ? AND product = ? AND id IN (SELECT value FROM json_each(?))",
+            *(self.tile, product, json.dumps(ids)),
         )
-        return {row["id"]: (row["revision"], row["assets"]) for row in rows}
+        return {key: (revision, assets) for key, revision, assets in rows}
 
-    def select(
-        self, product: str, first: dt.date | None, last: dt.date | None, unlike: str = ""
-    ) -> list[Record]:
-        """Granules in a range of dates, oldest first, except those already stored by the recipe `unlike`."""
+    def ids(self, product: str, first: dt.date | None, last: dt.date | None) -> set[str]:
+        rows = self.state.ledger.tuples(
+            f"SELECT id FROM granules WHERE {_RANGE}", self.tile, product, *_between(first, last)
+        )
+        return {key for (key,) in rows}
+
+    def unread(self, product: str, first: dt.date | None, last: dt.date | None, recipe: str) -> list[Record]:
+        """Granules in a range of dates, oldest first, except those already stored by this recipe."""
+        own = "SELECT rowid FROM granules INDEXED BY granules_by_recipe WHERE tile = ?1 AND product = ?2"
+        # Asked for as two ranges, so that the index passes over all that are stored.
+        others = f"{own} AND {READ_BY} < ?5 UNION ALL {own} AND {READ_BY} > ?5"
         rows = self.state.ledger.rows(
-            "SELECT * FROM granules WHERE tile = ? AND product = ?"
-            " AND (date IS NULL OR NOT one_date OR date BETWEEN ? AND ?)"
-            " AND (recipe IS NOT ? OR stored IS NOT revision) ORDER BY date, slot, version, id",
-            *(self.tile, product, str(first or dt.date.min), str(last or dt.date.max), unlike),
+            f"SELECT * FROM granules NOT INDEXED WHERE {_RANGE} AND rowid IN ({others}) {_OLDEST_FIRST}",
+            *(self.tile, product, *_between(first, last), recipe or "none"),
         )
         return [_record(row) for row in rows]
+
+    def by_place(self, product: str, first: dt.date | None, last: dt.date | None) -> Iterator[Record]:
+        """Oldest first: each granule that has not been surveyed, and the first on each footprint."""
+        seen: set[str] = set()
+        for key, footprint in self.state.ledger.tuples(
+            "SELECT id, CASE WHEN surveyed IS revision THEN footprint END FROM granules"
+            f" WHERE {_RANGE} {_OLDEST_FIRST}",
+            *(self.tile, product, *_between(first, last)),
+        ):
+            if footprint is None or footprint not in seen:
+                seen.add(footprint)
+                rows = self.state.ledger.rows(f"SELECT * FROM granules WHERE {_KEY}", self.tile, product, key)
+                yield from map(_record, rows)
 
     def any_retry_due(self) -> bool:
         due = "SELECT 1 FROM granules WHERE tile = ? AND error NOT NULL AND retry_at <= ? LIMIT 1"
@@ -183,31 +203,18 @@ class Granules:
         self.state.ledger.change(f"INSERT OR IGNORE INTO retired SELECT tile, date, digest {own}", *key)
         self.state.ledger.change(f"DELETE {own}", *key)
 
-    def observations(self, recipes: Mapping[str, str]) -> list[Observation]:
-        """By date and product: the pieces of the newest edition that could be read, in each slot."""
-        days: dict[tuple[str, str], list[Row]] = defaultdict(list)
-        for product, recipe in recipes.items():
-            newest: dict[str, str] = {}
-            for row in self.state.ledger.rows(
-                "SELECT slot, version, pieces.date, digest, layers FROM granules LEFT JOIN pieces"
-                " ON (pieces.tile, pieces.product, granule) = (granules.tile, granules.product, id)"
-                " WHERE granules.tile = ? AND granules.product = ? AND recipe = ?"
-                " ORDER BY slot, version DESC, id",
-                *(self.tile, product, recipe),
-            ):
-                if newest.setdefault(row["slot"], row["version"]) == row["version"] and row["digest"]:
-                    days[row["date"], product].append(row)
-        return [self._observation(*key, rows) for key, rows in sorted(days.items())]
-
-    def _observation(self, date: str, product: str, rows: list[Row]) -> Observation:
-        digests = list(dict.fromkeys(row["digest"] for row in rows))
-        return Observation(
-            product,
-            dt.date.fromisoformat(date),
-            tuple(self.state.piece_path(self.tile, date, each) for each in digests),
-            frozenset(name for row in rows for name in row["layers"].split()),
-            digests[0] if len(digests) == 1 else digest(digests),
+    def pieces(self, product: str, recipe: str, first: dt.date | None, last: dt.date | None) -> list[str]:
+        """The date, digest and layers of each piece, of each slot's newest edition that could be read."""
+        rows = self.state.ledger.tuples(
+            "SELECT pieces.date || ' ' || digest || ' ' || layers FROM pieces JOIN granules AS own"
+            " ON (pieces.tile, pieces.product, granule) = (own.tile, own.product, id)"
+            " WHERE pieces.tile = ? AND pieces.product = ? AND +recipe = ? AND +pieces.date BETWEEN ? AND ?"
+            " AND NOT EXISTS (SELECT 1 FROM granules INDEXED BY granules_by_slot"
+            " WHERE (tile, product, slot, recipe) = (own.tile, own.product, own.slot, own.recipe)"
+            " AND version > own.version) ORDER BY pieces.date, slot, id",
+            *(self.tile, product, recipe, *_between(first, last)),
         )
+        return [line for (line,) in rows]
 
     def retired(self) -> list[Row]:
         return self.state.ledger.rows("SELECT date, digest FROM retired WHERE tile = ?", self.tile)
@@ -236,6 +243,10 @@ class Granules:
             ledger.change("UPDATE granules SET retry_at = 0 WHERE tile = ? AND retry_at > 0", self.tile)
         for path in present - set(paths):
             remove(path)
+
+
+def _between(first: dt.date | None, last: dt.date | None) -> tuple[str, str]:
+    return str(first or dt.date.min), str(last or dt.date.max)
 
 
 def _record(row: Row) -> Record:

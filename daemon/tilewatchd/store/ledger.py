@@ -2,24 +2,30 @@
 
 import sqlite3
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from sqlite_utils import Database
-
 from tilewatchd.errors import StateError, Stopping
-from tilewatchd.store.schema import migrations
+from tilewatchd.store.schema import MIGRATIONS
 
 Row = dict[str, Any]
 
 
 class Ledger:
     def __init__(self, connection: sqlite3.Connection) -> None:
-        self._db = Database(connection, execute_plugins=False)
+        self._connection = connection
         self._lock = threading.RLock()
         self._closed = False
+
+    @cached_property
+    def _db(self) -> Any:
+        """Only for writing: where pandas is installed, sqlite-utils is too slow to import for `status`."""
+        from sqlite_utils import Database
+
+        return Database(self._connection, execute_plugins=False)
 
     @classmethod
     def for_writing(cls, path: Path) -> "Ledger":
@@ -29,7 +35,7 @@ class Ledger:
             ledger._db.enable_wal()
             # A commit clears the way for replacing a product, so it must survive a power cut.
             ledger._db.execute("PRAGMA synchronous = FULL")
-            migrations.apply(ledger._db)
+            ledger._migrate()
         return ledger
 
     @classmethod
@@ -37,22 +43,32 @@ class Ledger:
         """Works beside a running daemon. Where none has run yet, the ledger is empty."""
         with _explained(path):
             if path.exists():
-                ledger = cls(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True, timeout=60))
+                ledger: Ledger = _Reader(
+                    sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True, timeout=60)
+                )
                 ledger._refuse_newer(path)
                 if ledger._applied():
                     return ledger
                 ledger.close()
             ledger = cls(sqlite3.connect(":memory:"))
-            migrations.apply(ledger._db)
+            ledger._migrate()
             return ledger
 
+    def _migrate(self) -> None:
+        from sqlite_utils import Migrations
+
+        migrations = Migrations("tilewatch")
+        for name, statements in MIGRATIONS.items():
+            migrations(name=name)(_running(statements))
+        migrations.apply(self._db)
+
     def _applied(self) -> set[str]:
-        if not self._db["_sqlite_migrations"].exists():
+        if not self.tuples("SELECT 1 FROM sqlite_master WHERE name = '_sqlite_migrations'"):
             return set()
-        return {row["name"] for row in self.rows("SELECT name FROM _sqlite_migrations")}
+        return {name for (name,) in self.tuples("SELECT name FROM _sqlite_migrations")}
 
     def _refuse_newer(self, path: Path) -> None:
-        if self._applied() - {each.name for each in migrations.pending(Database(memory=True))}:
+        if self._applied() - MIGRATIONS.keys():
             raise StateError(
                 f"{path} was written by a newer tilewatch: upgrade this one, or restore a backup"
             )
@@ -72,9 +88,14 @@ class Ledger:
 
     def rows(self, sql: str, *parameters: object) -> list[Row]:
         with self._held():
-            cursor = self._db.conn.execute(sql, parameters)
+            cursor = self._connection.execute(sql, parameters)
             names = [column[0] for column in cursor.description]
             return [dict(zip(names, row, strict=True)) for row in cursor]
+
+    def tuples(self, sql: str, *parameters: object) -> list[tuple[Any, ...]]:
+        """Quicker than `rows`, where there are thousands."""
+        with self._held():
+            return self._connection.execute(sql, parameters).fetchall()
 
     def change(self, sql: str, *parameters: object) -> int:
         """The number of rows changed."""
@@ -94,12 +115,27 @@ class Ledger:
     def copy_to(self, path: Path) -> None:
         """As it stands at one moment, whoever is writing."""
         with self._held(), closing(sqlite3.connect(path)) as copy:
-            self._db.conn.backup(copy)
+            self._connection.backup(copy)
 
     def close(self) -> None:
         with self._lock:
             self._closed = True
-            self._db.close()
+            self._connection.close()
+
+
+class _Reader(Ledger):
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """All that is read meanwhile is of one moment."""
+        self.tuples("SAVEPOINT reading")
+        try:
+            yield
+        finally:
+            self.tuples("RELEASE reading")
+
+
+def _running(statements: Sequence[str]) -> Any:
+    return lambda db: [db.execute(each) for each in statements]
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from typing import Any
 
 from tilewatchd.store.digests import digest
 from tilewatchd.store.ledger import Row
+from tilewatchd.store.schema import HAS_PRODUCTS
 from tilewatchd.store.state import State, install, remove
 
 _KEY = "tile = ? AND stage = ? AND key = ?"
@@ -40,9 +41,14 @@ class Result:
 
     fingerprint: str
     digest: str | None
-    files: Mapping[str, str]
+    listing: str
     error: str | None
     text: str | None
+
+    @cached_property
+    def files(self) -> dict[str, str]:
+        """The digest of each, by its name."""
+        return dict(json.loads(self.listing))
 
     @cached_property
     def value(self) -> Any:
@@ -54,16 +60,44 @@ class Results:
     state: State
     tile: str
 
-    def of(self, stage: str) -> dict[str, Result]:
-        rows = self.state.ledger.rows(
-            "SELECT * FROM results WHERE tile = ? AND stage = ? ORDER BY key", self.tile, stage
+    def of(self, stage: str, year: int | None = None) -> dict[str, Result]:
+        """All of them, or those whose key begins with the year."""
+        if year is None:
+            return self._select(stage, "1")
+        return self._select(stage, "key >= ? AND key < ?", str(year), str(year + 1))
+
+    def outside(self, stage: str, years: range) -> dict[str, Result]:
+        return self._select(stage, "key < ?", str(years.start)) | self._select(
+            stage, "key >= ?", str(years.stop)
         )
-        return {
-            row["key"]: Result(
-                row["fingerprint"], row["digest"], json.loads(row["files"]), row["error"], row["value"]
-            )
-            for row in rows
-        }
+
+    def usable(self, stage: str, year: int | None = None) -> dict[str, Result]:
+        """If a task has failed, its last result counts only while its files are there."""
+        every = self.of(stage, year).items()
+        return {key: each for key, each in every if each.digest and (not each.error or self.is_whole(each))}
+
+    def any_usable(self, stage: str) -> bool:
+        sound = (
+            "SELECT 1 FROM results WHERE tile = ? AND stage = ? AND digest NOT NULL AND error ISNULL LIMIT 1"
+        )
+        return bool(self.state.ledger.rows(sound, self.tile, stage) or self.usable(stage))
+
+    def _select(self, stage: str, condition: str, *values: str) -> dict[str, Result]:
+        rows = self.state.ledger.tuples(
+            "SELECT key, fingerprint, digest, files, error, value FROM results"
+            f" WHERE tile = ? AND stage = ? AND {condition} ORDER BY key",
+            *(self.tile, stage, *values),
+        )
+        return {key: Result(*rest) for key, *rest in rows}
+
+    def products(self) -> list[str]:
+        """Their paths in the tile's folder of products."""
+        rows = self.state.ledger.tuples(
+            "SELECT substr(file.key, 10) FROM results INDEXED BY results_with_products, json_each(files) file"
+            f" WHERE tile = ? AND {HAS_PRODUCTS} AND digest NOT NULL AND file.key GLOB 'products/*'",
+            self.tile,
+        )
+        return [name for (name,) in rows]
 
     def failures(self) -> list[Row]:
         failed = "SELECT stage, key, error FROM results WHERE tile = ? AND error NOT NULL ORDER BY stage, key"

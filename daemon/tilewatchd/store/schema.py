@@ -1,11 +1,5 @@
 """The ledger's tables. A released migration is never edited: a change is one more."""
 
-from sqlite_utils import Database, Migrations
-
-migrations = Migrations("tilewatch")
-# The number of migrations. tests/states/ keeps a state of each format, which must open for ever.
-FORMAT = 1
-
 _TABLES = (
     # One product's listing for one tile. `query` is a digest of what was asked: the cursor is for that alone.
     """feeds (
@@ -47,12 +41,25 @@ _TABLES = (
 )
 
 
-@migrations(name="001_tables")
-def _create_tables(db: Database) -> None:
-    for table in _TABLES:
-        db.execute(f"CREATE TABLE {table}")
-    db.execute("CREATE INDEX pieces_by_file ON pieces (tile, date, digest)")
-    db.execute("CREATE INDEX granules_failed ON granules (tile, retry_at) WHERE error NOT NULL")
-    db.execute("CREATE INDEX results_failed ON results (tile) WHERE error NOT NULL")
-    db.execute("CREATE INDEX findings_by_kind ON findings (kind, tile)")
-    db.execute("CREATE INDEX outbox_waiting ON outbox (notifier) WHERE delivered_at IS NULL")
+# A query uses these two indices only if it spells their expressions in the same way.
+READ_BY = "coalesce(CASE WHEN stored IS revision THEN recipe END, '')"
+HAS_PRODUCTS = "instr(files, '\"products/')"
+_INDICES = (
+    "pieces_by_file ON pieces (tile, date, digest)",
+    "granules_by_slot ON granules (tile, product, slot)",
+    f"granules_by_recipe ON granules (tile, product, {READ_BY})",
+    "granules_failed ON granules (tile, retry_at) WHERE error NOT NULL",
+    "results_failed ON results (tile) WHERE error NOT NULL",
+    f"results_with_products ON results (tile) WHERE {HAS_PRODUCTS}",
+    "findings_by_kind ON findings (kind, tile)",
+    "outbox_waiting ON outbox (notifier) WHERE delivered_at IS NULL",
+)
+
+MIGRATIONS = {
+    "001_tables": [
+        *(f"CREATE TABLE {each}" for each in _TABLES),
+        *(f"CREATE INDEX {each}" for each in _INDICES),
+    ],
+}
+# tests/states/ keeps a state of each format, which must open for ever.
+FORMAT = len(MIGRATIONS)

@@ -1,10 +1,8 @@
 """Which band screens a tile best: the screening stages are run for each, outside the state folder."""
 
-import json
-import shutil
 import tempfile
 from collections.abc import Mapping
-from contextlib import suppress
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,11 +12,13 @@ from tilewatch.screening.bands import screenable_bands
 from tilewatch.screening.verdicts import Verdict
 from tilewatchd.config.tables import read_table
 from tilewatchd.config.tiles import Tile
-from tilewatchd.errors import ConfigError
+from tilewatchd.errors import ConfigError, StateError
+from tilewatchd.planner import Planner
+from tilewatchd.stages.history import EVERY, layers_of
 from tilewatchd.stages.pipeline import SCREENING
-from tilewatchd.stages.stage import Off, Task, View
-from tilewatchd.store.results import Result, merged
-from tilewatchd.store.state import State
+from tilewatchd.stages.view import View
+from tilewatchd.store.results import Results, merged
+from tilewatchd.store.state import State, open_state
 from tilewatchd.tools.stored import stored_view
 
 _LABELS = {
@@ -42,7 +42,7 @@ def read_labels(path: Path) -> dict[str, bool]:
 def rank_bands(state: State, tile: Tile, labels: Mapping[str, bool] | None) -> list[dict[str, Any]]:
     """The best first. With no labels, the bands' majority stands in for them."""
     view = stored_view(state, tile)
-    layers = frozenset().union(*(each.layers for each in view.observations))
+    layers = layers_of(view, EVERY)
     bands = [name for name in screenable_bands(layers) if name in layers or name not in INDICES]
     passed = {band: _passed(view, band) for band in bands}
     images = {key for own in passed.values() for key in own}
@@ -73,24 +73,15 @@ def _passed(stored: View, band: str) -> dict[str, bool]:
     changes = {"band": band, "enabled": True, "accept": (), "reject": ()}
     screening = stored.tile.settings.screening.model_copy(update=changes)
     tile = replace(stored.tile, settings=stored.tile.settings.model_copy(update={"screening": screening}))
-    with tempfile.TemporaryDirectory() as folder:
-        view = View(State(Path(folder), stored.state.ledger), tile, stored.frame, stored.observations)
+    with (
+        tempfile.TemporaryDirectory() as name,
+        open_state(Path(name)) as state,
+        ThreadPoolExecutor(1) as jobs,
+    ):
+        view = View(state, tile, stored.frame, stored.snapshot)
         for stage in SCREENING:
-            results = view.results[stage.name] = {}
-            with suppress(Off):
-                for task in stage.plan(view):
-                    results[task.key] = _run(task, view)
-    given = {key: each["verdict"] for key, each in merged(view.results["screening"]).items()}
+            Planner(state, jobs, 1).bring_up(stage, view)
+        if failures := Results(state, tile.name).failures():
+            raise StateError(failures[0]["error"])
+        given = {key: each["verdict"] for key, each in merged(view.results("screening")).items()}
     return {key: each == Verdict.ACCEPTED for key, each in given.items() if each in ("accepted", "rejected")}
-
-
-def _run(task: Task, view: View) -> Result:
-    out = view.state.folder / "out"
-    text, files = json.dumps(task.job(out, **task.inputs)), {}
-    for path in [path for path in out.rglob("*") if path.is_file()]:
-        files[name := path.relative_to(out).as_posix()] = task.key
-        target = view.state.result_path(view.tile.name, name)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        path.replace(target)
-    shutil.rmtree(out, ignore_errors=True)
-    return Result("", task.key, files, None, text)

@@ -77,9 +77,7 @@ def tile_facts(state: State, tile: Tile) -> Report:
 
 def downloads(state: State, tile: Tile) -> list[Report]:
     """The products that are not one of a run of dates."""
-    rows = state.ledger.rows("SELECT files FROM results WHERE tile = ? AND files != '{}'", tile.name)
-    names = (name for row in rows for name in json.loads(row["files"]) if name.startswith("products/"))
-    undated = (name.removeprefix("products/") for name in names if not _is_dated(name))
+    undated = (name for name in Results(state, tile.name).products() if not _is_dated(name))
     return [
         {"name": name, "bytes": path.stat().st_size}
         for name in ["collection.json", *sorted(undated)]

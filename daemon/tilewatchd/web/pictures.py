@@ -8,10 +8,11 @@ from tilewatch.granules.image import ANGLES
 from tilewatchd.errors import StateError
 from tilewatchd.figures import maps
 from tilewatchd.figures.lock import DRAWING
-from tilewatchd.stages.stage import View
 from tilewatchd.stages.variograms import view_limit
+from tilewatchd.stages.view import View
 from tilewatchd.store.observations import Observation
 from tilewatchd.store.results import Results
+from tilewatchd.store.state import State
 from tilewatchd.tools.evidence import alert_picture
 from tilewatchd.tools.stored import stored_view
 from tilewatchd.web.facts import find_alert
@@ -35,24 +36,27 @@ def _key() -> str:
     return f"{request.args['date']} {request.args['product']}"
 
 
-def _observation(name: str, *stages: str) -> tuple[View, Observation]:
-    with site().state() as state:
-        view = stored_view(state, site().tile(name), *stages)
-    found = next((each for each in view.observations if each.key == _key()), None)
+def _observation(state: State, name: str) -> tuple[View, Observation]:
+    view, key = stored_view(state, site().tile(name)), _key()
+    years = (year for year in view.years() if key.startswith(str(year)))
+    found = next((each for year in years for each in view.observations(year) if each.key == key), None)
     return view, found or abort(404, "there is no such image: the tile's calendar shows them")
 
 
 @routes.get("/tiles/<name>/quicklook.png")
 def quicklook(name: str) -> Response:
-    view, observation = _observation(name)
+    with site().state() as state:
+        view, observation = _observation(state, name)
     bands = maps.quicklook_bands(sorted(observation.layers - {*ANGLES, "flags"}))
     return _thinned(maps.quicklook(observation.read(view.frame.grid, bands).bands, bands))
 
 
 @routes.get("/tiles/<name>/mask.png")
 def mask(name: str) -> Response:
-    view, observation = _observation(name, "variograms")
-    band = (view.value("variograms", observation.key) or {}).get("band", "")
+    with site().state() as state:
+        view, observation = _observation(state, name)
+        measured = view.results("variograms", observation.date.year).get(observation.key)
+    band = measured.value["band"] if measured else ""
     return _thinned(maps.mask(observation.read(view.frame.grid, ()), band, view_limit(view, observation)))
 
 

@@ -1,0 +1,126 @@
+"""A tile as one pass sees it. It is read a year at a time, and every read is traced."""
+
+from dataclasses import dataclass, field
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from tilewatchd.config.tiles import Tile
+from tilewatchd.errors import ConfigError
+from tilewatchd.stages.tracing import Memory, Tracer, fact
+from tilewatchd.store.digests import digest, file_digest
+from tilewatchd.store.frame import Frame
+from tilewatchd.store.observations import Observation
+from tilewatchd.store.results import Result, Results, Stored
+from tilewatchd.store.state import State
+from tilewatchd.store.tiles import Snapshot
+
+SWITCHED_OFF = "switched off in the config"
+
+
+class Blocked(Exception):
+    """Raised by a stage that cannot tell what it should make. Unlike `Off`, it keeps the results it has."""
+
+
+class Off(Exception):
+    """Raised by a stage that has nothing to do for a tile. The message says why, and shows in `status`."""
+
+
+def require(condition: object, reason: str) -> None:
+    if not condition:
+        raise Off(reason)
+
+
+@dataclass(frozen=True)
+class View:
+    """A stage sees the earlier stages' results, and its own last ones."""
+
+    state: State
+    tile: Tile
+    frame: Frame
+    snapshot: Snapshot
+    tracer: Tracer = field(default_factory=lambda: Tracer(Memory()))
+    off: dict[str, str] = field(default_factory=dict)
+    _any: dict[str, bool] = field(default_factory=dict)
+
+    @fact
+    def years(self) -> range:
+        """From the first observation's to the last's."""
+        return self.snapshot.years
+
+    def observations(self, year: int) -> list[Observation]:
+        self._observed(year)
+        return self.tracer.hold(year, lambda: self.snapshot.observations(year))
+
+    def results(self, stage: str, year: int | None = None) -> dict[str, Result]:
+        """Those that can be used: of one year, or else all."""
+        self._mark(stage, year)
+        return self._usable(stage, year)
+
+    def needs(self, stage: str, year: int | None = None) -> dict[str, Result]:
+        """The results of an earlier stage that the caller cannot do without."""
+        self.awaits(stage)
+        return self.results(stage, year)
+
+    def awaits(self, stage: str) -> None:
+        """If that stage is off, the caller is off for the same reason."""
+        if (reason := self.why_off(stage)) is not None:
+            raise Off(f"it needs {stage}, which is {reason}" if reason == SWITCHED_OFF else reason)
+        if not self._has_results(stage):
+            raise Blocked(f"it waits for {stage}, which has failed")
+
+    @fact
+    def why_off(self, stage: str) -> str | None:
+        return self.off.get(stage)
+
+    def value(self, stage: str, key: str = "") -> Any:
+        """Of a stage that is not yearly. None if there is no such result."""
+        result = self.results(stage).get(key)
+        return result.value if result else None
+
+    def file(self, result: Result, name: str, part: str | None = None) -> Stored:
+        """`part` is the digest of what the job will read, where that is less than the whole file."""
+        return Stored(self.state.result_path(self.tile.name, name), part or result.files[name])
+
+    @fact
+    def users_file(self, path: Path) -> Stored:
+        """A file that the config names, as an input."""
+        try:
+            status = path.stat()
+            return Stored(path, _content(path, status.st_size, status.st_ctime_ns))
+        except OSError as error:
+            raise ConfigError(f"cannot read {path} ({error.strerror}): correct the config") from error
+
+    def changed(self, stage: str, year: int | None) -> None:
+        """The planner has altered these results."""
+        self._any.pop(stage, None)
+        for key in {(stage, year), (stage, None)}:
+            self.tracer.memory.marks.pop(key, None)
+            self.tracer.release(key)
+
+    @fact
+    def _observed(self, year: int) -> str | None:
+        return self.snapshot.marks.get(year)
+
+    @fact
+    def _has_results(self, stage: str) -> bool:
+        if stage not in self._any:
+            self._any[stage] = Results(self.state, self.tile.name).any_usable(stage)
+        return self._any[stage]
+
+    @fact
+    def _mark(self, stage: str, year: int | None) -> str:
+        marks = self.tracer.memory.marks
+        if (stage, year) not in marks:
+            marks[stage, year] = digest({key: each.digest for key, each in self._usable(stage, year).items()})
+        return marks[stage, year]
+
+    def _usable(self, stage: str, year: int | None) -> dict[str, Result]:
+        return self.tracer.hold(
+            (stage, year), lambda: Results(self.state, self.tile.name).usable(stage, year)
+        )
+
+
+@lru_cache(maxsize=256)
+def _content(path: Path, *signs_of_change: int) -> str:
+    return file_digest(path)
