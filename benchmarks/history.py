@@ -5,10 +5,14 @@ import subprocess
 import time
 from pathlib import Path
 from statistics import fmean, median
+from timeit import repeat
 
 from kit.grown import BOX, TODAY, archive, copy_of, grown, holding
 from kit.timing import by_stage, daemon, workspace
 from tilewatch.compositing.periods import period_start
+from tilewatchd.config.loading import load_config
+from tilewatchd.store.state import read_state
+from tilewatchd.tools.pixels import as_rows, pixel_series
 
 AGES = {3: 1096, 9: 3334, 20: 7305}
 DAYS, IDLE_SECONDS = 24, 65
@@ -39,6 +43,12 @@ def command_seconds(project, *words):
         project.command(*words).check_returncode()
         times.append(time.perf_counter() - began)
     return median(times)
+
+
+def series_seconds(project):
+    tile, place = load_config(project.config).tile("t"), (fmean(BOX[::2]), fmean(BOX[1::2]))
+    with read_state(project.state) as state:
+        return median(repeat(lambda: list(as_rows(pixel_series(state, tile, "ndvi", *place))), number=1))
 
 
 def idle_share(project):
@@ -79,7 +89,8 @@ def main():
                 print(f"  {name}: {', '.join(words)}\n    {by_stage(own)}", flush=True)
         place = "--lon", str(fmean(BOX[::2])), "--lat", str(fmean(BOX[1::2]))
         print(f"status: {command_seconds(project, 'status'):.2f} s")
-        print(f"a pixel's series: {command_seconds(project, 'series', 't', *place):.2f} s", flush=True)
+        print(f"a pixel's series: {command_seconds(project, 'series', 't', *place):.2f} s", end="")
+        print(f", or {series_seconds(project):.2f} s in a running process, as in the dashboard", flush=True)
         print(f"idle: {idle_share(project):.2%} of a core")
 
 

@@ -3,7 +3,6 @@
 import logging
 import threading
 import time
-import traceback
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import suppress
@@ -15,7 +14,7 @@ from typing import Any
 import distributed
 from threadpoolctl import threadpool_limits
 
-from tilewatchd.errors import Stopping, WorkerError
+from tilewatchd.errors import Stopping, WorkerError, attempt
 from tilewatchd.logs import log
 
 _PAUSE, _CONNECT_SECONDS = 1, 5
@@ -33,13 +32,12 @@ class _Call:
     kwargs: dict[str, Any]
 
     def __call__(self) -> tuple[bool, Any]:
-        try:
-            self._check_worker()
-            with _ONE_AT_A_TIME, threadpool_limits(1):
-                return True, self.job(*self.args, **self.kwargs)
-        except Exception as error:
-            error.add_note(traceback.format_exc())
-            return False, error
+        return attempt(self._run)
+
+    def _run(self) -> Any:
+        self._check_worker()
+        with _ONE_AT_A_TIME, threadpool_limits(1):
+            return self.job(*self.args, **self.kwargs)
 
     def _check_worker(self) -> None:
         if (own := version("tilewatch")) != self.release:

@@ -1,5 +1,9 @@
 """The daemon's branches of the error tree."""
 
+import traceback
+from collections.abc import Callable
+from typing import Any
+
 from tilewatch.errors import TilewatchError
 
 
@@ -48,3 +52,12 @@ def explain(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return "out of memory: use a smaller tile, a coarser resolution or fewer workers"
     return f"unexpected {type(error).__name__}: {error} (please report this, with the log)"
+
+
+def attempt(job: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[bool, Any]:
+    """In a worker: whether the job succeeded, and its result, or its error with the traceback noted."""
+    try:
+        return True, job(*args, **kwargs)
+    except Exception as error:
+        error.add_note(traceback.format_exc())
+        return False, error

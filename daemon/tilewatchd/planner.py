@@ -20,8 +20,9 @@ from tilewatchd.stages.view import Blocked, Off, View, require
 from tilewatchd.store.digests import digest, file_digest
 from tilewatchd.store.granules import Granules
 from tilewatchd.store.results import Outcome, Result, Results
+from tilewatchd.store.snapshot import snapshot
 from tilewatchd.store.state import State, own_folder, sync
-from tilewatchd.store.tiles import snapshot, stored_frame, unread
+from tilewatchd.store.tiles import stored_frame, unread
 from tilewatchd.threads import for_each
 
 

@@ -69,6 +69,7 @@ class Service:
         self._taken: dict[str, int] = defaultdict(int)
         # Tiles whose results may be behind. At a start that is all of them: the settings may have changed.
         self._behind = set(config.tiles)
+        self._unrecovered = list(config.tiles)
         self._feeds: dict[str, list[Feed]] = {}
         self._intakes: dict[str, Intake] = {}
         for name, settings in config.sources.items():
@@ -130,8 +131,8 @@ class Service:
 
     def _start(self) -> None:
         """A start tries again whatever had failed, since its cause may be why the operator restarted."""
-        for name in self._config.tiles:
-            Granules(self._state, name).recover()
+        while self._unrecovered:
+            Granules(self._state, self._unrecovered.pop()).recover()
         outbox.retry_now(self._state.ledger)
         for name in self._feeds:
             self._chores.wake(self._poll, name)

@@ -6,7 +6,6 @@ import multiprocessing.resource_tracker
 import os
 import signal
 import threading
-import traceback
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -14,7 +13,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from tilewatchd.errors import Stopping, WorkerError
+from tilewatchd.errors import Stopping, WorkerError, attempt
 
 _CONTEXT = multiprocessing.get_context("spawn")  # a fork would copy locks that other threads hold
 # A terminal and systemd signal the whole group, but it is for the daemon to say when its workers stop.
@@ -110,11 +109,7 @@ def _serve(pipe: Any) -> None:
             job, args, kwargs = pipe.recv()
         except EOFError:
             return
-        try:
-            pipe.send((True, job(*args, **kwargs)))
-        except Exception as error:
-            error.add_note(traceback.format_exc())
-            pipe.send((False, error))
+        pipe.send(attempt(job, *args, **kwargs))
 
 
 def _exit_with_daemon() -> None:

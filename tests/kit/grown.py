@@ -38,9 +38,9 @@ def config(url, days, tiles=("t",)):
     return source, *(f"[tiles.{name}]\n{own}" for name in tiles)
 
 
-def copy_of(project, folder):
+def copy_of(project, folder, but=""):
     shutil.rmtree(folder, ignore_errors=True)
-    shutil.copytree(project.folder, folder)
+    shutil.copytree(project.folder, folder, ignore=shutil.ignore_patterns(but))
     return Project(folder)
 
 

@@ -4,12 +4,10 @@ import math
 
 import numpy as np
 
+from tilewatch.anisotropy.model import PRIOR_K, PRIOR_K_SD, PRIOR_THETA, PRIOR_THETA_SD, Outcome
 from tilewatch.arrays import Floats
 from tilewatch.kernels import kernel
 
-# A weak prior, which settles k and theta where the looks are too alike to. rho is left to the data.
-PRIOR_K, PRIOR_K_SD = 0.8, 0.2
-PRIOR_THETA, PRIOR_THETA_SD = -0.1, 0.1
 # A look's nominal standard error is NOISE_FLOOR + NOISE_SHARE x the mean reflectance of the pixel's looks.
 NOISE_FLOOR, NOISE_SHARE = 0.005, 0.05
 MIN_LOOKS = 3
@@ -20,7 +18,9 @@ _LEAST_SPREAD = 0.015
 _MAX_STEPS = 60
 _SETTLED = 1e-6  # the fall in cost that a further full step would bring
 
-RETRIEVED, TOO_FEW, NO_FIT, DEGENERATE = 0, 13, 14, 16
+RETRIEVED, TOO_FEW, NO_FIT, DEGENERATE = (
+    int(each) for each in (Outcome.RETRIEVED, Outcome.TOO_FEW_LOOKS, Outcome.NO_FIT, Outcome.DEGENERATE)
+)
 
 
 @kernel

@@ -2,27 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from enum import IntEnum
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tilewatch.anisotropy import descent
-from tilewatch.anisotropy.model import geometry
+from tilewatch.anisotropy.model import PRIOR_K_SD, PRIOR_THETA_SD, Outcome, geometry
 from tilewatch.arrays import Floats, Integers, as_floats
 from tilewatch.errors import InputError
-
-
-class Outcome(IntEnum):
-    """From 10 on there is no retrieval. The values are those of the products' `flag` band."""
-
-    RETRIEVED = descent.RETRIEVED
-    WIDENED = 2
-    PRIOR_LED = 3
-    TOO_FEW_LOOKS = descent.TOO_FEW
-    NO_FIT = descent.NO_FIT
-    DEGENERATE = descent.DEGENERATE
-
 
 _PRIOR_LED = 0.75  # of the prior's standard deviation, left in both k and theta
 
@@ -60,6 +46,8 @@ def invert_rpv(
     >>> [round(float(each), 3) for each in (fit.rho, fit.k, fit.theta)]
     [0.2, 0.8, -0.1]
     """
+    from tilewatch.anisotropy import descent  # here, so that commands which only read need not load numba
+
     values = as_floats(reflectance, "reflectance")
     if values.ndim == 0:
         raise InputError("reflectance needs its looks on axis 0, but is a single number")
@@ -71,7 +59,7 @@ def invert_rpv(
         for each in (values, *terms)
     )
     *fit, count, rho_sd, k_sd, theta_sd, flag = descent.invert_pixels(*arrays).reshape(9, *values.shape[1:])
-    vague = (k_sd > _PRIOR_LED * descent.PRIOR_K_SD) & (theta_sd > _PRIOR_LED * descent.PRIOR_THETA_SD)
+    vague = (k_sd > _PRIOR_LED * PRIOR_K_SD) & (theta_sd > _PRIOR_LED * PRIOR_THETA_SD)
     flag = np.where(vague, Outcome.PRIOR_LED, flag).astype(np.uint8)
     rho, k, theta, cost = fit
     return Retrieval(rho, k, theta, cost, count.astype(np.int64), rho_sd, k_sd, theta_sd, flag)

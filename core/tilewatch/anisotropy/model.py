@@ -1,9 +1,26 @@
-"""The three-parameter RPV model."""
+"""The three-parameter RPV model, and the prior and outcomes of its inversion."""
+
+from enum import IntEnum
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tilewatch.arrays import Floats, as_floats
+
+# A weak prior, which settles k and theta where the looks are too alike to. rho is left to the data.
+PRIOR_K, PRIOR_K_SD = 0.8, 0.2
+PRIOR_THETA, PRIOR_THETA_SD = -0.1, 0.1
+
+
+class Outcome(IntEnum):
+    """From 10 on there is no retrieval. The values are those of the products' `flag` band."""
+
+    RETRIEVED = 0
+    WIDENED = 2
+    PRIOR_LED = 3
+    TOO_FEW_LOOKS = 13
+    NO_FIT = 14
+    DEGENERATE = 16
 
 
 def geometry(

@@ -5,9 +5,8 @@ from dataclasses import fields
 
 import numpy as np
 
-from tilewatch.anisotropy.descent import PRIOR_K, PRIOR_THETA
-from tilewatch.anisotropy.inversion import Outcome, Retrieval, invert_rpv
-from tilewatch.anisotropy.model import rpv
+from tilewatch.anisotropy.inversion import Retrieval, invert_rpv
+from tilewatch.anisotropy.model import PRIOR_K, PRIOR_THETA, Outcome, rpv
 from tilewatch.arrays import Floats, Mask, ratio
 
 # Reflectance, and the three angles, with looks on axis 0; and each look's days from the window's middle.

@@ -16,6 +16,7 @@ FALSE_DISCOVERY_RATE = 0.01
 _BORROWED = 3  # degrees of freedom, from the scatter of the other pixels
 _SEASONS = 24
 _FEWEST_TO_POOL = 25
+_PIXELS_AT_ONCE = 200_000
 
 
 @dataclass(frozen=True)
@@ -36,22 +37,24 @@ def detect_trends(cube: ArrayLike, dates: Dates) -> Trends:
     >>> trends.significant.tolist(), trends.slope[1].round(2).item()
     ([False, True], -0.05)
     """
-    level, when = yearly_means(cube, dates)
-    slope, p = yearly_trend(level, when)
-    local = yearly_trend(level - shared_years(level), when)
-    return Trends(discoveries(p) | local_discoveries(slope, *local), slope)
+    significant, slope, _ = judge_years(*yearly_means(cube, dates))
+    return Trends(significant, slope)
 
 
-def shared_years(level: Floats) -> Floats:
+def judge_years(level: Floats, when: Floats) -> tuple[Mask, Floats, Floats]:
+    """From `yearly_means`: the significant pixels, their slope, and the p-value of both tests together."""
+    shape, (level, when) = level.shape[1:], (each.reshape(len(each), -1) for each in (level, when))
+    slope, p = _yearly_trend(level, when, np.zeros(len(level)))
+    local_slope, local_p = _yearly_trend(level, when, _shared_years(level))
+    # Most of the slope must be the pixel's own: where most of a tile declines, the rest has not risen.
+    significant = _discoveries(p) | (_discoveries(local_p) & (ratio(slope, local_slope) > 0.5))
+    return significant.reshape(shape), slope.reshape(shape), (2 * np.fmin(p, local_p)).reshape(shape)
+
+
+def _shared_years(level: Floats) -> Floats:
     """The good and bad years that the pixels have in common, which hide a local trend. 0 if they are few."""
-    usable = (year[np.isfinite(year)] for year in level.reshape(len(level), -1))
-    medians = [np.median(year) if len(year) >= _FEWEST_TO_POOL else 0 for year in usable]
-    return np.array(medians, float).reshape((-1,) + (1,) * (level.ndim - 1))
-
-
-def local_discoveries(slope: Floats, local_slope: Floats, local_p: Floats) -> Mask:
-    """Most of the slope must be the pixel's own: where most of a tile declines, the rest has not risen."""
-    return np.asarray(discoveries(local_p) & (ratio(slope, local_slope) > 0.5))
+    usable = (year[np.isfinite(year)] for year in level)
+    return np.array([np.median(year) if len(year) >= _FEWEST_TO_POOL else 0 for year in usable], float)
 
 
 def yearly_means(cube: ArrayLike, dates: Dates) -> tuple[Floats, Floats]:
@@ -81,13 +84,25 @@ def yearly_means(cube: ArrayLike, dates: Dates) -> tuple[Floats, Floats]:
     return (level - mean_of_valid(level)).reshape(shape), (when - mean_of_valid(when)).reshape(shape)
 
 
-def yearly_trend(level: Floats, when: Floats) -> tuple[Floats, Floats]:
-    """The slope, and its two-sided p-value by a t-test that allows for one year resembling the next."""
+def _line(level: Floats, when: Floats) -> Floats:
+    """The years with a value, their times' spread, the slope, and the misfits' squares and products."""
     count, spread = np.isfinite(level).sum(axis=0), np.nansum(when**2, axis=0)
     spread = np.where((count < MIN_YEARS) | (spread < 1e-6), np.nan, spread)
     slope = np.nansum(level * when, axis=0) / spread
-    misfit, freedom = level - slope * when, np.maximum(count - 2, 1)
-    squares = np.nansum(misfit**2, axis=0)
+    misfit = level - slope * when
+    return np.stack(
+        [count, spread, slope, np.nansum(misfit**2, axis=0), np.nansum(misfit[1:] * misfit[:-1], axis=0)]
+    )
+
+
+def _yearly_trend(level: Floats, when: Floats, shared: Floats) -> tuple[Floats, Floats]:
+    """The slope, and its two-sided p-value by a t-test that allows for one year resembling the next."""
+    parts = (
+        slice(first, first + _PIXELS_AT_ONCE) for first in range(0, max(level.shape[1], 1), _PIXELS_AT_ONCE)
+    )
+    lines = [_line(level[:, part] - shared[:, None], when[:, part].astype(float)) for part in parts]
+    count, spread, slope, squares, products = np.hstack(lines)
+    freedom = np.maximum(count - 2, 1)
     if not (tested := np.isfinite(slope)).any():
         return slope, slope
     scatter = squares / freedom
@@ -96,15 +111,14 @@ def yearly_trend(level: Floats, when: Floats) -> tuple[Floats, Floats]:
         typical = np.median((squares / scipy.special.chdtri(freedom, 0.5))[tested])
         scatter = np.maximum(scatter, (squares + _BORROWED * typical) / (freedom + _BORROWED))
         freedom = freedom + _BORROWED
-    persistence = _persistence(misfit, squares, float(np.mean(count[tested])))
+    persistence = _persistence(ratio(products, squares), float(np.mean(count[tested])))
     # The floor keeps a constant series, whose slope and scatter are both rounding, from passing.
     error = np.maximum(np.sqrt(scatter / spread * (1 + persistence) / (1 - persistence)), 1e-9)
     return slope, 2 * scipy.special.stdtr(freedom, -np.abs(ratio(slope, error)))
 
 
-def _persistence(misfit: Floats, squares: Floats, years: float) -> float:
+def _persistence(each: Floats, years: float) -> float:
     """The correlation of one year with the next, over all pixels. A fitted line biases it low."""
-    each = ratio(np.nansum(misfit[1:] * misfit[:-1], axis=0), squares)
     seen = float(np.nanmean(each)) if np.isfinite(each).any() else 0
     return float(np.clip((seen + 2 / years) / max(1 - 5 / years, 0.4), 0, 0.85))
 
@@ -121,7 +135,7 @@ def is_a_step(level: Floats, when: Floats) -> bool:
     return bool(step < line / 3)
 
 
-def discoveries(p: Floats) -> Mask:
+def _discoveries(p: Floats) -> Mask:
     """The Benjamini-Hochberg selection among the pixels that were tested."""
     ordered = np.sort(p[np.isfinite(p)])
     passing = ordered[ordered * len(ordered) <= FALSE_DISCOVERY_RATE * np.arange(1, len(ordered) + 1)]

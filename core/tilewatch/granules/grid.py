@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pyproj
 import shapely
-from rasterio.crs import CRS
-from rasterio.transform import Affine
+from affine import Affine
 
 from tilewatch.errors import InputError
 
@@ -22,6 +21,12 @@ SINUSOIDAL = pyproj.CRS.from_proj4(_SINUSOIDAL_PROJ).to_wkt()
 _METRES_PER_DEGREE = 111_195.0
 
 
+def _for_gdal(text: str) -> Any:
+    from rasterio.crs import CRS  # here, so that commands which open no raster need not load GDAL
+
+    return CRS.from_string(text)
+
+
 @cache
 def canonical_crs(text: str) -> str:
     """One WKT for the many ways in which files and people spell the same coordinate system."""
@@ -30,7 +35,7 @@ def canonical_crs(text: str) -> str:
     except pyproj.exceptions.CRSError as error:
         raise InputError(f'{text[:60]!r} is not a coordinate system: write it like "EPSG:32631"') from error
     crs = (crs.source_crs if crs.is_bound else None) or crs
-    if CRS.from_wkt(crs.to_wkt()).to_dict() == CRS.from_proj4(_SINUSOIDAL_PROJ).to_dict():
+    if _for_gdal(crs.to_wkt()).to_dict() == _for_gdal(_SINUSOIDAL_PROJ).to_dict():
         return SINUSOIDAL
     code = crs.to_epsg()
     return (pyproj.CRS.from_epsg(code) if code else crs).to_wkt()
@@ -70,8 +75,9 @@ class Grid:
     width: int = 0
 
     @property
-    def crs(self) -> CRS:
-        return CRS.from_wkt(self.wkt)
+    def crs(self) -> Any:
+        """A `rasterio.crs.CRS`."""
+        return _for_gdal(self.wkt)
 
     @property
     def transform(self) -> Affine:

@@ -1,5 +1,6 @@
 """The MODIS products. A layer's first name is the archive's, and the rest are exporters'."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from tilewatch.granules.flags import Flag, against
@@ -7,7 +8,7 @@ from tilewatch.granules.grid import SINUSOIDAL, Grid
 from tilewatch.granules.product import Band, Product, Quality, Rule, Stamp, bit
 
 _TILE_SIDE = 1111950.519667
-STAMP = Stamp(r"(.*\.)(\d{3}\.\d{13})", r"\1", r"\2")
+_STAMP = Stamp(r"(.*\.)(\d{3}\.\d{13})", r"\1", r"\2")
 
 
 def sinusoidal(cells: int) -> Grid:
@@ -146,16 +147,27 @@ _INDICES = Product(
     lattice=sinusoidal(1200),
 )
 
-PRODUCTS = [
-    replace(
-        product,
-        name=prefix + product.name,
-        title=f"{satellite} MODIS {product.title}",
-        family=f"MODIS {product.name}",
-        version="061",
-        stamp=STAMP,
-    )
-    for product in (
+
+def on_satellites(
+    products: Iterable[Product], sensor: str, version: str, satellites: Mapping[str, str]
+) -> list[Product]:
+    """Each product as each satellite makes it. `satellites` has their names, by their products' prefix."""
+    return [
+        replace(
+            product,
+            name=prefix + product.name,
+            title=f"{satellite} {sensor} {product.title}",
+            family=f"{sensor} {product.name}",
+            version=version,
+            stamp=_STAMP,
+        )
+        for product in products
+        for prefix, satellite in satellites.items()
+    ]
+
+
+PRODUCTS = on_satellites(
+    (
         _DAILY_REFLECTANCE,
         _EIGHT_DAY_REFLECTANCE,
         _TEMPERATURE,
@@ -163,6 +175,8 @@ PRODUCTS = [
         replace(_INDICES, name="13A1", title="vegetation indices, 16 days, 500 m", lattice=sinusoidal(2400)),
         _INDICES,
         replace(_INDICES, name="13Q1", title="vegetation indices, 16 days, 250 m", lattice=sinusoidal(4800)),
-    )
-    for prefix, satellite in {"MOD": "Terra", "MYD": "Aqua"}.items()
-]
+    ),
+    "MODIS",
+    "061",
+    {"MOD": "Terra", "MYD": "Aqua"},
+)

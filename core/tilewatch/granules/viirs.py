@@ -1,9 +1,14 @@
 """The VIIRS products, which carry on from MODIS on its grid."""
 
-from dataclasses import replace
-
 from tilewatch.granules.flags import Flag
-from tilewatch.granules.modis import INDEX_RULES, STAMP, angle, index_reflectance, reflectance, sinusoidal
+from tilewatch.granules.modis import (
+    INDEX_RULES,
+    angle,
+    index_reflectance,
+    on_satellites,
+    reflectance,
+    sinusoidal,
+)
 from tilewatch.granules.product import Band, Product, Quality, Rule, bit
 
 # The 500 m I bands come first, and their 1 km twins serve where a subset lacks them.
@@ -96,15 +101,6 @@ _INDICES = Product(
     lattice=sinusoidal(1200),
 )
 
-PRODUCTS = [
-    replace(
-        product,
-        name=prefix + product.name,
-        title=f"{satellite} VIIRS {product.title}",
-        family=f"VIIRS {product.name}",
-        version="002",
-        stamp=STAMP,
-    )
-    for product in (_DAILY_REFLECTANCE, _INDICES)
-    for prefix, satellite in {"VNP": "Suomi NPP", "VJ1": "NOAA-20", "VJ2": "NOAA-21"}.items()
-]
+PRODUCTS = on_satellites(
+    (_DAILY_REFLECTANCE, _INDICES), "VIIRS", "002", {"VNP": "Suomi NPP", "VJ1": "NOAA-20", "VJ2": "NOAA-21"}
+)

@@ -11,8 +11,6 @@ from contextlib import contextmanager
 from typing import Any
 
 import click
-from rich import progress as bars
-from rich.console import Console
 from rich.filesize import decimal
 
 from tilewatchd.config.text import as_cell
@@ -96,6 +94,9 @@ def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
     if not sys.stderr.isatty():
         yield lambda *_: None
         return
+    from rich import progress as bars
+    from rich.console import Console
+
     label = bars.TextColumn("{task.description}", markup=False)
     columns = label, bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeRemainingColumn()
     with bars.Progress(

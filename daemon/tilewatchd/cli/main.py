@@ -1,5 +1,7 @@
 """The group of commands, and how errors become exit codes."""
 
+import gc
+from functools import cache
 from importlib import import_module
 from typing import Any
 
@@ -24,6 +26,17 @@ _MODULES = {
 }
 
 
+@cache
+def _load(module: str) -> Any:
+    """Imports make much that lasts and little garbage, so searching them for it only costs time."""
+    gc.disable()
+    try:
+        return import_module(f"tilewatchd.cli.{module}")
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return [name for names in _MODULES.values() for name in names]
@@ -31,7 +44,7 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         for module, names in _MODULES.items():
             if cmd_name in names:
-                commands = vars(import_module(f"tilewatchd.cli.{module}")).values()
+                commands = vars(_load(module)).values()
                 return next(
                     each for each in commands if isinstance(each, click.Command) and each.name == cmd_name
                 )

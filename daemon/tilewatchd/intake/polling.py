@@ -53,16 +53,19 @@ class Feed:
         return digest([place, box, own.start, own.end, self.tile.descriptions[self.product.name]])
 
     def _cursor(self, query: str, now: float) -> Cursor | None:
-        """None where the whole range is to be listed: always for a folder, and now and then as an audit."""
+        """None where the whole range is to be listed: now and then as an audit, and a folder at a start."""
         rows = self.state.ledger.rows(
             "SELECT * FROM feeds WHERE tile = ? AND product = ? AND query = ?",
             self.tile.name,
             self.product.name,
             query,
         )
-        if not rows or not isinstance(self.settings, Catalog):
+        if not rows:
             return None
-        updated, newest = (json.loads(rows[0]["cursor"])[name] for name in ("updated", "newest"))
+        saved = json.loads(rows[0]["cursor"])
+        if not isinstance(self.settings, Catalog):
+            return Cursor(contents=saved["contents"]) if self._polled else None
+        updated, newest = saved["updated"], saved["newest"]
         # With no update times, only a whole listing shows what was added to the past while we were down.
         if not 0 <= now - rows[0]["audited_at"] < self.settings.audit or not (updated or self._polled):
             return None
@@ -80,7 +83,7 @@ class Feed:
 
         listing = self.source.list(self.tile, self.product, since, found)
         gone = set(listing.deleted) - seen
-        if since is None and seen:
+        if seen and (since is None or since.contents):
             known = granules.ids(self.product.name, own.start, own.end)
             if known - seen:
                 # Neither paging nor walking a folder is a snapshot, so a granule must be missed twice.

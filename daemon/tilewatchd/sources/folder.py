@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 
 from tilewatch.granules.dates import date_in_path
@@ -24,20 +24,24 @@ class Folder:
 
     def list(self, tile: Tile, product: Product, since: Cursor | None, found: Found) -> Listing:
         unreadable: list[OSError] = []
-        groups = group_files(self._walk(unreadable.append), product)
+        names = sorted(self._walk(unreadable.append))
+        contents = digest([self._facts(name) for name in names])
+        if since and since.contents == contents and not unreadable:
+            return Listing(since)
+        groups = group_files(map(PurePosixPath, names), product)
         owners = {each: self._owners(each, tile, product) for each in groups}
         found([self._entry(each, product) for each in groups if owners[each] == [product.name]])
         if unreadable:
             error = unreadable[0]
             raise SourceError(f"cannot list {error.filename} ({error.strerror}): check the path, or mount it")
-        for group, names in owners.items():
-            if len(names) > 1:
+        for group, own in owners.items():
+            if len(own) > 1:
                 raise SourceError(
-                    f"{group.name} could be {' or '.join(names)}: put the product's name in its folder's name"
+                    f"{group.name} could be {' or '.join(own)}: put the product's name in its folder's name"
                 )
-        return Listing(Cursor())
+        return Listing(Cursor(contents=contents))
 
-    def _walk(self, unreadable: Callable[[OSError], None]) -> Iterator[PurePosixPath]:
+    def _walk(self, unreadable: Callable[[OSError], None]) -> Iterator[str]:
         # Links are followed, but each folder is entered once, and our own products are not granules.
         entered = {os.path.realpath(self._state_dir)}
         for folder, below, names in os.walk(self._root, onerror=unreadable, followlinks=True):
@@ -46,8 +50,8 @@ class Folder:
                 continue
             entered.add(real)
             below[:] = sorted(name for name in below if not name.startswith(".") and name != "lost+found")
-            relative = PurePosixPath(folder).relative_to(self._root)
-            yield from (relative / name for name in names)
+            relative = PurePosixPath(folder).relative_to(self._root).as_posix()
+            yield from (name if relative == "." else f"{relative}/{name}" for name in names)
 
     def _owners(self, group: FileGroup, tile: Tile, product: Product) -> Sequence[str]:
         """Terra's layers are named like Aqua's. Where no path tells them apart, the tile's first has them."""
@@ -70,13 +74,15 @@ class Folder:
         return Entry(name, *edition(product, name), self._revision(assets), date, assets, one_day)
 
     def _revision(self, assets: Sequence[Asset]) -> str:
+        return digest([self._facts(asset.href) for asset in assets])
+
+    def _facts(self, name: str) -> tuple[str, int, int, int] | None:
         """The change time shows a rewrite even where a copy has put the old modification time back."""
-        facts = []
-        for asset in assets:
-            with suppress(OSError):
-                status = (self._root / asset.href).stat()
-                facts.append([asset.href, status.st_size, status.st_mtime_ns, status.st_ctime_ns])
-        return digest(facts)
+        try:
+            status = os.stat(f"{self._root}/{name}")  # noqa: PTH116 (a Path takes longer to make than this)
+        except OSError:
+            return None
+        return name, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
     @contextmanager
     def fetch(self, entry: Entry, folder: Path, grids: Sequence[Grid]) -> Iterator[Sequence[Path]]:

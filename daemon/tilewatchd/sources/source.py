@@ -21,6 +21,7 @@ class Cursor:
 
     updated: dt.datetime | None = None
     newest: dt.date | None = None
+    contents: str | None = None  # a folder's digest: if it has changed, the folder is listed whole
 
 
 @dataclass(frozen=True)

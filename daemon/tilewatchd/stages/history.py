@@ -71,10 +71,8 @@ def _ends_in(view: View, year: int, period: Period, choice: Choice) -> tuple[dt.
 @remembered
 def covered_until(view: View) -> dt.date:
     """The day after the last that any granule covers. It comes from the data, since results know no clock."""
-    products = view.tile.products
-    return max(
-        each.last + dt.timedelta(products[kind.product].days) for kind, each in all_tallies(view, EVERY)
-    )
+    recent = (each for year in view.years()[-2:] for each in tallies(view, year, EVERY).items())
+    return max(each.last + dt.timedelta(view.tile.products[kind.product].days) for kind, each in recent)
 
 
 @remembered

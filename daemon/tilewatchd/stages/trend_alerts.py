@@ -1,5 +1,6 @@
 """The trends that are worth an alert."""
 
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -7,24 +8,14 @@ from typing import Any
 import numpy as np
 
 from tilewatch.arrays import Floats, mean_of_valid
-from tilewatch.change.trends import (
-    MIN_YEARS,
-    discoveries,
-    is_a_step,
-    local_discoveries,
-    shared_years,
-    yearly_means,
-    yearly_trend,
-)
+from tilewatch.change.trends import MIN_YEARS, is_a_step, judge_years, yearly_means
 from tilewatch.compositing.variables import REFLECTANCES, TEMPERATURES, title
-from tilewatch.granules.grid import Window
 from tilewatch.patches import Patches
 from tilewatchd.config.stages import Trend
 from tilewatchd.stages import breaks, sensors, sentences, trend, yardstick
 from tilewatchd.stages.history import (
     whole_years,
 )
-from tilewatchd.stages.looks import in_strips
 from tilewatchd.stages.series import Series, watched
 from tilewatchd.stages.stage import Stage, Task
 from tilewatchd.stages.tracing import remembered
@@ -32,41 +23,38 @@ from tilewatchd.stages.view import View, require
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.results import Stored
 
+_VALUES_AT_ONCE = 3_000_000
+
+
+def _years(out: Path, series: Series, frame: Frame) -> tuple[Floats, Floats, Floats]:
+    """`yearly_means` of the whole tile, kept on disk since they grow with its history; and the mean."""
+    both, mean = None, np.empty(frame.grid.shape, np.float32)
+    for window in frame.grid.strips(_VALUES_AT_ONCE // len(series)):
+        part = np.stack(yearly_means(cube := series.read(window), series.dates))
+        if both is None:
+            with tempfile.TemporaryFile(dir=out) as file:
+                both = np.memmap(file, np.float32, "w+", shape=(*part.shape[:2], *frame.grid.shape))
+        both[:, :, *window], mean[window] = part, mean_of_valid(cube)
+    assert both is not None
+    return both[0], both[1], mean
+
 
 def find_trends(
     out: Path, series: Series, frame: Frame, settings: Trend, invariant: Stored | None, leave_steps: bool
 ) -> list[dict[str, Any]]:
     """`invariant` is the yardstick, if a sensor drifts. `leave_steps` leaves jumps to the break alerts."""
-    variable, dates = series.variable, series.dates
-
-    def strip(window: Window) -> dict[str, Any]:
-        level, when = yearly_means(cube := series.read(window), dates)
-        slope, p = yearly_trend(level, when)
-        return {"slope": slope, "p": p, "mean": mean_of_valid(cube)} | {
-            f"year {n}": e for n, e in enumerate(level)
-        }
-
-    test = in_strips(frame.grid, 6 * len(series), strip)
-    years = [name for name in test if name.startswith("year")]
-    shared = np.array([shared_years(test[name][None])[0] for name in years])
-
-    def local_strip(window: Window) -> dict[str, Any]:
-        level, when = yearly_means(series.read(window), dates)
-        return dict(zip(("slope", "p"), yearly_trend(level - shared, when), strict=True))
-
-    local = in_strips(frame.grid, 6 * len(series), local_strip)
+    variable, (level, when, mean), findings = series.variable, _years(out, series, frame), []
+    marked, slope, chance = judge_years(level, when)
     least = (
         settings.min_slope if settings.min_slope is not None else 0.2 if variable in TEMPERATURES else 0.005
     )
-    slope, findings = np.nan_to_num(test["slope"]), []
-    marked = discoveries(test["p"]) | local_discoveries(slope, local["slope"], local["p"])
-    chance = np.nan_to_num(2 * np.fmin(test["p"], local["p"]))
-    lands = slope - _sensors_share(slope, test["mean"], variable, invariant)
+    slope, chance = np.nan_to_num(slope), np.nan_to_num(chance)
+    lands = slope - _sensors_share(slope, mean, variable, invariant)
     for sign in (-1, 1):
         patches = Patches.find(
             marked & (sign * slope > least) & (sign * lands > least), frame.grid, settings.min_pixels
         )
-        yearly = np.array([patches.mean(np.nan_to_num(test[name])) for name in years])
+        yearly = np.array([patches.mean(np.nan_to_num(year)) for year in level])
         figures = patches.hectares, patches.mean(lands), patches.mean(chance), yearly.T
         for outline, hectares, rate, p, levels in zip(patches.outlines(), *figures, strict=True):
             if not (leave_steps and is_a_step(levels, np.arange(len(levels), dtype=float))):

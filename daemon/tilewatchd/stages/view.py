@@ -12,8 +12,8 @@ from tilewatchd.store.digests import digest, file_digest
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.observations import Observation
 from tilewatchd.store.results import Result, Results, Stored
+from tilewatchd.store.snapshot import Snapshot
 from tilewatchd.store.state import State
-from tilewatchd.store.tiles import Snapshot
 
 SWITCHED_OFF = "switched off in the config"
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import shapely
-from rasterio import features
 
 from tilewatch.arrays import Mask
 from tilewatch.granules.grid import LONLAT, Grid, reproject
@@ -39,6 +38,8 @@ class Frame:
 @lru_cache(maxsize=4)
 def _inside(frame: Frame) -> Mask:
     """Pixels whose centre is in the area; for an area that holds no centre, those that it touches."""
+    from rasterio import features  # here, so that `status` need not load GDAL
+
     if frame.area is None:
         return np.broadcast_to(True, frame.grid.shape)
     shapes, grid = [outline(frame.area, frame.grid.wkt)], frame.grid

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import rasterio
 
 from tilewatch.anisotropy.outliers import Removed
 from tilewatch.change.pixel import PixelSeries
@@ -40,9 +41,11 @@ def pixel_series(state: State, tile: Tile, variable: str, lon: float, lat: float
     own = np.searchsorted(dates, np.array(series.dates, "datetime64[D]"))
     (values, filled, sd), removed = np.full((3, len(dates)), np.nan), np.zeros(len(dates), np.uint8)
     values[own], removed[own] = (each[:, 0, 0] for each in series.read_all(window))
-    for gap in np.flatnonzero(np.isnan(values)):
-        if (path := state.result_path(tile.name, f"products/filled/{variable}/{dates[gap]}.tif")).exists():
-            filled[gap], sd[gap] = read_raster(path, ("value", "sd"), window)[:, 0, 0]
+    with rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"):  # or each file's folder is listed anew
+        for gap in np.flatnonzero(np.isnan(values)):
+            path = state.result_path(tile.name, f"products/filled/{variable}/{dates[gap]}.tif")
+            if path.exists():
+                filled[gap], sd[gap] = read_raster(path, ("value", "sd"), window)[:, 0, 0]
     return PixelSeries(dates, values, removed, filled, sd)
 
 

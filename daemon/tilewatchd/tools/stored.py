@@ -7,8 +7,9 @@ from tilewatchd.errors import StateError
 from tilewatchd.stages.series import Series, series_of
 from tilewatchd.stages.view import Blocked, View
 from tilewatchd.store.frame import Frame
+from tilewatchd.store.snapshot import snapshot
 from tilewatchd.store.state import State
-from tilewatchd.store.tiles import snapshot, stored_frame
+from tilewatchd.store.tiles import stored_frame
 
 
 def stored_view(state: State, tile: Tile) -> View:

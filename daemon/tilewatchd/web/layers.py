@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import rasterio
 
 from tilewatch.arrays import Floats
 from tilewatch.compositing.variables import INDICES, title, unit
 from tilewatchd.config.tiles import Tile
 from tilewatchd.figures.maps import DIVERGING, GREENS, SEQUENCE, YES_OR_NO, spread
+from tilewatchd.store.rasters import open_pixels
 from tilewatchd.web.files import product_path
 
 LONGEST_SIDE = 1200
@@ -73,7 +73,7 @@ def _changes(name: str) -> Iterator[Layer]:
 
 def read_band(path: Path, band: str, longest_side: int = LONGEST_SIDE) -> Floats:
     """All NaN if the file lacks the band, as it does between a change of the config and the next refresh."""
-    with rasterio.open(path, driver="GTiff") as file:
+    with open_pixels(path) as file:
         step = math.ceil(max(file.shape) / longest_side)
         shape = math.ceil(file.height / step), math.ceil(file.width / step)
         if band not in file.descriptions:

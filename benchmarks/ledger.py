@@ -1,0 +1,98 @@
+"""The ledger and the planner with 300 tiles and a million granules.
+
+One tile is grown for real. The others get copies of its rows, and links to its folders.
+"""
+
+import json
+import os
+import sqlite3
+import time
+from contextlib import closing
+from pathlib import Path
+from statistics import median
+
+from kit.grown import archive, config, copy_of, grown, holding
+from kit.measuring import quiet
+from kit.project import Recorder
+from kit.timing import workspace
+from tilewatchd import report
+from tilewatchd.config.loading import load_config
+from tilewatchd.planner import Planner
+from tilewatchd.store.granules import Asset, Entry, Granules
+from tilewatchd.store.state import LEDGER, open_state
+from tilewatchd.store.tiles import stored_frame, unread
+
+TILES, DAYS, SAMPLE = 300, 3334, 12
+NAMES = ["t", *(f"t{number}" for number in range(1, TILES))]
+
+
+def multiply(project):
+    with closing(sqlite3.connect(project.state / LEDGER)) as db, db:
+        db.execute("PRAGMA journal_mode = OFF")
+        for table in ("feeds", "tiles", "granules", "pieces", "results"):
+            _, *rest = (row[1] for row in db.execute(f"PRAGMA table_info({table})"))
+            db.execute(f"CREATE TEMP TABLE one_{table} AS SELECT * FROM {table}")
+            for name in NAMES[1:]:
+                db.execute(
+                    f"INSERT INTO {table} SELECT ?, {', '.join(rest)} FROM one_{table}",
+                    [name],
+                )
+    for shelf in ("observations", "products", "work"):
+        for name in NAMES[1:]:
+            (project.state / shelf / name).symlink_to("t")
+
+
+def seconds(work, *arguments):
+    began = time.perf_counter()
+    work(*arguments)
+    return time.perf_counter() - began
+
+
+def resident():
+    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
+
+
+def measure(project):
+    settings, jobs = load_config(project.config), Recorder()
+    tiles = list(settings.tiles.values())
+    sample = tiles[:: max(len(tiles) // SAMPLE, 1)]
+    with open_state(project.state) as state:
+        planner, count = Planner(state, jobs, 1), state.ledger.tuples("SELECT count(*) FROM granules")[0][0]
+        first = [(seconds(planner.refresh, tile), resident()) for tile in sample]
+        again = [seconds(planner.refresh, tile) for tile in (sample * SAMPLE)[:SAMPLE]]
+        assert jobs.jobs == []
+        entries = [
+            Entry(e.name, e.name, "", "1", e.date, (Asset("", ""),)) for e in map(holding, range(SAMPLE))
+        ]
+        figures = {
+            "a tile's first plan after a start, s": median(each for each, _ in first),
+            "a later plan, s": median(again),
+            "finding a tile's backlog, s": median(
+                seconds(unread, state, e, stored_frame(state, e)) for e in sample
+            ),
+            "recording a new granule, s": median(
+                seconds(Granules(state, "t").note, "MOD09GA", [e]) for e in entries
+            ),
+            "status of all tiles, s": seconds(report.status, settings, state),
+            "ledger, MB": (project.state / LEDGER).stat().st_size / 1e6,
+        }
+    if len(first) > 2:
+        figures["the planner's memory of a tile, MB"] = (first[-1][1] - first[1][1]) / (len(first) - 2)
+    print(
+        f"{len(tiles)} tiles, {count:,} granules:",
+        json.dumps({k: round(v, 4) for k, v in figures.items()}, indent=2),
+    )
+
+
+def main():
+    quiet()
+    with workspace() as folder, archive(DAYS) as (url, _):
+        project = grown(folder, url, DAYS)
+        measure(copy_of(project, folder / "many"))
+        many = copy_of(project, folder / "many").configure(*config(url, DAYS, NAMES))
+        multiply(many)
+        measure(many)
+
+
+if __name__ == "__main__":
+    main()
