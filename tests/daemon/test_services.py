@@ -2,6 +2,7 @@
 
 import datetime as dt
 import json
+import re
 from collections import Counter
 
 import numpy as np
@@ -74,6 +75,18 @@ def test_earth_search_applies_the_offset_and_fetches_only_needed_bands(project, 
     assert values(project)["red"] == pytest.approx(0.05)
     fetched = {each.path.split("/")[-1][:-4] for each in service.server.asked(".tif")}
     assert {"B04", "B08", "SCL"} <= fetched <= {"B02", "B03", "B04", "B08", "B8A", "B11", "B12", "SCL"}
+
+
+def test_a_scene_in_two_collections_counts_once_by_its_newer_baseline(project, replay):
+    service = replay(
+        "earth-search", "sentinel-2-l2a", ES, "earth-search/search-filter-page1.json", "sentinel-2-c1-l2a", S2
+    )
+    (item,) = service.items
+    name = re.sub(r"_N\d{4}_", "_N0300_", item["properties"]["s2:product_uri"])
+    older = item["properties"] | {"s2:product_uri": name, "s2:processing_baseline": "03.00"}
+    service.items.append(item | {"collection": "sentinel-2-pre-c1-l2a", "properties": older})
+    assert values(project)["red"] == pytest.approx(0.05)
+    assert project.ask("status")["tiles"][0]["granules"] == 2
 
 
 def test_earth_searchs_older_collection_is_not_shifted_twice_nor_guessed_at(project, replay):

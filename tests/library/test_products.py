@@ -101,6 +101,7 @@ def test_viirs_daily_reflectance_is_placed_by_its_eos_metadata(tmp_path):
         "SurfReflect_M5_1": [9999] * 4,
         "SurfReflect_QF1_1": [3, 0b1111, 3, 3],
         "SurfReflect_QF2_1": [1, 1, 0b1001, 1],
+        "SurfReflect_QF5_1": [0b1100, 0, 0, 0b10000],  # M1 and M2, which are not read; and M3
         "SensorZenith_1": [1000, 2000, 3000, -32767],
     }
     grids = {
@@ -123,7 +124,7 @@ def test_viirs_daily_reflectance_is_placed_by_its_eos_metadata(tmp_path):
     image = read_granule(tmp_path / "download.h5")
     assert (image.product, image.date, image.grid.top) == ("VJ109GA", DAY, pytest.approx(5000 * CELL))
     assert (row(image, "red"), row(image, "blue")) == ([0.05] * 7 + [None], [0.03] * 8)
-    assert image.clear[0, ::2].tolist() == [True, False, False, True]
+    assert image.clear[0, ::2].tolist() == [True, False, False, False]
     np.testing.assert_array_equal(image.angles["view_zenith"][0, ::2], [10, 20, 30, np.nan])
 
 

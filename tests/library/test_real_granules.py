@@ -4,6 +4,7 @@ import datetime as dt
 import json
 import re
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -202,3 +203,17 @@ def test_a_jp2_that_is_still_being_copied_is_refused(data, tmp_path):
 def test_what_is_not_one_built_in_granule_is_refused(data, pattern, words):
     with pytest.raises(GranuleError, match=words):
         read_granule(next(data.glob(pattern)))
+
+
+def test_a_truncated_hdf4_file_is_read_once_a_whole_one_takes_its_place(data, tmp_path):
+    whole = min((data / "mod13a2-native-series").iterdir())
+    (path := tmp_path / whole.name).write_bytes(whole.read_bytes()[:-20])
+    handles = []
+    for _ in range(3):
+        with pytest.raises(GranuleError, match="truncated or damaged"):
+            read_granule(path)
+        handles.append(len(list(Path("/proc/self/fd").iterdir())))
+    assert handles[0] == handles[2]
+    (new := tmp_path / "new").write_bytes(whole.read_bytes())
+    new.replace(path)
+    assert read_granule(path).date == read_granule(whole).date

@@ -27,12 +27,15 @@ def stac_offset(properties: Mapping[str, Any]) -> float | None:
 
     >>> stac_offset({"s2:processing_baseline": "05.00"}), stac_offset({"processing:version": "02.14"})
     (-0.1, 0.0)
+    >>> stac_offset({"s2:product_uri": "S2A_MSIL2A_20210810T104621_N0500_R051_T31TDG_20230213T101010"})
+    -0.1
     """
     applied = properties.get("earthsearch:boa_offset_applied")
     if applied is True:
         return 0.0
     baseline = str(properties.get("s2:processing_baseline") or properties.get("processing:version"))
-    if not (match := re.fullmatch(r"(0?\d)\.\d+", baseline)):
+    named = _BASELINE.search(str(properties.get("s2:product_uri")))
+    if not (match := re.fullmatch(r"(0?\d)\.\d+", baseline) or named):
         return None
     if int(match[1]) < 4:
         return 0.0

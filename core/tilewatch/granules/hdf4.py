@@ -1,5 +1,6 @@
 """HDF4-EOS files, read with pyhdf because rasterio's wheels cannot."""
 
+import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from pyhdf.error import HDF4Error
 from pyhdf.SD import SD
 
 from tilewatch.granules import hdfeos
@@ -16,12 +18,13 @@ from tilewatch.granules.grid import Window
 from tilewatch.granules.layer import Contents, Layer
 
 LOCK = threading.RLock()  # the HDF4 library is not thread-safe
+_REFUSED: dict[tuple[int, ...], str] = {}
 
 
 @contextmanager
 def open_hdf4(path: Path) -> Iterator[Contents]:
-    with LOCK:
-        file = SD(str(path))
+    with LOCK, tempfile.TemporaryDirectory() as folder:
+        file = _open(path, Path(folder, "granule.hdf"))
         try:
             grids = hdfeos.grids_by_shape(_attribute(file, "StructMetadata.0"))
             layers = [
@@ -32,6 +35,22 @@ def open_hdf4(path: Path) -> Iterator[Contents]:
             yield Contents(layers, partial(_original_name, file))
         finally:
             file.end()
+
+
+def _open(path: Path, link: Path) -> SD:
+    """HDF4 keeps hold of a file that it fails to open, and takes it for any later one of the same name.
+
+    So it is given each file under a name of its own, and is not given the same bad file twice.
+    """
+    status = path.stat()
+    identity = status.st_dev, status.st_ino, status.st_size, status.st_ctime_ns
+    if identity not in _REFUSED:
+        link.symlink_to(path.absolute())
+        try:
+            return SD(str(link))
+        except HDF4Error as error:
+            _REFUSED[identity] = str(error)
+    raise HDF4Error(_REFUSED[identity])
 
 
 def _attribute(file: SD, name: str) -> str:

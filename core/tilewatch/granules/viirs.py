@@ -34,7 +34,9 @@ _SURFACE = (
     bit(Flag.SNOW, 5),
     Rule(Flag.CIRRUS, (0,), (6, 7), unless=True),
 )
-_BAD_I_BANDS = (Rule(Flag.POOR, (0,), (3, 5), unless=True),)
+# Bad output in a band that we read: M3 and M4; and M8, M11, I1, I2 and I3.
+_BAD_VISIBLE = (bit(Flag.POOR, 4), bit(Flag.POOR, 5))
+_BAD_OTHERS = (bit(Flag.POOR, 0), Rule(Flag.POOR, (0,), (2, 5), unless=True))
 _ATMOSPHERE = (
     bit(Flag.SNOW, 0),
     bit(Flag.SUSPECT, 1),
@@ -50,7 +52,8 @@ _DAILY_REFLECTANCE = Product(
     quality=(
         Quality(("SurfReflect_QF1_1",), _CLOUD_MASK, 255),
         Quality(("SurfReflect_QF2_1",), _SURFACE),
-        Quality(("SurfReflect_QF6_1",), _BAD_I_BANDS, required=False),
+        Quality(("SurfReflect_QF5_1",), _BAD_VISIBLE, required=False),
+        Quality(("SurfReflect_QF6_1",), _BAD_OTHERS, required=False),
         Quality(("SurfReflect_QF7_1",), _ATMOSPHERE, required=False),
     ),
     angles={

@@ -3,6 +3,7 @@
 import datetime as dt
 import threading
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import PurePosixPath
 from typing import Any
 from urllib.parse import quote
@@ -70,7 +71,13 @@ class Stac(Remote):
         return Listing(Cursor(updated, max(filter(None, dates), default=None)))
 
     def _entry(self, item: Any, product: Product, base: str) -> Entry:
-        return entry_of(item, product, base)
+        """An id is unique only in its collection, and a service may keep two editions in two."""
+        entry, further = (
+            entry_of(item, product, base),
+            (self._settings.HOLDINGS or {}).get(product.name, ())[1:],
+        )
+        collection = item.get("collection")
+        return replace(entry, id=f"{collection}/{entry.id}") if collection in further else entry
 
     def _client(self, root: Any) -> Client:
         try:

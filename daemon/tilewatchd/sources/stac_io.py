@@ -42,7 +42,7 @@ class CatalogIO(StacApiIO):
     ) -> Iterator[dict[str, Any]]:
         """Pages of the items not seen before. It raises at the end if some may be missing."""
         request: Any = (url, method or "GET", None, parameters)
-        seen: set[str] = set()
+        seen: set[tuple[str, str]] = set()
         asked, idle, total = [], 0, 0
         while request:
             if request in asked or idle >= _MOST_IDLE_PAGES:
@@ -53,7 +53,8 @@ class CatalogIO(StacApiIO):
                 )
             asked.append(request)
             page = self._ask(*request)
-            fresh = {item["id"]: item for item in page["features"] if item["id"] not in seen}
+            listed = {(item.get("collection", ""), item["id"]): item for item in page["features"]}
+            fresh = {key: item for key, item in listed.items() if key not in seen}
             seen |= fresh.keys()
             idle = 0 if fresh else idle + 1
             total = total or page.get("numberMatched") or page.get("context", {}).get("matched") or 0

@@ -18,7 +18,7 @@ from tilewatch.granules.flags import Flag
 from tilewatch.granules.grid import Grid, Window, overlap, within
 from tilewatch.granules.image import ANGLES, Encoding, Image, mosaic
 from tilewatchd.errors import StateError
-from tilewatchd.store.rasters import open_pixels
+from tilewatchd.store.rasters import creating, open_pixels
 
 _ANGLE = Encoding("int16", 0.01, 0)
 _AS_IS = Encoding("float32", 1, 0)
@@ -105,9 +105,8 @@ def write_piece(path: Path, image: Image, place: Window) -> None:
     stored = np.stack([_encoded(physical[name], encoding) for name, encoding in encodings.items()])
     dtype = "float32" if _AS_IS in encodings.values() else _narrowest(stored)
     grid = image.grid
-    with rasterio.open(
+    with creating(
         path,
-        "w",
         driver="GTiff",
         height=grid.height,
         width=grid.width,

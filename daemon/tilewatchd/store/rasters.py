@@ -1,7 +1,8 @@
 """Product rasters: Cloud-Optimised GeoTIFFs whose bands have names and units."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from enum import IntEnum
 from pathlib import Path
 from typing import Any
@@ -36,14 +37,33 @@ class Origin(IntEnum):
     NOT_SIGNIFICANT = 17
 
 
+@contextmanager
+def creating(path: Path, **profile: Any) -> Iterator[Any]:
+    """A new raster. It is made in memory, because GDAL is silent if the disk fills as it closes a file."""
+    with rasterio.MemoryFile() as memory:
+        with memory.open(**profile) as file:
+            yield file
+        path.write_bytes(memory.getbuffer())
+
+
+def check_written(path: Path) -> None:
+    """In place of `creating`, for a raster that may not fit in memory."""
+    try:
+        with open_pixels(path) as file:
+            for band in file.indexes:
+                for _, window in file.block_windows(band):
+                    file.read(band, window=window)
+    except rasterio.errors.RasterioError as error:
+        raise OSError("it was cut short, so the disk may be full") from error
+
+
 def write_raster(
     path: Path, grid: Grid, bands: Mapping[str, NDArray[Any]], units: Mapping[str, str] | None = None
 ) -> None:
     """Values are physical, so the scale is 1. A band that `units` does not name has none."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    with rasterio.open(
+    with creating(
         path,
-        "w",
         driver="COG",
         height=grid.height,
         width=grid.width,

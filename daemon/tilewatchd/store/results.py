@@ -144,7 +144,7 @@ class Results:
         """The last good result stays in use until the task succeeds."""
         self.state.ledger.change(
             "INSERT INTO results (tile, stage, key, fingerprint, files, error) VALUES (?, ?, ?, '', '{}', ?)"
-            " ON CONFLICT DO UPDATE SET fingerprint = '', error = excluded.error",
+            " ON CONFLICT (tile, stage, key) DO UPDATE SET fingerprint = '', error = excluded.error",
             *(self.tile, stage, key, reason),
         )
 

@@ -14,7 +14,7 @@ from tilewatch.granules.rasters import raster_on
 from tilewatch.pia.lines import Line, robust_line, unfit
 from tilewatchd.config.fields import nearest
 from tilewatchd.errors import ConfigError
-from tilewatchd.store.rasters import band_names, read_raster
+from tilewatchd.store.rasters import band_names, check_written, read_raster
 
 _PURE = 0.75  # of a pixel coarser than the bank's, that must be invariant
 
@@ -89,3 +89,4 @@ def write_normalized(image: Path, lines: Mapping[str, tuple[int, Line]], target:
                 for index, (number, line) in enumerate(lines.values(), 1):
                     stored = source.read(number, window=window, masked=True).astype(float).filled(np.nan)
                     file.write(line(stored).astype(np.float32), index, window=window)
+    check_written(target)

@@ -15,6 +15,7 @@ from tilewatch.gapfill.blocks import blocks
 from tilewatch.gapfill.filling import fill_gaps
 from tilewatch.granules.dates import date_in_text
 from tilewatch.granules.formats import blaming, format_of_file
+from tilewatchd.store.rasters import check_written
 
 _AT_A_TIME = 16  # images between reports of progress
 
@@ -90,3 +91,4 @@ def _write(
         file.offsets = offsets or [0] * like.count
         for index, image in enumerate(cube, 1):
             file.write(image, index)
+    check_written(path)
