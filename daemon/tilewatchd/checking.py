@@ -18,8 +18,10 @@ from tilewatchd.intake.decoding import decode, survey
 from tilewatchd.intake.lattice import choose_grid, declared_lattice
 from tilewatchd.sources.kinds import open_source
 from tilewatchd.sources.source import Source
+from tilewatchd.stages.units import doubt
 from tilewatchd.store.frame import Frame
-from tilewatchd.store.granules import Entry
+from tilewatchd.store.granules import Entry, Piece
+from tilewatchd.store.observations import Observation
 from tilewatchd.workers import Workers
 
 _SAMPLES = 3  # granules tried, since one that the catalog puts over the area may miss it by a corner
@@ -31,6 +33,7 @@ class Trial:
 
     subject: str
     failure: str | None = None
+    note: str | None = None
     granules: int | None = None
     first: str | None = None
     last: str | None = None
@@ -80,7 +83,7 @@ class _Feed:
             trial.first, trial.last = dates[0], dates[-1]
         for entry in entries[: -_SAMPLES - 1 : -1]:
             with tempfile.TemporaryDirectory() as downloads, tempfile.TemporaryDirectory() as pieces:
-                if self._read(entry, Path(downloads), Path(pieces)):
+                if self._read(entry, Path(downloads), Path(pieces), trial):
                     trial.download_bytes = len(entries) * _bytes_in(downloads) if self.remote else None
                     trial.stored_bytes = len(entries) * _bytes_in(pieces)
                     return
@@ -97,14 +100,21 @@ class _Feed:
         wanted = (e for e in listed.values() if not (e.date and e.one_date) or self.tile.covers(e.date))
         return sorted(wanted, key=lambda each: (each.date or dt.date.max, each.id))
 
-    def _read(self, entry: Entry, downloads: Path, pieces: Path) -> bool:
+    def _read(self, entry: Entry, downloads: Path, pieces: Path, trial: Trial) -> bool:
         lattice, footprints = declared_lattice(self.tile, self.remote), []
         if not (lattice and self.tile.area):
             with tempfile.TemporaryDirectory() as folder, self.source.fetch(entry, Path(folder), []) as files:
                 footprints.append(self.workers.submit(survey, files, self.product, entry).result())
         frame = Frame(choose_grid(self.tile, lattice or footprints[0], footprints), self.tile.area)
         with self.source.fetch(entry, downloads, [frame.grid]) as files:
-            return bool(self.workers.submit(decode, files, self.product, entry, frame, pieces).result())
+            made: list[Piece] = self.workers.submit(
+                decode, files, self.product, entry, frame, pieces
+            ).result()
+        if made and not self.product.built_in:
+            piece = made[-1]
+            sample = Observation(self.product.name, piece.date, (piece.path,), frozenset(piece.layers), "")
+            trial.note = doubt(sample, frame)
+        return bool(made)
 
 
 def _bytes_in(folder: str) -> int:

@@ -110,7 +110,7 @@ class Planner:
             require(view.years(), "the tile has no image")
             work = _compare(stage, view, results)
         except Off as reason:
-            view.off[stage.name], note = str(reason), {"state": "off", "reason": str(reason)}
+            note = {"state": "off", "reason": view.switch_off(stage.name, reason)}
             work = Work(unwanted=results.of(stage.name))
         except Blocked as reason:
             return Work(), {"state": "waiting", "reason": str(reason)}

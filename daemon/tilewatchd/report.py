@@ -20,7 +20,7 @@ Report = dict[str, Any]
 def images(state: State, tile: Tile) -> list[Report]:
     results = Results(state, tile.name)
     with state.ledger.transaction():
-        verdicts, variograms = merged(results.of("screening")), results.of("variograms")
+        verdicts, variograms = merged(results.of("screening")), results.of("screening.variograms")
     rows = []
     for key, verdict in sorted(verdicts.items()):
         date, product = key.split(" ", 1)
@@ -110,7 +110,6 @@ def _tile(state: State, tile: Tile, failures: list[Report]) -> Report:
             failures.append(_failure("stage", name, stage["reason"], tile.name))
     for each in results.failures():
         failures.append(_failure("stage", f"{each['stage']} {each['key']}".strip(), each["error"], tile.name))
-    counts = _counts(state, "results", "stage", tile)
     granules = sum(
         count for name, count in _counts(state, "granules", "product", tile).items() if name in tile.products
     )
@@ -127,22 +126,31 @@ def _tile(state: State, tile: Tile, failures: list[Report]) -> Report:
         "granules": granules,
         "backlog": sum(not each.error for each in waiting),
         "set_aside": sum(bool(each.error) for each in waiting),
-        "bytes": sum(
-            state.ledger.rows(f"SELECT coalesce(sum(bytes), 0) AS n FROM {table} WHERE tile = ?", tile.name)[
-                0
-            ]["n"]
-            for table in ("pieces", "results")
-        ),
+        "bytes": _bytes(state, tile),
         "images": len(verdicts),
         "first": min(verdicts)[:10] if verdicts else None,
         "last": max(verdicts)[:10] if verdicts else None,
         "verdicts": dict(sorted(Counter(each["verdict"] for each in verdicts.values()).items())),
-        "stages": [
-            {"name": name, "reason": None, "results": counts.get(name, 0)} | stage
-            for name, stage in stages.items()
-        ],
+        "stages": _stages(stages, _counts(state, "results", "stage", tile)),
         "note": None if verdicts or waiting else _why_empty(state, tile, granules),
     }
+
+
+def _stages(notes: dict[str, Report], counts: dict[str, int]) -> list[Report]:
+    """The config's stages. A step is listed, after its stage, only if it has something to add."""
+    rows = []
+    for name in (name for name in notes if "." not in name):
+        said = {None}
+        for each in (name, *(step for step in notes if step.startswith(f"{name}."))):
+            if each == name or notes[each].get("reason") not in said:
+                rows.append({"name": each, "reason": None, "results": counts.get(each, 0)} | notes[each])
+                said.add(notes[each].get("reason"))
+    return rows
+
+
+def _bytes(state: State, tile: Tile) -> int:
+    sums = (f"SELECT total(bytes) FROM {table} WHERE tile = ?" for table in ("pieces", "results"))
+    return int(sum(state.ledger.tuples(each, tile.name)[0][0] for each in sums))
 
 
 def _counts(state: State, table: str, column: str, tile: Tile) -> dict[str, int]:

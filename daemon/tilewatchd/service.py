@@ -257,7 +257,7 @@ def _executor(config: Config) -> Executor:
     try:
         from tilewatchd.cluster import Cluster
     except ImportError:
-        raise ConfigError("compute.scheduler needs Dask: run `pip install 'tilewatch[dask]'`") from None
+        raise ConfigError("compute.scheduler needs Dask: run `pip install 'dask[distributed]'`") from None
     return Cluster(compute.scheduler, compute.workers, compute.job_timeout, config.state_dir)
 
 

@@ -16,6 +16,8 @@ NASA = '[sources.s]\nkind = "earthdata"\nurl = "http://127.0.0.1:9"\n'
             FOLDER + TILE + "[tiles.t.screening]\nbnad = 1",
             'tiles.t.screening: unknown key "bnad": did you mean "band"?',
         ),
+        (FOLDER + TILE + "composite.max_view_zenith = 30", 'needs method = "mvc"'),
+        (FOLDER + TILE + 'composite.priority = "water"', 'needs method = "sac"'),
         (FOLDER + TILE + 'period = "7d"', 'unknown period "7d"'),
         (FOLDER + TILE + 'variables = ["nvdi"]', 'did you mean "ndvi"?'),
         (FOLDER + TILE + 'variables = ["lst_day"]', 'its bands do not give "lst_day"'),

@@ -110,7 +110,7 @@ def test_a_backfill_is_one_summary(desk):
         'kinds = "trend"',
         "tiles = []",
         'min_severity = "critical"',
-        "silent_until = 2999-01-01",
+        '[[silence]]\nnotifier = "hook"\nuntil = 2999-01-01',
         '[[silence]]\ntile = "t"\nkind = "break"\nuntil = 2999-01-01T06:00:00',
     ],
 )
@@ -121,10 +121,19 @@ def test_who_was_not_told_of_the_start_hears_no_end(desk, route):
 
 
 def test_what_is_still_open_is_sent_after_a_silence(desk):
-    desk.route("silent_until = 2999-01-01")
+    desk.route("[[silence]]\nuntil = 2999-01-01")
     assert desk.find(patch(), patch(5)) == []
-    desk.route("silent_until = 2001-01-01")
+    desk.route("[[silence]]\nuntil = 2001-01-01")
     assert desk.find(patch(), patch(5)) == ["summary"]
+
+
+def test_a_silence_of_one_notifier_leaves_the_others_alone(desk):
+    desk.route(
+        HOOK.replace("notify.hook", "notify.other"), '[[silence]]\nnotifier = "other"\nuntil = 2999-01-01'
+    )
+    assert desk.find(patch()) == ["confirmed"]
+    with pytest.raises(ConfigError, match='unknown notifier "hok": did you mean "hook"'):
+        desk.route('[[silence]]\nnotifier = "hok"\nuntil = 2999-01-01')
 
 
 def test_a_route_to_an_unknown_tile_is_refused(desk):

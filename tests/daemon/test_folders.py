@@ -1,5 +1,6 @@
 """Files in a folder: bad ones, ones on other grids, and ones that come and go."""
 
+import os
 import shutil
 
 import numpy as np
@@ -29,6 +30,21 @@ def test_a_bad_file_is_set_aside_until_it_is_whole(project):
     text.unlink()
     assert project.command("run", "--once").returncode == 0
     assert (project.dates(), project.failures()) == ([str(day(0)), str(day(2))], [])
+
+
+def test_a_running_daemon_notices_a_file_that_comes_is_rewritten_or_goes(project):
+    first, second = drop(project.inbox, holding(0), holding(1))
+    with project.configure(FOLDER, MODIS_TILE).running() as catch_up:
+        catch_up()
+        assert catch_up() == []
+        times = first.stat()
+        first.write_bytes(first.read_bytes())
+        os.utime(first, ns=(times.st_atime_ns, times.st_mtime_ns))
+        assert catch_up().count("decode") == 1
+        second.unlink()
+        drop(project.inbox, holding(2))
+        catch_up()
+    assert project.dates() == [str(day(0)), str(day(2))]
 
 
 def test_a_missing_or_emptied_folder_withdraws_nothing(project):

@@ -75,7 +75,7 @@ def test_limits_are_relaxed_on_request_and_areas_are_shared_out_by_land_cover(ba
     strict = "[tiles.t.pia]\nlimits = { nir = 0.6 }\n"
     project.configure(base, strict).run()
     assert summary(project)["areas"] == 0
-    assert "too few invariant pixels" in stage(project, "drift")["reason"]
+    assert "too few invariant pixels" in str(project.ask("status")["tiles"][0]["stages"])
     project.configure(base, strict, 'min_areas = 2\nlandcover = "cover.tif"').run()
     found = summary(project)
     assert (found["areas"] >= 2, 0.6 < found["limits"]["nir"] <= 1.8) == (True, True)

@@ -11,6 +11,7 @@ import pytest
 
 from kit.catalogs import StacApi, source
 from kit.granules import FOLDER, MODIS_TILE, drop, holding
+from kit.jobs import threads_in_use
 from kit.project import Project, eventually
 from kit.servers import SILENCE
 from tilewatchd.errors import WorkerError
@@ -93,3 +94,20 @@ def test_a_worker_that_crashes_or_hangs_fails_only_its_own_job():
         workers._job_timeout = 60
         with pytest.raises(ValueError, match="invalid literal"):
             workers.submit(int, "x").result()
+
+
+def test_a_worker_keeps_to_one_core():
+    with Workers(1, job_timeout=60) as workers:
+        counts = workers.submit(threads_in_use).result()
+    assert len(counts) >= 3
+    assert set(counts) == {1}
+
+
+def test_a_restart_compiles_nothing(project, monkeypatch):
+    drop(project.inbox, *map(holding, range(20)))
+    project.configure(FOLDER, MODIS_TILE).command("run", "--once").check_returncode()
+    monkeypatch.setenv("NUMBA_DEBUG_CACHE", "1")
+    monkeypatch.setenv("PYTHONUNBUFFERED", "1")
+    said = project.command("rebuild", "t").stdout
+    assert "data loaded from" in said
+    assert "data saved to" not in said

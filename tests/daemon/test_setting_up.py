@@ -2,10 +2,11 @@
 
 import json
 
+import numpy as np
 import pytest
 
 from kit.catalogs import StacApi, source
-from kit.granules import MODIS_TILE, day, drop, holding
+from kit.granules import MODIS_TILE, day, drop, holding, write_tiff
 from kit.servers import Reply
 from tilewatchd.config.loading import load_config
 
@@ -30,9 +31,43 @@ def test_a_config_from_init_runs(project):
     folder = project.folder / 'año "21"'
     folder.mkdir()
     drop(folder, holding(0))
-    project.invoke("init", "--folder", str(folder), "--product", "MOD09GA", "--name", "t")
+    project.invoke("init", "--folder", str(folder), "--name", "t")
     project.run()
     assert project.dates() == [str(day(0))]
+
+
+def test_init_adds_tiles_and_shares_their_sources(project):
+    project.configure("# mine", source("earthdata", "http://127.0.0.1/never-called"), MODIS_TILE.rstrip())
+    before, place = project.config.read_text(), ("init", "--add", "--lon", "2", "--lat", "41")
+    assert project.invoke(*place, "--product", "MOD13Q1").exit_code == 0
+    assert "has a tile" in project.invoke(*place).stderr
+    assert project.invoke(*place, "--name", "fine").exit_code == 0
+    for name in ("a", "b"):
+        (folder := project.inbox / name).mkdir()
+        project.invoke("init", "--add", "--folder", str(folder), "--band", "NDVI=1", "--name", name)
+    sources = [each.settings.source for each in load_config(project.config).tiles.values()]
+    assert sources == ["s", "s", "earth-search", "folder", "folder-2"]
+    assert project.config.read_text().startswith(before)
+
+    project.config.write_bytes(wide := before.encode("utf-16"))
+    assert (project.invoke(*place).exit_code, project.config.read_bytes()) == (2, wide)
+
+
+def test_init_knows_bands_by_their_names_or_else_asks(project):
+    (project.inbox / "a 2021-04-01.tif").write_text("damaged")
+    path = write_tiff(project.inbox / "b 2021-05-01.tif", np.ones((2, 8, 8), "int16"), names=["B4", "B8"])
+    assert "its layers are B4, B8" in project.invoke("init", "--folder", str(project.inbox)).stderr
+    write_tiff(path, np.ones((2, 8, 8), "int16"), names=["Red", "NIR"])
+    assert "with red, nir" in project.invoke("init", "--folder", str(project.inbox)).stdout
+
+
+@pytest.mark.parametrize(("scale", "doubted"), [((), True), (("--scale", "1e-4"), False)])
+def test_a_missing_scale_is_pointed_out(project, scale, doubted):
+    write_tiff(project.inbox / "ndvi_2021-05-01.tif", np.full((8, 8), 7000, "int16"))
+    project.invoke("init", "--folder", str(project.inbox), *scale)
+    project.run()
+    for command in ("check", "status"):
+        assert ("ndvi lies outside -1 to 1, around 7000" in project.invoke(command).stdout) == doubted
 
 
 @pytest.mark.parametrize(
@@ -43,6 +78,10 @@ def test_a_config_from_init_runs(project):
         ("--bbox 3 40 1 42", "corners swapped"),
         ("--bbox 0 40 3 43", "the limit is"),
         ("--lon 1 --lat 1 --product MOD9GA", 'did you mean "MOD09GA"'),
+        ("--lon 1 --lat 1 --band red=1", "go with --folder"),
+        ("--lon 1 --lat 1 --add", "does not exist"),
+        ("--bbox 1 1 1.1 1.1 --km 3", "--km goes with"),
+        ("--folder . --band rde=1", 'did you mean "red"'),
         ("--lon 1 --lat 1 --source usgs", "does not serve"),
     ],
 )

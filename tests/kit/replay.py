@@ -9,12 +9,12 @@ import itertools
 import numpy as np
 import scipy
 
+from kit.series import class_shares
 from kit.simulated import FIRST, near_nadir
 from tilewatch import detect_trends
 from tilewatch.arrays import median_of_valid
 from tilewatch.change.events import events
 from tilewatch.change.monitor import BREAK, Monitor
-from tilewatch.change.shares import class_shares
 from tilewatch.change.shifts import MIN_YEARS, shifts
 from tilewatchd.config.stages import Breaks, Trend
 from tilewatchd.demo.sensor import Sensor

@@ -5,6 +5,7 @@ import numpy as np
 import rasterio
 
 from tilewatch import fill_gaps
+from tilewatch.change.shares import months_of, shares_of, tally
 from tilewatch.granules.dates import date_in_text
 
 
@@ -56,3 +57,11 @@ def outlier_errors(cube, dates, index, share, method, **options):
     spoilt[index] += push * rng.choice([-1, 0, 1], cube.shape[1:], p=[share / 2, 1 - share, share / 2])
     smoothed = fill_gaps(spoilt, dates, [index], method, smooth=True, **options).values[0]
     return [float(np.sqrt(np.nanmean((each - cube[index]) ** 2))) for each in (spoilt[index], smoothed)]
+
+
+def class_shares(cube, dates):
+    """What the shifts stage makes of a cube of NDVI, a year at a time: shares (month, class), and months."""
+    cube, days = np.asarray(cube, float), np.array(dates, "datetime64[D]")
+    years = days.astype("datetime64[Y]")
+    parts = [shares_of(tally(cube[years == year], days[years == year])) for year in np.unique(years)]
+    return np.concatenate(parts), months_of(days)

@@ -7,10 +7,11 @@ import rasterio
 from scipy.signal import lfilter
 from scipy.special import ndtr
 
+from kit.series import class_shares
 from tilewatch.change import structural
 from tilewatch.change.bfast import bfast
 from tilewatch.change.change_points import METHODS
-from tilewatch.change.shares import EDGES, class_shares
+from tilewatch.change.shares import EDGES
 from tilewatch.change.shifts import changes, shifts
 from tilewatch.errors import InputError
 

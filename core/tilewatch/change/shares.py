@@ -1,22 +1,12 @@
 """The shares of a tile's area in each NDVI class, month by month, and their seasonal adjustment."""
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from tilewatch.arrays import Dates, Days, Floats, as_days, as_floats, mean_of_valid, ratio
+from tilewatch.arrays import Days, Floats, mean_of_valid, ratio
 
 EDGES = (0.2, 0.5, 0.7)
 CLASSES = ("below 0.2", "0.2-0.5", "0.5-0.7", "above 0.7")
 _LEAST_SEEN = 0.3  # of the area, for a month to count
-
-
-def class_shares(cube: ArrayLike, dates: Dates) -> tuple[Floats, Days]:
-    """From NDVI (time, row, column) to shares (month, class), and the first day of each of those months."""
-    values = as_floats(cube, "cube", 3)
-    days = as_days(dates, len(values))
-    years = days.astype("datetime64[Y]")
-    parts = [shares_of(tally(values[years == year], days[years == year])) for year in np.unique(years)]
-    return np.concatenate([np.empty((0, len(CLASSES))), *parts]), months_of(days)
 
 
 def months_of(days: Days) -> Days:

@@ -57,7 +57,7 @@ class Changes:
 
 
 def shifts(shares: ArrayLike, dates: Dates) -> list[Shift]:
-    """From the results of `class_shares`."""
+    """`shares` is (month, class)."""
     return changes(shares, dates).shifts
 
 

@@ -78,6 +78,22 @@ def physical_range(variable: str) -> tuple[float, float]:
     return (0, 1.6) if variable in REFLECTANCES else (-1, 1)
 
 
+def misfit(bands: Mapping[str, Floats]) -> str | None:
+    """In words, the first band of which a fifth or more is far from anything physical.
+
+    >>> misfit({"red": np.array([0.1, 1.7]), "ndvi": np.array([8100.0, 7300.0, np.nan])})
+    '100% of its ndvi lies outside -1 to 1, around 7700'
+    """
+    for name, values in bands.items():
+        (low, high), seen = physical_range(name), values[np.isfinite(values)]
+        slack = (high - low) / 4  # for bright cloud, and for an overdone atmospheric correction
+        wild = seen[(seen < low - slack) | (seen > high + slack)]
+        if wild.size >= max(seen.size / 5, 1):
+            share, middle = wild.size / seen.size, np.median(wild)
+            return f"{share:.0%} of its {name} lies outside {low:g} to {high:g}, around {middle:.4g}"
+    return None
+
+
 def unit(variable: str) -> str:
     return "K" if variable in TEMPERATURES else "1"
 

@@ -7,3 +7,8 @@ PRODUCTS: dict[str, Product] = {
     product.name: product
     for product in (*modis.PRODUCTS, *viirs.PRODUCTS, landsat.PRODUCT, *hls.PRODUCTS, sentinel2.PRODUCT)
 }
+
+
+def find_product(name: str) -> Product | None:
+    """In any letter case."""
+    return next((each for each in PRODUCTS.values() if each.name.lower() == name.lower()), None)

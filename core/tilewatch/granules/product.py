@@ -120,5 +120,11 @@ class Product:
         ]
 
     @property
+    def metres(self) -> int | None:
+        """The size of a pixel, where the product has a grid of its own."""
+        lattice = self.lattice
+        return round(lattice.size if isinstance(lattice, Utm) else lattice.dx) if lattice else None
+
+    @property
     def built_in(self) -> bool:
         return self.files is None

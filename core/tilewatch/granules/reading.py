@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 
 from tilewatch.errors import GranuleError, InputError
 from tilewatch.granules.baseline import scene_offset
-from tilewatch.granules.builtin import PRODUCTS
+from tilewatch.granules.builtin import PRODUCTS, find_product
 from tilewatch.granules.dates import date_in_path
 from tilewatch.granules.decoding import Granule
 from tilewatch.granules.formats import blaming, format_of_file, open_file
@@ -120,9 +120,10 @@ def read_granule(path: str | os.PathLike[str], product: str | None = None) -> Im
     location = Path(path).absolute()
     if not location.exists():
         raise GranuleError(f"{path} does not exist")
-    if product is not None and product not in PRODUCTS:
+    named = None if product is None else find_product(str(product))
+    if product is not None and named is None:
         raise InputError(f"unknown product {product!r}: use one of {', '.join(PRODUCTS)}")
-    found, files = identify(location, PRODUCTS[product] if product else None)
+    found, files = identify(location, named)
     with open_granule(files, found, date_in_path(files[0])) as granule:
         if len(granule.dates) > 1:
             raise GranuleError(

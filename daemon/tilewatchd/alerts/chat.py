@@ -29,7 +29,7 @@ def open_apprise(settings: Apprise) -> Any:
     try:
         import apprise
     except ImportError:
-        raise ConfigError("apprise is not installed: run `pip install 'tilewatch[apprise]'`") from None
+        raise ConfigError("apprise is not installed: run `pip install apprise`") from None
     services: Any = apprise.Apprise()
     if not services.add(require_secret(settings.url_env) if settings.url_env else settings.url):
         raise ConfigError(f"{_origin(settings)} is not an address that apprise knows: see apprise's manual")

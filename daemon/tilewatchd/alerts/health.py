@@ -13,7 +13,7 @@ from urllib.parse import urlsplit
 from tilewatchd.alerts.findings import Findings
 from tilewatchd.config.loading import Config
 from tilewatchd.config.secrets import find_account
-from tilewatchd.config.sources import Catalog, EarthdataSource
+from tilewatchd.config.sources import EARTHDATA_LOGIN, Catalog, EarthdataSource
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import ConfigError
 from tilewatchd.store.ledger import Ledger
@@ -122,7 +122,7 @@ def _token(config: Config, ends: float) -> Iterator[Trouble]:
 
 
 def _has_password(source: EarthdataSource) -> bool:
-    host = urlsplit(source.login_url or "").hostname or "urs.earthdata.nasa.gov"
+    host = urlsplit(source.login_url or EARTHDATA_LOGIN).hostname or ""
     with suppress(ConfigError):
         return find_account("EARTHDATA_USERNAME", "EARTHDATA_PASSWORD", host) is not None
     return False

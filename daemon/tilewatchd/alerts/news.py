@@ -19,20 +19,16 @@ def announce(
 ) -> None:
     """Call this inside the transaction that changes the findings, which are all of one tile."""
     now = dt.datetime.now(dt.UTC)
-    heard = [
-        alert
-        for alert in alerts
-        # An end is never silenced: nothing would bring it up again, and its start has been told.
-        if alert["state"] in ENDED
-        or not any(each.covers(alert["tile"], alert["kind"], now) for each in config.silences)
-    ]
     for name, settings in config.notify.items():
-        silent = settings.silent_until is not None and now < settings.silent_until
         news = [
             (event, alert)
-            for alert in heard
+            for alert in alerts
             if (event := _event(settings, alert, _told(ledger, name, alert)))
-            and (event in ENDED or not silent)
+            # An end is never silenced: nothing would bring it up again, and its start has been told.
+            and (
+                event in ENDED
+                or not any(each.covers(name, alert["tile"], alert["kind"], now) for each in config.silences)
+            )
         ]
         # News of an unchanged finding is a backlog, as after a silence or for a new receiver.
         if len(news) > 1 and (backfill or any(alert["id"] not in changed for _, alert in news)):

@@ -1,4 +1,4 @@
-"""The commands that list alerts and try their receivers. They work beside a running daemon."""
+"""The commands that list alerts and try their notifiers. They work beside a running daemon."""
 
 import uuid
 from pathlib import Path
@@ -48,7 +48,7 @@ def notify(name: str | None, config_path: Path) -> None:
     """Send a test message to one notifier, or to all."""
     notifiers, failed = load_config(config_path).notify, False
     if not notifiers:
-        raise ConfigError(f"{config_path} names no receiver: add a [notify.NAME] table")
+        raise ConfigError(f"{config_path} names no notifier: add a [notify.NAME] table")
     if name is not None and name not in notifiers:
         raise ConfigError(f'unknown notifier "{name}": {nearest(name, notifiers)}')
     for each in [name] if name else notifiers:

@@ -7,9 +7,10 @@ import click
 
 from tilewatch.compositing.variables import title
 from tilewatch.gapfill.methods import METHODS
-from tilewatchd.cli.display import progress_bars, say, say_json, say_table
+from tilewatchd.cli.display import say, say_json, say_table
 from tilewatchd.cli.files import EXISTING, TARGET, save_figure, writing
 from tilewatchd.cli.options import VARIABLE, config_option, json_option
+from tilewatchd.cli.progress import progress_bars
 from tilewatchd.config.loading import load_config
 from tilewatchd.config.products import read_dates
 from tilewatchd.figures.scores import draw_scores

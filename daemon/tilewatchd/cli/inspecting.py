@@ -5,9 +5,10 @@ from pathlib import Path
 import click
 
 from tilewatchd import report
-from tilewatchd.cli.display import say, say_json, say_status, say_table
+from tilewatchd.cli.display import say, say_json, say_table
 from tilewatchd.cli.files import save_figure
 from tilewatchd.cli.options import config_option, json_option, plot_option
+from tilewatchd.cli.summaries import say_status
 from tilewatchd.config.loading import load_config
 from tilewatchd.errors import StateError
 from tilewatchd.store.results import Results

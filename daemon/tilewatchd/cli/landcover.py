@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from tilewatchd.cli.display import say_confusion
+from tilewatchd.cli.display import say, say_table
 from tilewatchd.cli.files import EXISTING, save_figure, writing
 from tilewatchd.cli.options import DAY, VARIABLE, config_option
 from tilewatchd.config.loading import load_config
@@ -54,4 +54,6 @@ def classify(
     in_own_units = replace(model.known, samples=model.known.samples * model.scale)
     shown = in_own_units if len(model.scale) <= 2 else model.known
     save_figure(draw_samples(shown, model.names, found.names), output / "samples.png")
-    say_confusion(model.names, model.confusion)
+    matrix, names = model.confusion, model.names
+    say(f"Held out: {matrix.trace() / matrix.sum():.1%} of {matrix.sum()} right. Rows are your labels.")
+    say_table(["", *names], ([name, *row] for name, row in zip(names, matrix.tolist(), strict=True)))

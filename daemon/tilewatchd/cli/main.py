@@ -12,7 +12,8 @@ from tilewatchd.errors import ConfigError, StateError
 
 # Only the module of the command that is run is imported, which keeps the quick commands quick.
 _MODULES = {
-    "preparing": ("init", "check", "products"),
+    "starting": ("init",),
+    "preparing": ("check", "products"),
     "running": ("run", "demo"),
     "inspecting": ("status", "images"),
     "pixels": ("series",),

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from tilewatch.compositing.variables import RPV_VARIABLES, VARIABLES
+from tilewatch.compositing.variables import BANDS, RPV_VARIABLES, VARIABLES
 from tilewatchd.config.fields import nearest
 
 config_option = click.option(
@@ -39,6 +39,18 @@ class _Variable(click.ParamType):  # type: ignore[type-arg]
         return name
 
 
-VARIABLE = _Variable()
+class _Band(click.ParamType):  # type: ignore[type-arg]
+    name = "band=layer"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> tuple[str, str | int]:
+        band, _, layer = (each.strip() for each in str(value).partition("="))
+        if not layer:
+            self.fail("write each band like --band red=1", param, ctx)
+        if band.lower() not in BANDS:
+            self.fail(f'unknown band "{band}": {nearest(band, BANDS)}', param, ctx)
+        return band.lower(), int(layer) if layer.isdecimal() else layer
+
+
+VARIABLE, BAND = _Variable(), _Band()
 LONGITUDE, LATITUDE = click.FloatRange(-180, 180), click.FloatRange(-90, 90)
 DAY = click.DateTime(["%Y-%m-%d"])

@@ -14,8 +14,10 @@ from pathlib import Path
 import click
 
 from tilewatchd import report
-from tilewatchd.cli.display import progress_bars, say, say_failures, say_tile
+from tilewatchd.cli.display import say
 from tilewatchd.cli.options import config_option, once_option, verbose_option
+from tilewatchd.cli.progress import progress_bars
+from tilewatchd.cli.summaries import say_failures, say_tile
 from tilewatchd.config.loading import Config, load_config
 from tilewatchd.demo.setup import TILE, demo_archive
 from tilewatchd.lifecycle import Signals, watch
@@ -109,7 +111,7 @@ def _serve(
             watch(config, signals, progress, started, caught_up)
             return 0
         with open_service(config, signals.stop, progress) as service:
-            service.dashboard = config.web.url and config.web.url.rstrip("/")
+            service.dashboard = config.web.url
             sound = service.catch_up()
             return 0 if signals.stop.is_set() or (caught_up(config) and sound) else 1
 

@@ -6,7 +6,7 @@ import click
 
 from tilewatchd.cli.display import say, say_json, say_table
 from tilewatchd.cli.files import EXISTING, TARGET, writing
-from tilewatchd.cli.options import config_option, json_option
+from tilewatchd.cli.options import BAND, config_option, json_option
 from tilewatchd.config.loading import load_config
 from tilewatchd.errors import StateError
 from tilewatchd.store.state import read_state
@@ -37,11 +37,15 @@ def bands(tile: str, config_path: Path, as_json: bool, labels: Path | None) -> N
 @click.argument("image", type=EXISTING)
 @config_option
 @click.option("-o", "--output", type=TARGET, help="[default: IMAGE's name with -normalized]")
-@click.option("--band", "named", multiple=True, metavar="NAME=NUMBER", help="[default: by band descriptions]")
-def normalize(tile: str, image: Path, config_path: Path, output: Path | None, named: tuple[str, ...]) -> None:
+@click.option(
+    "--band", "named", type=BAND, multiple=True, metavar="NAME=NUMBER", help="[default: by band descriptions]"
+)
+def normalize(
+    tile: str, image: Path, config_path: Path, output: Path | None, named: tuple[tuple[str, str | int], ...]
+) -> None:
     """Bring a GeoTIFF of the area, in any unit and resolution, to the invariant areas' reflectance."""
-    pairs = [each.lower().partition("=") for each in named]
-    if not all(number.isdecimal() for _, _, number in pairs):
+    numbers = {name: layer for name, layer in named if isinstance(layer, int)}
+    if len(numbers) < len(dict(named)):
         raise click.UsageError("write each band like --band red=1")
     config = load_config(config_path)
     with read_state(config.state_dir) as state:
@@ -49,7 +53,7 @@ def normalize(tile: str, image: Path, config_path: Path, output: Path | None, na
         statistics = state.result_path(tile, "products/pia/statistics.tif")
     if not statistics.exists():
         raise StateError(f"{tile} has no invariant areas yet: `tilewatch status` says why")
-    lines = normalizing.fit_image(statistics, grid, image, {name: int(number) for name, _, number in pairs})
+    lines = normalizing.fit_image(statistics, grid, image, numbers)
     with writing(output or image.with_name(f"{image.stem}-normalized.tif"), image) as path:
         normalizing.write_normalized(image, lines, path)
     say_table(

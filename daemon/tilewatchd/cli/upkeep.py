@@ -6,8 +6,10 @@ from pathlib import Path
 import click
 
 from tilewatchd import report
-from tilewatchd.cli.display import progress_bars, say, say_failures
+from tilewatchd.cli.display import say
 from tilewatchd.cli.options import config_option
+from tilewatchd.cli.progress import progress_bars
+from tilewatchd.cli.summaries import say_failures
 from tilewatchd.config.loading import Config, load_config
 from tilewatchd.errors import StateError
 from tilewatchd.lifecycle import Signals

@@ -105,6 +105,9 @@ def _check_routes(file: ConfigFile, path: Path) -> None:
     for place, tile in named + [("silence", each.tile) for each in file.silence if each.tile is not None]:
         if tile not in file.tiles:
             raise ConfigError(f'{path}: {place}: unknown tile "{tile}": {nearest(tile, file.tiles)}')
+    for name in (each.notifier for each in file.silence if each.notifier is not None):
+        if name not in file.notify:
+            raise ConfigError(f'{path}: silence: unknown notifier "{name}": {nearest(name, file.notify)}')
 
 
 def _lower_kinds(section: Any) -> None:

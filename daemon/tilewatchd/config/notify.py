@@ -34,12 +34,14 @@ Kind = Annotated[str, one_of(KINDS, "kind of alert")]
 
 
 class Silence(Table):
+    notifier: str | None = None
     tile: str | None = None
     kind: Kind | None = None
     until: Moment
 
-    def covers(self, tile: str | None, kind: str, now: dt.datetime) -> bool:
-        return now < self.until and self.tile in (None, tile) and self.kind in (None, kind)
+    def covers(self, notifier: str, tile: str | None, kind: str, now: dt.datetime) -> bool:
+        pairs = (self.notifier, notifier), (self.tile, tile), (self.kind, kind)
+        return now < self.until and all(own in (None, other) for own, other in pairs)
 
 
 class _Notifier(Table):
@@ -48,7 +50,6 @@ class _Notifier(Table):
     kinds: Annotated[tuple[Kind, ...], Listed] = KINDS
     min_severity: Annotated[str, one_of(SEVERITIES, "severity")] = "info"
     provisional: bool = False
-    silent_until: Moment | None = None
 
 
 class Webhook(_Notifier):

@@ -8,6 +8,8 @@ from pydantic import Field
 from tilewatch.granules.product import Product
 from tilewatchd.config.fields import Listed, Location, Seconds, SecretName, Table, Url
 
+EARTHDATA_LOGIN = "https://urs.earthdata.nasa.gov"
+
 Hosts = Annotated[tuple[Url, ...], Listed]
 
 

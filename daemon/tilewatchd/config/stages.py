@@ -107,6 +107,14 @@ class Composite(StageSettings):
     max_view_zenith: float = Field(90, gt=0, le=90)
     priority: Annotated[tuple[Annotated[str, one_of(PRIORITY, "class")], ...], Listed, Unique] = PRIORITY
 
+    @model_validator(mode="after")
+    def _settings_are_used(self) -> Self:
+        if self.max_view_zenith < 90 and self.method != "mvc":
+            raise ValueError('max_view_zenith needs method = "mvc"')
+        if self.priority != PRIORITY and self.method != "sac":
+            raise ValueError('priority needs method = "sac"')
+        return self
+
 
 class Gapfill(StageSettings):
     method: Annotated[str, one_of(fills.METHODS, "method")] = "auto"

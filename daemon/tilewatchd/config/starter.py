@@ -1,38 +1,58 @@
-"""A first config, from a place and a product."""
+"""A first config, or one more tile for a config, as text."""
 
 import datetime as dt
 import json
 import math
 import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain, count
 from pathlib import Path
 
 from tilewatch.granules.grid import Bounds
 from tilewatch.granules.product import Product
-from tilewatchd.config.sources import kinds_offering
+from tilewatchd.config.guessing import OwnProduct
+from tilewatchd.config.sources import SourceSettings
 
 LOGINS = {
     "earthdata": "EARTHDATA_TOKEN, or EARTHDATA_USERNAME and EARTHDATA_PASSWORD",
     "usgs": "USGS_USERNAME and USGS_TOKEN",
     "copernicus": "CDSE_USERNAME and CDSE_PASSWORD",
 }
-_TEXT = """\
+_HEAD = """\
 # Paths are relative to this file. Secrets never go in it.
-state_dir = "state"
+state_dir = {state_dir}
 
-[sources.{kind}]
-kind = "{kind}"
-{source_line}
-
-[tiles.{name}]
-source = "{kind}"
-products = {products}
-{tile_lines}
-
-# Where alerts go:
+# Where alerts go. `tilewatch notify` sends a test message.
+#
+# [notify.team]
+# kind = "email"
+# host = "smtp.example.org"
+# from = "tilewatch@example.org"
+# to = ["team@example.org"]
+# username = "tilewatch"
+# password_env = "SMTP_PASSWORD"
+#
 # [notify.ops]
 # kind = "webhook"
 # url = "https://example.org/hook"
 """
+_OWN_HINTS = """\
+# nodata = -9999                               # if the files do not state it
+# qa = { layer = "SCL", keep = [4, 5, 6, 7] }  # if a layer marks cloud
+# days = 16                                    # if each image is a composite"""
+
+
+@dataclass(frozen=True)
+class NewTile:
+    """`source` is a service's kind, or a folder."""
+
+    name: str
+    products: Sequence[Product] | OwnProduct
+    source: str | Path
+    place: Bounds | Path | None
+    start: dt.date | None
 
 
 def box_around(longitude: float, latitude: float, kilometres: float) -> Bounds:
@@ -47,32 +67,57 @@ def box_around(longitude: float, latitude: float, kilometres: float) -> Bounds:
     return round(west, 5), round(latitude - half, 5), round(east, 5), round(latitude + half, 5)
 
 
-def starter(
-    path: Path,
-    name: str,
-    products: list[Product],
-    source: str | Path | None,
-    place: Bounds | Path | None,
-    start: dt.date | None,
-) -> str:
-    """The text for `path`. `source` is a service's kind or a folder; by default, the first product's home."""
-    if isinstance(source, Path):
-        kind, source_line = "folder", f"path = {_relative(source, path)}"
+def head(state_dir: Path | None) -> str:
+    return _HEAD.format(state_dir=_quoted(str(state_dir.absolute()) if state_dir else "state"))
+
+
+def tables(path: Path, tile: NewTile, sources: Mapping[str, SourceSettings]) -> str:
+    """Those that the config at `path` needs for the tile. One of its `sources` is used, if one will do."""
+    source, lines = _source(path, tile.source, sources)
+    if isinstance(own := tile.products, OwnProduct):
+        names, bands = [tile.name], ", ".join(f"{band} = {_quoted(e)}" for band, e in own.bands.items())
+        scale = (
+            f"scale = {own.scale}" if own.scale else f"{'# scale = 0.0001':47}# if the files do not state it"
+        )
+        lines += ["", f"[products.{_key(tile.name)}]", f"files = {_quoted(own.files)}"]
+        lines += [f"bands = {{ {bands} }}", scale, _OWN_HINTS]
     else:
-        kind = source or kinds_offering(products[0])[0]
-        source_line = f"# Downloads need {LOGINS[kind]}." if kind in LOGINS else "# No account is needed."
-    lines = [f"start = {start}"] if start else []
-    if place:
-        where = f"area = {_relative(place, path)}" if isinstance(place, Path) else f"bbox = {list(place)}"
-        lines.insert(0, where)
-    names = _quoted([each.name for each in products])
-    return _TEXT.format(
-        kind=kind, source_line=source_line, name=_quoted(name), products=names, tile_lines="\n".join(lines)
-    )
+        names = [each.name for each in own]
+    lines += ["", f"[tiles.{_key(tile.name)}]", f"source = {_quoted(source)}", f"products = {_quoted(names)}"]
+    if place := tile.place:
+        lines.append(
+            f"area = {_relative(place, path)}" if isinstance(place, Path) else f"bbox = {list(place)}"
+        )
+    if tile.start:
+        lines.append(f"start = {tile.start}")
+    return "\n".join([*lines, ""])
+
+
+def _source(path: Path, wanted: str | Path, sources: Mapping[str, SourceSettings]) -> tuple[str, list[str]]:
+    """Its name, and its table's lines if it is new."""
+    for name, each in sources.items():
+        if wanted == each.kind or (
+            isinstance(wanted, Path) and each.kind == "folder" and each.path.resolve() == wanted.resolve()
+        ):
+            return name, []
+    if isinstance(wanted, Path):
+        kind, line = "folder", f"path = {_relative(wanted, path)}"
+    else:
+        kind = wanted
+        line = f"# Downloads need {LOGINS[kind]}." if kind in LOGINS else "# No account is needed."
+    name = next(each for each in chain([kind], (f"{kind}-{n}" for n in count(2))) if each not in sources)
+    return name, ["", f"[sources.{name}]", f'kind = "{kind}"', line]
+
+
+def _key(name: str) -> str:
+    return name if re.fullmatch(r"[\w-]+", name, re.ASCII) else _quoted(name)
 
 
 def _relative(target: Path, config: Path) -> str:
-    return _quoted(os.path.relpath(target.resolve(), config.resolve().parent))
+    """What lies near the config can move with it. What shares only the root keeps its whole path."""
+    target, folder = target.resolve(), config.resolve().parent
+    near = os.path.commonpath([target, folder]) != target.anchor
+    return _quoted(os.path.relpath(target, folder) if near else str(target))
 
 
 def _quoted(value: object) -> str:

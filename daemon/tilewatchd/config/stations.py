@@ -7,7 +7,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
-from tilewatchd.config.tables import Line, read_table
+from tilewatchd.config.csv_files import Line, read_table
 from tilewatchd.errors import ConfigError
 
 _COLUMNS = {

@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 
 from tilewatch.compositing.periods import Period
 from tilewatch.compositing.variables import RPV_VARIABLES, available
-from tilewatch.granules.builtin import PRODUCTS
+from tilewatch.granules.builtin import PRODUCTS, find_product
 from tilewatch.granules.grid import Bounds
 from tilewatch.granules.product import Product
 from tilewatch.screening.bands import screenable_bands
@@ -76,6 +76,10 @@ class Tile:
     period: Period
 
     @property
+    def main_variable(self) -> str:
+        return next(iter(self.variables), "ndvi")
+
+    @property
     def composited(self) -> tuple[str, ...]:
         """The watched variables that come from composites, and whose gaps are filled."""
         return tuple(name for name in self.variables if name not in RPV_VARIABLES)
@@ -108,8 +112,7 @@ def resolve_tile(name: str, settings: TileSettings, own: Mapping[str, ProductSet
 
 
 def _product(name: str, settings: TileSettings, own: Mapping[str, ProductSettings]) -> Product:
-    built_in = {known.lower(): product for known, product in PRODUCTS.items()}
-    product = own[name].describe(name) if name in own else built_in.get(name.lower())
+    product = own[name].describe(name) if name in own else find_product(name)
     if product is None:
         raise ConfigError(f'unknown product "{name}": {nearest(name, [*own, *PRODUCTS])}')
     if settings.bands is None:

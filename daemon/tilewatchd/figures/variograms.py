@@ -27,7 +27,10 @@ class Curve:
 
 def stored_curves(results: Results) -> list[Curve]:
     """The variograms that were judged: the anomalies', or under the paper's method the images' own."""
-    verdicts, measured = merged(results.of("screening")), results.of("anomalies") or results.of("variograms")
+    verdicts, measured = (
+        merged(results.of("screening")),
+        results.of("screening.anomalies") or results.of("screening.variograms"),
+    )
     return [
         Curve(key, curve[0], np.maximum(curve[1], _TINY).tolist(), verdicts[key])
         for key, result in measured.items()

@@ -40,7 +40,10 @@ def _day(key: str) -> int:
 @derived
 def _clear(view: View, year: int, family: str) -> dict[str, Stored]:
     """The sketches of the year's images in group A."""
-    cohort, variograms = cohorts(view, year).get(f"{year} {family}"), view.results("variograms", year)
+    cohort, variograms = (
+        cohorts(view, year).get(f"{year} {family}"),
+        view.results("screening.variograms", year),
+    )
     return {key: view.file(variograms[key], sketch_name(key)) for key in cohort.reference} if cohort else {}
 
 
@@ -60,7 +63,7 @@ def _plan(view: View, year: int) -> Iterator[Task]:
     require(settings.method == "anomaly", 'the screening method is "paper"')
     pixel_size = tuple(sketch_block(grid) * side for side in grid.pixel_metres)
     shared = {"pixel_size": pixel_size, "max_lag": longest_lag(view), "bins": settings.bins}
-    variograms = view.results("variograms", year)
+    variograms = view.results("screening.variograms", year)
     for cohort in cohorts(view, year).values():
         earlier = _clear_in(view, range(year - 1, years.start - 1, -1), cohort.family)
         later = _clear_in(view, range(year + 1, years.stop), cohort.family)
@@ -76,4 +79,4 @@ def _plan(view: View, year: int) -> Iterator[Task]:
                 yield Task(key, compare, {"own": own, "sets": sets} | shared)
 
 
-STAGE = Stage("anomalies", 1, _plan, yearly=True)
+STAGE = Stage("screening.anomalies", 1, _plan, yearly=True)

@@ -10,10 +10,7 @@ from numpy.typing import ArrayLike
 
 from tilewatch.change.events import Event, events
 from tilewatch.change.monitor import RUN, Monitor
-from tilewatch.compositing.variables import (
-    title,
-    unit,
-)
+from tilewatch.compositing.variables import title, unit
 from tilewatch.granules.grid import Grid
 from tilewatch.patches import outline_of
 from tilewatchd.stages import monitoring, sentences

@@ -14,10 +14,7 @@ from tilewatch.compositing.variables import BANDS, TEMPERATURES, available, comp
 from tilewatch.granules.grid import Window
 from tilewatch.granules.image import Image
 from tilewatchd.config.stages import Composite
-from tilewatchd.stages.history import (
-    kinds,
-    layers_of,
-)
+from tilewatchd.stages.history import kinds, layers_of
 from tilewatchd.stages.looks import by_period, clear_cube, in_strips, why_empty
 from tilewatchd.stages.nadir import Nadir, nadir_for
 from tilewatchd.stages.screening import trusted

@@ -17,10 +17,7 @@ from tilewatch.gapfill.neighbourhood import Neighbourhoods
 from tilewatch.granules.grid import Grid, Window
 from tilewatchd.stages.composite import composites_of, valid_pixels
 from tilewatchd.stages.covariates import Covariates, covariates_for
-from tilewatchd.stages.history import (
-    EVERY,
-    periods_in,
-)
+from tilewatchd.stages.history import EVERY, periods_in
 from tilewatchd.stages.stage import Stage, Task
 from tilewatchd.stages.tracing import remembered
 from tilewatchd.stages.view import SWITCHED_OFF, View, require

@@ -74,7 +74,7 @@ def sort_out(
 def _families(view: View, year: int) -> dict[str, dict[str, Result]]:
     """The variograms of a year's images, by the family of products and the band that they share."""
     families: dict[str, dict[str, Result]] = defaultdict(dict)
-    variograms = view.results("variograms", year)
+    variograms = view.results("screening.variograms", year)
     for each in view.observations(year):
         if result := variograms.get(each.key):
             families[f"{view.tile.products[each.product].family} {result.value['band']}"][each.key] = result
@@ -105,4 +105,4 @@ def _plan(view: View, year: int) -> Iterator[Task]:
         yield Task(f"{year} {family}", sort_out, inputs, inline=True)
 
 
-STAGE = Stage("groups", 1, _plan, yearly=True)
+STAGE = Stage("screening.groups", 1, _plan, yearly=True)

@@ -24,10 +24,7 @@ from tilewatch.compositing.variables import (
 )
 from tilewatch.screening.anomaly import SEASON_YEARS
 from tilewatch.screening.bands import inputs
-from tilewatchd.stages.history import (
-    kinds,
-    span,
-)
+from tilewatchd.stages.history import kinds, span
 from tilewatchd.stages.looks import clear_cube
 from tilewatchd.stages.screening import trusted
 from tilewatchd.stages.sensors import harmonized
@@ -204,4 +201,4 @@ def _plan(view: View) -> Iterator[Task]:
             yield Task(course.watch.variable, keep_checkpoint, {"watch": course.watch, "marks": marks}, hints)
 
 
-STAGE = Stage("monitoring", 1, _plan, aside=True)
+STAGE = Stage("breaks.checkpoints", 1, _plan, aside=True)

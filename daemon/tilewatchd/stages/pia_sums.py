@@ -14,11 +14,7 @@ from tilewatch.arrays import Floats
 from tilewatch.granules.grid import Grid
 from tilewatch.granules.image import ANGLES
 from tilewatch.pia.statistics import LIMITS, Sums
-from tilewatchd.stages.history import (
-    EVERY,
-    kinds,
-    layers_of,
-)
+from tilewatchd.stages.history import EVERY, kinds, layers_of
 from tilewatchd.stages.screening import accepted
 from tilewatchd.stages.stage import Stage, Task
 from tilewatchd.stages.tracing import derived, mark_of
@@ -147,4 +143,4 @@ def _plan(view: View) -> Iterator[Task]:
     yield Task("", add_up, inputs, hints={"way": _difference(view, years, bands)})
 
 
-STAGE = Stage("pia-sums", 1, _plan, aside=True)
+STAGE = Stage("pia.sums", 1, _plan, aside=True)

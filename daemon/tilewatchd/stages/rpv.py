@@ -15,10 +15,7 @@ from tilewatch.granules.flags import Flag, has
 from tilewatch.granules.grid import Window
 from tilewatch.granules.image import ANGLES, Image
 from tilewatch.screening.verdicts import Verdict
-from tilewatchd.stages.history import (
-    layers_of,
-    periods_in,
-)
+from tilewatchd.stages.history import layers_of, periods_in
 from tilewatchd.stages.looks import clear_cube, in_strips, why_empty
 from tilewatchd.stages.screening import with_verdict
 from tilewatchd.stages.sensors import harmonized

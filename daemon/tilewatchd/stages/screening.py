@@ -136,9 +136,12 @@ def _reference(view: View, cohort: Cohort) -> dict[str, Result]:
     settings = view.tile.settings.screening
     first, last = settings.reference or (dt.date.min, dt.date.max)
     if settings.method == "paper":
-        stage, years = "variograms", [year for year in view.years() if first.year <= year <= last.year]
+        stage, years = (
+            "screening.variograms",
+            [year for year in view.years() if first.year <= year <= last.year],
+        )
     else:
-        stage, years = "anomalies", [int(name[:4]) for name in cohort.window]
+        stage, years = "screening.anomalies", [int(name[:4]) for name in cohort.window]
     return {
         key: each
         for year in years
@@ -148,7 +151,10 @@ def _reference(view: View, cohort: Cohort) -> dict[str, Result]:
 
 
 def _plan(view: View, year: int) -> Iterator[Task]:
-    variograms, anomalies = view.results("variograms", year), view.results("anomalies", year)
+    variograms, anomalies = (
+        view.results("screening.variograms", year),
+        view.results("screening.anomalies", year),
+    )
     for cohort in cohorts(view, year).values():
         inputs = {
             "cohort": cohort,

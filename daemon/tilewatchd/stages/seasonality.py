@@ -11,9 +11,7 @@ from tilewatch.arrays import DAYS_PER_YEAR, Floats
 from tilewatch.change.seasonality import COMPONENTS, seasonality
 from tilewatch.compositing.variables import unit
 from tilewatch.granules.grid import Window
-from tilewatchd.stages.history import (
-    whole_years,
-)
+from tilewatchd.stages.history import whole_years
 from tilewatchd.stages.looks import in_strips
 from tilewatchd.stages.series import Series, watched
 from tilewatchd.stages.stage import Stage, Task
@@ -113,4 +111,4 @@ def _plan_outliers(view: View) -> Iterator[Task]:
 
 
 CYCLES = Stage("seasonality", 1, _plan_cycles, aside=True)
-OUTLIERS = Stage("outliers", 1, _plan_outliers, aside=True)
+OUTLIERS = Stage("rpv.outliers", 1, _plan_outliers, aside=True)

@@ -13,11 +13,7 @@ import numpy as np
 
 from tilewatch.pia.lines import Line
 from tilewatch.pia.sensors import FEWEST_IMAGES, Drift, Levels, correction, drift
-from tilewatchd.stages.history import (
-    EVERY,
-    finished_before,
-    kinds,
-)
+from tilewatchd.stages.history import EVERY, finished_before, kinds
 from tilewatchd.stages.stage import Stage, Task
 from tilewatchd.stages.tracing import derived
 from tilewatchd.stages.view import SWITCHED_OFF, View, require
@@ -166,5 +162,5 @@ def _plan_drift(view: View) -> Iterator[Task]:
             yield Task(product, follow_sensor, {"product": product, "fitted": fitted} | shared)
 
 
-CORRECTIONS = Stage("harmonize", 1, _plan_corrections)
-DRIFT = Stage("drift", 1, _plan_drift, findings="drift")
+CORRECTIONS = Stage("pia.harmonize", 1, _plan_corrections)
+DRIFT = Stage("pia.drift", 1, _plan_drift, findings="drift")

@@ -20,9 +20,7 @@ from tilewatch.compositing.periods import Period, next_period
 from tilewatch.compositing.variables import RPV_VARIABLES
 from tilewatch.granules.grid import Window
 from tilewatchd.stages.composite import composites_of
-from tilewatchd.stages.history import (
-    finished_before,
-)
+from tilewatchd.stages.history import finished_before
 from tilewatchd.stages.rpv import retrievals_of
 from tilewatchd.stages.stage import Stage, Task
 from tilewatchd.stages.tracing import derived
@@ -151,4 +149,4 @@ def _plan(view: View, year: int) -> Iterator[Task]:
             yield Task(f"{year} {variable}", stack, {"year": series, "frame": view.frame})
 
 
-STAGE = Stage("stacks", 1, _plan, yearly=True, aside=True)
+STAGE = Stage("composite.stacks", 1, _plan, yearly=True, aside=True)

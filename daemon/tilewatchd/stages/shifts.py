@@ -13,10 +13,7 @@ from tilewatch.change.shares import CLASSES, months_of, shares_of, tally
 from tilewatch.change.shifts import MIN_YEARS, Shift, shifts
 from tilewatch.patches import outline_of
 from tilewatchd.stages import sentences
-from tilewatchd.stages.history import (
-    covered_until,
-    whole_years,
-)
+from tilewatchd.stages.history import covered_until, whole_years
 from tilewatchd.stages.series import Series, finished
 from tilewatchd.stages.stage import Stage, Task
 from tilewatchd.stages.tracing import remembered
@@ -96,5 +93,5 @@ def _plan_shifts(view: View) -> Iterator[Task]:
     yield Task(_VARIABLE, find_shifts, {"years": years, "frame": view.frame})
 
 
-SHARES = Stage("class-shares", 1, _plan_shares, yearly=True)
+SHARES = Stage("shifts.shares", 1, _plan_shares, yearly=True)
 STAGE = Stage("shifts", 1, _plan_shifts, findings="shift")

@@ -27,6 +27,7 @@ class Task:
 class Stage:
     """Raise `version` with any change to the code that changes the results.
 
+    `name` is that of a table in the config, or for a step of such a stage, that name, a dot and its own.
     `plan` takes a view. If the stage is `yearly` it takes a year too, with which its tasks' keys begin.
     A "note" in the value of the result whose key is empty shows in `status`.
     With `findings`, each result's value is a list of findings of that kind, about the result's key.

@@ -46,7 +46,7 @@ def map_trend(out: Path, series: Series, frame: Frame) -> dict[str, Any]:
     }
 
 
-def _plan_maps(view: View) -> Iterator[Task]:
+def _plan(view: View) -> Iterator[Task]:
     require(view.tile.settings.trend.enabled, SWITCHED_OFF)
     every = watched(view)
     most = max(map(len, every), default=0)
@@ -56,4 +56,4 @@ def _plan_maps(view: View) -> Iterator[Task]:
             yield Task(series.variable, map_trend, {"series": series, "frame": view.frame})
 
 
-MAPS = Stage("trend", 1, _plan_maps)
+STAGE = Stage("trend", 1, _plan)

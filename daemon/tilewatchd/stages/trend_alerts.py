@@ -13,9 +13,7 @@ from tilewatch.compositing.variables import REFLECTANCES, TEMPERATURES, title
 from tilewatch.patches import Patches
 from tilewatchd.config.stages import Trend
 from tilewatchd.stages import breaks, sensors, sentences, trend, yardstick
-from tilewatchd.stages.history import (
-    whole_years,
-)
+from tilewatchd.stages.history import whole_years
 from tilewatchd.stages.series import Series, watched
 from tilewatchd.stages.stage import Stage, Task
 from tilewatchd.stages.tracing import remembered
@@ -93,7 +91,7 @@ def _has_broken(view: View, variable: str) -> bool:
 
 def _plan(view: View) -> Iterator[Task]:
     """Only whole years count, so the test is taken once a year: each further look is a chance to err."""
-    view.awaits(trend.MAPS.name)
+    view.awaits(trend.STAGE.name)
     years, end = whole_years(view)
     require(years >= MIN_YEARS, f"it needs {MIN_YEARS} whole years of images, and has {years}")
     drifting = any(each.value for each in view.results(sensors.DRIFT.name).values())
@@ -108,4 +106,4 @@ def _plan(view: View) -> Iterator[Task]:
             yield Task(series.variable, find_trends, {"series": series, "leave_steps": leave_steps} | shared)
 
 
-STAGE = Stage("trend-alerts", 1, _plan, findings="trend")
+STAGE = Stage("trend.alerts", 1, _plan, findings="trend")

@@ -122,4 +122,4 @@ def _plan(view: View, year: int) -> Iterator[Task]:
         yield Task(each.key, measure, {"observation": each, "frame": view.frame, "probe": probe})
 
 
-STAGE = Stage("variograms", 1, _plan, yearly=True)
+STAGE = Stage("screening.variograms", 1, _plan, yearly=True)

@@ -26,6 +26,15 @@ class Off(Exception):
     """Raised by a stage that has nothing to do for a tile. The message says why, and shows in `status`."""
 
 
+def table_of(stage: str) -> str:
+    """The name of a stage's or a step's table in the config."""
+    return stage.partition(".")[0]
+
+
+def _for_want_of(stage: str) -> str:
+    return f"it needs {table_of(stage)}, which is "
+
+
 def require(condition: object, reason: str) -> None:
     if not condition:
         raise Off(reason)
@@ -65,7 +74,7 @@ class View:
     def awaits(self, stage: str) -> None:
         """If that stage is off, the caller is off for the same reason."""
         if (reason := self.why_off(stage)) is not None:
-            raise Off(f"it needs {stage}, which is {reason}" if reason == SWITCHED_OFF else reason)
+            raise Off(_for_want_of(stage) + reason if reason == SWITCHED_OFF else reason)
         if not self._has_results(stage):
             raise Blocked(f"it waits for {stage}, which has failed")
 
@@ -90,6 +99,11 @@ class View:
             return Stored(path, _content(path, status.st_size, status.st_ctime_ns))
         except OSError as error:
             raise ConfigError(f"cannot read {path} ({error.strerror}): correct the config") from error
+
+    def switch_off(self, stage: str, reason: Off) -> str:
+        """Gives the reason in the words that `status` shows."""
+        self.off[stage] = str(reason).removeprefix(_for_want_of(stage))
+        return self.off[stage]
 
     def changed(self, stage: str, year: int | None) -> None:
         """The planner has altered these results."""

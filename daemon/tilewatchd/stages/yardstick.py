@@ -18,10 +18,7 @@ from tilewatch.pia.lines import ENDS, FEWEST_PIXELS, robust_line, unfit
 from tilewatch.pia.sensors import FEWEST_IMAGES
 from tilewatch.pia.statistics import Sums, invariant
 from tilewatchd.stages import pia_sums
-from tilewatchd.stages.history import (
-    all_tallies,
-    tallies,
-)
+from tilewatchd.stages.history import all_tallies, tallies
 from tilewatchd.stages.pia import Rule
 from tilewatchd.stages.pia_sums import Member, bank_bands
 from tilewatchd.stages.screening import accepted
@@ -157,5 +154,5 @@ def _plan_lines(view: View, year: int) -> Iterator[Task]:
         yield Task(month, fit_lines, {"members": members} | shared)
 
 
-PIXELS = Stage("yardstick", 1, _plan_pixels)
-LINES = Stage("gains", 1, _plan_lines, yearly=True)
+PIXELS = Stage("pia.yardstick", 1, _plan_pixels)
+LINES = Stage("pia.gains", 1, _plan_lines, yearly=True)

@@ -49,6 +49,7 @@ _INDICES = (
     "granules_by_slot ON granules (tile, product, slot)",
     f"granules_by_recipe ON granules (tile, product, {READ_BY})",
     "granules_failed ON granules (tile, retry_at) WHERE error NOT NULL",
+    "results_sizes ON results (tile, stage, bytes)",
     "results_failed ON results (tile) WHERE error NOT NULL",
     f"results_with_products ON results (tile) WHERE {HAS_PRODUCTS}",
     "findings_by_kind ON findings (kind, tile)",

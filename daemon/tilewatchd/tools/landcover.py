@@ -16,7 +16,7 @@ from tilewatch.arrays import Floats, Integers, mean_of_valid
 from tilewatch.classifying import Classifier, completed
 from tilewatch.granules.grid import LONLAT, Grid, Window, reproject
 from tilewatchd.config.area import named_crs
-from tilewatchd.config.tables import read_table
+from tilewatchd.config.csv_files import read_table
 from tilewatchd.config.text import as_cell, read_text
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import ConfigError

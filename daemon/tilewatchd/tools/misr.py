@@ -11,7 +11,7 @@ import numpy as np
 
 import tilewatch
 from tilewatch.arrays import Days, Floats
-from tilewatchd.config.tables import Line, read_table
+from tilewatchd.config.csv_files import Line, read_table
 from tilewatchd.errors import ConfigError
 from tilewatchd.logs import log
 

@@ -12,7 +12,7 @@ from tilewatch.arrays import DAYS_PER_YEAR, mean_of_valid
 from tilewatch.change.mann_kendall import mann_kendall
 from tilewatch.change.pixel import PixelSeries
 from tilewatch.classifying import Classifier
-from tilewatchd.config.tables import read_table
+from tilewatchd.config.csv_files import read_table
 from tilewatchd.errors import ConfigError
 from tilewatchd.stages.seasonality import day_of_year
 from tilewatchd.tools.misr import RpvSeries

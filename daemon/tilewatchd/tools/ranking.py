@@ -10,7 +10,7 @@ from typing import Any
 from tilewatch.compositing.variables import INDICES
 from tilewatch.screening.bands import screenable_bands
 from tilewatch.screening.verdicts import Verdict
-from tilewatchd.config.tables import read_table
+from tilewatchd.config.csv_files import read_table
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import ConfigError, StateError
 from tilewatchd.planner import Planner

@@ -30,7 +30,7 @@ def tile(name: str) -> Response:
 @routes.get("/tiles/<name>/series")
 def series(name: str) -> Response:
     tile = site().tile(name)
-    variable, known = request.args.get("variable", tile.variables[0]), (*VARIABLES, *RPV_VARIABLES)
+    variable, known = request.args.get("variable", tile.main_variable), (*VARIABLES, *RPV_VARIABLES)
     if variable not in known:
         abort(400, f'unknown variable "{variable}": {nearest(variable, known)}')
     with site().state() as state:

@@ -1,6 +1,7 @@
 """The three pages: the overview, a tile and an alert."""
 
 import datetime as dt
+from dataclasses import replace
 from typing import Any
 
 from flask import Blueprint, render_template, request, url_for
@@ -54,9 +55,8 @@ def overview() -> str:
 def tile(name: str) -> str:
     own = site().tile(name)
     with site().state() as state:
-        status = report.status(site().config, state)
+        (summary,) = report.status(replace(site().config, tiles={name: own}), state)["tiles"]
         alerts, downloads = _open_first(report.alerts(state, name)), facts.downloads(state, own)
-    summary = next(each for each in status["tiles"] if each["name"] == name)
     return render_template("tile.html", tile=summary, alerts=alerts, downloads=downloads, mask=MASK_COLOURS)
 
 

@@ -55,7 +55,7 @@ def quicklook(name: str) -> Response:
 def mask(name: str) -> Response:
     with site().state() as state:
         view, observation = _observation(state, name)
-        measured = view.results("variograms", observation.date.year).get(observation.key)
+        measured = view.results("screening.variograms", observation.date.year).get(observation.key)
     band = measured.value["band"] if measured else ""
     return _thinned(maps.mask(observation.read(view.frame.grid, ()), band, view_limit(view, observation)))
 

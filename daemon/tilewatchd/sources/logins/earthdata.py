@@ -12,6 +12,7 @@ from urllib.parse import urljoin, urlsplit
 import requests
 
 from tilewatchd.config.secrets import find_account, find_secret
+from tilewatchd.config.sources import EARTHDATA_LOGIN
 from tilewatchd.errors import LoginRefused
 from tilewatchd.sources.logins.hosts import Hosts, login_address, origin
 from tilewatchd.sources.logins.login import Grant, Login, bearer
@@ -36,7 +37,7 @@ class EarthdataLogin(Login):
 
     def __init__(self, transport: Transport, url: str, login_url: str | None, trusted: Sequence[str]) -> None:
         self._transport = transport
-        self._url = login_address(login_url, url, DOMAINS, "https://urs.earthdata.nasa.gov")
+        self._url = login_address(login_url, url, DOMAINS, EARTHDATA_LOGIN)
         self._hosts = Hosts(DOMAINS, [url, *trusted])
         self._keeper = Keeper(self._obtain)
         # Open data needs no password, so none is used before a server has asked.

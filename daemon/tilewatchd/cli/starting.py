@@ -1,0 +1,146 @@
+"""The command that writes a config, or adds a tile to one."""
+
+import datetime as dt
+import shlex
+from pathlib import Path
+
+import click
+
+from tilewatch.granules.builtin import PRODUCTS, find_product
+from tilewatch.granules.grid import Bounds
+from tilewatch.granules.product import Product
+from tilewatchd.cli.display import say
+from tilewatchd.cli.files import EXISTING
+from tilewatchd.cli.options import BAND, DAY, LATITUDE, LONGITUDE, config_option
+from tilewatchd.config import guessing, starter
+from tilewatchd.config.fields import nearest
+from tilewatchd.config.guessing import OwnProduct
+from tilewatchd.config.loading import load_config, parse_config
+from tilewatchd.config.sources import SERVICES, kinds_offering
+from tilewatchd.config.text import read_text
+from tilewatchd.errors import ConfigError
+from tilewatchd.service import check_sizes
+
+_FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
+_POSITIVE = click.FloatRange(0, min_open=True)
+_USUAL_PRODUCT, _USUAL_PIXELS, _USUAL_YEARS = "sentinel-2-l2a", 300, 5
+
+
+@click.command()
+@config_option
+@click.option("--add", is_flag=True, help="Add the tile to a config that exists.")
+@click.option("--name", default="my-tile", show_default=True, help="The tile's name.")
+@click.option("--bbox", type=float, nargs=4, metavar="WEST SOUTH EAST NORTH", help="The place, in degrees.")
+@click.option("--area", type=EXISTING, help="The place, as GeoJSON.")
+@click.option("--lon", type=LONGITUDE, help="The place's middle, with --lat.")
+@click.option("--lat", type=LATITUDE)
+@click.option("--km", type=_POSITIVE, help=f"Its side.  [default: {_USUAL_PIXELS} pixels]")
+@click.option(
+    "--start", type=DAY, help=f"The first day.  [default: {_USUAL_YEARS} years back; a folder's first]"
+)
+@click.option("--product", "names", multiple=True, help=f"[default: {_USUAL_PRODUCT}; what a folder holds]")
+@click.option("--source", type=click.Choice(SERVICES), help="The service.  [default: the product's usual]")
+@click.option("--folder", type=_FOLDER, help="Take granules from this folder instead.")
+@click.option(
+    "--band", "bands", type=BAND, multiple=True, help="In files of your own, such as red=3 or nir=B8."
+)
+@click.option("--scale", type=_POSITIVE, help="What their values are to be multiplied by.")
+@click.option(
+    "--state-dir", type=click.Path(file_okay=False, path_type=Path), help="[default: beside the config]"
+)
+def init(
+    config_path: Path,
+    add: bool,
+    name: str,
+    bbox: Bounds | None,
+    area: Path | None,
+    lon: float | None,
+    lat: float | None,
+    km: float | None,
+    start: dt.datetime | None,
+    names: tuple[str, ...],
+    source: str | None,
+    folder: Path | None,
+    bands: tuple[tuple[str, str | int], ...],
+    scale: float | None,
+    state_dir: Path | None,
+) -> None:
+    """Write a config for a place or a folder, or add one to it."""
+    for wrong, remedy in (
+        ((lon is None) != (lat is None), "give one place: --lon goes with --lat"),
+        (
+            sum(e is not None for e in (bbox, area, lon)) > 1,
+            "give one place: --bbox, --area, or --lon with --lat",
+        ),
+        (
+            not (bbox or area or folder) and lon is None,
+            "give a place (--bbox, --area, or --lon with --lat), or --folder",
+        ),
+        (km and lon is None, "--km goes with --lon and --lat"),
+        (folder and source, "give --source or --folder, not both"),
+        ((bands or scale) and (names or not folder), "--band and --scale go with --folder, and no --product"),
+        (add and state_dir, "--add keeps the config's state_dir: leave out --state-dir"),
+    ):
+        if wrong:
+            raise click.UsageError(remedy)
+    products = _products(names, folder, dict(bands), scale)
+    first = None if isinstance(products, OwnProduct) else products[0]
+    if lon is not None and lat is not None:
+        bbox = starter.box_around(lon, lat, km or _USUAL_PIXELS * ((first and first.metres) or 30) / 1000)
+    day = start.date() if start else None
+    if first and not folder:
+        source = source or kinds_offering(first)[0]
+        day = day or dt.date(dt.datetime.now(dt.UTC).year - _USUAL_YEARS, 1, 1)
+    tile = starter.NewTile(name, products, folder or source or "", bbox or area, day)
+    if add:
+        _append(config_path, tile)
+    else:
+        _create(config_path, starter.head(state_dir) + starter.tables(config_path, tile, {}))
+    what = ", ".join(products.bands if isinstance(products, OwnProduct) else (e.name for e in products))
+    say(f"{'Added to' if add else 'Wrote'} {config_path}: the tile {name}, with {what} from {tile.source}.")
+    if source in starter.LOGINS:
+        say(f"Downloads need {starter.LOGINS[source]} in the environment.")
+    option = "" if config_path == Path("config.toml") else f" -c {shlex.quote(str(config_path))}"
+    say(f"Next: `tilewatch check{option}`, and then `tilewatch run{option}`.")
+
+
+def _products(
+    names: tuple[str, ...], folder: Path | None, bands: dict[str, str | int], scale: float | None
+) -> list[Product] | OwnProduct:
+    if folder and not names:
+        built_in = [] if bands or scale else guessing.built_in_products(folder)
+        return built_in or guessing.own_product(folder, bands, scale)
+    return [_built_in(each) for each in names or [_USUAL_PRODUCT]]
+
+
+def _built_in(name: str) -> Product:
+    if product := find_product(name):
+        return product
+    raise click.UsageError(f'unknown product "{name}": {nearest(name, PRODUCTS)}')
+
+
+def _create(path: Path, text: str) -> None:
+    if path.exists():
+        raise ConfigError(f"{path} exists, and is left as it is: give --add, or name another file with -c")
+    check_sizes(parse_config(text, path))
+    _write(path, "x", text)
+
+
+def _append(path: Path, tile: starter.NewTile) -> None:
+    config, before = load_config(path), read_text(path)
+    if tile.name in config.tiles:
+        raise ConfigError(f'{path} has a tile "{tile.name}" already: give the new one a --name')
+    if b"\0" in path.read_bytes():
+        raise ConfigError(f"{path} is not UTF-8, so nothing can be added to it: save it as UTF-8")
+    text = "\n" * (not before.endswith("\n")) + starter.tables(path, tile, config.sources)
+    check_sizes(parse_config(before + text, path))
+    _write(path, "a", text)
+
+
+def _write(path: Path, mode: str, text: str) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open(mode, encoding="utf-8") as file:
+            file.write(text)
+    except OSError as error:
+        raise ConfigError(f"cannot write {path} ({error.strerror}): name another file with -c") from error

@@ -1,0 +1,59 @@
+"""The status as text."""
+
+import datetime as dt
+from collections.abc import Sequence
+
+from rich.filesize import decimal
+
+from tilewatchd.cli.display import say, say_table
+from tilewatchd.report import Report
+
+_MOST_FAILURES = 20
+
+
+def say_status(status: Report) -> None:
+    columns = ("name", "kind", "state", "last_answer")
+    say_table(
+        ("Source", "Kind", "State", "Last answer"),
+        ([each[key] for key in columns] for each in status["sources"]),
+    )
+    for tile in status["tiles"]:
+        say()
+        say_tile(tile)
+        if tile["stages"]:
+            rows = (
+                [each[key] or "" for key in ("name", "state", "results", "reason")] for each in tile["stages"]
+            )
+            say_table(("Stage", "State", "Results", ""), rows, indent="  ")
+    if status["notifiers"]:
+        say()
+        columns = ("name", "kind", "delivered", "waiting")
+        rows = ([each[key] for key in columns] for each in status["notifiers"])
+        say_table(("Notifier", "Kind", "Delivered", "Waiting"), rows)
+    say_failures(status["failures"])
+
+
+def say_tile(tile: Report) -> None:
+    grid = tile["grid"]
+    size = f", {grid['rows']} x {grid['columns']} pixels of {grid['pixel_metres']:g} m" if grid else ""
+    say(f"Tile {tile['name']}: {', '.join(tile['products'])} from {tile['source']}{size}")
+    say(f"  Granules: {tile['granules']} listed, {tile['backlog']} waiting, {tile['set_aside']} set aside")
+    if tile["images"]:
+        verdicts = ", ".join(f"{count} {name}" for name, count in tile["verdicts"].items())
+        say(f"  Images: {tile['images']} from {tile['first']} to {tile['last']}; {verdicts}")
+        years = (dt.date.fromisoformat(tile["last"]) - dt.date.fromisoformat(tile["first"])).days / 365.25
+        yearly = f", or {decimal(round(tile['bytes'] / years))} a year" if years >= 1 else ""
+        say(f"  Disk: {decimal(tile['bytes'])}{yearly}")
+    if tile["note"]:
+        say(f"  Images: none; {tile['note']}")
+
+
+def say_failures(failures: Sequence[Report]) -> None:
+    if failures:
+        say()
+        say("Failures")
+    for each in failures[:_MOST_FAILURES]:
+        place = f"{each['tile']}: " if each["tile"] else ""
+        say(f"  {place}{each['kind']} {each['name']}: {each['reason'].removeprefix(each['name'] + ': ')}")
+    if len(failures) > _MOST_FAILURES:
+        say(f"  and {len(failures) - _MOST_FAILURES} more: see `tilewatch status --json`")
