@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 from threadpoolctl import threadpool_limits
 
+from kit.mail import mail_server  # noqa: F401 (a fixture)
 from kit.project import Project
 from kit.servers import Web
 from tilewatchd.sources import transport

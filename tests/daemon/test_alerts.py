@@ -1,16 +1,10 @@
 """From a finding, through the outbox, to real receivers."""
 
 import base64
-import email.policy
-import socket
-import ssl
 import sys
 
 import pytest
 import standardwebhooks
-import trustme
-from aiosmtpd.controller import Controller
-from aiosmtpd.smtp import AuthResult
 from shapely.geometry import Point, shape
 
 from kit.granules import FOLDER, NDVI_TILE, write_declining_stack
@@ -63,54 +57,6 @@ def test_a_dead_receiver_holds_up_no_other_and_gets_its_alert_later(declining, w
     assert (first, len(alive.requests), declining.failures()) == (second, 1, [])
 
 
-class Inbox(list):
-    async def handle_DATA(self, server, session, envelope):
-        self.append(
-            (envelope.rcpt_tos, email.message_from_bytes(envelope.content, policy=email.policy.default))
-        )
-        return "250 OK"
-
-
-@pytest.fixture
-def mail_server(tmp_path, monkeypatch):
-    authority, context = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    authority.issue_cert("127.0.0.1").configure_cert(context)
-    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
-    monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "ca.pem"))
-    running = []
-
-    def start(security):
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            port = free.getsockname()[1]
-        options = {
-            "starttls": {"tls_context": context, "require_starttls": True, "auth_required": True},
-            "tls": {"ssl_context": context, "auth_require_tls": False},
-        }.get(security, {})
-        inbox = Inbox()
-
-        def check(server, session, envelope, mechanism, login):
-            return AuthResult(success=login.password == b"right", handled=False)
-
-        running.append(Controller(inbox, "127.0.0.1", port, authenticator=check, **options))
-        running[-1].start()
-        return (
-            inbox,
-            f"""
-            [notify.mail]
-            kind = "email"
-            host = "127.0.0.1"
-            port = {port}
-            security = "{security}"
-            from = "Tile Watch <watch@example.org>"
-            to = ["a@example.org", "b@example.org"]
-        """,
-        )
-
-    yield start
-    for each in running:
-        each.stop()
-
-
 LOGIN = 'username = "watch"\npassword_env = "MAIL_PASSWORD"'
 
 
@@ -148,7 +94,7 @@ def test_a_test_message_tries_the_mail_login(project, mail_server, monkeypatch, 
     refused = project.invoke("notify")
     assert (refused.exit_code, inbox) == (1, [])
     assert "refused the login: check username and MAIL_PASSWORD" in refused.output
-    monkeypatch.setenv("MAIL_PASSWORD", "right")
+    monkeypatch.setenv("MAIL_PASSWORD", "secret")
     assert (project.invoke("notify", "mail").exit_code, len(inbox)) == (0, 1)
     assert project.invoke("notify", "male").exit_code == 2
 
@@ -166,4 +112,4 @@ def test_apprise_gets_inert_text_and_keeps_its_address_secret(project, web, monk
     failed = project.invoke("notify")
     assert failed.exit_code == 1 and "check CHAT" in failed.output and "private-path" not in failed.output
     monkeypatch.setitem(sys.modules, "apprise", None)
-    assert "tilewatch[apprise]" in project.invoke("notify").output
+    assert "pip install apprise" in project.invoke("notify").output

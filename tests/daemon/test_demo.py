@@ -8,14 +8,16 @@ import rasterio
 from rasterio import features
 from rasterio.warp import transform_geom
 
-from kit.project import TILEWATCH, Project
+from kit.project import INSTALLED, Project
 from tilewatchd.demo.granule import grid_of
 from tilewatchd.demo.setup import story
 
 
 def test_the_demo_finds_its_own_story_and_says_where_to_look(tmp_path):
     demo = Project(tmp_path / "tilewatch-demo")
-    result = subprocess.run([*TILEWATCH, "demo", "--once"], cwd=tmp_path, capture_output=True, text=True)
+    result = subprocess.run(
+        [INSTALLED / "tilewatch", "demo", "--once"], cwd=tmp_path, capture_output=True, text=True
+    )
     assert result.returncode == 0, result.stderr
     assert "SIMULATED" in result.stdout
     assert "tilewatch-demo/state/products/simulated/filled/ndvi/" in result.stdout

@@ -23,7 +23,7 @@ ROOT = Path(__file__).parents[2]
 def run_example(project, data, name, edit=lambda text: text):
     (project.folder / "data").symlink_to(data)
     project.configure(edit((ROOT / "docs/examples" / name).read_text()))
-    result = project.command("run", "--once")
+    result = project.command("run", "--once", installed=True)
     assert result.returncode == 0, result.stdout + result.stderr
     assert all("event" in json.loads(line) for line in result.stderr.splitlines())
     project.state = load_config(project.config).state_dir

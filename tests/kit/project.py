@@ -2,12 +2,14 @@
 
 import hashlib
 import json
+import os
 import subprocess
 import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from pathlib import Path
 from textwrap import dedent
 
 import rasterio
@@ -18,6 +20,8 @@ from tilewatchd.config.loading import load_config
 from tilewatchd.service import open_service
 
 TILEWATCH = [sys.executable, "-m", "tilewatchd"]
+# What a user has. In CI that is the wheel with no extras, which `.ci/wheel` installs.
+INSTALLED = Path(os.environ.get("TILEWATCH_INSTALLED", sys.prefix), "bin")
 
 
 class Recorder(ThreadPoolExecutor):
@@ -60,10 +64,11 @@ class Project:
 
             yield catch_up
 
-    def command(self, *words):
+    def command(self, *words, installed=False):
         """The real command, with worker processes."""
+        program = [INSTALLED / "tilewatch"] if installed else TILEWATCH
         return subprocess.run(
-            [*TILEWATCH, *words, "-c", self.config], capture_output=True, text=True, timeout=280
+            [*program, *words, "-c", self.config], capture_output=True, text=True, timeout=280
         )
 
     def start(self, *words, **options):

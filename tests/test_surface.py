@@ -1,0 +1,36 @@
+"""Programs are written against the names in surface.txt, so each must keep working."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from kit.surface import surface
+
+ROOT = Path(__file__).parents[1]
+PINNED = (ROOT / "tests/surface.txt").read_text().splitlines()
+
+
+def test_nothing_public_has_gone_or_changed(tmp_path):
+    assert set(PINNED) - set(surface(tmp_path)) == set()
+
+
+def test_nothing_has_become_public_by_accident(tmp_path):
+    assert set(surface(tmp_path)) - set(PINNED) == set(), "if these are meant, add them to tests/surface.txt"
+
+
+@pytest.mark.parametrize(
+    ("pattern", "page"),
+    [
+        (r"library (\w+)", "library"),
+        (r"command (\w+)", "outputs"),
+        (r"config (?:\S*\.)?(\w+)", "configuration"),
+        (r"route (/[\w/]*)", "dashboard"),
+        (r"metric tilewatch_(\w+)", "dashboard"),
+    ],
+)
+def test_the_manual_names_it_all(pattern, page):
+    code = " ".join(re.findall(r"`[^`\n]+`", (ROOT / f"docs/{page}.md").read_text()))
+    names = {found[1] for line in PINNED if (found := re.match(pattern, line))}
+    assert names
+    assert {name for name in names if not re.search(rf"(?<!\w){name}(?![a-z_])", code)} == set()
