@@ -8,6 +8,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from pathlib import Path
 
+from tilewatch.compositing.variables import available
 from tilewatch.granules.product import Product
 from tilewatchd.alerts.kinds import reach
 from tilewatchd.config.loading import Config
@@ -83,12 +84,25 @@ class _Feed:
             trial.first, trial.last = dates[0], dates[-1]
         for entry in entries[: -_SAMPLES - 1 : -1]:
             with tempfile.TemporaryDirectory() as downloads, tempfile.TemporaryDirectory() as pieces:
-                if self._read(entry, Path(downloads), Path(pieces), trial):
+                frame, made = self._read(entry, Path(downloads), Path(pieces))
+                if made:
                     trial.download_bytes = len(entries) * _bytes_in(downloads) if self.remote else None
-                    trial.stored_bytes = len(entries) * _bytes_in(pieces)
+                    trial.stored_bytes = len(entries) * sum(each.path.stat().st_size for each in made)
+                    trial.note = self._doubt(made[-1], frame)
                     return
+        remedy = "check bbox or area, in which longitude comes first"
         if len(entries) <= _SAMPLES:
-            raise SourceError("no granule falls on the tile's area: check bbox or area")
+            raise SourceError(f"no granule falls on the tile's area: {remedy}")
+        trial.note = f"none of the newest {_SAMPLES} falls on the tile's area: {remedy}"
+
+    def _doubt(self, piece: Piece, frame: Frame) -> str | None:
+        given = available(piece.layers)
+        if len(self.tile.products) == 1 and (lacking := [e for e in self.tile.composited if e not in given]):
+            return (
+                f"it lacks the bands for {lacking[0]}: set the tile's variables to some of {', '.join(given)}"
+            )
+        sample = Observation(self.product.name, piece.date, (piece.path,), frozenset(piece.layers), "")
+        return None if self.product.built_in else doubt(sample, frame)
 
     def _entries(self) -> list[Entry]:
         listed: dict[str, Entry] = {}
@@ -100,21 +114,14 @@ class _Feed:
         wanted = (e for e in listed.values() if not (e.date and e.one_date) or self.tile.covers(e.date))
         return sorted(wanted, key=lambda each: (each.date or dt.date.max, each.id))
 
-    def _read(self, entry: Entry, downloads: Path, pieces: Path, trial: Trial) -> bool:
+    def _read(self, entry: Entry, downloads: Path, pieces: Path) -> tuple[Frame, list[Piece]]:
         lattice, footprints = declared_lattice(self.tile, self.remote), []
         if not (lattice and self.tile.area):
             with tempfile.TemporaryDirectory() as folder, self.source.fetch(entry, Path(folder), []) as files:
                 footprints.append(self.workers.submit(survey, files, self.product, entry).result())
         frame = Frame(choose_grid(self.tile, lattice or footprints[0], footprints), self.tile.area)
         with self.source.fetch(entry, downloads, [frame.grid]) as files:
-            made: list[Piece] = self.workers.submit(
-                decode, files, self.product, entry, frame, pieces
-            ).result()
-        if made and not self.product.built_in:
-            piece = made[-1]
-            sample = Observation(self.product.name, piece.date, (piece.path,), frozenset(piece.layers), "")
-            trial.note = doubt(sample, frame)
-        return bool(made)
+            return frame, self.workers.submit(decode, files, self.product, entry, frame, pieces).result()
 
 
 def _bytes_in(folder: str) -> int:

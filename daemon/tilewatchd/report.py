@@ -132,7 +132,7 @@ def _tile(state: State, tile: Tile, failures: list[Report]) -> Report:
         "last": max(verdicts)[:10] if verdicts else None,
         "verdicts": dict(sorted(Counter(each["verdict"] for each in verdicts.values()).items())),
         "stages": _stages(stages, _counts(state, "results", "stage", tile)),
-        "note": None if verdicts or waiting else _why_empty(state, tile, granules),
+        "note": None if verdicts or waiting else _why_empty(state, tile, granules, stages),
     }
 
 
@@ -160,7 +160,9 @@ def _counts(state: State, table: str, column: str, tile: Tile) -> dict[str, int]
     return {row[column]: row["n"] for row in rows}
 
 
-def _why_empty(state: State, tile: Tile, granules: int) -> str:
+def _why_empty(state: State, tile: Tile, granules: int, stages: Report) -> str:
+    if state.ledger.rows("SELECT 1 FROM pieces WHERE tile = ? LIMIT 1", tile.name) and not stages:
+        return "its granules are read, and have yet to be screened: start `tilewatch run`, or let it go on"
     if granules:
         return "no granule falls on the tile's area and dates: check bbox, area, start and end"
     if state.ledger.rows("SELECT 1 FROM feeds WHERE tile = ? AND answered_at", tile.name):

@@ -104,7 +104,7 @@ def test_a_bad_address_or_a_missing_extra_is_explained(project, monkeypatch):
     monkeypatch.setitem(sys.modules, "tilewatchd.cluster", None)
     project.configure(FOLDER, MODIS_TILE, '[compute]\nscheduler = "tcp://127.0.0.1:1"')
     with (
-        pytest.raises(ConfigError, match=r"tilewatch\[dask\]"),
+        pytest.raises(ConfigError, match=r"dask\[distributed\]"),
         open_service(load_config(project.config), threading.Event()),
     ):
         pass

@@ -124,7 +124,7 @@ def test_nadir_composites_are_those_of_the_true_surface_under_a_fixed_sun(watche
     for own in (watched, project):
         error = []
         for path in sorted(own.state.glob("products/t/composite/2020-*")):
-            truth = LAND.surface((np.datetime64(path.stem) + 15).item())
+            truth = LAND.surface((np.datetime64(path.stem) + np.timedelta64(15, "D")).item())
             error.append(bands_of(path)["nir"] / rpv(truth.rho[1], truth.k, truth.theta, 45, 0, 0) - 1)
         errors.append(np.nanmedian(np.abs(error)))
     assert errors[1] < min(0.03, 0.6 * errors[0])

@@ -90,6 +90,60 @@ def test_init_writes_nothing_that_would_not_work(project, words, message):
     assert (result.exit_code, message in result.stderr, project.config.exists()) == (2, True, False)
 
 
+@pytest.mark.parametrize(
+    ("words", "products", "variable"),
+    [
+        ("hls-s30-louisiana", ["HLSS30"], "ndvi"),
+        ("appeears-buffalo", ["MOD11A2", "MOD13A2"], "lst_day"),
+        ("mod13q1-sinop --scale 1e-4 --dates {}/mod13q1-sinop/mod13Q1-timeline-2000-2017.csv", ["t"], "ndvi"),
+        ("s2-cube-romania --files *10m.nc --band red=B4 --band nir=B8 --scale 1e-4", ["t"], "ndvi"),
+    ],
+)
+def test_init_makes_sense_of_real_folders(project, data, words, products, variable):
+    project.invoke("init", "--name", "t", "--folder", *f"{data}/{words.format(data)}".split())
+    tile = load_config(project.config).tile("t")
+    assert (list(tile.products), tile.variables) == (products, (variable,))
+    assert all(each.quality for each in tile.products.values()) == ("sinop" not in words)
+    assert {(each["failure"], each["note"]) for each in project.ask("check")} == {(None, None)}
+
+
+def test_a_built_in_product_does_not_lose_its_cloud_mask_to_a_habit(project, data):
+    result = project.invoke("init", "--folder", str(data / "hls-s30-louisiana"), "--scale", "0.0001")
+    assert (result.exit_code, "holds HLSS30" in result.stderr) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("words", "note"),
+    [
+        ("--band red=2 --band nir=1", "red and nir are swapped"),
+        ("--band red=1 --band nir=2 --lon 41.5 --lat 3", "longitude comes first"),
+    ],
+)
+def test_check_notices_what_is_the_wrong_way_round(project, words, note):
+    for month in range(1, 6):
+        write_tiff(
+            project.inbox / f"2021-0{month}-01.tif", np.float32([0.05, 0.4])[:, None, None] * np.ones((8, 8))
+        )
+    project.invoke("init", "--folder", str(project.inbox), *words.split())
+    assert note in project.invoke("check").stdout
+
+
+def test_an_image_rejected_for_an_undeclared_nodata_says_so(project):
+    cube = np.random.default_rng(0).normal(0.6, 0.01, (12, 30, 30))
+    cube[6, :10] = -9999
+    write_tiff(project.inbox / "ndvi.tif", cube, names=[day(8 * n) for n in range(12)])
+    project.invoke("init", "--folder", str(project.inbox), "--name", "t")
+    project.run()
+    assert "around -9999: check the product's nodata" in project.ask("images", "t")[6]["reason"]
+
+
+def test_a_variable_that_the_files_do_not_give_is_pointed_out(project, data):
+    project.invoke("init", "--folder", str(data / "appeears-buffalo"), "--product", "MOD13A2")
+    project.configure(project.config.read_text(), "end = 2000-06-01")
+    for words in (["check"], ["run", "--once"]):
+        assert "bands for ndvi: set the tile's variables to some of evi" in project.command(*words).stdout
+
+
 def test_check_estimates_the_backfill_and_names_what_fails(project, web):
     api, hook = StacApi(web), web(lambda request: b"")
     api.add(*map(holding, range(10)))
@@ -99,6 +153,9 @@ def test_check_estimates_the_backfill_and_names_what_fails(project, web):
     assert feed["download_bytes"] == pytest.approx(sum(map(len, api.files.values())), rel=0.2)
     assert (len(api.downloads), project.state.exists(), receiver["failure"]) == (1, False, None)
     assert [each.method for each in hook.requests] == ["HEAD"]
+    project.run()
+    stored = sum(each.stat().st_size for each in project.state.glob("observations/t/*/*"))
+    assert feed["stored_bytes"] == pytest.approx(stored, rel=0.3)
 
     api.tamper = lambda request, reply: Reply(status=401) if "/files/" in request.path else reply
     result = project.invoke("check")

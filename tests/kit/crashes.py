@@ -42,7 +42,7 @@ class Story:
 
     def _publish(self, number, seed=0):
         image = np.random.default_rng((number, seed)).normal(0.7, 0.01, (6, 6)) - 0.3 * (number >= 12)
-        date, path = np.datetime64("2019-01-15") + 31 * number, self.folder / "image.tif"
+        date, path = np.datetime64("2019-01-15") + np.timedelta64(31 * number, "D"), self.folder / "image.tif"
         self.api.add_item(
             str(number), date, {"data": (f"{number}.tif", write_tiff(path, image).read_bytes())}
         )

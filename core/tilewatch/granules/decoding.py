@@ -15,7 +15,7 @@ from tilewatch.granules.exports import as_exported, check_codes
 from tilewatch.granules.flags import Flag, Flags, against
 from tilewatch.granules.grid import Grid
 from tilewatch.granules.image import Encoding, Image
-from tilewatch.granules.layer import Layer, find_layer
+from tilewatch.granules.layer import Layer, find_layer, listing
 from tilewatch.granules.product import Band, Names, Product, Quality
 from tilewatch.granules.sampling import plan_sampling
 
@@ -92,11 +92,9 @@ class Granule:
 def _find(layers: Sequence[Layer], names: Names, required: bool) -> Layer | None:
     layer = find_layer(layers, names)
     if layer is None and required:
-        present = ", ".join(str(each.names[0]) for each in layers[:12]) + (
-            " and more" if len(layers) > 12 else ""
-        )
         raise GranuleError(
-            f"it has no layer {names[0]!r}, only {present}: add the layer, or correct the product"
+            f"it has no layer {names[0]!r}, only {listing([each.names for each in layers])}: add the layer;"
+            " or in a product of your own, correct its bands, or narrow its files"
         )
     if layer is not None and not layer.grid.wkt:
         raise GranuleError(
@@ -114,7 +112,8 @@ def _common_dates(layers: Sequence[Layer], named: dt.date | None) -> tuple[dt.da
     if named is None:
         raise GranuleError(
             "it has no date: put one in the file's or folder's name, year first"
-            " (2021-08-10, 20210810 or 2021222), in the band descriptions, or on a time axis"
+            " (2021-08-10, 20210810 or 2021222), in the band descriptions, or on a time axis;"
+            ' for a stack, give its product dates = "FILE", with one date a line'
         )
     return (named,)
 

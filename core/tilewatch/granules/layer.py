@@ -45,6 +45,16 @@ def words(name: str) -> str:
     return re.sub(r"[\W_]+", "_", f"_{name.lower()}_")
 
 
+def listing(layers: Sequence[Names], most: int = 12) -> str:
+    """For an error message.
+
+    >>> listing([("B4", 1), (2,), (3,)], most=2)
+    'B4, 2 and 1 more'
+    """
+    names = list(dict.fromkeys(str(each[0]) for each in layers))
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
+
+
 class _HasNames(Protocol):
     @property
     def names(self) -> Names: ...

@@ -30,13 +30,19 @@ def in_words(payload: Mapping[str, Any], link: Link | None) -> Words:
     if event == "test":
         return Words(heading, data["summary"], [])
     if event == "summary":
-        facts = [(each["date"], f"{each['state']}: {each['summary']}") for each in data["alerts"]]
+        facts = [(each["date"], _in_a_line(each)) for each in data["alerts"]]
         if more := data["count"] - len(facts):
             facts.append((f"{more} more", "see tilewatch alerts"))
         return Words(heading, data["summary"], facts)
     return Words(
         heading, _lead(event, data) + data["summary"], _facts(data), link(data["id"]) if link else None
     )
+
+
+def _in_a_line(alert: Mapping[str, Any]) -> str:
+    facts = dict(_facts(alert))
+    handles = "; ".join(facts[name] for name in ("Place", "Id") if name in facts)
+    return f"{alert['state']}: {alert['summary']} ({handles})"
 
 
 def _lead(event: str, alert: Mapping[str, Any]) -> str:

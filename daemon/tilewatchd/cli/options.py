@@ -46,6 +46,8 @@ class _Band(click.ParamType):  # type: ignore[type-arg]
         band, _, layer = (each.strip() for each in str(value).partition("="))
         if not layer:
             self.fail("write each band like --band red=1", param, ctx)
+        if layer.isdecimal() and not int(layer):
+            self.fail("bands are numbered from 1", param, ctx)
         if band.lower() not in BANDS:
             self.fail(f'unknown band "{band}": {nearest(band, BANDS)}', param, ctx)
         return band.lower(), int(layer) if layer.isdecimal() else layer

@@ -17,7 +17,7 @@ from tilewatchd import report
 from tilewatchd.cli.display import say
 from tilewatchd.cli.options import config_option, once_option, verbose_option
 from tilewatchd.cli.progress import progress_bars
-from tilewatchd.cli.summaries import say_failures, say_tile
+from tilewatchd.cli.summaries import say_doubts, say_failures, say_tile
 from tilewatchd.config.loading import Config, load_config
 from tilewatchd.demo.setup import TILE, demo_archive
 from tilewatchd.lifecycle import Signals, watch
@@ -103,6 +103,7 @@ def _serve(
             if once or sys.stdout.isatty():
                 for tile in status["tiles"]:
                     say_tile(tile)
+                    say_doubts(tile)
                 say_failures(status["failures"])
             afterword()
             return not status["failures"]

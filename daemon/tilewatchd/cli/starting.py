@@ -45,6 +45,8 @@ _USUAL_PRODUCT, _USUAL_PIXELS, _USUAL_YEARS = "sentinel-2-l2a", 300, 5
     "--band", "bands", type=BAND, multiple=True, help="In files of your own, such as red=3 or nir=B8."
 )
 @click.option("--scale", type=_POSITIVE, help="What their values are to be multiplied by.")
+@click.option("--files", metavar="PATTERN", help="Which of the folder's files they are, such as '*_10m.tif'.")
+@click.option("--dates", type=EXISTING, help="One date a line, for a stack that carries none.")
 @click.option(
     "--state-dir", type=click.Path(file_okay=False, path_type=Path), help="[default: beside the config]"
 )
@@ -63,9 +65,12 @@ def init(
     folder: Path | None,
     bands: tuple[tuple[str, str | int], ...],
     scale: float | None,
+    files: str | None,
+    dates: Path | None,
     state_dir: Path | None,
 ) -> None:
     """Write a config for a place or a folder, or add one to it."""
+    told = OwnProduct(dict(bands), scale, files, dates)
     for wrong, remedy in (
         ((lon is None) != (lat is None), "give one place: --lon goes with --lat"),
         (
@@ -78,12 +83,18 @@ def init(
         ),
         (km and lon is None, "--km goes with --lon and --lat"),
         (folder and source, "give --source or --folder, not both"),
-        ((bands or scale) and (names or not folder), "--band and --scale go with --folder, and no --product"),
+        (
+            told != OwnProduct() and (names or not folder),
+            "--band, --scale, --files and --dates go with --folder, and no --product",
+        ),
         (add and state_dir, "--add keeps the config's state_dir: leave out --state-dir"),
     ):
         if wrong:
             raise click.UsageError(remedy)
-    products = _products(names, folder, dict(bands), scale)
+    if folder and not names:
+        products = guessing.products_in(folder, told)
+    else:
+        products = [_built_in(each) for each in names or [_USUAL_PRODUCT]]
     first = None if isinstance(products, OwnProduct) else products[0]
     if lon is not None and lat is not None:
         bbox = starter.box_around(lon, lat, km or _USUAL_PIXELS * ((first and first.metres) or 30) / 1000)
@@ -102,15 +113,6 @@ def init(
         say(f"Downloads need {starter.LOGINS[source]} in the environment.")
     option = "" if config_path == Path("config.toml") else f" -c {shlex.quote(str(config_path))}"
     say(f"Next: `tilewatch check{option}`, and then `tilewatch run{option}`.")
-
-
-def _products(
-    names: tuple[str, ...], folder: Path | None, bands: dict[str, str | int], scale: float | None
-) -> list[Product] | OwnProduct:
-    if folder and not names:
-        built_in = [] if bands or scale else guessing.built_in_products(folder)
-        return built_in or guessing.own_product(folder, bands, scale)
-    return [_built_in(each) for each in names or [_USUAL_PRODUCT]]
 
 
 def _built_in(name: str) -> Product:

@@ -21,10 +21,8 @@ def say_status(status: Report) -> None:
         say()
         say_tile(tile)
         if tile["stages"]:
-            rows = (
-                [each[key] or "" for key in ("name", "state", "results", "reason")] for each in tile["stages"]
-            )
-            say_table(("Stage", "State", "Results", ""), rows, indent="  ")
+            rows = ([each[key] or "" for key in ("name", "state", "reason")] for each in tile["stages"])
+            say_table(("Stage", "State", ""), rows, indent="  ")
     if status["notifiers"]:
         say()
         columns = ("name", "kind", "delivered", "waiting")
@@ -46,6 +44,14 @@ def say_tile(tile: Report) -> None:
         say(f"  Disk: {decimal(tile['bytes'])}{yearly}")
     if tile["note"]:
         say(f"  Images: none; {tile['note']}")
+
+
+def say_doubts(tile: Report) -> None:
+    """What keeps a tile from having sound maps, unless the config asks for that."""
+    stages = (each for each in tile["stages"] if each["name"] in ("composite", "composite.units", "gapfill"))
+    for reason in dict.fromkeys(each["reason"] for each in stages):
+        if reason and "switched off" not in reason:
+            say(f"  Note: {reason}")
 
 
 def say_failures(failures: Sequence[Report]) -> None:

@@ -74,7 +74,10 @@ class Email(_Notifier):
         if (self.username is None) != (self.password_env is None):
             raise ValueError("a login needs both username and password_env")
         if self.username and self.security == "none":
-            raise ValueError('a login would travel in the clear: set security to "starttls" or "tls"')
+            raise ValueError(
+                'a login would travel in the clear: set security to "starttls" or "tls", or for a relay'
+                " that needs no login, remove username and password_env"
+            )
         return self
 
 

@@ -5,11 +5,12 @@ import json
 import math
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, count
 from pathlib import Path
 
+from tilewatch.compositing.variables import available
 from tilewatch.granules.grid import Bounds
 from tilewatch.granules.product import Product
 from tilewatchd.config.guessing import OwnProduct
@@ -38,10 +39,7 @@ state_dir = {state_dir}
 # kind = "webhook"
 # url = "https://example.org/hook"
 """
-_OWN_HINTS = """\
-# nodata = -9999                               # if the files do not state it
-# qa = { layer = "SCL", keep = [4, 5, 6, 7] }  # if a layer marks cloud
-# days = 16                                    # if each image is a composite"""
+_SCL = '{ layer = "SCL", keep = [4, 5, 6, 7] }'
 
 
 @dataclass(frozen=True)
@@ -75,14 +73,10 @@ def tables(path: Path, tile: NewTile, sources: Mapping[str, SourceSettings]) -> 
     """Those that the config at `path` needs for the tile. One of its `sources` is used, if one will do."""
     source, lines = _source(path, tile.source, sources)
     if isinstance(own := tile.products, OwnProduct):
-        names, bands = [tile.name], ", ".join(f"{band} = {_quoted(e)}" for band, e in own.bands.items())
-        scale = (
-            f"scale = {own.scale}" if own.scale else f"{'# scale = 0.0001':47}# if the files do not state it"
-        )
-        lines += ["", f"[products.{_key(tile.name)}]", f"files = {_quoted(own.files)}"]
-        lines += [f"bands = {{ {bands} }}", scale, _OWN_HINTS]
+        names, given = [tile.name], available(own.bands)
+        lines += ["", f"[products.{_key(tile.name)}]", *_own_lines(path, own)]
     else:
-        names = [each.name for each in own]
+        names, given = [each.name for each in own], [name for e in own for name in available(e.bands)]
     lines += ["", f"[tiles.{_key(tile.name)}]", f"source = {_quoted(source)}", f"products = {_quoted(names)}"]
     if place := tile.place:
         lines.append(
@@ -90,7 +84,22 @@ def tables(path: Path, tile: NewTile, sources: Mapping[str, SourceSettings]) -> 
         )
     if tile.start:
         lines.append(f"start = {tile.start}")
+    lines.append(f"variables = {_quoted(['ndvi'] if 'ndvi' in given else given[:1])}")
     return "\n".join([*lines, ""])
+
+
+def _own_lines(path: Path, own: OwnProduct) -> Iterator[str]:
+    yield f"files = {_quoted(own.files)}"
+    bands = ", ".join(f"{band} = {_quoted(layer)}" for band, layer in own.bands.items())
+    yield f"bands = {{ {bands} }}"
+    for key, value, example, when in (
+        ("scale", own.scale, 0.0001, "the files do not state it"),
+        ("nodata", None, -9999, "the files do not state it"),
+        ("qa", own.has_scl and _SCL, _SCL, "a layer marks cloud"),
+        ("dates", own.dates and _relative(own.dates, path), '"dates.txt"', "a stack carries none"),
+        ("days", None, 16, "each image is a composite"),
+    ):
+        yield f"{key} = {value}" if value else f"{f'# {key} = {example}':47}# if {when}"
 
 
 def _source(path: Path, wanted: str | Path, sources: Mapping[str, SourceSettings]) -> tuple[str, list[str]]:

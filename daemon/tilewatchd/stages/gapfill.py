@@ -9,7 +9,7 @@ import numpy as np
 
 from tilewatch.arrays import Floats
 from tilewatch.compositing.periods import longest, period_start
-from tilewatch.compositing.variables import physical_range, unit
+from tilewatch.compositing.variables import available, physical_range, unit
 from tilewatch.gapfill.blocks import blocks
 from tilewatch.gapfill.case import Case
 from tilewatch.gapfill.filling import fill_image
@@ -17,10 +17,10 @@ from tilewatch.gapfill.neighbourhood import Neighbourhoods
 from tilewatch.granules.grid import Grid, Window
 from tilewatchd.stages.composite import composites_of, valid_pixels
 from tilewatchd.stages.covariates import Covariates, covariates_for
-from tilewatchd.stages.history import EVERY, periods_in
+from tilewatchd.stages.history import EVERY, layers_of, periods_in
 from tilewatchd.stages.stage import Stage, Task
 from tilewatchd.stages.tracing import remembered
-from tilewatchd.stages.view import SWITCHED_OFF, View, require
+from tilewatchd.stages.view import SWITCHED_OFF, Off, View, require
 from tilewatchd.store.digests import digest
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.rasters import Origin, read_raster, write_raster
@@ -138,7 +138,9 @@ def _plan(view: View, year: int) -> Iterator[Task]:
     ended = end is not None and period_start(end, period) == starts[-1]
     for variable in view.tile.composited:
         fullest = _fullest(view, variable)
-        require(fullest >= 0, f"no granule has come with the bands for {variable}")
+        if fullest < 0:
+            given = ", ".join(available(layers_of(view, EVERY)))
+            raise Off(f"no image has the bands for {variable}: set the tile's variables to some of {given}")
         composites = {day: e for each in years for day, e in composites_of(view, each, variable)}
         valid = {day: e for each in years for day, e in valid_pixels(view, each, variable).items()}
         coverage = [valid.get(str(start), 0) / max(fullest, 1) for start in starts]

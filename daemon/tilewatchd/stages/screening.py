@@ -63,6 +63,8 @@ def give_verdicts(
         verdict, reason = judgement.verdict, judgement.reason
         if verdict == Verdict.TOO_CLOUDY:
             reason += _why_so_little(measured, cohort.land, settings)
+        if verdict == Verdict.REJECTED and "misfit" in measured:
+            reason += f" ({measured['misfit']}: check the product's nodata and scale)"
         if (wish := settings.overruled(key)) is not None:
             verdict = Verdict.ACCEPTED if wish else Verdict.REJECTED
             reason = f"{verdict} in the config; by itself {judgement.verdict}: {reason}"

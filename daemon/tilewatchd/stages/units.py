@@ -3,7 +3,9 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from tilewatch.compositing.variables import BANDS, misfit
+import numpy as np
+
+from tilewatch.compositing.variables import BANDS, available, compute, misfit
 from tilewatchd.stages.stage import Stage, Task
 from tilewatchd.stages.tracing import remembered
 from tilewatchd.stages.view import View
@@ -11,11 +13,20 @@ from tilewatchd.store.frame import Frame
 from tilewatchd.store.observations import Observation
 
 _SAMPLES = 3  # of each product, since one may be all cloud or fill
+_BELOW_ANY_LAND = -0.2
 
 
 def doubt(observation: Observation, frame: Frame) -> str | None:
-    fault = misfit(observation.read(frame.grid, BANDS).bands)
-    return fault and f"in {observation.key}, {fault}: set the product's scale, offset or nodata"
+    bands = observation.read(frame.grid, BANDS).bands
+    if fault := misfit(bands):
+        remedy = f"give {observation.product} a scale (often 0.0001), offset or nodata"
+        return f"on {observation.date}, {fault}: {remedy}"
+    ndvi = compute("ndvi", bands) if "ndvi" in available(bands) else np.empty(0)
+    if (ndvi < _BELOW_ANY_LAND).sum() > np.isfinite(ndvi).sum() / 2:
+        return (
+            f"on {observation.date}, most NDVI is far below 0: unless this is water, red and nir are swapped"
+        )
+    return None
 
 
 def check_units(out: Path, samples: Sequence[Observation], frame: Frame) -> dict[str, str | None]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from tilewatch.arrays import Floats, block_means
+from tilewatch.compositing.variables import misfit
 from tilewatch.errors import InputError
 from tilewatch.granules.flags import NOT_SCREENABLE, Flag, against, has
 from tilewatch.granules.grid import Grid
@@ -57,7 +58,8 @@ def screenable(image: Image, max_view_zenith: float) -> dict[str, Floats]:
 
 def measure(out: Path, observation: Observation, frame: Frame, probe: Probe) -> dict[str, Any]:
     image = observation.read(frame.grid, inputs(probe.band, observation.layers))
-    values = screened_values(probe.band, screenable(image, probe.max_view_zenith))
+    bands = screenable(image, probe.max_view_zenith)
+    values = screened_values(probe.band, bands)
     seen = ~has(image.flags, Flag.FILL)
     land = seen & ~has(image.flags, Flag.WATER)
     counts = {
@@ -67,6 +69,8 @@ def measure(out: Path, observation: Observation, frame: Frame, probe: Probe) -> 
         "oblique": land & (image.angles.get("view_zenith", np.zeros(1)) >= probe.max_view_zenith),
     }
     measured: dict[str, Any] = {name: int(mask.sum()) for name, mask in counts.items()} | {"band": probe.band}
+    if fault := misfit(bands):
+        measured["misfit"] = fault
     if measured["valid"] < FEWEST_PIXELS:
         return measured
     variogram = empirical_variogram(values, frame.grid.pixel_metres, probe.max_lag, probe.bins)
