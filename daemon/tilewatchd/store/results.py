@@ -100,8 +100,11 @@ class Results:
         return [name for (name,) in rows]
 
     def failures(self) -> list[Row]:
-        failed = "SELECT stage, key, error FROM results WHERE tile = ? AND error NOT NULL ORDER BY stage, key"
-        return self.state.ledger.rows(failed, self.tile)
+        return self.state.ledger.rows(
+            "SELECT stage, key, error FROM results INDEXED BY results_failed"
+            " WHERE tile = ? AND error NOT NULL ORDER BY stage, key",
+            self.tile,
+        )
 
     def is_whole(self, result: Result) -> bool:
         return all(self.state.result_path(self.tile, name).exists() for name in result.files)
