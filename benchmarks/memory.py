@@ -1,13 +1,18 @@
-"""A worker's peak memory when it fills a whole MODIS tile from a full neighbourhood."""
+"""A worker's peak memory on a whole MODIS tile: filling from a full neighbourhood, and the other stages."""
 
 import datetime as dt
 import tempfile
 from pathlib import Path
 
 import numpy as np
+from backfill import write
 
+from kit.project import Project
+from kit.simulated import near_nadir, tile
+from kit.timing import daemon
 from tilewatch.granules.grid import SINUSOIDAL, Grid
 from tilewatchd.demo.fields import random_field
+from tilewatchd.demo.sensor import Sensor
 from tilewatchd.stages.gapfill import Neighbourhood, fill
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.rasters import write_raster
@@ -25,7 +30,7 @@ def composite(path, grid, rng):
     return Stored(path, path.name)
 
 
-def main():
+def filling():
     grid, rng = Grid(SINUSOIDAL, 0, 0, 463, 463, SIDE, SIDE), np.random.default_rng(0)
     days = [dt.date(2020 + year, 6, 1) + dt.timedelta(8 * step) for year in range(5) for step in range(7)]
     for method, count in (("auto", 35), ("ima", 9)):
@@ -39,5 +44,20 @@ def main():
         print(f"{method}, {SIDE} x {SIDE}: {peak:.2f} GB at the peak, {peak / 2:.2f} of the target")
 
 
+def other_stages():
+    """Enough looks for invariant areas and RPV, and a year later, for breaks."""
+    days = near_nadir(Sensor(), 0, 90)[:12] + near_nadir(Sensor(), 380, 400)[:2]
+    with tempfile.TemporaryDirectory() as name:
+        project = Project(Path(name)).configure(tile(off=["gapfill"]), 'period = "month"')
+        for day in days:
+            write(project.inbox, day)
+        with daemon(project) as catch_up:
+            run = catch_up()
+        on = [each["name"] for each in project.ask("status")["tiles"][0]["stages"] if each["state"] == "on"]
+    worker, own = run["worker"] / 1000, run["daemon"] / 1000
+    print(f"{', '.join(on)}: {worker:.2f} GB in a worker, {own:.2f} in the daemon")
+
+
 if __name__ == "__main__":
-    main()
+    filling()
+    other_stages()
