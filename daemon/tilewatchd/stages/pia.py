@@ -60,16 +60,8 @@ def find_areas(
     rule: Rule,
     landcover: Stored | None,
 ) -> dict[str, Any]:
-    statistics = dict(zip(bands, map(Sums, np.load(sums.path, mmap_mode="r")), strict=True))
-    patches, factor = rule.areas(statistics, images, frame.grid)
+    patches, factor, layers = _from_sums(sums.path, bands, images, frame.grid, rule)
     steady = patches.labels > 0
-    layers: dict[str, Any] = {}
-    for name, each in statistics.items():
-        layers |= {
-            f"{name}_mean": each.mean.astype(np.float32),
-            f"{name}_sd": each.deviation.astype(np.float32),
-        }
-    layers["count"] = np.minimum.reduce([each.count for each in statistics.values()])
     flag = np.select([~frame.inside, layers["count"] == 0], [Origin.OUTSIDE_AREA, Origin.NO_CLEAR_LOOK])
     write_raster(
         out / "products/pia/statistics.tif", frame.grid, layers | {"invariant": steady, "flag": flag}
@@ -90,6 +82,20 @@ def find_areas(
         factor > 1
     )
     return summary | {"note": note}
+
+
+def _from_sums(
+    path: Path, bands: Sequence[str], images: int, grid: Grid, rule: Rule
+) -> tuple[Patches, float, dict[str, Any]]:
+    """The sums are the job's largest array. Returning lets go of them before the raster is made."""
+    statistics = dict(zip(bands, map(Sums, np.load(path, mmap_mode="r")), strict=True))
+    patches, factor = rule.areas(statistics, images, grid)
+    layers: dict[str, Any] = {}
+    for name, each in statistics.items():
+        layers[f"{name}_mean"] = each.mean.astype(np.float32)
+        layers[f"{name}_sd"] = each.deviation.astype(np.float32)
+    layers["count"] = np.minimum.reduce([each.count for each in statistics.values()])
+    return patches, factor, layers
 
 
 def _range(values: Floats) -> dict[str, float]:
