@@ -1,6 +1,7 @@
 """A worker's peak memory on a whole MODIS tile: filling from a full neighbourhood, and the other stages."""
 
 import datetime as dt
+import os
 import tempfile
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from backfill import write
 
 from kit.project import Project
 from kit.simulated import near_nadir, tile
-from kit.timing import daemon
+from kit.timing import daemon, peak_megabytes
 from tilewatch.granules.grid import SINUSOIDAL, Grid
 from tilewatchd.demo.fields import random_field
 from tilewatchd.demo.sensor import Sensor
@@ -39,8 +40,7 @@ def filling():
             images = [(day, others[n % 3]) for n, day in enumerate(days[-count:-1])] + [(days[-1], target)]
             around = Neighbourhood("ndvi", days[-1], images, None, None)
             worker.submit(fill, Path(name), around, method, False, False, (-1, 1), Frame(grid, None)).result()
-            status = worker.submit(Path("/proc/self/status").read_text).result()
-        peak = int(status.split("VmHWM:")[1].split()[0]) / 1e6
+            peak = peak_megabytes(worker.submit(os.getpid).result()) / 1000
         print(f"{method}, {SIDE} x {SIDE}: {peak:.2f} GB at the peak, {peak / 2:.2f} of the target")
 
 
