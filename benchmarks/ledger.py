@@ -20,7 +20,7 @@ from tilewatchd.config.loading import load_config
 from tilewatchd.planner import Planner
 from tilewatchd.store.granules import Asset, Entry, Granules
 from tilewatchd.store.state import LEDGER, open_state
-from tilewatchd.store.tiles import stored_frame, unread
+from tilewatchd.store.tiles import unread
 
 TILES, DAYS, SAMPLE = 300, 3334, 12
 NAMES = ["t", *(f"t{number}" for number in range(1, TILES))]
@@ -67,9 +67,7 @@ def measure(project):
         figures = {
             "a tile's first plan after a start, s": median(each for each, _ in first),
             "a later plan, s": median(again),
-            "finding a tile's backlog, s": median(
-                seconds(unread, state, e, stored_frame(state, e)) for e in sample
-            ),
+            "finding a tile's backlog, s": median(seconds(unread, state, e) for e in sample),
             "recording a new granule, s": median(
                 seconds(Granules(state, "t").note, "MOD09GA", [e]) for e in entries
             ),

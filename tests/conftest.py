@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 from threadpoolctl import threadpool_limits
 
+from kit.desk import desk  # noqa: F401 (a fixture)
 from kit.mail import mail_server  # noqa: F401 (a fixture)
 from kit.project import Project
 from kit.servers import Web

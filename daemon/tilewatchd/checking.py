@@ -15,14 +15,17 @@ from tilewatchd.config.loading import Config
 from tilewatchd.config.sources import Catalog
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import SourceError, explain
+from tilewatchd.intake.changes import forecast
 from tilewatchd.intake.decoding import decode, survey
 from tilewatchd.intake.lattice import choose_grid, declared_lattice
 from tilewatchd.sources.kinds import open_source
 from tilewatchd.sources.source import Source
 from tilewatchd.stages.units import doubt
 from tilewatchd.store.frame import Frame
-from tilewatchd.store.granules import Entry, Piece
+from tilewatchd.store.granules import Entry
 from tilewatchd.store.observations import Observation
+from tilewatchd.store.pieces import Piece
+from tilewatchd.store.state import read_state
 from tilewatchd.workers import Workers
 
 _SAMPLES = 3  # granules tried, since one that the catalog puts over the area may miss it by a corner
@@ -49,13 +52,20 @@ def check(config: Config) -> Iterator[Trial]:
         for name, settings in config.sources.items():
             source = open_source(config, name, stop)
             for tile in config.tiles_of(name):
+                listed: set[str] | None = set()
                 for product in tile.products.values():
                     trial = Trial(f"{tile.name}: {product.name} from {name}")
                     try:
-                        _Feed(source, isinstance(settings, Catalog), tile, product, workers).fill_in(trial)
+                        feed = _Feed(source, isinstance(settings, Catalog), tile, product, workers)
+                        entries = feed.entries()
+                        listed = listed if listed is None else listed | {each.id for each in entries}
+                        feed.fill_in(trial, entries)
                     except Exception as error:
-                        trial.failure = explain(error)
+                        trial.failure, listed = explain(error), listed if trial.granules is not None else None
                     yield trial
+                with read_state(config.state_dir) as state:
+                    if cost := forecast(state, config, tile, listed):
+                        yield Trial(f"{tile.name}: its stored history", note=cost)
     for name, notifier in config.notify.items():
         try:
             reach(notifier)
@@ -73,8 +83,7 @@ class _Feed:
     product: Product
     workers: Executor
 
-    def fill_in(self, trial: Trial) -> None:
-        entries = self._entries()
+    def fill_in(self, trial: Trial, entries: list[Entry]) -> None:
         trial.granules = len(entries)
         if not entries:
             raise SourceError(
@@ -104,7 +113,7 @@ class _Feed:
         sample = Observation(self.product.name, piece.date, (piece.path,), frozenset(piece.layers), "")
         return None if self.product.built_in else doubt(sample, frame)
 
-    def _entries(self) -> list[Entry]:
+    def entries(self) -> list[Entry]:
         listed: dict[str, Entry] = {}
 
         def found(entries: Sequence[Entry]) -> None:
@@ -118,7 +127,7 @@ class _Feed:
         lattice, footprints = declared_lattice(self.tile, self.remote), []
         if not (lattice and self.tile.area):
             with tempfile.TemporaryDirectory() as folder, self.source.fetch(entry, Path(folder), []) as files:
-                footprints.append(self.workers.submit(survey, files, self.product, entry).result())
+                footprints.append(self.workers.submit(survey, files, self.product, entry).result()[0])
         frame = Frame(choose_grid(self.tile, lattice or footprints[0], footprints), self.tile.area)
         with self.source.fetch(entry, downloads, [frame.grid]) as files:
             return frame, self.workers.submit(decode, files, self.product, entry, frame, pieces).result()

@@ -1,6 +1,7 @@
 """Jobs on a dask.distributed cluster whose workers see the state folder at the daemon's own path."""
 
 import logging
+import os
 import threading
 import time
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from threadpoolctl import threadpool_limits
 from tilewatchd.errors import Stopping, WorkerError, attempt
 from tilewatchd.logs import log
 
-_PAUSE, _CONNECT_SECONDS = 1, 5
+_PAUSE, _CONNECT_SECONDS, _RESTART_SECONDS = 1, 5, 60
 _ONE_AT_A_TIME = threading.Lock()  # in a worker: HDF4 is not thread-safe
 
 
@@ -44,6 +45,11 @@ class _Call:
             raise WorkerError(f"a Dask worker has tilewatch {own}: install {self.release} there too")
         if not (self.state_dir / "scratch").is_dir():
             raise WorkerError(f"a Dask worker cannot see {self.state_dir}: mount it there at the same path")
+
+
+def _end_soon() -> None:
+    """In a worker, once it has answered."""
+    threading.Timer(0.1, os._exit, [1]).start()
 
 
 class Cluster(ThreadPoolExecutor):
@@ -82,7 +88,7 @@ class Cluster(ThreadPoolExecutor):
 
     def _await(self, future: Any) -> Any:
         """Time counts only while the job is with a worker."""
-        spent = 0.0
+        spent, own = 0.0, []
         try:
             while spent < self._job_timeout and not self._stopped.is_set():
                 began = time.monotonic()
@@ -94,15 +100,28 @@ class Cluster(ThreadPoolExecutor):
                 if not workers and self._had_workers:
                     log.warning("waiting for a Dask worker", address=self._address)
                 self._had_workers = bool(workers)
-                if any(future.key in keys for keys in workers.values()):
+                if own := [address for address, keys in workers.items() if future.key in keys]:
                     spent += time.monotonic() - began
         finally:
             future.release()
         if self._stopped.is_set():
             raise Stopping
+        remedy = "if it needs longer, raise compute.job_timeout"
+        if self._restart(future.client, own):
+            raise WorkerError(f"it was stopped after {self._job_timeout:g} s: {remedy}")
         raise WorkerError(
-            f"it took over {self._job_timeout:g} s: restart its Dask worker, or raise compute.job_timeout"
+            f"it took over {self._job_timeout:g} s, and its Dask worker was ended: start one again,"
+            f" with its nanny; {remedy}"
         )
+
+    def _restart(self, client: Any, workers: list[str]) -> bool:
+        """Dask cannot stop a job, only its worker. One that has no nanny to start it again is just ended."""
+        try:
+            return set(client.restart_workers(workers, timeout=_RESTART_SECONDS).values()) == {"OK"}
+        except (OSError, ValueError, KeyError):
+            with suppress(OSError):
+                client.run(_end_soon, workers=workers, on_error="ignore")
+            return False
 
     def _connected(self) -> Any:
         with self._lock:

@@ -15,6 +15,16 @@ class StateError(TilewatchError):
     """The state folder cannot be used."""
 
 
+class LedgerLost(StateError):
+    """The ledger is missing or damaged, while the observations that it listed may be sound."""
+
+    def __str__(self) -> str:
+        return (
+            f"{self.args[0]}. Nothing has been changed: restore the ledger from a backup, or run"
+            " `tilewatch recover` to make it again from the observations"
+        )
+
+
 class SourceError(TilewatchError):
     """A catalog or a download failed."""
 
@@ -29,6 +39,14 @@ class LoginRefused(SourceDown):
 
 class DeliveryError(TilewatchError):
     """A receiver did not take an alert."""
+
+
+class Unreachable(DeliveryError):
+    """A receiver cannot be reached, or logged in to, so its other messages would fail too."""
+
+
+class Rejected(DeliveryError):
+    """The receiver works, but refuses this one message."""
 
 
 class WorkerError(TilewatchError):

@@ -1,29 +1,34 @@
 """Bringing a tile's results up to date, as `make` does: run what differs, and remove what should not exist.
 
-Late data, reprocessing, a flipped verdict, a changed setting and a crash are all this one case.
+Late data, reprocessing, a flipped verdict, a changed setting, an upgrade and a crash are all this one case.
 """
 
 import json
 import time
-from collections.abc import Callable, Mapping
-from concurrent.futures import Executor
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 from tilewatchd.config.tiles import Tile
 from tilewatchd.logs import log, log_failure
-from tilewatchd.stages.pipeline import STAGES
 from tilewatchd.stages.stage import Stage, Task
 from tilewatchd.stages.tracing import Memory, Trace, Tracer
-from tilewatchd.stages.view import Blocked, Off, View, require
+from tilewatchd.stages.view import SWITCHED_OFF, Blocked, Off, View, require
 from tilewatchd.store.digests import digest, file_digest
-from tilewatchd.store.granules import Granules
+from tilewatchd.store.frame import Frame
 from tilewatchd.store.results import Outcome, Result, Results
-from tilewatchd.store.snapshot import snapshot
+from tilewatchd.store.snapshot import Snapshot
 from tilewatchd.store.state import State, own_folder, sync
-from tilewatchd.store.tiles import stored_frame, unread
+from tilewatchd.store.tiles import TileRecord
 from tilewatchd.threads import for_each
+from tilewatchd.turns import Jobs
+
+# A new image makes some dozens of a stage's results stale. With more, the work is not about that image.
+_MOST_URGENT_TASKS = 100
+# A task that fails takes at most a tenth of a worker's time in being tried again, and waits at most a day.
+_RETRY_FACTOR, _LONGEST_WAIT = 10, 86_400
 
 
 def execute(job: Callable[..., Any], scratch: Path, arguments: Mapping[str, Any]) -> tuple[Outcome, Path]:
@@ -37,19 +42,42 @@ def execute(job: Callable[..., Any], scratch: Path, arguments: Mapping[str, Any]
 
 
 @dataclass(frozen=True)
-class Refresh:
-    """`settled` says that no granule was waiting and no needed task failed, so alerts may be raised.
+class Request:
+    """One pass over some of a tile's stages, in the order given.
 
-    `again` says that a file had gone, and that the years which were passed over have yet to be searched.
+    `found` is called after each stage that gives findings, with whether all that they rest on is up to date.
+    `progress` hears how many of how many of a stage's tasks are done. The pass ends early once `interrupted`.
     """
 
-    view: View
-    settled: bool
-    again: bool
+    tile: Tile
+    frame: Frame
+    snapshot: Snapshot
+    stages: Sequence[Stage]
+    urgent: bool = False
+    found: Callable[[View, Stage, bool], None] = lambda *_: None
+    progress: Callable[[Stage, int, int], None] = lambda *_: None
+    interrupted: Callable[[], bool] = lambda: False
 
 
 @dataclass
-class Work:
+class Refresh:
+    """What came of a pass. `complete` says that every one of the tile's stages was reached, and finished.
+
+    `lost` says that a file had gone, and that the years which were passed over have yet to be searched.
+    `failures` are those met in this pass. `spoilt` are the stages that have one, or rest on one that has.
+    """
+
+    view: View
+    complete: bool = False
+    lost: bool = False
+    made: dict[str, int] = field(default_factory=dict)
+    notes: dict[str, dict[str, str]] = field(default_factory=dict)
+    failures: list[str] = field(default_factory=list)
+    spoilt: set[str] = field(default_factory=set)
+
+
+@dataclass
+class _Work:
     """What one stage has to do. `years` are those that it touches, and `lost` says that a file has gone."""
 
     stale: list[tuple[Task, str, Result | None]] = field(default_factory=list)
@@ -59,99 +87,171 @@ class Work:
     lost: bool = False
 
 
+class _CutShort(Exception):
+    pass
+
+
 @dataclass(frozen=True)
 class Planner:
-    """`timed` hears each tile's and stage's seconds, and `progress` how many of how many tasks are done."""
+    """`stages` are all that there are. `timed` hears each tile's and stage's seconds."""
 
     state: State
-    executor: Executor
+    jobs: Jobs
     threads: int
+    stages: Sequence[Stage]
     timed: Callable[[str, str, float], None] = lambda *_: None
-    progress: Callable[[Tile, str, int, int], None] = lambda *_: None
     _memories: dict[str, tuple[str, Memory]] = field(default_factory=dict)
+    _not_before: dict[tuple[str, str, str], tuple[str, float]] = field(default_factory=dict)
 
-    def refresh(self, tile: Tile) -> Refresh | None:
-        """None if the tile has nothing to work on. Only one refresh of a tile may run at a time."""
-        granules = Granules(self.state, tile.name)
-        with self.state.ledger.transaction():
-            if (frame := stored_frame(self.state, tile)) is None:
-                return None
-            observed, retired = snapshot(self.state, tile, frame), granules.retired()
-            backlog = unread(self.state, tile, frame)
-        if backlog and not observed.years:
-            return None  # after a change of grid, the old products stay until there are new ones
+    def retry_now(self) -> None:
+        self._not_before.clear()
+
+    def refresh(self, request: Request) -> Refresh:
+        """Only one refresh of a tile may run at a time."""
+        tile, frame, observed = request.tile, request.frame, request.snapshot
         # The memory is put back only after a pass in which nothing went wrong.
-        basis, memory = self._memories.pop(tile.name, ("", Memory()))
-        warm = basis == frame.digest
-        view = View(self.state, tile, frame, observed, Tracer(memory if warm else Memory()))
-        made, notes, lost = {}, {}, False
-        for stage in STAGES:
-            began = time.monotonic()
-            work, notes[stage.name] = self.bring_up(stage, view)
-            if count := len(work.stale) + len(work.unwanted):
-                made[stage.name] = count
-            lost |= work.lost and warm
-            self.timed(tile.name, stage.name, time.monotonic() - began)
-        self.state.ledger.put("tiles", {"name": tile.name}, stages=json.dumps(notes))
-        granules.discard(retired)
-        if made:
-            log.info("tile refreshed", tile=tile.name, changed=made)
-        unsound = {name for name, note in notes.items() if note["state"] not in ("on", "off")}
-        unsound |= {each["stage"] for each in Results(self.state, tile.name).failures()}
-        if not unsound and not lost:
-            self._memories[tile.name] = frame.digest, view.tracer.memory
-        sound = all(stage.aside for stage in STAGES if stage.name in unsound)
-        return Refresh(view, sound and all(each.error for each in backlog), lost)
+        known_for, memory = self._memories.pop(tile.name, ("", Memory()))
+        warm, versions = known_for == frame.digest, {stage.name: stage.version for stage in self.stages}
+        refresh = Refresh(
+            View(self.state, tile, frame, observed, Tracer(memory if warm else Memory()), versions)
+        )
+        try:
+            for stage in request.stages:
+                self._refresh_stage(stage, request, refresh)
+            refresh.complete = len(request.stages) == len(self.stages)
+        except _CutShort:
+            pass
+        refresh.lost &= warm
+        self._record(refresh)
+        if not refresh.spoilt and not refresh.lost:
+            self._memories[tile.name] = frame.digest, refresh.view.tracer.memory
+            if refresh.complete:
+                self._drop_former_stages(tile)
+        return refresh
 
-    def bring_up(self, stage: Stage, view: View) -> tuple[Work, dict[str, str]]:
-        """What was done, and the stage's state for `status`."""
-        results, plans, note = Results(self.state, view.tile.name), view.tracer.memory.plans, {"state": "on"}
+    def _record(self, refresh: Refresh) -> None:
+        record = TileRecord(self.state, refresh.view.tile.name)
+        notes = (record.json("stages") or {}) | refresh.notes
+        in_order = {stage.name: notes[stage.name] for stage in self.stages if stage.name in notes}
+        record.set(stages=json.dumps(in_order), strays=json.dumps(refresh.view.snapshot.strays))
+        if refresh.made:
+            log.info("tile refreshed", tile=record.name, changed=refresh.made)
+
+    def _drop_former_stages(self, tile: Tile) -> None:
+        """Their products have served until now, when whatever took their place has been made."""
+        results = Results(self.state, tile.name)
+        for name in results.stages() - {stage.name for stage in self.stages}:
+            results.drop(name, results.of(name))
+
+    def _refresh_stage(self, stage: Stage, request: Request, refresh: Refresh) -> None:
+        view, began, note = refresh.view, time.monotonic(), {"state": "on"}
+        results, needed = Results(self.state, view.tile.name), {e.name for e in self.stages if not e.optional}
         try:
             require(view.years(), "the tile has no image")
-            work = _compare(stage, view, results)
+            while self._work_off(stage, _compare(stage, view, results), request, refresh) and stage.stepwise:
+                pass
+            if not stage.yearly and isinstance(value := view.value(stage.name), dict) and value.get("note"):
+                note["reason"] = value["note"]
         except Off as reason:
-            note = {"state": "off", "reason": view.switch_off(stage.name, reason)}
-            work = Work(unwanted=results.of(stage.name))
+            if SWITCHED_OFF not in str(reason) and refresh.spoilt & needed and results.any_usable(stage.name):
+                # What it lacks may be just what has failed.
+                note = {
+                    "state": "waiting",
+                    "reason": f"it waits for {min(refresh.spoilt & needed)}, which has failed",
+                }
+            else:
+                note = {"state": "off", "reason": view.switch_off(stage.name, reason)}
+                self._work_off(stage, _Work(unwanted=results.of(stage.name)), request, refresh)
         except Blocked as reason:
-            return Work(), {"state": "waiting", "reason": str(reason)}
+            note = {"state": "waiting", "reason": str(reason)}
+        except _CutShort:
+            raise
         except Exception as error:
-            reason_text = log_failure("stage failed", error, tile=view.tile.name, stage=stage.name)
-            return Work(), {"state": "failed", "reason": reason_text}
-        finished: list[None] = []
+            note = {
+                "state": "failed",
+                "reason": log_failure("stage failed", error, tile=view.tile.name, stage=stage.name),
+            }
+            refresh.failures.append(f"{stage.name}: {note['reason']}")
+        finally:
+            self.timed(view.tile.name, stage.name, time.monotonic() - began)
+        refresh.notes[stage.name], planned = note, note["state"] in ("on", "off")
+        on_spoilt = (
+            note["state"] == "on"
+            and refresh.spoilt
+            and refresh.spoilt & needed & view.stages_read(stage.name)
+        )
+        if not planned or on_spoilt or any(each["stage"] == stage.name for each in results.failures()):
+            refresh.spoilt.add(stage.name)
+        if stage.findings and planned:
+            request.found(view, stage, not on_spoilt)
+
+    def _work_off(self, stage: Stage, work: _Work, request: Request, refresh: Refresh) -> bool:
+        """Newest first. Whether there were tasks, and all of them succeeded."""
+        view, results, outcomes = refresh.view, Results(self.state, request.tile.name), list[bool]()
+        if request.urgent and len(work.stale) > _MOST_URGENT_TASKS:
+            raise _CutShort
 
         def make(turn: tuple[Task, str, Result | None]) -> None:
-            self._make(stage, view.tile, *turn)
-            finished.append(None)
-            self.progress(view.tile, stage.name, len(finished), len(work.stale))
+            outcomes.append(self._make(stage, request, refresh, *turn))
+            request.progress(stage, len(outcomes), len(work.stale))
 
-        # Unwanted results go first, since a wanted one may take over a file's name.
-        for key, old in work.unwanted.items():
-            results.drop(stage.name, key, old)
-            work.years.add(int(key[:4]) if stage.yearly else None)
-        for_each(make, reversed(work.stale), min(self.threads, len(work.stale)))
-        for year in work.years:
+        # Unwanted results go last, so that their files serve until a wanted one has taken over the name.
+        results.invalidate(stage.name, work.unwanted)
+        tasks = takewhile(lambda _: not (outcomes and request.interrupted()), reversed(work.stale))
+        for_each(make, tasks, min(self.threads, len(work.stale)))
+        finished = len(outcomes) == len(work.stale)
+        unwanted = {
+            k: e
+            for k, e in work.unwanted.items()
+            if finished and (all(outcomes) or e.version == stage.version)
+        }
+        results.drop(stage.name, unwanted)
+        for year in work.years | {
+            int(key[:4]) if stage.yearly and key[:4].isdigit() else None for key in unwanted
+        }:
             view.changed(stage.name, year)
-            plans.pop((stage.name, year), None)
-        plans |= work.traces
-        if not stage.yearly and isinstance(value := view.value(stage.name), dict) and value.get("note"):
-            note["reason"] = value["note"]
-        return work, note
+            view.tracer.memory.plans.pop((stage.name, year), None)
+        refresh.lost |= work.lost
+        if count := len(outcomes) + len(unwanted):
+            refresh.made[stage.name] = refresh.made.get(stage.name, 0) + count
+        if not finished:
+            raise _CutShort
+        view.tracer.memory.plans |= work.traces
+        if outcomes and not stage.findings and request.interrupted():
+            raise _CutShort
+        return bool(outcomes) and all(outcomes)
 
-    def _make(self, stage: Stage, tile: Tile, task: Task, fingerprint: str, old: Result | None) -> None:
-        results = Results(self.state, tile.name)
+    def _make(
+        self,
+        stage: Stage,
+        request: Request,
+        refresh: Refresh,
+        task: Task,
+        fingerprint: str,
+        old: Result | None,
+    ) -> bool:
+        tile, began = request.tile.name, time.monotonic()
+        failed_on, not_before = self._not_before.get((tile, stage.name, task.key), ("", 0))
+        if failed_on == fingerprint and began < not_before:
+            return False
         try:
             with self.state.scratch() as scratch:
                 call = task.job, scratch, {**task.inputs, **task.hints}
-                made = execute(*call) if task.inline else self.executor.submit(execute, *call).result()
-                results.save(stage.name, task.key, fingerprint, *made, old)
+                made = execute(*call) if task.inline else self.jobs.run(tile, request.urgent, execute, *call)
+                Results(self.state, tile).save(stage.name, task.key, stage.version, fingerprint, *made, old)
         except Exception as error:
-            reason = log_failure("task failed", error, tile=tile.name, stage=stage.name, key=task.key)
-            results.fail(stage.name, task.key, reason)
+            reason = log_failure("task failed", error, tile=tile, stage=stage.name, key=task.key)
+            Results(self.state, tile).fail(stage.name, task.key, reason)
+            refresh.failures.append(f"{stage.name} {task.key}".strip() + f": {reason}")
+            wait = min(_RETRY_FACTOR * (time.monotonic() - began), _LONGEST_WAIT)
+            self._not_before[tile, stage.name, task.key] = fingerprint, time.monotonic() + wait
+            return False
+        return True
 
 
-def _compare(stage: Stage, view: View, results: Results) -> Work:
+def _compare(stage: Stage, view: View, results: Results) -> _Work:
     """Hold the stage's plan against its results, in each year in which anything that it read has changed."""
-    work, tracer = Work(), view.tracer
+    work, tracer = _Work(), view.tracer
     plan: Callable[..., Any] = stage.plan
     for year in view.years() if stage.yearly else [None]:
         trace = tracer.memory.plans.get((stage.name, year))
@@ -161,7 +261,9 @@ def _compare(stage: Stage, view: View, results: Results) -> Work:
             tasks = list(plan(view) if year is None else plan(view, year))
         old = results.of(stage.name, year)
         for task in tasks:
-            fingerprint, last = digest([stage.version, task.inputs]), old.pop(task.key, None)
+            # The inputs' names are left out, so that a job's parameters can be renamed with nothing made
+            # again.
+            fingerprint, last = digest([stage.version, list(task.inputs.values())]), old.pop(task.key, None)
             lost = last is not None and not results.is_whole(last)
             if lost or last is None or not last.digest or last.fingerprint != fingerprint:
                 work.stale.append((task, fingerprint, last))

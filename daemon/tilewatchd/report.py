@@ -9,6 +9,9 @@ from tilewatchd.alerts.states import as_alert
 from tilewatchd.config.loading import Config
 from tilewatchd.config.sources import Catalog
 from tilewatchd.config.tiles import Tile
+from tilewatchd.store.granules import Granules
+from tilewatchd.store.holds import Holds
+from tilewatchd.store.housekeeping import stored_bytes, stored_tiles, unused_bytes
 from tilewatchd.store.results import Results, merged
 from tilewatchd.store.schema import FORMAT
 from tilewatchd.store.state import State, free_bytes, too_full
@@ -63,6 +66,11 @@ def status(config: Config, state: State) -> Report:
             "tiles": [_tile(state, tile, failures) for tile in config.tiles.values()],
             "notifiers": [_notifier(config, state, name, failures) for name in config.notify],
             "failures": failures,
+            "former_tiles": [
+                {"name": name, "bytes": stored_bytes(state, name)}
+                for name in stored_tiles(state)
+                if name not in config.tiles
+            ],
         }
 
 
@@ -82,13 +90,14 @@ def _source(config: Config, state: State, name: str, failures: list[Report]) -> 
         if row["product"] in tile.products
     ]
     failing = [row for row in feeds if row["error"]]
+    held = any("withdrawal" in Holds(state, tile.name).all() for tile in config.tiles_of(name))
     failures += [
         _failure("source", f"{name} ({row['product']})", row["error"], row["tile"]) for row in failing
     ]
     return {
         "name": name,
         "kind": config.sources[name].kind,
-        "state": "failing" if failing else "ok" if feeds else "not polled",
+        "state": "failing" if failing else "held" if held else "ok" if feeds else "not polled",
         "last_poll": _time(max((row["polled_at"] for row in feeds), default=None)),
         "last_answer": _time(min((row["answered_at"] or 0 for row in feeds), default=None)),
     }
@@ -98,13 +107,17 @@ def _tile(state: State, tile: Tile, failures: list[Report]) -> Report:
     frame, results = stored_frame(state, tile), Results(state, tile.name)
     row = next(iter(state.ledger.rows("SELECT * FROM tiles WHERE name = ?", tile.name)), {})
     waiting, verdicts, stages = (
-        unread(state, tile, frame),
+        unread(state, tile),
         merged(results.of("screening")),
         json.loads(row.get("stages", "{}")),
     )
     if row.get("error"):
         failures.append(_failure("tile", tile.name, row["error"], tile.name))
     failures += [_failure("granule", each.entry.id, each.error, tile.name) for each in waiting if each.error]
+    holds, strays = Holds(state, tile.name).all(), _strays(state, tile, json.loads(row.get("strays") or "{}"))
+    if "change" in holds:
+        failures.append(_failure("tile", tile.name, holds["change"]["reason"], tile.name))
+    failures += [_failure("granule", name, reason, tile.name) for name, reason in strays.items()]
     for name, stage in stages.items():
         if stage["state"] == "failed":
             failures.append(_failure("stage", name, stage["reason"], tile.name))
@@ -125,15 +138,28 @@ def _tile(state: State, tile: Tile, failures: list[Report]) -> Report:
         },
         "granules": granules,
         "backlog": sum(not each.error for each in waiting),
-        "set_aside": sum(bool(each.error) for each in waiting),
-        "bytes": _bytes(state, tile),
+        "set_aside": sum(bool(each.error) for each in waiting) + len(strays),
+        "bytes": stored_bytes(state, tile.name),
         "images": len(verdicts),
         "first": min(verdicts)[:10] if verdicts else None,
         "last": max(verdicts)[:10] if verdicts else None,
         "verdicts": dict(sorted(Counter(each["verdict"] for each in verdicts.values()).items())),
         "stages": _stages(stages, _counts(state, "results", "stage", tile)),
         "note": None if verdicts or waiting else _why_empty(state, tile, granules, stages),
+        "unused_bytes": unused_bytes(state, tile),
+        "held": [each["reason"] for each in holds.values()],
+        "cause": row.get("cause"),
+        "progress": json.loads(row.get("progress") or "null"),
     }
+
+
+def _strays(state: State, tile: Tile, dates: dict[str, str]) -> dict[str, str]:
+    """The reason for each granule that is of another place or time."""
+    own = "SELECT granule FROM pieces WHERE tile = ? AND date = ?"
+    by_date = {
+        name: why for day, why in dates.items() for (name,) in state.ledger.tuples(own, tile.name, day)
+    }
+    return by_date | Granules(state, tile.name).strays()
 
 
 def _stages(notes: dict[str, Report], counts: dict[str, int]) -> list[Report]:
@@ -146,11 +172,6 @@ def _stages(notes: dict[str, Report], counts: dict[str, int]) -> list[Report]:
                 rows.append({"name": each, "reason": None, "results": counts.get(each, 0)} | notes[each])
                 said.add(notes[each].get("reason"))
     return rows
-
-
-def _bytes(state: State, tile: Tile) -> int:
-    sums = (f"SELECT total(bytes) FROM {table} WHERE tile = ?" for table in ("pieces", "results"))
-    return int(sum(state.ledger.tuples(each, tile.name)[0][0] for each in sums))
 
 
 def _counts(state: State, table: str, column: str, tile: Tile) -> dict[str, int]:
@@ -171,7 +192,9 @@ def _why_empty(state: State, tile: Tile, granules: int, stages: Report) -> str:
 
 
 def _notifier(config: Config, state: State, name: str, failures: list[Report]) -> Report:
-    messages = state.ledger.rows("SELECT error, delivered_at FROM outbox WHERE notifier = ?", name)
+    messages = state.ledger.rows(
+        "SELECT error, delivered_at FROM outbox WHERE notifier = ? GROUP BY coalesce(message, id)", name
+    )
     waiting = [each for each in messages if not each["delivered_at"]]
     reasons = dict.fromkeys(each["error"] for each in waiting if each["error"])
     failures += [_failure("notifier", name, reason) for reason in reasons]

@@ -6,38 +6,41 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
 from apscheduler.schedulers.background import BackgroundScheduler
 
-from tilewatch.granules.grid import Grid
 from tilewatchd import systemd
 from tilewatchd.alerts import outbox
-from tilewatchd.alerts.findings import Findings
 from tilewatchd.alerts.health import check_health, note_poll
 from tilewatchd.alerts.kinds import sender
 from tilewatchd.config.loading import Config
 from tilewatchd.config.secrets import find_secret
 from tilewatchd.config.sources import Catalog
 from tilewatchd.config.tiles import Tile
-from tilewatchd.errors import ConfigError
-from tilewatchd.intake.ingest import Intake
+from tilewatchd.errors import ConfigError, StateError
+from tilewatchd.intake.changes import Change
+from tilewatchd.intake.ingest import Intake, Listener
 from tilewatchd.intake.lattice import choose_grid, declared_lattice
 from tilewatchd.intake.polling import Feed
 from tilewatchd.logs import log
-from tilewatchd.planner import Planner, Refresh
+from tilewatchd.planner import Planner
+from tilewatchd.refreshing import Refresher
 from tilewatchd.sources.kinds import open_source
 from tilewatchd.sources.logins.earthdata import token_expiry
-from tilewatchd.stages import history
-from tilewatchd.stages.pipeline import STAGES
-from tilewatchd.store.catalog import publish
+from tilewatchd.stages import pipeline
 from tilewatchd.store.granules import Granules
+from tilewatchd.store.holds import Holds
+from tilewatchd.store.housekeeping import finish_moves
+from tilewatchd.store.records import take_stock, write_alert_records
 from tilewatchd.store.results import Results
 from tilewatchd.store.state import State, open_state
+from tilewatchd.store.tiles import TileRecord
 from tilewatchd.threads import Chores
 from tilewatchd.tools.evidence import alert_picture
+from tilewatchd.turns import Jobs, Turns
 from tilewatchd.vitals import Vitals
 from tilewatchd.workers import Workers
 
@@ -49,6 +52,8 @@ _RETRY_SECONDS = 60
 _FIRST_REFRESH, _SHORTEST_REST, _REST_FACTOR = 5, 15, 4
 # The first has a fixed cost, in compiling, so it waits for so many granules, or else so many seconds more.
 _WORTH_SHOWING, _LONGEST_DELAY = 64, 25
+# Seconds after which a refresh lets a waiting tile have a turn. Taking it up again costs about one.
+_LONGEST_TURN = 60
 
 
 class Service:
@@ -59,39 +64,51 @@ class Service:
         self.vitals = Vitals(2 * config.compute.job_timeout)
         self.dashboard: str | None = None  # its address, for links in alerts
         self._config, self._state, self._stop, self._progress = config, state, stop, progress
-        self._chores = Chores()
-        self._planner = Planner(
-            state, executor, config.compute.workers + 1, self.vitals.stage_ran, self._task_done
-        )
-        self._planning = threading.Semaphore(config.compute.workers + 1)
-        self._published: dict[str, Grid] = {}
-        self._rest_until: dict[str, float] = {}
+        self._chores, threads = Chores(), config.compute.workers + 1
+        self._jobs = Jobs(executor, Turns(config.compute.workers))
+        self._planner = Planner(state, self._jobs, threads, pipeline.STAGES, self.vitals.stage_ran)
+        self._refresher = Refresher(state, config, self._planner, self._task_done, self._wake_outbox)
+        self._planning = Turns(threads, spare=threads)
+        self._rest_until: dict[str, float] = defaultdict(float)
         self._taken: dict[str, int] = defaultdict(int)
         # Tiles whose results may be behind. At a start that is all of them: the settings may have changed.
-        self._behind = set(config.tiles)
-        self._unrecovered = list(config.tiles)
+        self._behind, self._urgent = set(config.tiles), set[str]()
+        self._unprepared, self._unchecked = list(config.tiles.values()), set(config.sources)
+        self._barred: set[str] = set()  # until the operator has accepted a change
         self._feeds: dict[str, list[Feed]] = {}
         self._intakes: dict[str, Intake] = {}
+        listener = Listener(self._granule_done, self._news_read, lambda tile: self._behind.add(tile.name))
         for name, settings in config.sources.items():
             if tiles := config.tiles_of(name):
-                source, remote = open_source(config, name, stop), isinstance(settings, Catalog)
+                source = open_source(config, name, stop)
                 self._feeds[name] = [
                     Feed(state, source, settings, tile, each)
                     for tile in tiles
                     for each in tile.products.values()
                 ]
-                room = config.compute.min_free_gb * remote
-                self._intakes[name] = Intake(state, executor, source, tiles, remote, room, self._granule_done)
+                self._intakes[name] = Intake(
+                    state, self._jobs, source, settings, config.compute.min_free_gb, listener
+                )
 
     def catch_up(self) -> bool:
         """Do all that is due. False if that was cut short, or failed in a way that the ledger cannot show."""
         self._start()
         return self._wait_until_idle() and not self._chores.failed
 
-    def rebuild(self, tile: str) -> None:
+    def rebuild(self, name: str) -> None:
         """Make every result again from the observations, with no source asked."""
-        Results(self._state, tile).distrust()
-        self._chores.wake(self._refresh, tile)
+        self._prepare()
+        tile = self._config.tiles[name]
+        if Change(self._state, tile).bars_polls(self._config) or not self._intakes[
+            tile.settings.source
+        ].settle(tile):
+            raise StateError(
+                f"{name} has not yet followed its settings: start `tilewatch run`, and see `tilewatch status`"
+            )
+        with self._state.ledger.transaction():
+            Results(self._state, name).distrust()
+            TileRecord(self._state, name).note_cause("rebuild")
+        self._chores.wake(self._refresh, name)
         self._wait_until_idle()
 
     def watch(self, caught_up: Callable[[], object] = lambda: None) -> None:
@@ -129,37 +146,75 @@ class Service:
                 return not self._stop.is_set()
         return False
 
+    def _prepare(self) -> None:
+        finish_moves(self._state)
+        while self._unprepared:
+            tile = self._unprepared.pop()
+            take_stock(self._state, tile.name)
+            Change(self._state, tile).prepare()
+            self._refresher.note_start(tile)
+
     def _start(self) -> None:
         """A start tries again whatever had failed, since its cause may be why the operator restarted."""
-        while self._unrecovered:
-            Granules(self._state, self._unrecovered.pop()).recover()
+        self._prepare()
+        for name in self._config.tiles:
+            Granules(self._state, name).retry_now()
+        self._planner.retry_now()
         outbox.retry_now(self._state.ledger)
+        outbox.prune(self._state.ledger, self._config.notify)
         for name in self._feeds:
             self._chores.wake(self._poll, name)
         self._wake_outbox()
 
     def _retry(self) -> None:
         for source in self._intakes:
-            tiles = (tile.name for tile in self._config.tiles_of(source))
-            if any(name in self._behind or Granules(self._state, name).any_retry_due() for name in tiles):
+            tiles = [tile.name for tile in self._config.tiles_of(source)]
+            if accepted := [name for name in tiles if Holds(self._state, name).any_accepted()]:
+                self._behind.update(accepted)
+                self._chores.wake(self._poll, source)
+            elif any(self._is_behind(name) or Granules(self._state, name).any_retry_due() for name in tiles):
                 self._chores.wake(self._take_in, source)
+        outbox.prune(self._state.ledger, self._config.notify)
         self._chores.wake(self._check_health)
+
+    def _is_behind(self, tile: str) -> bool:
+        return tile in self._behind or bool(TileRecord(self._state, tile).row().get("failures"))
 
     def _check_health(self) -> None:
         try:
-            check_health(self._state, self._config, token_expiry(find_secret("EARTHDATA_TOKEN") or ""))
+            token_ends = token_expiry(find_secret("EARTHDATA_TOKEN") or "")
+            check_health(self._state, self._config, token_ends, set(self._unchecked))
         finally:
             self._wake_outbox()
 
+    def _open_tiles(self, source: str) -> list[Tile]:
+        return [tile for tile in self._config.tiles_of(source) if tile.name not in self._barred]
+
     def _poll(self, source: str) -> None:
+        for tile in self._config.tiles_of(source):
+            barred = Change(self._state, tile).bars_polls(self._config)
+            (self._barred.add if barred else self._barred.discard)(tile.name)
         # Every tile is polled before any download, so that one download serves them all.
-        for feed in self._feeds[source]:
+        for feed in (each for each in self._feeds[source] if each.tile.name not in self._barred):
             with self.vitals.working(f"poll of {source}"):
                 news = feed.poll()
             if news:
                 self._behind.add(feed.tile.name)
             note_poll(self._state.ledger, feed.tile.name, feed.product.name, news)
-        self._chores.wake(self._take_in, source)
+        self._chores.wake(self._take_news, source)
+
+    def _take_news(self, source: str) -> None:
+        try:
+            with self.vitals.working(f"news from {source}"):
+                self._intakes[source].take_news(self._open_tiles(source))
+        finally:
+            self._chores.wake(self._take_in, source)
+
+    def _news_read(self, tile: Tile) -> None:
+        self.vitals.moved(f"news from {tile.settings.source}")
+        self._urgent.add(tile.name)
+        self._chores.wake(self._refresh, tile.name)
+        self._planning.grant()
 
     def _take_in(self, source: str) -> None:
         tiles = self._config.tiles_of(source)
@@ -168,21 +223,22 @@ class Service:
             self._rest_until[tile.name] = time.monotonic() + _FIRST_REFRESH
         try:
             with self.vitals.working(f"intake of {source}"):
-                self._intakes[source].run()
+                self._intakes[source].run(self._open_tiles(source))
+            self._check_health()
+            self._unchecked.discard(source)
         finally:
-            self._chores.wake(self._check_health)
-            for tile in tiles:
-                if tile.name in self._behind or Results(self._state, tile.name).failures():
-                    self._chores.wake(self._refresh, tile.name)
+            for tile in (each for each in tiles if self._is_behind(each.name)):
+                self._chores.wake(self._refresh, tile.name)
 
-    def _granule_done(self, tile: Tile, left: int) -> None:
+    def _granule_done(self, tile: Tile, left_of_tile: int, left: int) -> None:
         source = tile.settings.source
         self._taken[source] += 1
         self.vitals.moved(f"intake of {source}")
         self._progress(f"{source}: granules", self._taken[source], self._taken[source] + left)
-        self._behind.add(tile.name)
         delay = _LONGEST_DELAY * (self._taken[source] < _WORTH_SHOWING)
-        if left and time.monotonic() > self._rest_until[tile.name] + delay:
+        # A tile that has all of its granules need not wait for the backfill of another.
+        done_early = not left_of_tile and left > _WORTH_SHOWING
+        if done_early or (left and time.monotonic() > self._rest_until[tile.name] + delay):
             self._rest_until[tile.name] = float("inf")
             self._chores.wake(self._refresh, tile.name)
 
@@ -191,46 +247,42 @@ class Service:
         self._progress(f"{tile.name}: {stage}", done, total)
 
     def _refresh(self, name: str) -> None:
-        with self._planning, self.vitals.working(f"refresh of {name}"):
-            began = time.monotonic()
-            self._behind.discard(name)
+        tile = self._config.tiles[name]
+        with (
+            self._planning.take(name, lambda: name in self._urgent),
+            self.vitals.working(f"refresh of {name}"),
+        ):
+            began, urgent = time.monotonic(), name in self._urgent
+            self._urgent.discard(name)
+
+            def interrupted() -> bool:
+                """A long pass makes way for the tile's own new image, and now and then for other tiles."""
+                others = self._planning.contended and time.monotonic() - began > _LONGEST_TURN
+                return not urgent and (name in self._urgent or others)
+
             try:
-                if refresh := self._planner.refresh(self._config.tiles[name]):
-                    self._announce(refresh)
+                basis = None if name in self._barred else self._intakes[tile.settings.source].settle(tile)
+                self._behind.discard(name)
+                with self._jobs.turns.hurry() if urgent else nullcontext():
+                    if self._refresher.refresh(tile, basis, urgent, interrupted):
+                        self._chores.wake(self._refresh, name)
             except Exception:
                 self._behind.add(name)
                 raise
             finally:
                 rest = max(_SHORTEST_REST, _REST_FACTOR * (time.monotonic() - began))
                 self._rest_until[name] = time.monotonic() + rest
-
-    def _announce(self, refresh: Refresh) -> None:
-        view, name = refresh.view, refresh.view.tile.name
-        span = history.span(view, history.EVERY) if view.years() else None
-        afresh = self._published.pop(name, None) != view.frame.grid
-        publish(self._state, name, view.frame.grid, Results(self._state, name).products(), span, afresh)
-        self._published[name] = view.frame.grid
-        if refresh.again:
-            self._chores.wake(self._refresh, name)
-        if refresh.settled:
-            kinds: dict[str, dict[str, Any]] = defaultdict(dict)
-            for stage in STAGES:
-                if stage.findings:
-                    kinds[stage.findings] |= {
-                        key: each.value for key, each in view.results(stage.name).items()
-                    }
-            Findings(self._state.ledger, self._config).reconcile(
-                view.tile.name, kinds, span[1] if span else None
-            )
-            self._wake_outbox()
+                self._chores.wake(self._check_health)
 
     def _wake_outbox(self) -> None:
         for name in self._config.notify:
             self._chores.wake(self._deliver, name)
 
     def _deliver(self, notifier: str) -> None:
-        send = sender(self._config.notify[notifier], link=self._link, picture=self._picture)
-        outbox.deliver(self._state.ledger, notifier, send)
+        settings, ledger = self._config.notify[notifier], self._state.ledger
+        send = sender(settings, link=self._link, picture=self._picture)
+        outbox.Delivery(ledger, notifier, settings, send, self._config.tiles).run()
+        write_alert_records(self._state)
 
     def _link(self, alert: str) -> str | None:
         return self.dashboard and f"{self.dashboard}/alerts/{alert}"

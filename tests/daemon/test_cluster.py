@@ -28,10 +28,10 @@ class Dask:
             self.port = free.getsockname()[1]
         self.address, self.processes = f"tcp://127.0.0.1:{self.port}", []
 
-    def start(self):
+    def start(self, workers=2, nanny="--no-nanny"):
         self._run("scheduler", "--port", str(self.port), "--dashboard-address", "127.0.0.1:0")
-        for _ in range(2):
-            self._run("worker", self.address, "--nthreads", "1", "--no-nanny")
+        for _ in range(workers):
+            self._run("worker", self.address, "--nthreads", "1", nanny)
 
     def _run(self, *words):
         command = [sys.executable, "-m", "dask", *words, "--host", "127.0.0.1", "--no-dashboard"]
@@ -90,6 +90,17 @@ def test_a_job_killed_halfway_leaves_nothing_in_its_next_attempt(tmp_path, dask)
     assert "cannot see" in str(error.value)
     with Cluster(dask.address, 1, 1, tmp_path) as cluster, pytest.raises(WorkerError, match="job_timeout"):
         cluster.submit(time.sleep, 600).result()
+    eventually(lambda: any(each.poll() == 1 for each in dask.processes))
+
+
+def test_a_job_past_its_time_out_frees_its_worker(tmp_path, dask):
+    (tmp_path / "scratch").mkdir()
+    dask.start(1, "--nanny")
+    with Cluster(dask.address, 1, 60, tmp_path) as patient, Cluster(dask.address, 1, 1, tmp_path) as hasty:
+        first = patient.submit(os.getpid).result()
+        with pytest.raises(WorkerError, match="it was stopped after 1 s"):
+            hasty.submit(time.sleep, 600).result()
+        assert patient.submit(os.getpid).result() != first
 
 
 def test_a_stop_ends_the_wait_for_a_scheduler(tmp_path, dask):

@@ -57,6 +57,31 @@ def test_a_listing_with_a_gap_is_reported_and_made_good(project, api, change, wo
     assert (len(project.dates()), len(api.downloads), project.failures()) == (7, 7, [])
 
 
+def without_links(request, page):
+    return {"features": page["features"], "links": []}
+
+
+def test_a_catalog_that_loses_its_links_and_gives_no_total_hides_nothing(project, api):
+    on_search(api, without_links)
+    for _ in range(2):
+        project.run()
+        assert (len(project.dates()), len(api.downloads), project.failures()) == (7, 7, [])
+
+
+def test_a_granule_that_a_listing_lacks_is_asked_for_by_id(project, api):
+    def forgetful(request, page):
+        kept = [each for each in page["features"] if "ids" in request.json or each["id"] != holding(3).name]
+        return {"features": kept, "links": page["links"]}
+
+    project.run()
+    on_search(api, forgetful)
+    project.run()
+    assert (len(project.dates()), f"yet it still has {holding(3).name}" in project.failures()[0]) == (7, True)
+    del api.items[holding(3).name]
+    project.run()
+    assert (len(project.dates()), project.failures()) == (6, [])
+
+
 def test_repeated_items_and_an_empty_page_hide_nothing(project, api):
     def repeating(request, page):
         if "token" not in request.json:
@@ -75,7 +100,7 @@ def test_a_renamed_collection_or_an_empty_answer_withdraws_nothing(project, api)
     assert 'set collections = { "MOD09GA" = "NAME" }' in project.failures()[0]
     api.collection, api.items = "MOD09GA_061", {}
     project.run()
-    assert (len(project.dates()), project.failures()) == (7, [])
+    assert (len(project.dates()), project.ask("status")["sources"][0]["state"]) == (7, "held")
 
 
 def test_a_silent_feed_that_is_back_filled_and_the_audit(project, api):

@@ -2,70 +2,18 @@
 
 import datetime as dt
 import json
-import math
 import shutil
 import time
 from types import SimpleNamespace
 
 import pytest
-from shapely.geometry import box, mapping
 
-from kit.granules import FOLDER, MODIS_TILE, NDVI_TILE
+from kit.desk import CATALOG, DAY, HOOK, patch
+from kit.granules import MODIS_TILE
 from tilewatchd import report
-from tilewatchd.alerts import outbox
-from tilewatchd.alerts.findings import Findings
-from tilewatchd.alerts.health import check_health, note_poll
-from tilewatchd.config.loading import load_config
 from tilewatchd.errors import ConfigError
 from tilewatchd.store.granules import Entry, Granules
-from tilewatchd.store.state import open_state
-
-HOOK = '[notify.hook]\nkind = "webhook"\nurl = "http://127.0.0.1/never-called"'
-CATALOG = '[sources.s]\nkind = "earthdata"\nurl = "http://127.0.0.1/never-called"'
-DAY = 86_400
-
-
-class Desk:
-    def __init__(self, project, state):
-        self.project, self.state = project, state
-        self.route()
-
-    def route(self, *lines, base=(FOLDER, NDVI_TILE)):
-        self.config = load_config(self.project.configure(*base, HOOK, *lines).config)
-
-    def heard(self):
-        self.sent = []
-        outbox.deliver(self.state.ledger, "hook", lambda _, payload: self.sent.append(payload))
-        return [each["type"].removeprefix("alert.") for each in self.sent]
-
-    def find(self, *findings, kind="break", newest="2020-07-01"):
-        ours = Findings(self.state.ledger, self.config)
-        ours.reconcile("t", {kind: {"ndvi": findings}}, dt.date.fromisoformat(newest))
-        return self.heard()
-
-    def check(self, token_ends=math.inf):
-        check_health(self.state, self.config, token_ends)
-        return self.heard()
-
-    def poll(self, days=0, error=None, news=False):
-        now, key = time.time() + days * DAY, {"tile": "t", "product": "MOD09GA"}
-        self.state.ledger.put(
-            "feeds", key, polled_at=now, error=error, **{} if error else {"answered_at": now}
-        )
-        note_poll(self.state.ledger, "t", "MOD09GA", news)
-        return self.check()
-
-
-@pytest.fixture
-def desk(project):
-    with open_state(project.state) as state:
-        yield Desk(project, state)
-
-
-def patch(left=0, width=2, date="2020-06-01", state="confirmed", **details):
-    outline = mapping(box(left / 1000, 0, (left + width) / 1000, 0.001))
-    details |= {"direction": "falling", "hectares": width}
-    return {"date": date, "summary": "It fell.", "geometry": outline, "state": state, "details": details}
+from tilewatchd.store.pieces import Pieces
 
 
 def test_an_event_keeps_its_id_through_its_life(desk):
@@ -169,7 +117,7 @@ def test_failing_downloads_count_until_a_later_granule_is_read(desk):
         for record in failing:
             granules.set_aside(record, "the login is refused")
         assert desk.check() == expected
-    granules.store(last, "recipe", [])
+    Pieces(desk.state, "t").store(last, "recipe", [])
     assert desk.check() == ["resolved"]
 
 

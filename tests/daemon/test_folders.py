@@ -125,6 +125,7 @@ def test_a_changed_grid_is_rebuilt_and_never_mixed(project):
         write_tiff(project.inbox / f"{day(8 * number)}.tif", coordinates(500_000, 4_600_000))
     project.configure(FOLDER, NDVI_TILE, UNSCREENED).run()
     project.configure(FOLDER, NDVI_TILE, "resolution = 100", UNSCREENED).run()
+    project.invoke("prune", "t")
     rasters = list(project.state.rglob("*.tif"))
     assert len(rasters) == 9
     for path in rasters:

@@ -6,6 +6,7 @@ from collections import Counter
 
 import pytest
 
+from kit import forest
 from kit.granules import FAIR, FOLDER, MODIS_TILE, drop, holding
 from kit.project import Project
 from tilewatchd.demo.sensor import Sensor
@@ -15,7 +16,10 @@ AQUA = Sensor("MYD09GA", hour=13.5, cloudiness=0.2)
 
 
 def everything(project):
-    return project.ask("images", "t"), *map(project.contents, ("products", "observations", "work"))
+    """But for the alerts that were raised on the way and withdrawn, and the ids, which are drawn by lot."""
+    alerts = [each | {"id": None} for each in project.ask("alerts") if each["state"] != "withdrawn"]
+    shelves = map(project.contents, ("products", "observations", "work"))
+    return project.ask("images", "t"), sorted(alerts, key=str), *shelves
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -45,6 +49,19 @@ def test_any_history_ends_like_one_clean_run(tmp_path, seed):
     assert everything(lived) == everything(clean)
     made = {name.split("/")[2] for name in clean.contents() if name.count("/") > 2}
     assert made >= {"composite", "filled", "pia", "rpv", "trend"}
+
+
+def test_any_history_ends_with_one_clean_runs_alerts(tmp_path):
+    config, rng = (forest.SOURCE, forest.PRODUCT, forest.TILE, "gapfill.enabled = false"), random.Random(0)
+    lived, clean = (Project(tmp_path / name).configure(*config) for name in ("lived", "clean"))
+    arrivals = rng.sample(range(forest.IMAGES), forest.IMAGES)
+    for batch in (arrivals[:25], arrivals[25:50], arrivals[50:60], arrivals[60:]):
+        forest.plant(lived.inbox, batch)
+        lived.run()
+    forest.plant(clean.inbox)
+    clean.run()
+    assert everything(lived) == everything(clean)
+    assert len(everything(clean)[1]) == 4
 
 
 @pytest.fixture(scope="module")

@@ -20,9 +20,13 @@ def date_of(number):
     return dt.date(2016 + number // 12, number % 12 + 1, 15)
 
 
-def image(number, felled=FELLINGS):
+def image(number, felled=FELLINGS, seed=None):
     """Red and NIR, times 10,000."""
-    ndvi = 0.75 + 0.05 * np.sin(np.pi * number / 6) + np.random.default_rng(number).normal(0, 0.008, (SIDE, SIDE))
+    ndvi = (
+        0.75
+        + 0.05 * np.sin(np.pi * number / 6)
+        + np.random.default_rng(seed or number).normal(0, 0.008, (SIDE, SIDE))
+    )
     ndvi[10:16, 10:16] -= 0.002 * number
     for (top, left), (month, loss) in felled.items():
         ndvi[top : top + 4, left : left + 4] -= loss * (number >= month)

@@ -19,6 +19,8 @@ _ORIGIN, _SQUARES, _WEIGHT, _COUNT, _FIRST, _LAST, RUN, ONSET, TOTAL, LEVEL = ra
     _RIGHT + _TERMS, _RIGHT + _TERMS + 10
 )
 FIELDS = LEVEL + 1
+# Saved states carry this. Change its number with any change to what a field means.
+LAYOUT = f"harmonic-runs 1, {FIELDS} fields"
 
 _MEMORY = 4 * DAYS_PER_YEAR
 _LEAST_KEPT = 0.9  # of the history, from one look to the next: a yearly series must not forget so fast

@@ -15,6 +15,7 @@ from tilewatch.errors import GranuleError
 from tilewatch.granules.geotiff import DRIVERS, open_raster
 from tilewatch.granules.hdf4 import open_hdf4
 from tilewatch.granules.layer import Contents
+from tilewatch.granules.links import refuse_external_links
 from tilewatch.granules.netcdf import open_netcdf
 
 SUFFIXES = (".hdf", ".tif", ".tiff", ".nc", ".nc4", ".h5", ".jp2", ".zip")
@@ -67,6 +68,7 @@ def open_file(path: Path, dates: tuple[dt.date, ...] = ()) -> AbstractContextMan
         raise GranuleError("it is a zip, which must hold a whole scene of a built-in product: unpack it")
     if kind in DRIVERS:
         return open_raster(path.absolute(), kind, dates)
+    refuse_external_links(path)
     return open_hdf4(path) if kind == "HDF4" else open_netcdf(path)
 
 

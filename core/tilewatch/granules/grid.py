@@ -18,7 +18,7 @@ Window = tuple[slice, slice]
 LONLAT = pyproj.CRS.from_epsg(4326).to_wkt()
 _SINUSOIDAL_PROJ = "+proj=sinu +lon_0=0 +x_0=0 +y_0=0 +R=6371007.181 +units=m +no_defs"
 SINUSOIDAL = pyproj.CRS.from_proj4(_SINUSOIDAL_PROJ).to_wkt()
-_METRES_PER_DEGREE = 111_195.0
+METRES_PER_DEGREE = 111_195.0
 
 
 def _for_gdal(text: str) -> Any:
@@ -101,7 +101,7 @@ class Grid:
         if (unit := metres_per_unit(self.wkt)) is not None:
             return self.dx * unit, self.dy * unit
         latitude = math.radians(self.top - self.height * self.dy / 2)
-        return self.dx * _METRES_PER_DEGREE * math.cos(latitude), self.dy * _METRES_PER_DEGREE
+        return self.dx * METRES_PER_DEGREE * math.cos(latitude), self.dy * METRES_PER_DEGREE
 
     def bounds_in(self, wkt: str) -> Bounds:
         """The box around this grid in another system: infinite if it lies outside that system's domain."""
@@ -135,6 +135,17 @@ class Grid:
             height=rows.stop - rows.start,
             width=columns.stop - columns.start,
         )
+
+    def place_of(self, other: "Grid") -> Window | None:
+        """The rows and columns of this lattice that are the other grid's pixels. None if there are none such.
+
+        A newer PROJ may spell the same coordinate system differently, which makes it no other.
+        """
+        same_system = self.wkt == other.wkt or canonical_crs(self.wkt) == canonical_crs(other.wkt)
+        row, column = round((self.top - other.top) / self.dy), round((other.left - self.left) / self.dx)
+        place = slice(row, row + other.height), slice(column, column + other.width)
+        edges = zip(self.crop(place).bounds, other.bounds, strict=True)
+        return place if same_system and all(abs(a - b) < 1e-3 * self.dx for a, b in edges) else None
 
     def strips(self, pixels: int) -> list[Window]:
         """Full-width windows of about so many pixels, from top to bottom."""

@@ -12,6 +12,7 @@ from tilewatch.anisotropy.model import geometry
 from tilewatch.arrays import Floats, as_floats
 from tilewatch.errors import GranuleError
 from tilewatch.granules.formats import blaming, format_of_file
+from tilewatch.granules.links import refuse_external_links
 
 _FINE, _COARSE = "1.1_KM_PRODUCTS", "4.4_KM_PRODUCTS"
 _FINE_REACH_KM, _COARSE_REACH_KM = 0.8, 3.2  # half a cell's diagonal
@@ -50,6 +51,8 @@ def check_kind(path: Path) -> None:
 
 def read_looks(path: Path, lon: float, lat: float) -> Looks | None:
     """None where the granule does not cover the point."""
+    with blaming(path.name):
+        refuse_external_links(path)
     with blaming(path.name), netCDF4.Dataset(path.absolute()) as file:
         if (cells := _locate(file, lon, lat)) is None:
             return None

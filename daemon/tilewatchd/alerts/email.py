@@ -9,11 +9,10 @@ from email.utils import formatdate, parseaddr
 from html import escape
 from typing import Any
 
-from tilewatchd.alerts.outbox import Rejected
 from tilewatchd.alerts.wording import Link, Words, in_words
 from tilewatchd.config.notify import Email
 from tilewatchd.config.secrets import require_secret
-from tilewatchd.errors import DeliveryError
+from tilewatchd.errors import DeliveryError, Rejected, Unreachable
 from tilewatchd.logs import log, log_failure
 
 # Draws an alert as a PNG.
@@ -40,6 +39,7 @@ def reach_mail_server(settings: Email) -> None:
 def _session(settings: Email) -> Iterator[smtplib.SMTP]:
     password = require_secret(settings.password_env) if settings.password_env else ""
     host, port = settings.host, settings.port or _PORTS[settings.security]
+    greeted = False
     try:
         if settings.security == "tls":
             server: smtplib.SMTP = smtplib.SMTP_SSL(
@@ -52,13 +52,16 @@ def _session(settings: Email) -> Iterator[smtplib.SMTP]:
                 server.starttls(context=ssl.create_default_context())
             if settings.username:
                 server.login(settings.username, password)
+            greeted = True
             yield server
     except smtplib.SMTPAuthenticationError:
-        raise DeliveryError(f"{host} refused the login: check username and {settings.password_env}") from None
+        raise Unreachable(f"{host} refused the login: check username and {settings.password_env}") from None
     except smtplib.SMTPDataError as error:
         raise Rejected(f"{host} refused the message ({error}): check the mail server's rules") from None
     except OSError as error:
-        raise DeliveryError(f"{host}:{port} took no mail ({error}): check host, port and security") from None
+        # A server that hangs up, or falls silent, once it has greeted us may be choking on this one message.
+        kind = DeliveryError if greeted else Unreachable
+        raise kind(f"{host}:{port} took no mail ({error}): check host, port and security") from None
 
 
 def _drawn(picture: Picture | None, alert: Mapping[str, Any]) -> bytes | None:

@@ -3,16 +3,17 @@
 import datetime as dt
 import json
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from tilewatchd.alerts.matching import match
 from tilewatchd.alerts.news import announce
-from tilewatchd.alerts.states import CONFIRMED, ENDED, RESOLVED, WITHDRAWN, as_alert
+from tilewatchd.alerts.states import BACKFILL, CONFIRMED, ENDED, RESOLVED, WITHDRAWN, as_alert
 from tilewatchd.config.loading import Config
 from tilewatchd.logs import log
 from tilewatchd.store.ledger import Ledger, Row
+from tilewatchd.store.records import note_change
 
 Topics = Mapping[str, Sequence[Any]]
 
@@ -25,44 +26,90 @@ class Findings:
     ledger: Ledger
     config: Config
 
-    def reconcile(self, tile: str, kinds: Mapping[str, Topics], newest: dt.date | None) -> None:
-        """Make a tile's findings agree with these, and queue the news in the same commit.
+    def reconcile(
+        self,
+        tile: str,
+        kind: str,
+        topics: Topics,
+        newest: dt.date | None,
+        waiting: Collection[str] = (),
+        only_fresh: bool = False,
+    ) -> None:
+        """Make a tile's findings of one kind agree with these, and queue the news in the same commit.
 
-        `newest` is the date of the tile's newest image.
+        `newest` is the date of the tile's newest image. Topics that are `waiting` are left as they are. So,
+        with
+        `only_fresh`, is whatever does not rest on an image that has come since the last whole reckoning.
+        Only a tile's refresh changes its findings, so they are matched before the ledger is held.
         """
+        before, cause = self._reconciled(tile, kind)
+        moved_to = newest if newest and before and newest > before else None
+        revised = [
+            (row, old)
+            for row, old in self._revise(tile, kind, topics, moved_to)
+            if row["topic"] not in waiting
+        ]
+        alerts = [as_alert(row) for row, _ in revised]
+        fresh = {
+            each["id"]
+            for each in alerts
+            if before and max(each["date"], each.get("confirmed_on") or "") > str(before)
+        }
+        if only_fresh:
+            revised, alerts = (
+                [each for each in revised if each[0]["id"] in fresh],
+                [e for e in alerts if e["id"] in fresh],
+            )
+        long_past = newest and any(old is None and row["date"] < str(newest - _OLD) for row, old in revised)
+        # What new images show is news whatever else has changed, unless years of them have come at once.
+        news = fresh if before and newest and newest - before <= _OLD else set()
+        why = cause or (BACKFILL if before is None or long_past else None)
+        causes = {each["id"]: why for each in alerts if why and each["id"] not in news}
         with self.ledger.transaction():
-            before = self._reconciled(tile)
-            moved_to = newest if newest and before and newest > before else None
-            rows, changed, backfill = [], set(), before is None
-            for kind, topics in kinds.items():
-                for row, old in self._revise(tile, kind, topics, moved_to):
-                    rows.append(row)
-                    if self._save(row, old):
-                        changed.add(row["id"])
-                    backfill |= old is None and newest is not None and row["date"] < str(newest - _OLD)
-            announce(self.ledger, self.config, [as_alert(row) for row in rows], changed, backfill)
-            if newest != before:
-                self.ledger.put("tiles", {"name": tile}, reconciled=newest and str(newest))
+            changed = {row["id"] for row, old in revised if self._save(row, old)}
+            queued = announce(self.ledger, self.config, alerts, changed, causes)
+            if advanced := not only_fresh and (newest != before or (cause and not waiting)):
+                # A cause that was noted meanwhile is for the next time.
+                done = "iif(cause IS ?5 AND NOT ?4, NULL, cause)"
+                self.ledger.change(
+                    "INSERT INTO reconciled VALUES (?1, ?2, ?3, NULL)"
+                    f" ON CONFLICT DO UPDATE SET newest = ?3, cause = {done}",
+                    *(tile, kind, newest and str(newest), bool(waiting), cause),
+                )
+            if changed or queued or advanced:
+                note_change(self.ledger, tile)
 
-    def reconcile_sources(self, troubles: Mapping[str, Any]) -> None:
-        """`troubles` has every present one, by topic, each with its `tile`. The rest have recovered."""
+    def reconcile_sources(self, troubles: Mapping[str, Any], causes: Mapping[str, str]) -> None:
+        """`troubles` has every present one, by topic, each with its `tile`. The rest have recovered.
+
+        Those whose topic is in `causes` are told along with what else has that cause.
+        """
         with self.ledger.transaction():
             known = self.open_troubles()
             rows = [old | {"state": RESOLVED} for topic, old in known.items() if topic not in troubles]
             for topic, finding in troubles.items():
                 row = _row(finding["tile"], "source", topic, finding)
                 rows.append(row | {name: known.get(topic, row)[name] for name in ("id", "date")})
-            for row in rows:
-                self._save(row, known.get(row["topic"]))
-                announce(self.ledger, self.config, [as_alert(row)], {row["id"]}, backfill=False)
+            changed = {row["id"] for row in rows if self._save(row, known.get(row["topic"]))}
+            by_id = {row["id"]: causes[row["topic"]] for row in rows if row["topic"] in causes}
+            announce(self.ledger, self.config, [as_alert(row) for row in rows], changed, by_id)
 
     def open_troubles(self) -> dict[str, Row]:
         rows = self.ledger.rows("SELECT * FROM findings WHERE kind = 'source' AND state = ?", CONFIRMED)
         return {row["topic"]: row for row in rows}
 
-    def _reconciled(self, tile: str) -> dt.date | None:
-        rows = self.ledger.rows("SELECT reconciled FROM tiles WHERE name = ? AND reconciled NOT NULL", tile)
-        return dt.date.fromisoformat(rows[0]["reconciled"]) if rows else None
+    def _reconciled(self, tile: str, kind: str) -> tuple[dt.date | None, str | None]:
+        """The newest image of the last whole reckoning, and why this one may differ.
+
+        A new kind has the tile's.
+        """
+        rows = self.ledger.tuples(
+            "SELECT newest, cause FROM reconciled WHERE tile = ? AND kind = ?", tile, kind
+        )
+        ((newest, cause),) = rows or self.ledger.tuples(
+            "SELECT NULL, max(cause) FROM tiles WHERE name = ?", tile
+        )
+        return newest and dt.date.fromisoformat(newest), cause
 
     def _revise(
         self, tile: str, kind: str, topics: Topics, moved_to: dt.date | None

@@ -1,10 +1,10 @@
-"""The `source` findings: trouble with feeds, logins and the disk."""
+"""The `source` findings: trouble with feeds, logins, the disk, notifiers and the daemon's own work."""
 
 import datetime as dt
 import shutil
 import statistics
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from itertools import pairwise
 from typing import Any
@@ -16,13 +16,17 @@ from tilewatchd.config.secrets import find_account
 from tilewatchd.config.sources import EARTHDATA_LOGIN, Catalog, EarthdataSource
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import ConfigError
+from tilewatchd.store.granules import between
+from tilewatchd.store.holds import Holds
 from tilewatchd.store.ledger import Ledger
 from tilewatchd.store.state import State
+from tilewatchd.store.tiles import TileRecord
 
 Trouble = tuple[str, dict[str, Any]]  # by topic
 
 _DAY = 86_400
-_FAILED_POLLS, _FAILED_DOWNLOADS = 3, 6
+# Failures in a row that make a trouble. Networks falter; a folder, or the same job, seldom fails by chance.
+_FAILED_POLLS, _FAILED_DOWNLOADS, _FAILED_DELIVERIES, _FAILED_REFRESHES = 3, 6, 3, 2
 _LEAST_QUIET_DAYS, _TOKEN_NOTICE_DAYS = 3, 7
 _LOW_SHARE, _LOW_BYTES = 0.05, 5e9
 _FEED = "tile = ? AND product = ?"
@@ -39,19 +43,33 @@ def note_poll(ledger: Ledger, tile: str, product: str, news: bool) -> None:
         )
 
 
-def check_health(state: State, config: Config, token_ends: float) -> None:
-    """`token_ends` is when EARTHDATA_TOKEN expires."""
-    findings = Findings(state.ledger, config)
-    with state.ledger.transaction():
+def check_health(state: State, config: Config, token_ends: float, unchecked: Collection[str] = ()) -> None:
+    """`token_ends` is when EARTHDATA_TOKEN expires.
+
+    `unchecked` are the sources that are having their first poll since the start. What that finds during an
+    upgrade was so before it, and is told along with it.
+    """
+    findings, ledger = Findings(state.ledger, config), state.ledger
+    with ledger.transaction():
         troubles = dict(_disk(state, was_low="disk" in findings.open_troubles()))
         troubles.update(_token(config, token_ends))
+        for name in config.notify:
+            troubles.update(_deliveries(ledger, name))
         for tile in config.tiles.values():
+            remote = isinstance(config.sources[tile.settings.source], Catalog)
+            troubles.update(_work(state, tile))
             for product in tile.products:
-                troubles.update(_polls(state.ledger, tile, product))
-                if isinstance(config.sources[tile.settings.source], Catalog):
-                    troubles.update(_downloads(state.ledger, tile, product))
-                    troubles.update(_quiet(state.ledger, tile, product))
-        findings.reconcile_sources(troubles)
+                troubles.update(_polls(ledger, tile, product, _FAILED_POLLS if remote else 1))
+                troubles.update(_downloads(ledger, tile, product, remote))
+                troubles.update(_quiet(ledger, tile, product) if remote else ())
+        for name in config.sources:
+            if held := dict(_withdrawals(state, name, config.tiles_of(name))):
+                troubles |= held
+                if not isinstance(config.sources[name], Catalog):
+                    troubles.pop(f"polls/{name}", None)  # an unmounted folder is one trouble
+        upgrading = unchecked and ledger.tuples("SELECT 1 FROM tiles WHERE cause = 'upgrade'")
+        topics = [f"{each}/{name}" for each in ("polls", "withdrawal") for name in unchecked if upgrading]
+        findings.reconcile_sources(troubles, dict.fromkeys(topics, "upgrade"))
 
 
 def _day(seconds: float) -> dt.date:
@@ -63,26 +81,71 @@ def _trouble(summary: str, severity: str, tile: str | None = None, **details: st
     return finding | {"details": {"severity": severity, **details}}
 
 
-def _polls(ledger: Ledger, tile: Tile, product: str) -> Iterator[Trouble]:
+def _work(state: State, tile: Tile) -> Iterator[Trouble]:
+    row, topic = TileRecord(state, tile.name).row(), f"work/{tile.name}/"
+    if hold := Holds(state, tile.name).all().get("change"):
+        yield topic, _trouble(hold["reason"], "critical", tile.name)
+    elif row.get("error"):
+        yield topic, _trouble(f"{tile.name} is not being watched: {row['error']}", "critical", tile.name)
+    elif row.get("failures", 0) >= _FAILED_REFRESHES:
+        summary = (
+            f"Work on {tile.name} keeps failing, and alerts that rest on it are waiting. {row['failure']}"
+        )
+        yield topic, _trouble(summary, "warning", tile.name)
+
+
+def _withdrawals(state: State, source: str, tiles: Sequence[Tile]) -> Iterator[Trouble]:
+    held = {tile.name: hold for tile in tiles if (hold := Holds(state, tile.name).all().get("withdrawal"))}
+    for name, hold in list(held.items())[:1]:
+        more = f" The same goes for {len(held) - 1} more tiles: see `tilewatch status`." * (len(held) > 1)
+        trouble = _trouble(hold["reason"] + more, "warning", None if more else name, source=source)
+        yield f"withdrawal/{source}", trouble
+
+
+def _deliveries(ledger: Ledger, notifier: str) -> Iterator[Trouble]:
+    """A notifier that takes nothing is not told so itself."""
+    failing = (
+        f"notifier = ? AND delivered_at IS NULL AND attempts >= {_FAILED_DELIVERIES} ORDER BY refused LIMIT 1"
+    )
+    for row in ledger.rows(f"SELECT finding, error, refused FROM outbox WHERE {failing}", notifier):
+        if row["refused"]:
+            summary = (
+                f"{notifier} keeps refusing the news of {row['finding']}, which `tilewatch alerts` shows:"
+                f" {row['error']}"
+            )
+            yield f"refusals/{notifier}", _trouble(summary, "warning")
+        else:
+            summary = f"Messages to {notifier} keep failing: {row['error']}"
+            yield f"deliveries/{notifier}", _trouble(summary, "warning", unreachable=notifier)
+
+
+def _polls(ledger: Ledger, tile: Tile, product: str, failures: int) -> Iterator[Trouble]:
     """An outage is its source's, so that it is one alert however many tiles it touches."""
-    source, failing = tile.settings.source, f"{_FEED} AND failures >= {_FAILED_POLLS} AND error NOT NULL"
+    source, failing = tile.settings.source, f"{_FEED} AND failures >= {failures} AND error NOT NULL"
     for row in ledger.rows(f"SELECT error FROM feeds WHERE {failing}", tile.name, product):
         summary = f"Polls of {source} keep failing: {row['error']}"
         yield f"polls/{source}", _trouble(summary, "warning", source=source)
 
 
-def _downloads(ledger: Ledger, tile: Tile, product: str) -> Iterator[Trouble]:
+def _downloads(ledger: Ledger, tile: Tile, product: str, remote: bool) -> Iterator[Trouble]:
     """A failure counts only while nothing later has been read: one bad granule is not a bad feed."""
     failed = ledger.rows(
-        f"SELECT error, attempts FROM granules WHERE {_FEED} AND error NOT NULL AND date BETWEEN ? AND ? AND"
-        f" date > (SELECT coalesce(max(date), '') FROM granules WHERE {_FEED} AND stored = revision)"
+        f"SELECT error, attempts FROM granules WHERE {_FEED} AND error NOT NULL AND NOT missing AND date"
+        " BETWEEN ? AND ? AND"
+        f" date > (SELECT coalesce(max(date), '') FROM granules WHERE {_FEED} AND stored = revision AND"
+        " date <= date('now'))"
         " ORDER BY date",
-        *(tile.name, product, str(tile.settings.start), str(tile.settings.end or dt.date.max)),
+        *(tile.name, product, *between(tile.settings.start, tile.settings.end)),
         *(tile.name, product),
     )
     if sum(row["attempts"] for row in failed) >= _FAILED_DOWNLOADS:
         source = tile.settings.source
-        summary = f"Downloads from {source} keep failing: {failed[-1]['error']}"
+        summary = (
+            f"Downloads from {source} keep failing"
+            if remote
+            else f"The newest files in {source} cannot be read"
+        )
+        summary += f": {failed[-1]['error']}"
         yield f"downloads/{source}", _trouble(summary, "warning", source=source)
 
 

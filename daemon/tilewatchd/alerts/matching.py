@@ -3,12 +3,13 @@
 import datetime as dt
 import json
 from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import Any
 
+import numpy as np
 import shapely
-from shapely.geometry import shape
 
-from tilewatchd.alerts.states import ENDED
+from tilewatchd.alerts.states import ENDED, WITHDRAWN
 from tilewatchd.store.ledger import Row
 
 _DATED_BY_ONSET = ("break", "shift")
@@ -17,11 +18,16 @@ _SAME_ONSET_DAYS = 366
 
 def match(new: Sequence[Row], known: Sequence[Row]) -> tuple[dict[int, Row], dict[str, int]]:
     """The known row that each new one continues, and the new one that each leftover has merged into."""
-    ranked = []
+    live = {_identity(row): row for row in known if row["state"] != WITHDRAWN}
+    if len(live) == len(new) == sum(row["state"] != WITHDRAWN for row in known) and live.keys() == set(
+        map(_identity, new)
+    ):
+        return {i: live[_identity(row)] for i, row in enumerate(new)}, {}  # as after most images
+    ranked, ways = [], [[_direction(row) for row in rows] for rows in (new, known)]
     for i, j, shared in _overlaps(new, known):
         days = abs(dt.date.fromisoformat(new[i]["date"]) - dt.date.fromisoformat(known[j]["date"])).days
         in_time = days <= _SAME_ONSET_DAYS or new[i]["kind"] not in _DATED_BY_ONSET
-        if in_time and _direction(new[i]) == _direction(known[j]):
+        if in_time and ways[0][i] == ways[1][j]:
             # A withdrawn row must not take an event from a live one, nor an open event from an open row.
             stale = known[j]["state"] in ENDED and known[j]["state"] != new[i]["state"]
             ranked.append((stale, -shared, days, j, i))
@@ -34,6 +40,10 @@ def match(new: Sequence[Row], known: Sequence[Row]) -> tuple[dict[int, Row], dic
     return pairs, {known[j]["id"]: i for _, shared, _, j, i in reversed(ranked) if shared and j not in taken}
 
 
+def _identity(row: Row) -> tuple[str, ...]:
+    return row["geometry"], row["date"], row["state"], row["details"]
+
+
 def _direction(row: Row) -> Any:
     return json.loads(row["details"]).get("direction")
 
@@ -42,18 +52,18 @@ def _overlaps(new: Sequence[Row], known: Sequence[Row]) -> Iterator[tuple[int, i
     """Rows with no place all meet one another."""
     if not new or not known:
         return
-    ours, theirs = ([_outline(row) for row in rows] for rows in (new, known))
-    nowhere = [j for j, each in enumerate(theirs) if each is None]
-    tree = shapely.STRtree(theirs)
-    for i, outline in enumerate(ours):
-        if outline is None:
-            yield from ((i, j, 0.0) for j in nowhere)
-            continue
-        for j in tree.query(outline, "intersects"):
-            if (shared := outline.intersection(theirs[j]).area) > 0:
-                yield i, int(j), shared
+    texts = [np.array([row["geometry"] for row in rows], object) for rows in (new, known)]
+    ours, theirs = map(_outlines, texts)
+    nowhere = (np.flatnonzero(shapely.is_missing(each)).tolist() for each in (ours, theirs))
+    yield from ((i, j, 0.0) for i, j in product(*nowhere))
+    i, j = shapely.STRtree(theirs).query(ours)
+    shared, differ = shapely.area(ours[i]), texts[0][i] != texts[1][j]
+    shared[differ] = shapely.area(shapely.intersection(ours[i[differ]], theirs[j[differ]]))
+    yield from zip(*(each[shared > 0].tolist() for each in (i, j, shared)), strict=True)
 
 
-def _outline(row: Row) -> Any:
-    geometry = json.loads(row["geometry"])
-    return shape(geometry).buffer(0) if geometry else None
+def _outlines(texts: np.ndarray) -> Any:
+    outlines = shapely.from_geojson(np.where(texts == "null", np.array(None), texts))
+    invalid = ~shapely.is_valid(outlines)
+    outlines[invalid] = shapely.buffer(outlines[invalid], 0)
+    return outlines

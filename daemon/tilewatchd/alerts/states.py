@@ -8,6 +8,16 @@ from tilewatchd.store.ledger import Row
 PROVISIONAL, CONFIRMED, RESOLVED, WITHDRAWN = "provisional", "confirmed", "resolved", "withdrawn"
 ENDED = (RESOLVED, WITHDRAWN)
 
+# Why alerts changed though the land did not. With "backfill" they are news, but old or many.
+CAUSES = {
+    "upgrade": "After an upgrade of tilewatch",
+    "settings": "After a change of settings",
+    "rebuild": "After a rebuild",
+    "recovery": "After the ledger was restored",
+    "withdrawal": "After granules were withdrawn",
+}
+BACKFILL = "backfill"
+
 Alert = dict[str, Any]
 
 

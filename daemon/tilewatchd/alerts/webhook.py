@@ -9,11 +9,11 @@ from urllib.parse import urlsplit
 
 import requests
 import standardwebhooks
+from urllib3.exceptions import ProtocolError
 
-from tilewatchd.alerts.outbox import Rejected
 from tilewatchd.config.notify import Webhook
 from tilewatchd.config.secrets import require_secret
-from tilewatchd.errors import ConfigError, DeliveryError
+from tilewatchd.errors import ConfigError, DeliveryError, Rejected, Unreachable
 
 
 def send_webhook(settings: Webhook, message_id: str, payload: Mapping[str, Any]) -> None:
@@ -59,7 +59,11 @@ def _answering(url: str) -> Iterator[None]:
     try:
         yield
     except requests.RequestException as error:
-        raise DeliveryError(
+        # One that takes the request, and then hangs up or falls silent, may be choking on this one message.
+        took_it = isinstance(error, requests.ReadTimeout) or isinstance(
+            next(iter(error.args), None), ProtocolError
+        )
+        raise (DeliveryError if took_it else Unreachable)(
             f"{urlsplit(url).hostname} did not answer ({type(error).__name__}): check the notifier's url"
         ) from None
 

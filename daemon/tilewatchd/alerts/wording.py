@@ -41,7 +41,7 @@ def in_words(payload: Mapping[str, Any], link: Link | None) -> Words:
 
 def _in_a_line(alert: Mapping[str, Any]) -> str:
     facts = dict(_facts(alert))
-    handles = "; ".join(facts[name] for name in ("Place", "Id") if name in facts)
+    handles = "; ".join(facts[name] for name in ("Tile", "Place", "Id") if name in facts)
     return f"{alert['state']}: {alert['summary']} ({handles})"
 
 

@@ -21,7 +21,8 @@ _MODULES = {
     "filling": ("fill", "evaluate"),
     "changes": ("changes",),
     "alerting": ("alerts", "notify"),
-    "upkeep": ("verify", "rebuild", "backup"),
+    "upkeep": ("verify", "rebuild", "backup", "recover"),
+    "housekeeping": ("accept", "rename", "remove", "prune"),
     "misr": ("misr",),
     "screening": ("bands", "normalize"),
 }

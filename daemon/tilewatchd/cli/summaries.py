@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from rich.filesize import decimal
 
+from tilewatchd.alerts.states import CAUSES
 from tilewatchd.cli.display import say, say_table
 from tilewatchd.report import Report
 
@@ -28,6 +29,12 @@ def say_status(status: Report) -> None:
         columns = ("name", "kind", "delivered", "waiting")
         rows = ([each[key] for key in columns] for each in status["notifiers"])
         say_table(("Notifier", "Kind", "Delivered", "Waiting"), rows)
+    for each in status["former_tiles"]:
+        say()
+        say(
+            f"Tile {each['name']} has left the config. Its {decimal(each['bytes'])} are kept:"
+            " see `tilewatch rename` and `remove`."
+        )
     say_failures(status["failures"])
 
 
@@ -44,6 +51,22 @@ def say_tile(tile: Report) -> None:
         say(f"  Disk: {decimal(tile['bytes'])}{yearly}")
     if tile["note"]:
         say(f"  Images: none; {tile['note']}")
+    if tile["unused_bytes"]:
+        say(
+            f"  Unused: {decimal(tile['unused_bytes'])} of observations that a change set aside,"
+            " kept until `tilewatch prune`"
+        )
+    if tile["cause"] or tile["progress"]:
+        say(f"  {_work_in_hand(tile['cause'], tile['progress'])}")
+    for reason in tile["held"]:
+        say(f"  Waiting for you: {reason}")
+
+
+def _work_in_hand(cause: str | None, progress: Report | None) -> str:
+    lead = f"{CAUSES[cause]}, results are being made again" if cause else "Results are being made"
+    if not progress:
+        return lead
+    return "{}: step {step} of {steps} ({stage}), {done:,} of {total:,} done".format(lead, **progress)
 
 
 def say_doubts(tile: Report) -> None:

@@ -11,13 +11,12 @@ from tilewatchd.cli.options import config_option
 from tilewatchd.cli.progress import progress_bars
 from tilewatchd.cli.summaries import say_failures
 from tilewatchd.config.loading import Config, load_config
-from tilewatchd.errors import StateError
 from tilewatchd.lifecycle import Signals
 from tilewatchd.logs import configure_logging
 from tilewatchd.service import open_service
 from tilewatchd.store import backup as backups
-from tilewatchd.store import verifying
-from tilewatchd.store.state import LEDGER, open_state, read_state
+from tilewatchd.store import recovery, verifying
+from tilewatchd.store.state import open_state, read_state, require_state
 
 
 @click.command()
@@ -26,8 +25,7 @@ from tilewatchd.store.state import LEDGER, open_state, read_state
 def verify(config_path: Path, repair: bool) -> None:
     """Check the ledger, and every file against its checksum."""
     config = load_config(config_path)
-    if not (config.state_dir / LEDGER).exists():
-        raise StateError(f"{config.state_dir} holds no state: check state_dir, or start `tilewatch run`")
+    require_state(config.state_dir)
     with (open_state if repair else read_state)(config.state_dir) as state:
         count, faults = verifying.verify(state)
         for claim, fault in faults.items():
@@ -81,3 +79,14 @@ def backup(folder: Path, config_path: Path) -> None:
     """Copy the state to a new folder, even while the daemon runs. To restore it, point state_dir there."""
     with read_state(load_config(config_path).state_dir) as state:
         say(f"Copied the ledger and {backups.backup(state, folder):,} files to {folder}.")
+
+
+@click.command()
+@config_option
+def recover(config_path: Path) -> None:
+    """Make a lost or damaged ledger again, from the observations and the records beside them."""
+    configure_logging()
+    config = load_config(config_path)
+    for tile, count in recovery.recover(config.state_dir, config.tiles).items():
+        say(f"{tile}: {count:,} observation files recovered.")
+    say("The next `tilewatch run` computes the products again. Until then the old ones stay.")

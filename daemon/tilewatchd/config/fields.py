@@ -95,7 +95,7 @@ def _web_address(url: str) -> str:
     return url.strip()
 
 
-def _safe_name(name: str) -> str:
+def safe_name(name: str) -> str:
     if not re.fullmatch(r"\w[\w .-]{0,63}(?<![ .])", name):
         raise ValueError(
             "this name becomes a folder's: use up to 64 letters, digits, spaces, dots, dashes or underscores"
@@ -117,7 +117,7 @@ Seconds = Annotated[float, BeforeValidator(_duration)]
 Day = Annotated[dt.date, BeforeValidator(as_day)]
 Location = Annotated[Path, AfterValidator(_beside_config)]
 Url = Annotated[str, AfterValidator(_web_address)]
-Name = Annotated[str, AfterValidator(_safe_name)]
+Name = Annotated[str, AfterValidator(safe_name)]
 SecretName = Annotated[str, AfterValidator(_variable_name)]
 Crs = Annotated[str, BeforeValidator(str), AfterValidator(canonical_crs)]
 BandName = Annotated[str, one_of(BANDS, "band")]

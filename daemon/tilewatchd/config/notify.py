@@ -50,6 +50,16 @@ class _Notifier(Table):
     kinds: Annotated[tuple[Kind, ...], Listed] = KINDS
     min_severity: Annotated[str, one_of(SEVERITIES, "severity")] = "info"
     provisional: bool = False
+    max_per_hour: int = Field(12, ge=1)
+    digest: Annotated[str, one_of(("daily", "weekly"), "digest")] | None = None
+    digest_hour: int = Field(7, ge=0, le=23)
+
+    def last_digest(self, now: float) -> float:
+        """When the last one was due, by this machine's time zone. A weekly one is due on Mondays."""
+        local = dt.datetime.fromtimestamp(now)  # noqa: DTZ006 (a digest keeps its hour through summer time)
+        day = (local - dt.timedelta(hours=self.digest_hour)).date()
+        day -= dt.timedelta(day.weekday() if self.digest == "weekly" else 0)
+        return dt.datetime.combine(day, dt.time(self.digest_hour)).timestamp()
 
 
 class Webhook(_Notifier):

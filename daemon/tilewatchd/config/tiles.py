@@ -1,6 +1,7 @@
 """The `[tiles.NAME]` tables, and the tiles that they come to once names and files are looked up."""
 
 import datetime as dt
+import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Annotated, Self, get_args
@@ -74,6 +75,11 @@ class Tile:
     area: Area | None
     variables: tuple[str, ...]
     period: Period
+
+    @property
+    def quoted(self) -> str:
+        """Its name, for a command that a message suggests."""
+        return shlex.quote(self.name)
 
     @property
     def main_variable(self) -> str:

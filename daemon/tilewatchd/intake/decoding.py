@@ -17,14 +17,28 @@ from tilewatch.granules.reading import open_granule
 from tilewatch.granules.sampling import plan_sampling
 from tilewatchd.store.digests import file_digest
 from tilewatchd.store.frame import Frame
-from tilewatchd.store.granules import Entry, Piece
-from tilewatchd.store.observations import write_piece
+from tilewatchd.store.granules import Entry
+from tilewatchd.store.observations import bounding_window, recut_piece, write_piece
+from tilewatchd.store.pieces import Piece
 from tilewatchd.store.state import own_folder, sync
 
 
-def survey(files: Sequence[Path], product: Product, entry: Entry) -> Grid:
+def survey(files: Sequence[Path], product: Product, entry: Entry) -> tuple[Grid, int]:
+    """The granule's footprint, and the number of its dates."""
     with open_granule(files, product, entry.date, entry.offset) as granule:
-        return granule.grid
+        return granule.grid, len(set(granule.dates))
+
+
+def recut(
+    paths: Sequence[Path], made_for: Grid, frame: Frame, bands: Sequence[str], folder: Path
+) -> list[Piece]:
+    """As `decode`, but from a granule's stored pieces."""
+    out, pieces = own_folder(folder), []
+    for path in paths:
+        if layers := recut_piece(path, made_for, target := out / path.name, frame, bands):
+            sync(target)
+            pieces.append(Piece(target, dt.date.fromisoformat(path.name[:10]), file_digest(target), layers))
+    return pieces
 
 
 def decode(files: Sequence[Path], product: Product, entry: Entry, frame: Frame, folder: Path) -> list[Piece]:
@@ -45,13 +59,7 @@ def _place(footprint: Grid, frame: Frame) -> Window | None:
     if window is None or (sampling := plan_sampling(footprint, frame.grid.crop(window))) is None:
         return None
     covered = sampling.covered & frame.inside[window]
-    if not covered.any():
-        return None
-    rows, columns = (
-        slice(span.start + int(used[0]), span.start + int(used[-1]) + 1)
-        for span, used in zip(window, (np.flatnonzero(covered.any(axis)) for axis in (1, 0)), strict=True)
-    )
-    return rows, columns
+    return bounding_window(covered, window) if covered.any() else None
 
 
 def _piece(granule: Granule, day: dt.date, frame: Frame, place: Window, folder: Path) -> Piece:

@@ -12,7 +12,8 @@ from tilewatchd.config.tiles import Tile
 from tilewatchd.logs import log, log_failure
 from tilewatchd.sources.source import Cursor, Source
 from tilewatchd.store.digests import digest
-from tilewatchd.store.granules import Entry, Granules
+from tilewatchd.store.granules import Entry, Granules, Missing
+from tilewatchd.store.holds import Holds
 from tilewatchd.store.state import State
 
 
@@ -35,7 +36,8 @@ class Feed:
             cursor = self._list(since)
         except Exception as error:
             reason = log_failure("poll failed", error, source=self.tile.settings.source, **key)
-            self.state.ledger.put("feeds", key, polled_at=now, error=reason)
+            overdue = {} if since else {"audited_at": 0}  # or a shorter listing would pass for a recovery
+            self.state.ledger.put("feeds", key, polled_at=now, error=reason, **overdue)
         else:
             audited = {} if since else {"audited_at": now}
             saved = json.dumps(asdict(cursor), default=str)
@@ -65,6 +67,8 @@ class Feed:
         saved = json.loads(rows[0]["cursor"])
         if not isinstance(self.settings, Catalog):
             return Cursor(contents=saved["contents"]) if self._polled else None
+        if "withdrawal" in Holds(self.state, self.tile.name).all():
+            return None  # only a whole listing can show that the granules are back
         updated, newest = saved["updated"], saved["newest"]
         # With no update times, only a whole listing shows what was added to the past while we were down.
         if not 0 <= now - rows[0]["audited_at"] < self.settings.audit or not (updated or self._polled):
@@ -74,20 +78,33 @@ class Feed:
         )
 
     def _list(self, since: Cursor | None) -> Cursor:
-        granules, own = Granules(self.state, self.tile.name), self.tile.settings
+        granules, own, name = Granules(self.state, self.tile.name), self.tile.settings, self.product.name
         seen: set[str] = set()
 
         def found(entries: Sequence[Entry]) -> None:
             seen.update(entry.id for entry in entries)
-            self._changes += granules.note(self.product.name, entries)
+            self._changes += granules.note(name, entries)
 
         listing = self.source.list(self.tile, self.product, since, found)
-        gone = set(listing.deleted) - seen
-        if seen and (since is None or since.contents):
-            known = granules.ids(self.product.name, own.start, own.end)
-            if known - seen:
-                # Neither paging nor walking a folder is a snapshot, so a granule must be missed twice.
-                self.source.list(self.tile, self.product, None, found)
-                gone |= known - seen
-        self._changes += granules.withdraw(self.product.name, gone, self.settings.keep_removed)
+        whole = since is None or listing.cursor.contents != since.contents
+        unlisted = granules.ids(name, own.start, own.end) - seen if whole else set(listing.deleted) - seen
+        if since and self.settings.keep_removed:
+            unlisted -= granules.missing_ids(name)  # nothing has changed for them since the start
+        records = [each for each in granules.records(name, unlisted) if each.missing != Missing.UNNAMED]
+        excluded = {each.entry.id for each in records if self.source.excludes(self.product, each.entry)}
+        # Absence from a listing proves nothing. Those that are kept anyway need to be asked for only once.
+        doubtful = [
+            each.entry
+            for each in records
+            if each.entry.id not in excluded
+            and not (each.withdrawn or (each.missing and self.settings.keep_removed))
+        ]
+        present = self.source.still_has(self.tile, self.product, doubtful) if doubtful and whole else set()
+        reasons = {
+            each.entry.id: why
+            for each in records
+            if each.entry.id not in present
+            and (why := Missing.EXCLUDED if each.entry.id in excluded else Missing.GONE) != each.missing
+        }
+        self._changes += granules.note_missing(name, reasons)
         return listing.cursor

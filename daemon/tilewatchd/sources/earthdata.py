@@ -7,6 +7,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from tilewatch.granules.grid import Bounds
 from tilewatch.granules.grouping import edition
 from tilewatch.granules.product import Product
 from tilewatchd.config.sources import EarthdataSource
@@ -40,7 +41,7 @@ class Earthdata(Remote):
         parents: set[str | None] = set()
         with understood(self.url):
             for box in boxes(tile.area):
-                for items in self._pages(query | {"bounding_box": ",".join(f"{edge:.6f}" for edge in box)}):
+                for items in self._pages(query | _within(box)):
                     found([_entry(item, product) for item in items])
                     revised = max(moment(item["meta"]["revision-date"]) for item in items)
                     latest = max(latest or revised, revised)
@@ -51,6 +52,14 @@ class Earthdata(Remote):
         deleted = [name for each in parents if each and after for name in self._deleted(each, after)]
         # The cursor is a time that the catalog itself gave, so a wrong clock here can only hold it back.
         return Listing(Cursor(latest and min(latest, began)), deleted)
+
+    def _has(self, tile: Tile, product: Product, name: str, day: dt.date) -> bool:
+        query = self._collection(product) | {
+            "granule_ur": name,
+            "temporal": f"{day}T00:00:00Z,{day}T23:59:59Z",
+        }
+        pages = (page for box in boxes(tile.area) for page in self._pages(query | _within(box)))
+        return any(item["umm"]["GranuleUR"] == name for page in pages for item in page)
 
     def _check_collection(self, product: Product) -> None:
         """A search in a collection that does not exist finds nothing, and gives no error."""
@@ -113,6 +122,10 @@ class Earthdata(Remote):
             raise SourceError(
                 f"the catalog counts {total} granules but listed {len(seen)}: it will be asked again"
             )
+
+
+def _within(box: Bounds) -> dict[str, str]:
+    return {"bounding_box": ",".join(f"{edge:.6f}" for edge in box)}
 
 
 def _entry(item: Any, product: Product) -> Entry:

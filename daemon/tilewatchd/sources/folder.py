@@ -12,7 +12,7 @@ from tilewatch.granules.product import Product
 from tilewatchd.config.sources import FolderSource
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import SourceError
-from tilewatchd.sources.source import Cursor, Found, Listing
+from tilewatchd.sources.source import Cursor, Found, Listing, listed_again
 from tilewatchd.store.digests import digest
 from tilewatchd.store.granules import Asset, Entry
 
@@ -40,6 +40,13 @@ class Folder:
                     f"{group.name} could be {' or '.join(own)}: put the product's name in its folder's name"
                 )
         return Listing(Cursor(contents=contents))
+
+    def still_has(self, tile: Tile, product: Product, entries: Sequence[Entry]) -> set[str]:
+        return listed_again(self, tile, product) & {each.id for each in entries}
+
+    def excludes(self, product: Product, entry: Entry) -> bool:
+        paths = [PurePosixPath(each.href) for each in entry.assets if "://" not in each.href]
+        return bool(paths) and not group_files(paths, product)
 
     def _walk(self, unreadable: Callable[[OSError], None]) -> Iterator[str]:
         # Links are followed, but each folder is entered once, and our own products are not granules.

@@ -2,30 +2,55 @@
 
 import datetime as dt
 import threading
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 from tilewatch.granules.grid import Bounds, Grid
+from tilewatch.granules.product import Product
 from tilewatchd.config.area import Area
 from tilewatchd.config.sources import Catalog
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import SourceError
 from tilewatchd.sources.download import download
 from tilewatchd.sources.transport import Transport, public
-from tilewatchd.store.granules import Asset, Entry
+from tilewatchd.store.granules import FEW, Asset, Entry
 
 # A catalog can show a change some time after the moment that it stamps on it.
 OVERLAP = dt.timedelta(days=1)
+_MOST_ASKED = 2 * FEW
 
 
-class Remote:
+class Remote(ABC):
     """`downloads` is replaced by the services whose files need a login."""
 
     def __init__(self, settings: Catalog, stop: threading.Event) -> None:
         self.connections = settings.connections
         self.url = settings.url.rstrip("/")
         self.transport = self.downloads = Transport(settings.timeout, stop)
+
+    def still_has(self, tile: Tile, product: Product, entries: Sequence[Entry]) -> set[str]:
+        """Each is asked for by its id.
+
+        Of many, some are: what becomes of those is for the operator to say.
+        """
+        with understood(self.url):
+            for entry in entries[:: -(-len(entries) // _MOST_ASKED)]:
+                if entry.date and self._has(tile, product, entry.id, entry.date):
+                    raise SourceError(
+                        f"the catalog's listing lacks {len(entries):,}"
+                        f" granule{'s' * (len(entries) > 1)} that it"
+                        f" had, yet it still has {entry.id}. Nothing is withdrawn, and it will be asked again"
+                    )
+        return set()
+
+    @abstractmethod
+    def _has(self, tile: Tile, product: Product, name: str, day: dt.date) -> bool:
+        """The day is asked for too, so that a catalog which ignores ids still gives a short answer."""
+
+    def excludes(self, product: Product, entry: Entry) -> bool:
+        return False
 
     @contextmanager
     def fetch(self, entry: Entry, folder: Path, grids: Sequence[Grid]) -> Iterator[Sequence[Path]]:

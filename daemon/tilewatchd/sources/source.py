@@ -30,6 +30,13 @@ class Listing:
     deleted: Sequence[str] = ()
 
 
+def listed_again(source: "Source", tile: Tile, product: Product) -> set[str]:
+    """For a source that is walked, and has no other way to be asked. A walk can miss what moves meanwhile."""
+    seen: set[str] = set()
+    source.list(tile, product, None, lambda entries: seen.update(each.id for each in entries))
+    return seen
+
+
 class Source(Protocol):
     connections: int
 
@@ -38,6 +45,15 @@ class Source(Protocol):
 
         To return is to say that none was missed. A listing that may have a gap must raise.
         """
+
+    def still_has(self, tile: Tile, product: Product, entries: Sequence[Entry]) -> set[str]:
+        """The ids of those that are there after all, though a whole listing lacked them.
+
+        It raises if that shows the listing to have had a gap.
+        """
+
+    def excludes(self, product: Product, entry: Entry) -> bool:
+        """Whether the config keeps this granule out of a listing, be it there or not."""
 
     def fetch(
         self, entry: Entry, folder: Path, grids: Sequence[Grid]

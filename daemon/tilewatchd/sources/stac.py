@@ -2,8 +2,9 @@
 
 import datetime as dt
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import PurePosixPath
 from typing import Any
 from urllib.parse import quote
@@ -11,18 +12,20 @@ from urllib.parse import quote
 from pystac import STACError, STACTypeError
 from pystac_client import Client, ItemSearch
 
+from tilewatch.granules.grid import Bounds
 from tilewatch.granules.grouping import named_product
 from tilewatch.granules.product import Product
 from tilewatchd.config.sources import StacCatalog
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import SourceError
+from tilewatchd.logs import log
 from tilewatchd.sources.logins.login import Login
 from tilewatchd.sources.remote import OVERLAP, Remote, boxes, stamp, time_range, understood
-from tilewatchd.sources.source import Cursor, Found, Listing
-from tilewatchd.sources.stac_io import CatalogIO
-from tilewatchd.sources.stac_items import entry_of, item_date, item_updated
+from tilewatchd.sources.source import Cursor, Found, Listing, listed_again
+from tilewatchd.sources.stac_io import CatalogIO, total_of
+from tilewatchd.sources.stac_items import entry_of, item_date, item_time, item_updated
 from tilewatchd.sources.stac_static import StaticCatalog
-from tilewatchd.sources.transport import Refused, Transport
+from tilewatchd.sources.transport import Refused, Transport, public
 from tilewatchd.store.granules import Entry
 
 _PAGE = 100
@@ -36,18 +39,38 @@ class Stac(Remote):
             self.transport = self.downloads = Transport(settings.timeout, stop, login)
         self._settings = settings
         self._io = CatalogIO(self.transport)
+        self._largest_page = 2  # of the answers so far. One item is too few to tell anything from.
         self._static = StaticCatalog(self.transport)
 
     def list(self, tile: Tile, product: Product, since: Cursor | None, found: Found) -> Listing:
         with understood(self.url):
-            root, _ = self.transport.json(self._settings.url)
-            if root.get("conformsTo") or any(link["rel"] == "search" for link in root["links"]):
-                return self._search(self._client(root), tile, product, since, found)
+            if client := self._client():
+                return self._search(client, tile, product, since, found)
             named = self._settings.collections.get(product.name)
             for item, url in self._static.items(self._settings.url, tile, product, named, afresh=not since):
                 if _may_be(item, product) and (entry := self._entry(item, product, url)).assets:
                     found([entry])
         return Listing(Cursor())
+
+    def still_has(self, tile: Tile, product: Product, entries: Sequence[Entry]) -> set[str]:
+        with understood(self.url):
+            if self._client():
+                return super().still_has(tile, product, entries)
+        return listed_again(self, tile, product) & {each.id for each in entries}
+
+    def _has(self, tile: Tile, product: Product, name: str, day: dt.date) -> bool:
+        candidates = self._candidates(product)
+        own = next((name.removeprefix(f"{e}/") for e in candidates if name.startswith(f"{e}/")), name)
+        terms = {"ids": [own], "datetime": f"{day}T00:00:00Z/{day}T23:59:59Z"}
+        collections = [each for each in candidates if self._exists(each)] or candidates
+        pages = (
+            page for box in boxes(tile.area) for page in self._ask(self._client(), collections, box, terms)
+        )
+        return any(
+            self._entry(item, product, f"{self.url}/").id == name
+            for page in pages
+            for item in page["features"]
+        )
 
     def _search(
         self, client: Client, tile: Tile, product: Product, since: Cursor | None, found: Found
@@ -79,7 +102,11 @@ class Stac(Remote):
         collection = item.get("collection")
         return replace(entry, id=f"{collection}/{entry.id}") if collection in further else entry
 
-    def _client(self, root: Any) -> Client:
+    def _client(self) -> Any:
+        """None for a static catalog."""
+        root, _ = self.transport.json(self._settings.url)
+        if not root.get("conformsTo") and not any(link["rel"] == "search" for link in root["links"]):
+            return None
         try:
             return Client.from_dict(root, self._settings.url)
         except (STACError, STACTypeError) as error:
@@ -105,29 +132,69 @@ class Stac(Remote):
     def _pages(
         self, client: Client, collections: Sequence[str], tile: Tile, since: Cursor | None
     ) -> Iterator[Any]:
-        links = [each for each in client.links if each.rel == "search"]
-        posts = [each for each in links if each.extra_fields.get("method", "GET") == "POST"]
-        url = next((each.get_absolute_href() for each in posts + links), None) or f"{self.url}/search"
         for terms in self._searches(client, tile, since):
             for box in boxes(tile.area):
-                search = ItemSearch(
-                    url,
-                    method="POST" if posts or not links else "GET",
-                    stac_io=self._io,
-                    client=client,
-                    collections=[*collections],
-                    bbox=box,
-                    limit=_PAGE,
-                    **terms,
-                )
                 try:
-                    yield from (page["features"] for page in search.pages_as_dicts())
+                    yield from self._complete(partial(self._ask, client, collections, box), terms, set())
                 except Refused:
                     if not terms.keys() & {"query", "filter"}:
                         raise
                     # A catalog may advertise the extension, and still not let update times be asked for.
                     yield from self._pages(client, collections, tile, None)
                     return
+
+    def _complete(
+        self,
+        ask: Callable[[dict[str, Any]], Iterator[Any]],
+        terms: dict[str, Any],
+        seen: set[tuple[str, str]],
+    ) -> Iterator[Any]:
+        """A search's pages, and whatever it left out.
+
+        Services have lost their `next` links while giving no total, which makes a first page look like the
+        whole answer. So after a full last page, each half of the time range is searched by itself.
+        """
+        times, last = list[dt.datetime](), 0
+        for page in ask(terms):
+            yield (items := page["features"])
+            seen.update((item.get("collection", ""), item["id"]) for item in items)
+            times += map(item_time, items)
+            self._largest_page, last = (
+                max(self._largest_page, len(items)),
+                0 if total_of(page) else len(items),
+            )
+        if last < self._largest_page:
+            return
+        (start, end), middle, before = (
+            terms["datetime"].split("/"),
+            sorted(times)[(len(times) - 1) // 2],
+            len(seen),
+        )
+        cuts = (stamp(middle + dt.timedelta(seconds=step)) for step in (1, -1))
+        if cut := next((each for each in cuts if start < each and (end == ".." or each < end)), None):
+            for half in (f"{start}/{cut}", f"{cut}/{end}"):
+                yield from self._complete(ask, terms | {"datetime": half}, seen)
+        if len(seen) > before and before == len(times):
+            log.warning(
+                "the catalog's pages have no next links, so it is searched in parts", url=public(self.url)
+            )
+
+    def _ask(
+        self, client: Client, collections: Sequence[str], box: Bounds, terms: dict[str, Any]
+    ) -> Iterator[Any]:
+        links = [each for each in client.links if each.rel == "search"]
+        posts = [each for each in links if each.extra_fields.get("method", "GET") == "POST"]
+        search = ItemSearch(
+            next((each.get_absolute_href() for each in posts + links), None) or f"{self.url}/search",
+            method="POST" if posts or not links else "GET",
+            stac_io=self._io,
+            client=client,
+            collections=[*collections],
+            bbox=box,
+            limit=_PAGE,
+            **terms,
+        )
+        yield from search.pages_as_dicts()
 
     def _searches(self, client: Client, tile: Tile, since: Cursor | None) -> Iterator[dict[str, Any]]:
         """The trailing window is scanned even where update times are, which some copy from the producer."""

@@ -57,7 +57,7 @@ class CatalogIO(StacApiIO):
             fresh = {key: item for key, item in listed.items() if key not in seen}
             seen |= fresh.keys()
             idle = 0 if fresh else idle + 1
-            total = total or page.get("numberMatched") or page.get("context", {}).get("matched") or 0
+            total = total or total_of(page)
             if fresh:
                 yield page | {"features": list(fresh.values())}
             request = _next_request(page, request[0], parameters or {})
@@ -67,6 +67,11 @@ class CatalogIO(StacApiIO):
             raise SourceError(
                 f"the catalog counts {total} items but listed {len(seen)}: it will be asked again"
             )
+
+
+def total_of(page: Any) -> int:
+    """The number of items in the whole answer; or 0, where the catalog does not say."""
+    return int(page.get("numberMatched") or page.get("context", {}).get("matched") or 0)
 
 
 def _next_request(page: Any, url: str, search: dict[str, Any]) -> Any:

@@ -25,10 +25,14 @@ _MULTIHASH = {
 _NOT_DATA = {"thumbnail", "overview", "visual", "metadata", "browse", "rendered_preview", "tilejson"}
 
 
-def item_date(item: Any) -> dt.date:
+def item_time(item: Any) -> dt.datetime:
     """A composite is dated by its first day."""
     properties = item["properties"]
-    return moment(properties.get("start_datetime") or properties["datetime"]).date()
+    return moment(properties.get("start_datetime") or properties["datetime"])
+
+
+def item_date(item: Any) -> dt.date:
+    return item_time(item).date()
 
 
 def item_updated(item: Any) -> dt.datetime | None:

@@ -92,4 +92,4 @@ def _plan(view: View) -> Iterator[Task]:
         yield Task(course.watch.variable, watch_for_breaks, inputs, hints={"route": route})
 
 
-STAGE = Stage("breaks", 1, _plan, findings="break")
+STAGE = Stage("breaks", monitoring.VERSION, _plan, findings="break")

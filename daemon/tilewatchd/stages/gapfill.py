@@ -165,4 +165,4 @@ def _plan(view: View, year: int) -> Iterator[Task]:
             yield Task(f"{start} {variable}", fill, {"around": around, "provisional": provisional} | shared)
 
 
-STAGE = Stage("gapfill", 1, _plan, yearly=True, aside=True)
+STAGE = Stage("gapfill", 1, _plan, yearly=True)

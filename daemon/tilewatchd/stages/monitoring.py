@@ -10,11 +10,12 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from tilewatch.arrays import Floats
-from tilewatch.change.monitor import BREAK, Monitor
+from tilewatch.change.monitor import BREAK, LAYOUT, Monitor
 from tilewatch.compositing.variables import (
     REFLECTANCES,
     RPV_VARIABLES,
@@ -24,6 +25,7 @@ from tilewatch.compositing.variables import (
 )
 from tilewatch.screening.anomaly import SEASON_YEARS
 from tilewatch.screening.bands import inputs
+from tilewatchd.errors import StateError
 from tilewatchd.stages.history import kinds, span
 from tilewatchd.stages.looks import clear_cube
 from tilewatchd.stages.screening import trusted
@@ -38,6 +40,8 @@ from tilewatchd.store.observations import Observation
 from tilewatchd.store.rasters import read_raster
 from tilewatchd.store.results import Stored
 
+# Of this stage and of `breaks` alike, since each starts from the other's checkpoints.
+VERSION = 1
 EPOCH = dt.date(1970, 1, 1)
 _WORST_COST = 20
 _LEARNING = dt.timedelta(350)
@@ -63,7 +67,7 @@ class Watch:
 
     @property
     def digest(self) -> str:
-        return digest([STAGE.version, self.variable, self.frame, self.min_change, self.run])
+        return digest([LAYOUT, VERSION, self.variable, self.frame, self.min_change, self.run])
 
     def image(self, source: Observation | Stored) -> Floats:
         if isinstance(source, Stored):
@@ -92,6 +96,8 @@ def follow(out: Path, watch: Watch, marks: Mapping[int, str], route: Route) -> t
     )
     if route.start:
         with np.load(route.kept[route.start]) as saved:
+            if saved.get("layout") != LAYOUT:
+                raise StateError("a checkpoint was written by another break monitor: run `tilewatch rebuild`")
             monitor.pixels, monitor.shared, found = saved["pixels"], saved["shared"], [saved["breaks"]]
     for count, name in marks.items():
         (out / name).parent.mkdir(parents=True, exist_ok=True)
@@ -100,9 +106,12 @@ def follow(out: Path, watch: Watch, marks: Mapping[int, str], route: Route) -> t
     for count, (day, source) in enumerate(route.looks, route.start + 1):
         found.append(monitor.look(watch.image(source), (day - EPOCH).days))
         if count in marks:
-            np.savez(
-                out / marks[count], pixels=monitor.pixels, shared=monitor.shared, breaks=np.concatenate(found)
-            )
+            arrays: Any = {
+                "pixels": monitor.pixels,
+                "shared": monitor.shared,
+                "breaks": np.concatenate(found),
+            }
+            np.savez(out / marks[count], layout=LAYOUT, **arrays)
     return monitor, np.concatenate(found)
 
 
@@ -156,8 +165,8 @@ class Course:
         folder = f"work/{stage}/{self.watch.variable}"
         return {count: f"{folder}/{count}_{self.prefix(count)}.npz" for count in sorted(counts) if count}
 
-    def route(self, end: int, marks: Mapping[int, str], stages: Iterable[str]) -> Route:
-        """Up to look `end`, from the latest of these stages' checkpoints that still holds."""
+    def kept(self, end: int, stages: Iterable[str]) -> dict[int, Path]:
+        """These stages' checkpoints that still hold, up to look `end`."""
         view, kept = self.view, {}
         for stage in stages:
             last = view.results(stage).get(self.watch.variable)
@@ -165,6 +174,11 @@ class Course:
                 count, path = int(Path(name).name.split("_")[0]), view.state.result_path(view.tile.name, name)
                 if count <= end and name == self.marks(stage, [count])[count] and path.exists():
                     kept[count] = path
+        return kept
+
+    def route(self, end: int, marks: Mapping[int, str], stages: Iterable[str]) -> Route:
+        """Up to look `end`, from the latest of these stages' checkpoints that still holds."""
+        view, kept = self.view, self.kept(end, stages)
         # A checkpoint may be skipped over only if it can be copied.
         start = max((n for n in kept if all(mark in kept for mark in marks if mark <= n)), default=0)
         first = self.year_of(start)
@@ -194,11 +208,14 @@ def courses(view: View) -> Iterator[Course]:
 
 
 def _plan(view: View) -> Iterator[Task]:
+    """A replay goes a year at a time, so that a kill loses no more than that."""
     for course in courses(view):
-        if count := course.before.get(view.years()[-1] - SEASON_YEARS - 1):
+        if goal := course.before.get(view.years()[-1] - SEASON_YEARS - 1):
+            reached = max(course.kept(goal, [STAGE.name]), default=0)
+            count = min((each for each in course.before.values() if reached < each < goal), default=goal)
             marks = course.marks(STAGE.name, [count])
             hints = {"route": course.route(count, marks, [STAGE.name])}
             yield Task(course.watch.variable, keep_checkpoint, {"watch": course.watch, "marks": marks}, hints)
 
 
-STAGE = Stage("breaks.checkpoints", 1, _plan, aside=True)
+STAGE = Stage("breaks.checkpoints", VERSION, _plan, optional=True, stepwise=True)

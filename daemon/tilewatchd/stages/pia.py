@@ -145,4 +145,4 @@ def _plan(view: View) -> Iterator[Task]:
     yield Task("", find_areas, inputs)
 
 
-STAGE = Stage("pia", 1, _plan, aside=True)
+STAGE = Stage("pia", 1, _plan)

@@ -143,4 +143,4 @@ def _plan(view: View) -> Iterator[Task]:
     yield Task("", add_up, inputs, hints={"way": _difference(view, years, bands)})
 
 
-STAGE = Stage("pia.sums", 1, _plan, aside=True)
+STAGE = Stage("pia.sums", 1, _plan)

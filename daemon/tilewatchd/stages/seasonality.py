@@ -110,5 +110,5 @@ def _plan_outliers(view: View) -> Iterator[Task]:
             yield Task(series.variable, map_outliers, {"series": series, "frame": view.frame})
 
 
-CYCLES = Stage("seasonality", 1, _plan_cycles, aside=True)
-OUTLIERS = Stage("rpv.outliers", 1, _plan_outliers, aside=True)
+CYCLES = Stage("seasonality", 1, _plan_cycles)
+OUTLIERS = Stage("rpv.outliers", 1, _plan_outliers)

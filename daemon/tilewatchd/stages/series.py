@@ -149,4 +149,4 @@ def _plan(view: View, year: int) -> Iterator[Task]:
             yield Task(f"{year} {variable}", stack, {"year": series, "frame": view.frame})
 
 
-STAGE = Stage("composite.stacks", 1, _plan, yearly=True, aside=True)
+STAGE = Stage("composite.stacks", 1, _plan, yearly=True)

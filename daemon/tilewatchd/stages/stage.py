@@ -38,5 +38,7 @@ class Stage:
     plan: Callable[[View], Iterable[Task]] | Callable[[View, int], Iterable[Task]]
     yearly: bool = False
     findings: str | None = None
-    # If findings rest on none of its results, its failure holds up no alert.
-    aside: bool = False
+    # Its results only save later stages time, so its failure holds up no alert.
+    optional: bool = False
+    # Its plan gives the next step of a long task, and is asked again until it gives nothing new.
+    stepwise: bool = False

@@ -7,7 +7,7 @@ and nobody may alter what they return.
 """
 
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import wraps
@@ -63,6 +63,16 @@ class Tracer:
                 return all(call(view, *arguments) == answer for (call, arguments), answer in trace.items())
             except Exception:
                 return False  # the traced function will meet the same error, and it is its to handle
+
+    def calls_in(self, traces: Iterable[Trace]) -> set[_Call]:
+        """With those that remembered functions made in their turn."""
+        found: set[_Call] = set()
+        waiting = list(traces)
+        while waiting:
+            new = waiting.pop().keys() - found
+            found |= new
+            waiting += [self.memory.answers[call][1] for call in new if call in self.memory.answers]
+        return found
 
     def hold(self, key: Hashable, make: Callable[[], _T]) -> _T:
         """Keep a large value for as long as it is in frequent use."""

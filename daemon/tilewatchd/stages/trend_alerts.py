@@ -12,12 +12,12 @@ from tilewatch.change.trends import MIN_YEARS, is_a_step, judge_years, yearly_me
 from tilewatch.compositing.variables import REFLECTANCES, TEMPERATURES, title
 from tilewatch.patches import Patches
 from tilewatchd.config.stages import Trend
-from tilewatchd.stages import breaks, sensors, sentences, trend, yardstick
+from tilewatchd.stages import breaks, sensors, sentences, yardstick
 from tilewatchd.stages.history import whole_years
 from tilewatchd.stages.series import Series, watched
 from tilewatchd.stages.stage import Stage, Task
 from tilewatchd.stages.tracing import remembered
-from tilewatchd.stages.view import View, require
+from tilewatchd.stages.view import SWITCHED_OFF, View, require
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.results import Stored
 
@@ -91,7 +91,7 @@ def _has_broken(view: View, variable: str) -> bool:
 
 def _plan(view: View) -> Iterator[Task]:
     """Only whole years count, so the test is taken once a year: each further look is a chance to err."""
-    view.awaits(trend.STAGE.name)
+    require(view.tile.settings.trend.enabled, SWITCHED_OFF)
     years, end = whole_years(view)
     require(years >= MIN_YEARS, f"it needs {MIN_YEARS} whole years of images, and has {years}")
     drifting = any(each.value for each in view.results(sensors.DRIFT.name).values())

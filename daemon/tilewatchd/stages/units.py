@@ -45,4 +45,4 @@ def _plan(view: View) -> Iterator[Task]:
         yield Task("", check_units, {"samples": samples, "frame": view.frame})
 
 
-STAGE = Stage("composite.units", 1, _plan, aside=True)
+STAGE = Stage("composite.units", 1, _plan)

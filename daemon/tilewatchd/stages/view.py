@@ -1,5 +1,6 @@
 """A tile as one pass sees it. It is read a year at a time, and every read is traced."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
@@ -49,6 +50,9 @@ class View:
     frame: Frame
     snapshot: Snapshot
     tracer: Tracer = field(default_factory=lambda: Tracer(Memory()))
+    versions: Mapping[str, int] = field(
+        default_factory=dict
+    )  # of the stages, if others' results do not count
     off: dict[str, str] = field(default_factory=dict)
     _any: dict[str, bool] = field(default_factory=dict)
 
@@ -112,6 +116,12 @@ class View:
             self.tracer.memory.marks.pop(key, None)
             self.tracer.release(key)
 
+    def stages_read(self, stage: str) -> set[str]:
+        """Those whose results the stage's plan has read."""
+        traces = (trace for (name, _), trace in self.tracer.memory.plans.items() if name == stage)
+        reads = (View._mark, View._has_results)
+        return {str(arguments[0]) for call, arguments in self.tracer.calls_in(traces) if call in reads}
+
     @fact
     def _observed(self, year: int) -> str | None:
         return self.snapshot.marks.get(year)
@@ -119,7 +129,7 @@ class View:
     @fact
     def _has_results(self, stage: str) -> bool:
         if stage not in self._any:
-            self._any[stage] = Results(self.state, self.tile.name).any_usable(stage)
+            self._any[stage] = Results(self.state, self.tile.name).any_usable(stage, self.versions.get(stage))
         return self._any[stage]
 
     @fact
@@ -131,7 +141,8 @@ class View:
 
     def _usable(self, stage: str, year: int | None) -> dict[str, Result]:
         return self.tracer.hold(
-            (stage, year), lambda: Results(self.state, self.tile.name).usable(stage, year)
+            (stage, year),
+            lambda: Results(self.state, self.tile.name).usable(stage, year, self.versions.get(stage)),
         )
 
 

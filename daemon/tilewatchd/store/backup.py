@@ -6,6 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from tilewatchd.errors import StateError
+from tilewatchd.store.housekeeping import stored_tiles
+from tilewatchd.store.records import note_all, write_records
 from tilewatchd.store.state import LEDGER, State, open_state, sync
 from tilewatchd.store.verifying import Claim, claims, disown
 
@@ -47,6 +49,9 @@ def _copy_state(state: State, folder: Path) -> int:
                 elif claim.result:
                     disown(copy, claim)  # it has been refreshed, and the copy can compute it
             if not (lost := [each for each in every if each not in copied and not each.result]):
+                note_all(copy.ledger)
+                for tile in stored_tiles(copy):
+                    write_records(copy, tile)
                 return len(copied)
     name = lost[0].path.relative_to(folder)
     raise StateError(f"{name} is missing or damaged, so no backup was made: run `tilewatch verify --repair`")

@@ -5,14 +5,13 @@ import json
 import os
 import re
 from collections.abc import Iterable
-from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 import shapely
 
 from tilewatch.granules.grid import LONLAT, Grid
-from tilewatchd.store.state import State, install, remove, sync
+from tilewatchd.store.state import State, remove
 
 _VERSION = "1.1.0"
 _DATED = re.compile(r"/(\d{4}-\d\d-\d\d)\.tif$")
@@ -47,16 +46,19 @@ def publish(
             if afresh or item not in present or not _DATED.search(name):
                 _write(state, folder / item, _item(tile, name, box, geometry, span))
         _write(state, collection, _collection(tile, box, span, list(items)))
-    with state.ledger.transaction():  # tiles take turns at the one root
-        tiles = sorted(
-            path.parent.name for path in root.glob("*/collection.json") if items or path != collection
-        )
-        _write(state, root / "catalog.json", _root(tiles))
+    publish_root(state, without=None if items else tile)
     if not items:
         remove(collection)
     for item in present - items.keys():
         if item.endswith(".json"):
             remove(folder / item)
+
+
+def publish_root(state: State, without: str | None = None) -> None:
+    root = state.folder / "products"
+    with state.ledger.transaction():  # tiles take turns at the one root
+        tiles = sorted(path.parent.name for path in root.glob("*/collection.json"))
+        _write(state, root / "catalog.json", _root([each for each in tiles if each != without]))
 
 
 def _id(name: str) -> str:
@@ -132,11 +134,4 @@ def _item(
 
 
 def _write(state: State, path: Path, document: dict[str, Any]) -> None:
-    text = json.dumps(document)
-    with suppress(OSError, UnicodeDecodeError):
-        if path.read_text() == text:
-            return
-    with state.scratch() as folder:
-        (folder / path.name).write_text(text)
-        sync(folder / path.name)
-        install(folder / path.name, path)
+    state.write_text(path, json.dumps(document))

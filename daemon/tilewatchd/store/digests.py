@@ -3,7 +3,7 @@
 import datetime as dt
 import hashlib
 import json
-from dataclasses import asdict, is_dataclass
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,8 @@ _LENGTH = 32  # hex digits of SHA-256
 def digest(value: object) -> str:
     """Of plain data, settings, dates, and objects that have a `digest` of their own.
 
-    Paths are refused: a state folder may move, and that must not make anything stale.
+    Paths are refused: a state folder may move, and that must not make anything stale. Nor may a new name
+    for a field, or a new setting that keeps its default, so neither counts.
 
     >>> digest({"a": 1, "b": 2}) == digest({"b": 2, "a": 1}) != digest({"a": 1})
     True
@@ -29,9 +30,9 @@ def _plain(value: Any) -> object:
     if isinstance(value, dt.date):
         return value.isoformat()
     if isinstance(value, BaseModel):
-        return value.model_dump()
+        return value.model_dump(exclude_defaults=True)
     if is_dataclass(value) and not isinstance(value, type):
-        return asdict(value)
+        return [getattr(value, each.name) for each in fields(value)]
     raise TypeError(f"a {type(value).__name__} cannot be part of a digest")
 
 

@@ -1,7 +1,7 @@
 """A tile's pixels: its grid, and which of them lie in its area."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -27,7 +27,7 @@ class Frame:
     @cached_property
     def digest(self) -> str:
         vertices = None if self.area is None else shapely.get_coordinates(self.area.normalize()).tolist()
-        return digest([self.grid, vertices])
+        return digest([_stored(self.grid), vertices])
 
     @property
     def inside(self) -> Mask:
@@ -49,9 +49,18 @@ def _inside(frame: Frame) -> Mask:
     )
 
 
+# Observations are found by a digest of these names, so they stay as they are whatever becomes of `Grid`.
+_GRID_KEYS = ("wkt", "left", "top", "dx", "dy", "height", "width")
+
+
+def _stored(grid: Grid) -> dict[str, Any]:
+    values = grid.wkt, grid.left, grid.top, grid.dx, grid.dy, grid.height, grid.width
+    return dict(zip(_GRID_KEYS, values, strict=True))
+
+
 def grid_to_json(grid: Grid) -> str:
-    return json.dumps(asdict(grid))
+    return json.dumps(_stored(grid))
 
 
 def grid_from_json(text: str) -> Grid:
-    return Grid(**json.loads(text))
+    return Grid(*map(json.loads(text).get, _GRID_KEYS))

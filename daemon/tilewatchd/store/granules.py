@@ -1,22 +1,35 @@
-"""The ledger's record of one tile's granules, and of the pieces that they were decoded to."""
+"""The ledger's record of the granules that a tile's source has listed."""
 
 import datetime as dt
 import json
 import time
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from pathlib import Path
+from enum import IntEnum
 
 from tilewatch.granules.grid import Grid
 from tilewatchd.store.frame import grid_from_json, grid_to_json
 from tilewatchd.store.ledger import Row
 from tilewatchd.store.retries import retry_time
 from tilewatchd.store.schema import READ_BY
-from tilewatchd.store.state import State, install, remove
+from tilewatchd.store.state import State
 
 _KEY = "tile = ? AND product = ? AND id = ?"
 _RANGE = "tile = ?1 AND product = ?2 AND (date IS NULL OR NOT one_date OR date BETWEEN ?3 AND ?4)"
 _OLDEST_FIRST = "ORDER BY date, slot, version, id"
+# One overpass can reach a place in four granules, where four of its archive's tiles meet. A mishap that
+# touches more than that is taken for a fault, and waits for the operator.
+FEW = 4
+
+
+class Missing(IntEnum):
+    """Why a granule is not in its source's listing. The values are stored."""
+
+    NO = 0
+    GONE = 1
+    EXCLUDED = 2  # by the product's `files`
+    UNNAMED = 3  # it stands for an observation that was found with no record of its granule
 
 
 @dataclass(frozen=True)
@@ -55,16 +68,8 @@ class Record:
     surveyed: bool = False  # whether `footprint` is that of the present revision
     error: str | None = None
     retry_at: float = 0
-
-
-@dataclass(frozen=True)
-class Piece:
-    """A piece that a job has written and synced, and that does not count yet."""
-
-    path: Path
-    date: dt.date
-    digest: str
-    layers: list[str]
+    missing: Missing = Missing.NO
+    withdrawn: bool = False
 
 
 @dataclass(frozen=True)
@@ -79,9 +84,9 @@ class Granules:
             known = self._known(product, [entry.id for entry in entries])
             for entry in entries:
                 assets = json.dumps([asdict(asset) for asset in entry.assets])
-                if known.get(entry.id) == (entry.revision, assets):
+                revision, files, missing = known.get(entry.id, (None, None, None))
+                if (revision, files, missing) == (entry.revision, assets, Missing.NO):
                     continue
-                revised = entry.id not in known or known[entry.id][0] != entry.revision
                 self.state.ledger.put(
                     "granules",
                     {"tile": self.tile, "product": product, "id": entry.id},
@@ -95,33 +100,52 @@ class Granules:
                     error=None,
                     attempts=0,
                     retry_at=0,
+                    missing=Missing.NO,
+                    withdrawn=False,
                 )
-                known[entry.id] = entry.revision, assets
-                news += revised
+                known[entry.id] = entry.revision, assets, Missing.NO
+                news += revision != entry.revision or bool(missing)
         return news
 
-    def _known(self, product: str, ids: Sequence[str]) -> dict[str, tuple[str, str]]:
+    def _known(self, product: str, ids: Sequence[str]) -> dict[str, tuple[str, str, int]]:
         rows = self.state.ledger.tuples(
-            "SELECT id, revision, assets FROM granules"
+            "SELECT id, revision, assets, missing FROM granules"
             " WHERE tile = ? AND product = ? AND id IN (SELECT value FROM json_each(?))",
             *(self.tile, product, json.dumps(ids)),
         )
-        return {key: (revision, assets) for key, revision, assets in rows}
+        return {key: (revision, assets, missing) for key, revision, assets, missing in rows}
 
     def ids(self, product: str, first: dt.date | None, last: dt.date | None) -> set[str]:
         rows = self.state.ledger.tuples(
-            f"SELECT id FROM granules WHERE {_RANGE}", self.tile, product, *_between(first, last)
+            f"SELECT id FROM granules WHERE {_RANGE}", self.tile, product, *between(first, last)
         )
         return {key for (key,) in rows}
 
     def unread(self, product: str, first: dt.date | None, last: dt.date | None, recipe: str) -> list[Record]:
-        """Granules in a range of dates, oldest first, except those already stored by this recipe."""
+        """Granules in a range of dates, oldest first, that can be fetched and this recipe has not read."""
         own = "SELECT rowid FROM granules INDEXED BY granules_by_recipe WHERE tile = ?1 AND product = ?2"
         # Asked for as two ranges, so that the index passes over all that are stored.
         others = f"{own} AND {READ_BY} < ?5 UNION ALL {own} AND {READ_BY} > ?5"
         rows = self.state.ledger.rows(
-            f"SELECT * FROM granules NOT INDEXED WHERE {_RANGE} AND rowid IN ({others}) {_OLDEST_FIRST}",
-            *(self.tile, product, *_between(first, last), recipe or "none"),
+            f"SELECT * FROM granules NOT INDEXED WHERE {_RANGE} AND rowid IN ({others})"
+            f" AND NOT missing AND stray ISNULL {_OLDEST_FIRST}",
+            *(self.tile, product, *between(first, last), recipe or "none"),
+        )
+        return [_record(row) for row in rows]
+
+    def is_unread(self, record: Record, recipe: str) -> bool:
+        return bool(
+            self.state.ledger.tuples(
+                f"SELECT 1 FROM granules WHERE {_KEY} AND revision = ? AND {READ_BY} != ? AND retry_at = ?",
+                *(self.tile, record.product, record.entry.id, record.entry.revision, recipe, record.retry_at),
+            )
+        )
+
+    def records(self, product: str, ids: Collection[str]) -> list[Record]:
+        rows = self.state.ledger.rows(
+            "SELECT * FROM granules WHERE tile = ? AND product = ? AND id IN (SELECT value FROM json_each(?))"
+            f" {_OLDEST_FIRST}",
+            *(self.tile, product, json.dumps(list(ids))),
         )
         return [_record(row) for row in rows]
 
@@ -130,53 +154,80 @@ class Granules:
         seen: set[str] = set()
         for key, footprint in self.state.ledger.tuples(
             "SELECT id, CASE WHEN surveyed IS revision THEN footprint END FROM granules"
-            f" WHERE {_RANGE} {_OLDEST_FIRST}",
-            *(self.tile, product, *_between(first, last)),
+            f" WHERE {_RANGE} AND NOT withdrawn {_OLDEST_FIRST}",
+            *(self.tile, product, *between(first, last)),
         ):
             if footprint is None or footprint not in seen:
                 seen.add(footprint)
-                rows = self.state.ledger.rows(f"SELECT * FROM granules WHERE {_KEY}", self.tile, product, key)
-                yield from map(_record, rows)
+                yield from self.records(product, [key])
+
+    def images_by_footprint(self, product: str, first: dt.date | None, last: dt.date | None) -> Counter[Grid]:
+        rows = self.state.ledger.tuples(
+            f"SELECT footprint, sum(coalesce(images, 1)) FROM granules WHERE {_RANGE}"
+            " AND footprint NOT NULL AND NOT withdrawn GROUP BY 1",
+            *(self.tile, product, *between(first, last)),
+        )
+        return Counter({grid_from_json(footprint): images for footprint, images in rows})
+
+    def note_strays(self, reasons: Mapping[Grid, str]) -> bool:
+        """Granules on these footprints are left out of the tile, and no others. Whether that is a change."""
+        ledger, wanted = self.state.ledger, {grid_to_json(grid): why for grid, why in reasons.items()}
+        with ledger.transaction():
+            changed = ledger.change(
+                "UPDATE granules INDEXED BY granules_stray SET stray = NULL WHERE tile = ? AND stray NOT NULL"
+                " AND footprint NOT IN (SELECT value FROM json_each(?))",
+                *(self.tile, json.dumps(list(wanted))),
+            )
+            for footprint, why in wanted.items():
+                own = "tile = ?2 AND footprint = ?3 AND stray IS NOT ?1"
+                changed += ledger.change(
+                    f"UPDATE granules SET stray = ?1 WHERE {own}", why, self.tile, footprint
+                )
+        return changed > 0
+
+    def strays(self) -> dict[str, str]:
+        """The reason for each, by its id."""
+        own = "INDEXED BY granules_stray WHERE tile = ? AND stray NOT NULL AND NOT missing ORDER BY id"
+        return dict(self.state.ledger.tuples(f"SELECT id, stray FROM granules {own}", self.tile))
 
     def any_retry_due(self) -> bool:
-        due = "SELECT 1 FROM granules WHERE tile = ? AND error NOT NULL AND retry_at <= ? LIMIT 1"
+        due = "SELECT 1 FROM granules WHERE tile = ? AND error NOT NULL AND retry_at <= ? AND NOT missing"
         return bool(self.state.ledger.rows(due, self.tile, time.time()))
 
-    def withdraw(self, product: str, ids: Collection[str], keep_stored: bool = False) -> int:
-        count, ledger = 0, self.state.ledger
-        with ledger.transaction():
-            for each in ids:
-                key = self.tile, product, each
-                if ledger.change(
-                    f"DELETE FROM granules WHERE {_KEY} AND NOT (? AND stored NOT NULL)", *key, keep_stored
-                ):
-                    self._retire(product, each)
-                    count += 1
-        return count
-
-    def locate(self, record: Record, footprint: Grid) -> None:
-        self._update(record, footprint=grid_to_json(footprint), surveyed=record.entry.revision)
-
-    def store(self, record: Record, recipe: str, pieces: Sequence[Piece]) -> None:
-        """Make a granule's new pieces count in place of its old ones."""
-        ledger, key = (
-            self.state.ledger,
-            {"tile": self.tile, "product": record.product, "granule": record.entry.id},
+    def retry_now(self) -> None:
+        self.state.ledger.change(
+            "UPDATE granules SET retry_at = 0 WHERE tile = ? AND retry_at > 0", self.tile
         )
+
+    def note_missing(self, product: str, reasons: Mapping[str, Missing]) -> int:
+        """Counts the changes.
+
+        A granule of which nothing is stored is forgotten, since nothing can be lost.
+        """
+        ledger, changes = self.state.ledger, 0
         with ledger.transaction():
-            if not self._update(record, recipe=recipe, stored=record.entry.revision, error=None, attempts=0):
-                return  # it was revised or withdrawn while it was being read
-            self._retire(record.product, record.entry.id)
-            for piece in pieces:
-                size = piece.path.stat().st_size
-                install(piece.path, self.state.piece_path(self.tile, piece.date, piece.digest))
-                ledger.put(
-                    "pieces",
-                    key | {"date": str(piece.date)},
-                    digest=piece.digest,
-                    layers=" ".join(piece.layers),
-                    bytes=size,
-                )
+            for name, why in reasons.items():
+                key = self.tile, product, name
+                if ledger.tuples("SELECT 1 FROM pieces WHERE tile = ? AND product = ? AND granule = ?", *key):
+                    changes += ledger.change(
+                        f"UPDATE granules SET missing = ?, withdrawn = 0 WHERE {_KEY} AND missing != ?",
+                        *(why, *key, why),
+                    )
+                else:
+                    changes += ledger.change(f"DELETE FROM granules WHERE {_KEY}", *key)
+        return changes
+
+    def missing_ids(self, product: str) -> set[str]:
+        own = "SELECT id FROM granules WHERE tile = ? AND product = ? AND missing"
+        return {key for (key,) in self.state.ledger.tuples(own, self.tile, product)}
+
+    def any_missing(self) -> bool:
+        """Of those that count."""
+        own = "INDEXED BY granules_missing WHERE tile = ? AND missing AND NOT withdrawn"
+        return bool(self.state.ledger.tuples(f"SELECT 1 FROM granules {own} LIMIT 1", self.tile))
+
+    def locate(self, record: Record, footprint: Grid, images: int) -> None:
+        self.update(record, footprint=grid_to_json(footprint), surveyed=record.entry.revision, images=images)
 
     def set_aside(self, record: Record, reason: str) -> None:
         """Pieces from an earlier revision stay in use."""
@@ -184,11 +235,12 @@ class Granules:
             key = self.tile, record.product, record.entry.id
             for row in self.state.ledger.rows(f"SELECT attempts FROM granules WHERE {_KEY}", *key):
                 attempts = row["attempts"] + 1
-                self._update(
+                self.update(
                     record, error=reason, attempts=attempts, retry_at=retry_time(attempts, time.time())
                 )
 
-    def _update(self, record: Record, **values: object) -> bool:
+    def update(self, record: Record, **values: object) -> bool:
+        """False if the granule has been revised or forgotten since the record was read."""
         settings = ", ".join(f"{name} = ?" for name in values)
         return bool(
             self.state.ledger.change(
@@ -198,54 +250,8 @@ class Granules:
             )
         )
 
-    def _retire(self, product: str, granule: str) -> None:
-        own, key = "FROM pieces WHERE tile = ? AND product = ? AND granule = ?", (self.tile, product, granule)
-        self.state.ledger.change(f"INSERT OR IGNORE INTO retired SELECT tile, date, digest {own}", *key)
-        self.state.ledger.change(f"DELETE {own}", *key)
 
-    def pieces(self, product: str, recipe: str, first: dt.date | None, last: dt.date | None) -> list[str]:
-        """The date, digest and layers of each piece, of each slot's newest edition that could be read."""
-        rows = self.state.ledger.tuples(
-            "SELECT pieces.date || ' ' || digest || ' ' || layers FROM pieces JOIN granules AS own"
-            " ON (pieces.tile, pieces.product, granule) = (own.tile, own.product, id)"
-            " WHERE pieces.tile = ? AND pieces.product = ? AND +recipe = ? AND +pieces.date BETWEEN ? AND ?"
-            " AND NOT EXISTS (SELECT 1 FROM granules INDEXED BY granules_by_slot"
-            " WHERE (tile, product, slot, recipe) = (own.tile, own.product, own.slot, own.recipe)"
-            " AND version > own.version) ORDER BY pieces.date, slot, id",
-            *(self.tile, product, recipe, *_between(first, last)),
-        )
-        return [line for (line,) in rows]
-
-    def retired(self) -> list[Row]:
-        return self.state.ledger.rows("SELECT date, digest FROM retired WHERE tile = ?", self.tile)
-
-    def discard(self, retired: Iterable[Row]) -> None:
-        """Delete retired pieces, unless they have come back."""
-        ledger, same = self.state.ledger, "WHERE tile = ? AND date = ? AND digest = ?"
-        with ledger.transaction():
-            for row in retired:
-                key = self.tile, row["date"], row["digest"]
-                if not ledger.rows(f"SELECT 1 FROM pieces {same}", *key):
-                    remove(self.state.piece_path(*key))
-                ledger.change(f"DELETE FROM retired {same}", *key)
-
-    def recover(self) -> None:
-        """Before any work starts: delete what a crash left over, and queue whatever has lost its file."""
-        ledger = self.state.ledger
-        present = set((self.state.folder / "observations" / self.tile).glob("*/*.tif"))
-        pieces = ledger.rows("SELECT * FROM pieces WHERE tile = ?", self.tile)
-        paths = [self.state.piece_path(self.tile, row["date"], row["digest"]) for row in pieces]
-        with ledger.transaction():
-            for row, path in zip(pieces, paths, strict=True):
-                if path not in present:
-                    key = self.tile, row["product"], row["granule"]
-                    ledger.change(f"UPDATE granules SET recipe = NULL WHERE {_KEY}", *key)
-            ledger.change("UPDATE granules SET retry_at = 0 WHERE tile = ? AND retry_at > 0", self.tile)
-        for path in present - set(paths):
-            remove(path)
-
-
-def _between(first: dt.date | None, last: dt.date | None) -> tuple[str, str]:
+def between(first: dt.date | None, last: dt.date | None) -> tuple[str, str]:
     return str(first or dt.date.min), str(last or dt.date.max)
 
 
@@ -258,6 +264,5 @@ def _record(row: Row) -> Record:
         row["reflectance_offset"],
     )
     footprint = grid_from_json(row["footprint"]) if row["footprint"] else None
-    return Record(
-        row["product"], entry, footprint, row["surveyed"] == entry.revision, row["error"], row["retry_at"]
-    )
+    surveyed, absence = row["surveyed"] == entry.revision, (Missing(row["missing"]), bool(row["withdrawn"]))
+    return Record(row["product"], entry, footprint, surveyed, row["error"], row["retry_at"], *absence)

@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from tilewatchd.errors import StateError, Stopping
+from tilewatchd.errors import LedgerLost, StateError, Stopping
 from tilewatchd.store.schema import MIGRATIONS
 
 Row = dict[str, Any]
@@ -43,16 +43,25 @@ class Ledger:
         """Works beside a running daemon. Where none has run yet, the ledger is empty."""
         with _explained(path):
             if path.exists():
-                ledger: Ledger = _Reader(
-                    sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True, timeout=60)
-                )
+                ledger: Ledger = _Reader(_read_only(path))
                 ledger._refuse_newer(path)
-                if ledger._applied():
+                if ledger._applied() == MIGRATIONS.keys():
                     return ledger
-                ledger.close()
-            ledger = cls(sqlite3.connect(":memory:"))
-            ledger._migrate()
-            return ledger
+            # SQLite makes a temporary file for the empty name. An older format is migrated there.
+            copy = cls(sqlite3.connect(""))
+            if path.exists():
+                with closing(ledger):
+                    ledger._connection.backup(copy._connection)
+            copy._migrate()
+            return copy
+
+    @classmethod
+    def has_tables(cls, path: Path) -> bool:
+        """False where the file is missing, or is empty."""
+        if not path.exists():
+            return False
+        with _explained(path), closing(cls(_read_only(path))) as ledger:
+            return bool(ledger._applied())
 
     def _migrate(self) -> None:
         from sqlite_utils import Migrations
@@ -112,6 +121,14 @@ class Ledger:
             *row.values(),
         )
 
+    def insert(self, table: str, row: Row) -> None:
+        """Unless a row with its key is there."""
+        self.change(
+            f"INSERT INTO {table} ({', '.join(row)}) VALUES ({', '.join('?' * len(row))})"
+            " ON CONFLICT DO NOTHING",
+            *row.values(),
+        )
+
     def copy_to(self, path: Path) -> None:
         """As it stands at one moment, whoever is writing."""
         with self._held(), closing(sqlite3.connect(path)) as copy:
@@ -134,6 +151,10 @@ class _Reader(Ledger):
             self.tuples("RELEASE reading")
 
 
+def _read_only(path: Path) -> sqlite3.Connection:
+    return sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True, timeout=60)
+
+
 def _running(statements: Sequence[str]) -> Any:
     return lambda db: [db.execute(each) for each in statements]
 
@@ -145,4 +166,4 @@ def _explained(path: Path) -> Iterator[None]:
     except sqlite3.OperationalError as error:
         raise StateError(f"cannot open {path} ({error}): check its permissions and the free space") from error
     except sqlite3.DatabaseError as error:
-        raise StateError(f"{path} is damaged ({error}): restore it from a backup") from error
+        raise LedgerLost(f"{path} is damaged ({error})") from error

@@ -5,7 +5,8 @@ content and never changed. Pieces are mosaicked as they are read, so their order
 """
 
 import datetime as dt
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,12 +14,13 @@ from typing import Any
 import numpy as np
 import rasterio
 
-from tilewatch.arrays import Floats
+from tilewatch.arrays import Floats, Mask
 from tilewatch.granules.flags import Flag
 from tilewatch.granules.grid import Grid, Window, overlap, within
 from tilewatch.granules.image import ANGLES, Encoding, Image, mosaic
 from tilewatchd.errors import StateError
-from tilewatchd.store.rasters import creating, open_pixels
+from tilewatchd.store.frame import Frame
+from tilewatchd.store.rasters import creating, open_pixels, read_bands
 
 _ANGLE = Encoding("int16", 0.01, 0)
 _AS_IS = Encoding("float32", 1, 0)
@@ -68,33 +70,41 @@ class Observation:
         )
 
     def _read_piece(self, path: Path, grid: Grid, bands: Collection[str], window: Window) -> Image | None:
-        try:
-            with open_pixels(path) as file:
-                tags = file.tags()
-                top, left = int(tags["row"]), int(tags["column"])
-                place = slice(top, top + file.height), slice(left, left + file.width)
-                if (shared := overlap(place, window)) is None:
-                    return None
-                wanted = [i for i, name in enumerate(file.descriptions) if name in (*bands, *ANGLES, "flags")]
-                spans = tuple((axis.start, axis.stop) for axis in within(shared, place))
-                stored = file.read([index + 1 for index in wanted], window=spans)
-                layers = {
-                    file.descriptions[i]: _decoded(values, file.nodata, file.scales[i], file.offsets[i])
-                    for i, values in zip(wanted, stored, strict=True)
-                }
-        except rasterio.errors.RasterioError as error:
-            raise StateError(
-                f"{path} is missing or damaged: stop the daemon, and run `tilewatch verify --repair`"
-            ) from error
+        with _opened(path) as file:
+            place = _place(file)
+            if (shared := overlap(place, window)) is None:
+                return None
+            wanted = {
+                name: i for i, name in enumerate(file.descriptions) if name in (*bands, *ANGLES, "flags")
+            }
+            values = read_bands(file, list(wanted.values()), within(shared, place))
+        layers = dict(zip(wanted, values, strict=True))
         flags = layers.pop("flags").astype(np.uint16)
         angles = {name: layers.pop(name) for name in ANGLES if name in layers}
         return Image(self.date, self.product, grid.crop(shared), layers, angles, flags)
 
 
-def _decoded(stored: Any, nodata: float, scale: float, offset: float) -> Floats:
-    values: Floats = (stored * np.float64(scale) + offset).astype(np.float32)
-    values[stored == nodata] = np.nan
-    return values
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    try:
+        with open_pixels(path) as file:
+            yield file
+    except rasterio.errors.RasterioError as error:
+        raise StateError(
+            f"{path} is missing or damaged: stop the daemon, and run `tilewatch verify --repair`"
+        ) from error
+
+
+def _place(file: Any) -> Window:
+    tags = file.tags()
+    top, left = int(tags["row"]), int(tags["column"])
+    return slice(top, top + file.height), slice(left, left + file.width)
+
+
+def place_of(path: Path) -> Window:
+    """Where a piece lies on the grid that it was made for."""
+    with _opened(path) as file:
+        return _place(file)
 
 
 def write_piece(path: Path, image: Image, place: Window) -> None:
@@ -103,8 +113,54 @@ def write_piece(path: Path, image: Image, place: Window) -> None:
     encodings |= dict.fromkeys(image.angles, _ANGLE) | {"flags": Encoding("int16", 1, 0)}
     physical = {**image.bands, **image.angles, "flags": image.flags}
     stored = np.stack([_encoded(physical[name], encoding) for name, encoding in encodings.items()])
-    dtype = "float32" if _AS_IS in encodings.values() else _narrowest(stored)
-    grid = image.grid
+    tags = {"product": image.product, "date": image.date}
+    _write(path, stored, encodings, image.grid, place, tags, _AS_IS in encodings.values())
+
+
+def recut_piece(
+    source: Path, made_for: Grid, target: Path, frame: Frame, bands: Collection[str]
+) -> list[str]:
+    """Copy what a piece has of these bands and of another frame on the same lattice, with no value changed.
+
+    Gives the layers of the copy. If the piece has nothing there, no file is written and there are none.
+    """
+    with _opened(source) as file:
+        place = frame.grid.place_of(made_for.crop(_place(file)))
+        kept = {name: i for i, name in enumerate(file.descriptions) if name in (*bands, *ANGLES, "flags")}
+        shared = place and overlap(place, frame.grid.whole)
+        if not (place and shared and kept.keys() & bands and frame.inside[shared].any()):
+            return []
+        shared = bounding_window(frame.inside[shared], shared)
+        spans = tuple((axis.start, axis.stop) for axis in within(shared, place))
+        stored = file.read([i + 1 for i in kept.values()], window=spans, out_dtype="float32")
+        stored[(stored == file.nodata) | ~frame.inside[shared]] = np.nan
+        encodings = {name: Encoding("", file.scales[i], file.offsets[i]) for name, i in kept.items()}
+        tags, floats = {name: file.tags()[name] for name in ("product", "date")}, file.dtypes[0] == "float32"
+    empty = np.isnan(stored[[name in bands for name in kept]]).all(axis=0)
+    stored[-1] = np.nan_to_num(stored[-1]).astype(np.uint16) | empty * np.uint16(Flag.FILL)
+    _write(target, stored, encodings, frame.grid.crop(shared), shared, tags, floats)
+    return list(kept)[:-1]
+
+
+def bounding_window(mask: Mask, window: Window) -> Window:
+    """The smallest part of a window that holds all of a mask over it, which must not be empty."""
+    rows, columns = (
+        slice(span.start + int(used[0]), span.start + int(used[-1]) + 1)
+        for span, used in zip(window, (np.flatnonzero(mask.any(axis)) for axis in (1, 0)), strict=True)
+    )
+    return rows, columns
+
+
+def _write(
+    path: Path,
+    stored: Floats,
+    encodings: Mapping[str, Encoding],
+    grid: Grid,
+    place: Window,
+    tags: Mapping[str, object],
+    floats: bool,
+) -> None:
+    dtype = "float32" if floats else _narrowest(stored)
     with creating(
         path,
         driver="GTiff",
@@ -124,7 +180,7 @@ def write_piece(path: Path, image: Image, place: Window) -> None:
         file.descriptions = tuple(encodings)
         file.scales = [each.scale for each in encodings.values()]
         file.offsets = [each.offset for each in encodings.values()]
-        file.update_tags(product=image.product, date=image.date, row=place[0].start, column=place[1].start)
+        file.update_tags(**tags, row=place[0].start, column=place[1].start)
         file.write(np.nan_to_num(stored, nan=_NODATA[dtype]).astype(dtype))
 
 

@@ -97,10 +97,21 @@ def open_pixels(path: Path) -> Any:
 
 
 def read_raster(path: Path, names: Sequence[str], window: Window | None = None) -> Floats:
-    """The named bands, on axis 0."""
+    """The named bands' physical values, on axis 0, and NaN where there are none."""
     with open_pixels(path) as file:
-        spans = window and tuple((axis.start, axis.stop) for axis in window)
-        return np.asarray(file.read([file.descriptions.index(name) + 1 for name in names], window=spans))
+        return read_bands(file, [file.descriptions.index(name) for name in names], window)
+
+
+def read_bands(file: Any, bands: Sequence[int], window: Window | None = None) -> Floats:
+    """As `read_raster`, from an open file. Bands count from 0."""
+    spans = window and tuple((axis.start, axis.stop) for axis in window)
+    stored = file.read([band + 1 for band in bands], window=spans)
+    scales, offsets = (np.array(each)[list(bands), None, None] for each in (file.scales, file.offsets))
+    as_stored = (scales == 1).all() and not offsets.any()
+    values: Floats = (stored if as_stored else stored * scales + offsets).astype(np.float32, copy=False)
+    if file.nodata is not None and not np.isnan(file.nodata):
+        values[stored == file.nodata] = np.nan
+    return values
 
 
 def band_names(path: Path) -> list[str]:

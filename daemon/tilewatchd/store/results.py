@@ -1,7 +1,7 @@
 """The ledger's record of what the stages have made for one tile."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -44,6 +44,7 @@ class Result:
     listing: str
     error: str | None
     text: str | None
+    version: int
 
     @cached_property
     def files(self) -> dict[str, str]:
@@ -71,20 +72,31 @@ class Results:
             stage, "key >= ?", str(years.stop)
         )
 
-    def usable(self, stage: str, year: int | None = None) -> dict[str, Result]:
-        """If a task has failed, its last result counts only while its files are there."""
-        every = self.of(stage, year).items()
-        return {key: each for key, each in every if each.digest and (not each.error or self.is_whole(each))}
+    def usable(self, stage: str, year: int | None = None, version: int | None = None) -> dict[str, Result]:
+        """If a task has failed, its last result counts only while its files are there.
 
-    def any_usable(self, stage: str) -> bool:
-        sound = (
-            "SELECT 1 FROM results WHERE tile = ? AND stage = ? AND digest NOT NULL AND error ISNULL LIMIT 1"
+        With a `version`, what another version of the stage made does not count, since its layout may differ.
+        """
+        return {
+            key: each
+            for key, each in self.of(stage, year).items()
+            if each.digest and version in (None, each.version) and (not each.error or self.is_whole(each))
+        }
+
+    def any_usable(self, stage: str, version: int | None = None) -> bool:
+        sound = "digest NOT NULL AND error ISNULL AND version = coalesce(?, version)"
+        own = f"SELECT 1 FROM results WHERE tile = ? AND stage = ? AND {sound} LIMIT 1"
+        return bool(
+            self.state.ledger.rows(own, self.tile, stage, version) or self.usable(stage, None, version)
         )
-        return bool(self.state.ledger.rows(sound, self.tile, stage) or self.usable(stage))
+
+    def stages(self) -> set[str]:
+        rows = self.state.ledger.tuples("SELECT DISTINCT stage FROM results WHERE tile = ?", self.tile)
+        return {name for (name,) in rows}
 
     def _select(self, stage: str, condition: str, *values: str) -> dict[str, Result]:
         rows = self.state.ledger.tuples(
-            "SELECT key, fingerprint, digest, files, error, value FROM results"
+            "SELECT key, fingerprint, digest, files, error, value, version FROM results"
             f" WHERE tile = ? AND stage = ? AND {condition} ORDER BY key",
             *(self.tile, stage, *values),
         )
@@ -110,7 +122,14 @@ class Results:
         return all(self.state.result_path(self.tile, name).exists() for name in result.files)
 
     def save(
-        self, stage: str, key: str, fingerprint: str, outcome: Outcome, folder: Path, old: Result | None
+        self,
+        stage: str,
+        key: str,
+        version: int,
+        fingerprint: str,
+        outcome: Outcome,
+        folder: Path,
+        old: Result | None,
     ) -> None:
         """Move a job's files from `folder` into place. One that has not changed is left as it is."""
         before = old.files if old else {}
@@ -129,8 +148,6 @@ class Results:
         with self.state.ledger.transaction():
             for name in changed:
                 install(folder / name, self.state.result_path(self.tile, name))
-            for name in gone:
-                remove(self.state.result_path(self.tile, name))
             files = json.dumps(outcome.files)
             self._put(
                 stage,
@@ -141,7 +158,12 @@ class Results:
                 error=None,
                 bytes=size,
                 value=outcome.text,
+                version=version,
             )
+            # A work file that is named by its content goes with each new image, so no search is made for it.
+            self._remove_unclaimed({name for name in gone if name.startswith("products/")})
+            for name in (name for name in gone if name.startswith("work/")):
+                remove(self.state.result_path(self.tile, name))
 
     def fail(self, stage: str, key: str, reason: str) -> None:
         """The last good result stays in use until the task succeeds."""
@@ -157,11 +179,31 @@ class Results:
             "UPDATE results SET fingerprint = '', digest = NULL WHERE tile = ?", self.tile
         )
 
-    def drop(self, stage: str, key: str, old: Result) -> None:
+    def invalidate(self, stage: str, keys: Iterable[str]) -> None:
+        """They match no task from now on, as other results may take over their files."""
         with self.state.ledger.transaction():
-            for name in old.files:
+            for key in keys:
+                own = f"{_KEY} AND fingerprint != ''"
+                self.state.ledger.change(
+                    f"UPDATE results SET fingerprint = '' WHERE {own}", self.tile, stage, key
+                )
+
+    def drop(self, stage: str, results: Mapping[str, Result]) -> None:
+        with self.state.ledger.transaction():
+            for key in results:
+                self.state.ledger.change(f"DELETE FROM results WHERE {_KEY}", self.tile, stage, key)
+            self._remove_unclaimed({name for each in results.values() for name in each.files})
+
+    def _remove_unclaimed(self, names: Set[str]) -> None:
+        """After an upgrade a file may belong to another stage or key than the one that made it first."""
+        if names:
+            rows = self.state.ledger.tuples(
+                "SELECT file.key FROM results, json_each(files) AS file WHERE tile = ? AND files != '{}'"
+                " AND file.key IN (SELECT value FROM json_each(?))",
+                *(self.tile, json.dumps(sorted(names))),
+            )
+            for name in names - {name for (name,) in rows}:
                 remove(self.state.result_path(self.tile, name))
-            self.state.ledger.change(f"DELETE FROM results WHERE {_KEY}", self.tile, stage, key)
 
     def _put(self, stage: str, key: str, **values: object) -> None:
         self.state.ledger.put("results", {"tile": self.tile, "stage": stage, "key": key}, **values)

@@ -56,11 +56,81 @@ _INDICES = (
     "outbox_waiting ON outbox (notifier) WHERE delivered_at IS NULL",
 )
 
+_TO_FORMAT_2 = (
+    # A piece now says how, and from which revision, it was decoded, so that it can outlive a change of
+    # either. `lost` says that its file was not there at the last start.
+    "ALTER TABLE pieces RENAME TO former_pieces",
+    """CREATE TABLE pieces (
+        tile TEXT, product TEXT, granule TEXT, recipe TEXT, date TEXT, revision TEXT NOT NULL,
+        digest TEXT NOT NULL, layers TEXT NOT NULL, bytes INTEGER NOT NULL, lost INTEGER NOT NULL DEFAULT 0,
+        PRIMARY KEY (tile, product, granule, recipe, date)) WITHOUT ROWID""",
+    # The files of `records.py` that have yet to be written again: a year's index, or the tile's alerts.
+    "CREATE TABLE unindexed (tile TEXT, year TEXT, PRIMARY KEY (tile, year)) WITHOUT ROWID",
+    *(
+        f"""CREATE TRIGGER piece_{event.lower()} AFTER {event} ON pieces BEGIN
+            INSERT INTO unindexed VALUES ({row}.tile, substr({row}.date, 1, 4)) ON CONFLICT DO NOTHING; END"""
+        for event, row in (("INSERT", "new"), ("UPDATE", "new"), ("DELETE", "old"))
+    ),
+    """INSERT INTO pieces SELECT
+        tile, product, granule, coalesce(recipe, ''), old.date, coalesce(stored, ''), digest, layers, bytes, 0
+        FROM former_pieces AS old JOIN granules USING (tile, product) WHERE id = granule""",
+    "DROP TABLE former_pieces",
+    "CREATE INDEX pieces_by_file ON pieces (tile, date, digest)",
+    "CREATE INDEX pieces_by_recipe ON pieces (tile, product, recipe)",
+    """CREATE TABLE recipes (
+        tile TEXT, product TEXT, digest TEXT, content TEXT NOT NULL, PRIMARY KEY (tile, product, digest))""",
+    # `missing` is a `Missing`. `stray` says why it is taken to be of another place. `images` counts its
+    # dates.
+    "ALTER TABLE granules ADD missing INTEGER NOT NULL DEFAULT 0",
+    "ALTER TABLE granules ADD withdrawn INTEGER NOT NULL DEFAULT 0",
+    "ALTER TABLE granules ADD stray TEXT",
+    "ALTER TABLE granules ADD images INTEGER",
+    """UPDATE granules SET images = (SELECT nullif(count(*), 0) FROM pieces
+        WHERE (pieces.tile, pieces.product, granule) = (granules.tile, granules.product, id))""",
+    "CREATE INDEX granules_missing ON granules (tile, product) WHERE missing",
+    "CREATE INDEX granules_stray ON granules (tile) WHERE stray NOT NULL",
+    """CREATE TRIGGER granule_withdrawn AFTER UPDATE OF withdrawn ON granules
+        WHEN old.withdrawn != new.withdrawn BEGIN
+        INSERT INTO unindexed SELECT tile, substr(date, 1, 4) FROM pieces
+        WHERE (tile, product, granule) = (new.tile, new.product, new.id) ON CONFLICT DO NOTHING; END""",
+    # `TileRecord` explains these.
+    *(f"ALTER TABLE tiles ADD {name} TEXT" for name in ("basis", "made_with", "cause", "progress", "strays")),
+    "ALTER TABLE tiles ADD failure TEXT",
+    "ALTER TABLE tiles ADD failures INTEGER NOT NULL DEFAULT 0",
+    """UPDATE tiles SET made_with = '{"stages": "0.1.0"}', basis = (
+        SELECT json_object('recipes', json_group_object(product, recipe)) FROM (
+            SELECT product, recipe, max(n) FROM (
+                SELECT product, recipe, count(*) AS n FROM pieces WHERE tile = name GROUP BY 1, 2
+            ) GROUP BY 1))
+        WHERE EXISTS (SELECT 1 FROM results WHERE tile = name)""",
+    # What waits for the operator's word: a change of settings, or a large withdrawal.
+    """CREATE TABLE holds (
+        tile TEXT, kind TEXT, token TEXT NOT NULL, reason TEXT NOT NULL, PRIMARY KEY (tile, kind))""",
+    # A tile whose folders have yet to follow a `rename`, or with no `target`, a `remove`.
+    "CREATE TABLE moves (tile TEXT PRIMARY KEY, target TEXT)",
+    # For each kind of finding, the newest image that it takes in, and why it may differ next time.
+    """CREATE TABLE reconciled (
+        tile TEXT, kind TEXT, newest TEXT, cause TEXT, PRIMARY KEY (tile, kind)) WITHOUT ROWID""",
+    """INSERT INTO reconciled SELECT name, value, reconciled, NULL
+        FROM tiles, json_each('["break", "trend", "shift", "drift"]') WHERE reconciled NOT NULL""",
+    "UPDATE tiles SET reconciled = NULL",
+    "INSERT INTO unindexed SELECT name, 'alerts' FROM tiles",
+    "ALTER TABLE results ADD version INTEGER NOT NULL DEFAULT 1",
+    # A row is one piece of news, and `message` is the id under which it was sent, alone or with others.
+    *(f"ALTER TABLE outbox ADD {name} TEXT" for name in ("tile", "cause", "message")),
+    *(f"ALTER TABLE outbox ADD {name} INTEGER NOT NULL DEFAULT 0" for name in ("held", "refused")),
+    "ALTER TABLE outbox ADD queued_at REAL",
+    "UPDATE outbox SET message = id, queued_at = strftime('%s', json_extract(payload, '$.timestamp'))",
+    "CREATE INDEX outbox_delivered ON outbox (notifier, delivered_at)",
+    "CREATE INDEX outbox_by_finding ON outbox (finding)",
+)
+
 MIGRATIONS = {
     "001_tables": [
         *(f"CREATE TABLE {each}" for each in _TABLES),
         *(f"CREATE INDEX {each}" for each in _INDICES),
     ],
+    "002_nothing_lost": _TO_FORMAT_2,
 }
 # tests/states/ keeps a state of each format, which must open for ever.
 FORMAT = len(MIGRATIONS)

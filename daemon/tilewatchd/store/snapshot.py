@@ -2,18 +2,23 @@
 
 import datetime as dt
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import groupby
 
 from tilewatchd.config.tiles import Tile
 from tilewatchd.store.digests import digest
-from tilewatchd.store.frame import Frame
-from tilewatchd.store.granules import Granules
+from tilewatchd.store.granules import FEW
 from tilewatchd.store.observations import Observation
+from tilewatchd.store.pieces import Pieces
 from tilewatchd.store.state import State
-from tilewatchd.store.tiles import recipes
+from tilewatchd.store.tiles import Basis
+
+# A product is dated by its first day in UTC, and this machine's clock may be a little behind.
+_AHEAD = dt.timedelta(2)
+# Landsat's early record has gaps of several years that are real, so only a longer one makes a date suspect.
+_LONE = dt.timedelta(3650)
 
 
 @dataclass(frozen=True)
@@ -23,6 +28,7 @@ class Snapshot:
     state: State
     tile: str
     pieces: Mapping[int, Mapping[str, str]]
+    strays: Mapping[str, str]  # the reason for each date that is left out
 
     @cached_property
     def years(self) -> range:
@@ -55,10 +61,35 @@ def _layers(names: str) -> frozenset[str]:
     return frozenset(names.split())
 
 
-def snapshot(state: State, tile: Tile, frame: Frame) -> Snapshot:
+def snapshot(state: State, tile: Tile, basis: Basis) -> Snapshot:
+    lines = {
+        product: Pieces(state, tile.name).lines(product, recipe, basis.start, basis.end)
+        for product, recipe in basis.recipes.items()
+        if product in tile.products
+    }
+    strays = _stray_dates(sorted({line[:10] for own in lines.values() for line in own}), basis)
     pieces: dict[int, dict[str, str]] = defaultdict(dict)
-    for product, recipe in recipes(tile, frame).items():
-        lines = Granules(state, tile.name).pieces(product, recipe, tile.settings.start, tile.settings.end)
-        for year, own in groupby(lines, lambda line: line[:4]):
+    for product, every in lines.items():
+        for year, own in groupby((line for line in every if line[:10] not in strays), lambda line: line[:4]):
             pieces[int(year)][product] = "\n".join(own)
-    return Snapshot(state, tile.name, dict(pieces))
+    return Snapshot(state, tile.name, dict(pieces), strays)
+
+
+def _stray_dates(dates: Sequence[str], basis: Basis) -> dict[str, str]:
+    """Those that have not come yet, and a few that would more than double the length of the record.
+
+    A slip in a file's name would otherwise have every period in between filled.
+    """
+    today = str(dt.datetime.now(dt.UTC).date() + _AHEAD)
+    strays = {
+        day: f"it is dated {day}, which is in the future: correct its name" for day in dates if day > today
+    }
+    days = [dt.date.fromisoformat(day) for day in dates if day not in strays]
+    for key, ordered in (("start", days), ("end", days[::-1])):
+        for count in range(1, min(FEW, len(days) // 3) + 1) if getattr(basis, key) is None else ():
+            gap, rest = abs(ordered[count] - ordered[count - 1]), abs(ordered[-1] - ordered[count])
+            if gap > max(_LONE, rest):
+                remedy = f"correct its name, or if it is right, set the tile's {key} to include it"
+                far = f"{gap.days // 365} years from the other images"
+                strays |= {str(day): f"it is dated {day}, {far}: {remedy}" for day in ordered[:count]}
+    return strays

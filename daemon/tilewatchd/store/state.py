@@ -10,10 +10,12 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from tilewatchd.errors import StateError
+from tilewatchd.errors import LedgerLost, StateError
 from tilewatchd.store.ledger import Ledger
 
 LEDGER = "ledger.sqlite"
+# The folders that hold a folder for each tile.
+SHELVES = ("observations", "products", "work", "records")
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,9 @@ class State:
 
     def piece_path(self, tile: str, date: dt.date | str, digest: str) -> Path:
         return Path(f"{self.folder}/observations/{tile}/{str(date)[:4]}/{date}_{digest}.tif")
+
+    def tile_folder(self, shelf: str, tile: str) -> Path:
+        return self.folder / shelf / tile
 
     def result_path(self, tile: str, name: str) -> Path:
         """`name` is a path as a job wrote it: under `products/` for users, or `work/` for later jobs."""
@@ -38,15 +43,24 @@ class State:
         finally:
             shutil.rmtree(folder, ignore_errors=True)
 
+    def write_text(self, path: Path, text: str) -> None:
+        """At one stroke. A file that has this text already is left as it is."""
+        with suppress(OSError, UnicodeDecodeError):
+            if path.read_text() == text:
+                return
+        with self.scratch() as folder:
+            (folder / path.name).write_text(text)
+            sync(folder / path.name)
+            install(folder / path.name, path)
+
 
 @contextmanager
-def open_state(folder: Path) -> Iterator[State]:
-    """For the one process that may write."""
+def locked(folder: Path) -> Iterator[None]:
+    """For the one process that may write. What an earlier one left in `scratch` is cleared away."""
     with ExitStack() as stack:
         try:
             folder.mkdir(parents=True, exist_ok=True)
             fcntl.flock(stack.enter_context((folder / "lock").open("a")), fcntl.LOCK_EX | fcntl.LOCK_NB)
-            ledger = stack.enter_context(closing(Ledger.for_writing(folder / LEDGER)))
             shutil.rmtree(folder / "scratch", ignore_errors=True)
             (folder / "scratch").mkdir(exist_ok=True)
         except BlockingIOError as error:
@@ -55,13 +69,35 @@ def open_state(folder: Path) -> Iterator[State]:
             ) from error
         except OSError as error:
             raise StateError(f"cannot write to {folder} ({error.strerror}): change state_dir") from error
-        yield State(folder, ledger)
+        yield
+
+
+@contextmanager
+def open_state(folder: Path) -> Iterator[State]:
+    with locked(folder):
+        _require_ledger(folder)
+        with closing(Ledger.for_writing(folder / LEDGER)) as ledger:
+            yield State(folder, ledger)
 
 
 @contextmanager
 def read_state(folder: Path) -> Iterator[State]:
+    _require_ledger(folder)
     with closing(Ledger.for_reading(folder / LEDGER)) as ledger:
         yield State(folder, ledger)
+
+
+def require_state(folder: Path) -> None:
+    """For commands that would otherwise start a new one."""
+    _require_ledger(folder)
+    if not (folder / LEDGER).exists():
+        raise StateError(f"{folder} holds no state: check state_dir, or start `tilewatch run`")
+
+
+def _require_ledger(folder: Path) -> None:
+    """Without its ledger, a state that has observations must not be taken for a new one."""
+    if any(folder.glob("observations/*/*/*.tif")) and not Ledger.has_tables(folder / LEDGER):
+        raise LedgerLost(f"{folder / LEDGER} is missing or empty, though the folder holds observations")
 
 
 def own_folder(scratch: Path) -> Path:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from tilewatchd.errors import StateError
+from tilewatchd.errors import LedgerLost
 from tilewatchd.store.digests import file_digest
 from tilewatchd.store.results import Outcome
 from tilewatchd.store.state import State, remove
@@ -31,7 +31,7 @@ class Claim:
 
 def claims(state: State) -> list[Claim]:
     with state.ledger.transaction():
-        pieces = state.ledger.rows("SELECT DISTINCT tile, date, digest FROM pieces")
+        pieces = state.ledger.rows("SELECT DISTINCT tile, date, digest FROM pieces WHERE product != ''")
         results = state.ledger.rows("SELECT tile, stage, key, files FROM results WHERE digest NOT NULL")
     return [Claim(state.piece_path(**row), row["digest"]) for row in pieces] + [
         Claim(state.result_path(row["tile"], name), digest, (row["tile"], row["stage"], row["key"]))
@@ -40,14 +40,18 @@ def claims(state: State) -> list[Claim]:
     ]
 
 
-def verify(state: State) -> tuple[int, dict[Claim, str]]:
-    """The number of files checked, and each fault. It works beside a running daemon."""
+def check_ledger(state: State) -> None:
     try:
         report = [row["integrity_check"] for row in state.ledger.rows("PRAGMA integrity_check")]
     except sqlite3.DatabaseError as error:
         report = [str(error)]
     if report != ["ok"]:
-        raise StateError(f"the ledger in {state.folder} is damaged ({report[0]}): restore it from a backup")
+        raise LedgerLost(f"the ledger in {state.folder} is damaged ({report[0]})")
+
+
+def verify(state: State) -> tuple[int, dict[Claim, str]]:
+    """The number of files checked, and each fault. It works beside a running daemon."""
+    check_ledger(state)
     every = claims(state)
     faults = {claim: fault for claim in every if (fault := claim.fault())}
     if faults:  # a file that the daemon has replaced meanwhile is no fault

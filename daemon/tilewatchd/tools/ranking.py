@@ -13,13 +13,14 @@ from tilewatch.screening.verdicts import Verdict
 from tilewatchd.config.csv_files import read_table
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import ConfigError, StateError
-from tilewatchd.planner import Planner
+from tilewatchd.planner import Planner, Request
 from tilewatchd.stages.history import EVERY, layers_of
 from tilewatchd.stages.pipeline import SCREENING
 from tilewatchd.stages.view import View
 from tilewatchd.store.results import Results, merged
 from tilewatchd.store.state import State, open_state
 from tilewatchd.tools.stored import stored_view
+from tilewatchd.turns import Jobs, Turns
 
 _LABELS = {
     **dict.fromkeys(("clean", "clear", "good", "accepted", "accept"), True),
@@ -78,9 +79,8 @@ def _passed(stored: View, band: str) -> dict[str, bool]:
         open_state(Path(name)) as state,
         ThreadPoolExecutor(1) as jobs,
     ):
-        view = View(state, tile, stored.frame, stored.snapshot)
-        for stage in SCREENING:
-            Planner(state, jobs, 1).bring_up(stage, view)
+        planner = Planner(state, Jobs(jobs, Turns(1)), 1, SCREENING)
+        view = planner.refresh(Request(tile, stored.frame, stored.snapshot, SCREENING)).view
         if failures := Results(state, tile.name).failures():
             raise StateError(failures[0]["error"])
         given = {key: each["verdict"] for key, each in merged(view.results("screening")).items()}

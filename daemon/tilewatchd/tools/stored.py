@@ -9,13 +9,14 @@ from tilewatchd.stages.view import Blocked, View
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.snapshot import snapshot
 from tilewatchd.store.state import State
-from tilewatchd.store.tiles import stored_frame
+from tilewatchd.store.tiles import TileRecord, stored_frame
 
 
 def stored_view(state: State, tile: Tile) -> View:
     """Its results are read as they are asked for: hold a transaction if they must be of one moment."""
     with state.ledger.transaction():
-        if (frame := stored_frame(state, tile)) and (observed := snapshot(state, tile, frame)).years:
+        frame, basis = stored_frame(state, tile), TileRecord(state, tile.name).basis
+        if frame and basis and (observed := snapshot(state, tile, basis)).years:
             return View(state, tile, frame, observed)
     raise StateError(f"{tile.name} has no image yet: start `tilewatch run`, or see `tilewatch status`")
 

@@ -104,7 +104,7 @@ def deliveries(state: State, key: str) -> list[Report]:
         history.append(
             {
                 "notifier": row["notifier"],
-                "type": payload["type"],
+                "type": "alert.summary" if row["message"] not in (None, row["id"]) else payload["type"],
                 "queued": payload["timestamp"],
                 "delivered": delivered,
                 "failed_attempts": row["attempts"],
