@@ -62,7 +62,7 @@ def alerts(folder):
         day = dt.date(2010, 1, 1) + dt.timedelta(number)
         write_tiff(project.folder / f"u/{day}.tif", image(12 * number + day.month - 1, ()), compress="zstd")
     project.command("run", "--once")
-    with (project.folder / "log").open("w") as log, project.start("run", stderr=log) as daemon:
+    with (project.folder / "log").open("w") as log, project.start("run", "-v", stderr=log) as daemon:
         try:
             _, *alone = alert_seconds(
                 project, receiver, felled[: RUNS + 1], felled

@@ -194,21 +194,32 @@ class Service:
         for tile in self._config.tiles_of(source):
             barred = Change(self._state, tile).bars_polls(self._config)
             (self._barred.add if barred else self._barred.discard)(tile.name)
-        # Every tile is polled before any download, so that one download serves them all.
-        for feed in (each for each in self._feeds[source] if each.tile.name not in self._barred):
+        # Tiles are polled before any download, so that one download serves them all. But those that can have
+        # news come first, and it does not wait for the long listing of a backfill.
+        feeds = [each for each in self._feeds[source] if each.tile.name not in self._barred]
+        watching = [each for each in feeds if TileRecord(self._state, each.tile.name).newest_told]
+        if watching and len(watching) < len(feeds):
+            self._poll_feeds(source, watching)
+            self._chores.wake(self._take_news, source, False)
+            feeds = [each for each in feeds if each not in watching]
+        self._poll_feeds(source, feeds)
+        self._chores.wake(self._take_news, source, True)
+
+    def _poll_feeds(self, source: str, feeds: list[Feed]) -> None:
+        for feed in feeds:
             with self.vitals.working(f"poll of {source}"):
                 news = feed.poll()
             if news:
                 self._behind.add(feed.tile.name)
             note_poll(self._state.ledger, feed.tile.name, feed.product.name, news)
-        self._chores.wake(self._take_news, source)
 
-    def _take_news(self, source: str) -> None:
+    def _take_news(self, source: str, then_the_rest: bool) -> None:
         try:
             with self.vitals.working(f"news from {source}"):
                 self._intakes[source].take_news(self._open_tiles(source))
         finally:
-            self._chores.wake(self._take_in, source)
+            if then_the_rest:
+                self._chores.wake(self._take_in, source)
 
     def _news_read(self, tile: Tile) -> None:
         self.vitals.moved(f"news from {tile.settings.source}")

@@ -48,7 +48,7 @@ class Turns:
 
     @contextmanager
     def hurry(self) -> Iterator[None]:
-        """Meanwhile routine work keeps to half of the slots.
+        """Meanwhile routine work keeps to a quarter of the slots.
 
         Urgent work is a chain of short steps. Without this, routine work would take the slot after each.
         """
@@ -73,7 +73,7 @@ class Turns:
                 routine, busy = not first.urgent(), self._running.total()
                 if busy >= self._slots + self._spare * (not routine):
                     return
-                if routine and self._hurried and self._routine >= self._slots // 2:
+                if routine and self._hurried and self._routine >= self._slots // 4:
                     return
                 self._waiting.remove(first)
                 self._running[first.owner] += 1

@@ -88,7 +88,7 @@ class Intake:
     def take_news(self, tiles: Sequence[Tile]) -> None:
         self._outages, now, wants = 0, time.time(), []
         for tile in tiles:
-            news = {each.entry.id for each in self._news(tile, unread(self._state, tile), now)}
+            news = {each.entry.id for each in self._news(tile, now)}
             # If the other lane is long at work on this tile, it takes these too.
             if news and self._may_go_on() and self._locks[tile.name].acquire(timeout=2):
                 try:
@@ -115,11 +115,12 @@ class Intake:
         write_records(self._state, tile.name)
         return basis
 
-    def _news(self, tile: Tile, waiting: Iterable[Record], now: float) -> list[Record]:
+    def _news(self, tile: Tile, now: float) -> list[Record]:
         """A granule with no date in its name is a stack, which may have grown."""
-        newest = TileRecord(self._state, tile.name).newest_told
-        due = (each for each in waiting if each.retry_at <= now and not each.error)
-        news = [each for each in due if (each.entry.date or dt.date.max) > newest] if newest else []
+        if (newest := TileRecord(self._state, tile.name).newest_told) is None:
+            return []
+        due = (each for each in unread(self._state, tile) if each.retry_at <= now and not each.error)
+        news = [each for each in due if (each.entry.date or dt.date.max) > newest]
         return news if len(news) <= _MOST_NEWS else []
 
     def _wants(self, tile: Tile, frame: Frame | None, now: float) -> list[Want]:
@@ -128,7 +129,7 @@ class Intake:
             return []
         due = [each for each in unread(self._state, tile) if each.retry_at <= now]
         due.sort(key=lambda each: (each.error is None, each.entry.date or dt.date.max), reverse=True)
-        news = self._news(tile, due, now)
+        news = self._news(tile, now)
         return [Want(tile, frame, each, each in news) for each in due]
 
     def _backlog(self, tiles: Sequence[Tile], now: float) -> list[list[Want]]:
@@ -171,7 +172,7 @@ class Intake:
         self._in_hand.pop(key, None)
         for want in wants:
             self._listener.changed(want.tile)
-            if want.news and not self._news(want.tile, unread(self._state, want.tile), time.time()):
+            if want.news and not self._news(want.tile, time.time()):
                 self._listener.news_read(want.tile)
 
     def _fetch(self, wants: list[Want]) -> None:
