@@ -3,7 +3,9 @@
 import datetime as dt
 import json
 import re
+import threading
 from collections import Counter
+from functools import cache
 
 import numpy as np
 import pytest
@@ -32,11 +34,13 @@ def replay(project, web, shared, tmp_path):
         crs = f"EPSG:{32601 + int((lon + 180) // 6)}"
         (x,), (y,) = transform("EPSG:4326", crs, [lon], [lat])
 
+        @cache
         def file(name):
             value = next((value for part, value in stored.items() if part in name), stored[""])
             options = {"driver": "JP2OpenJPEG", "reversible": True, "quality": 100} if ".jp2" in name else {}
             pixels = np.full((32, 32), value, "uint16")
-            return write_tiff(tmp_path / name, pixels, x - 960, y + 960, 60, crs, **options).read_bytes()
+            path = tmp_path / f"{threading.get_ident()}-{name}"  # two downloads may ask at once
+            return write_tiff(path, pixels, x - 960, y + 960, 60, crs, **options).read_bytes()
 
         service = Replay(web, load(landing), [item], file)
         tile = f"""

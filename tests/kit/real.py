@@ -31,7 +31,9 @@ BUILT_IN = {"buffalo-evi": ("appeears-buffalo", "MOD13A2"), "buffalo-lst": ("app
 def config(data, name):
     """Text that ends in the tile's table, so that settings can follow."""
     folder, files, table = SETS.get(name) or (BUILT_IN[name][0], None, None)
-    own = f'[products.own]\nfiles = "{files}"\n{table}'.replace("{folder}", str(data / folder)) if table else ""
+    own = (
+        f'[products.own]\nfiles = "{files}"\n{table}'.replace("{folder}", str(data / folder)) if table else ""
+    )
     tile = f'[tiles.t]\nsource = "s"\nproducts = ["{"own" if table else BUILT_IN[name][1]}"]\n'
     variables = 'variables = ["evi"]\n' * (name == "buffalo-evi")
     return f'[sources.s]\nkind = "folder"\npath = "{data / folder}"\n{own}{tile}{variables}'
