@@ -58,7 +58,7 @@ def trendless():
 def ours(cube, days, history):
     monitor, found = Monitor.start(cube[0].size, 0.1), np.full(cube[0].size, np.inf)
     for image, day in zip(cube, days, strict=True):
-        breaks = monitor.look(image, day)
+        breaks = monitor.update(image, day)
         found[breaks["pixel"]] = np.minimum(found[breaks["pixel"]], day)
     return found.reshape(cube.shape[1:])
 

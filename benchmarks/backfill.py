@@ -16,7 +16,7 @@ from kit.project import Project
 from kit.simulated import FIRST, near_nadir, tile
 from kit.timing import by_stage, daemon, workspace
 from tilewatch.granules.grid import LONLAT, reproject
-from tilewatchd.demo.granule import granule_name, grid_of, write_granule
+from tilewatchd.demo.archive import granule_name, grid_of, write_granule
 from tilewatchd.demo.landscape import Landscape
 from tilewatchd.demo.sensor import Sensor
 
@@ -27,7 +27,7 @@ LATER_STAGES = ("pia", "rpv", "composite", "gapfill", "seasonality", "trend", "b
 
 def write(folder, day):
     """One simulated look, turned and shifted into 16 parts so that deflate finds no repeats."""
-    look = Sensor(cloudiness=0.3).look(Landscape((PART, PART), 1), day).layers
+    look = Sensor(cloudiness=0.3).observe(Landscape((PART, PART), 1), day).layers
     layers = {}
     for name, own in look.items():
         parts = [np.roll(np.rot90(own, n), n // 4 * len(own) // 6, (0, 1)) for n in range(16)]

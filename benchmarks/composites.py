@@ -25,7 +25,7 @@ def simulated():
     for period in range(45):
         days, cubes = [FIRST + dt.timedelta(8 * period + each) for each in range(8)], []
         for sensor in (Sensor(blind_days=0.5), Sensor(cloudiness=0)):
-            looks = [sensor.look(land, day).layers for day in days]
+            looks = [sensor.observe(land, day).layers for day in days]
             clear = np.array([each["state_1km_1"] for each in looks]).repeat(2, 1).repeat(2, 2) & 0x2007 == 0
             stored = ([each[f"sur_refl_b0{number}_1"] for each in looks] for number in range(1, 8))
             cubes.append(

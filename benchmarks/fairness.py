@@ -12,7 +12,7 @@ from kit.granules import write_tiff
 from kit.project import Project, eventually
 from kit.servers import Web
 from kit.timing import workspace
-from tilewatchd.alerts.matching import match
+from tilewatchd.alerts.findings import match
 
 SIDE, RUNS, BACKFILL_DAYS = 300, 5, 3000
 

@@ -9,8 +9,8 @@ from kit import series
 from kit.measuring import quiet, real_data
 from kit.simulated import cloudy_ndvi
 from tilewatch import fill_gaps
+from tilewatch.gapfill.evaluation import clearest, discs, score
 from tilewatch.gapfill.methods import METHODS
-from tilewatchd.tools.evaluation import clearest, discs, score
 
 
 def row(name, scores):
@@ -33,15 +33,21 @@ def main():
     scores = {}
     for method in METHODS:
         score(*madrid[:2], madrid[2][:1], method)
-        scores[method] = [score(*each, method) for each in sets]
+        scores[method] = [score(*each, method, clock=time.perf_counter) for each in sets]
         row(f"`{method}`", scores[method])
     row(
         "`auto`, as the newest period",
-        [score(cube, dates, [t for t in trials if t[0] > 2], "auto", True) for cube, dates, trials in sets],
+        [
+            score(cube, dates, [t for t in trials if t[0] > 2], "auto", True, time.perf_counter)
+            for cube, dates, trials in sets
+        ],
     )
     row(
         "`auto`, wholly cloudy",
-        [score(cube, dates, [(i, gap | True) for i, gap in trials], "auto") for cube, dates, trials in sets],
+        [
+            score(cube, dates, [(i, gap | True) for i, gap in trials], "auto", clock=time.perf_counter)
+            for cube, dates, trials in sets
+        ],
     )
     print(
         "auto over IMA, RMSE:",

@@ -11,8 +11,8 @@ from kit.grown import BOX, TODAY, archive, copy_of, grown, holding
 from kit.timing import by_stage, daemon, workspace
 from tilewatch.compositing.periods import period_start
 from tilewatchd.config.loading import load_config
+from tilewatchd.queries.series import as_rows, pixel_series
 from tilewatchd.store.state import read_state
-from tilewatchd.tools.pixels import as_rows, pixel_series
 
 AGES = {3: 1096, 9: 3334, 20: 7305}
 DAYS, IDLE_SECONDS = 24, 65

@@ -15,9 +15,9 @@ from kit.grown import archive, config, copy_of, grown, holding
 from kit.measuring import quiet
 from kit.project import Recorder
 from kit.timing import workspace
-from tilewatchd import report
 from tilewatchd.config.loading import load_config
-from tilewatchd.planner import Planner
+from tilewatchd.planning.planner import Planner
+from tilewatchd.queries.status import read_status
 from tilewatchd.store.granules import Asset, Entry, Granules
 from tilewatchd.store.state import LEDGER, open_state
 from tilewatchd.store.tiles import unread
@@ -71,7 +71,7 @@ def measure(project):
             "recording a new granule, s": median(
                 seconds(Granules(state, "t").note, "MOD09GA", [e]) for e in entries
             ),
-            "status of all tiles, s": seconds(report.status, settings, state),
+            "status of all tiles, s": seconds(read_status, settings, state),
             "ledger, MB": (project.state / LEDGER).stat().st_size / 1e6,
         }
     if len(first) > 2:

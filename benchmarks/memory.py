@@ -12,13 +12,13 @@ from kit.project import Project
 from kit.simulated import near_nadir, tile
 from kit.timing import daemon, peak_megabytes
 from tilewatch.granules.grid import SINUSOIDAL, Grid
-from tilewatchd.demo.fields import random_field
+from tilewatchd.demo.landscape import random_field
 from tilewatchd.demo.sensor import Sensor
-from tilewatchd.stages.gapfill import Neighbourhood, fill
+from tilewatchd.runtime.workers import Workers
+from tilewatchd.stages.gapfill.fills import Neighbourhood, fill
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.rasters import write_raster
 from tilewatchd.store.results import Stored
-from tilewatchd.workers import Workers
 
 SIDE, CLOUDY = 2400, 600
 

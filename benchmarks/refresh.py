@@ -17,8 +17,8 @@ from tilewatchd.config.loading import load_config
 from tilewatchd.demo.landscape import Landscape
 from tilewatchd.demo.sensor import Sensor
 from tilewatchd.demo.setup import simulated_holding
-from tilewatchd.service import open_service
-from tilewatchd.workers import Workers
+from tilewatchd.runtime.service import open_service
+from tilewatchd.runtime.workers import Workers
 
 LAND, TODAY, DAYS = Landscape((546, 546), 1), dt.date(2025, 7, 3), 8
 

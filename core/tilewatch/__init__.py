@@ -16,8 +16,7 @@ if TYPE_CHECKING:
     from tilewatch.change.trends import detect_trends
     from tilewatch.gapfill.filling import fill_gaps
     from tilewatch.granules.reading import read_granule
-    from tilewatch.screening.models import fit_variogram
-    from tilewatch.screening.variogram import empirical_variogram
+    from tilewatch.screening.variogram import empirical_variogram, fit_variogram
 
 __all__ = [
     "GranuleError",
@@ -41,7 +40,7 @@ _HOMES = {
     "detect_trends": "change.trends",
     "fill_gaps": "gapfill.filling",
     "read_granule": "granules.reading",
-    "fit_variogram": "screening.models",
+    "fit_variogram": "screening.variogram",
     "empirical_variogram": "screening.variogram",
 }
 

@@ -34,8 +34,7 @@ class Patches:
 
     @property
     def hectares(self) -> Floats:
-        width, height = self.grid.pixel_metres
-        return self.pixels * (width * height / 10_000)
+        return self.pixels * self.grid.pixel_hectares
 
     def mean(self, values: Floats) -> Floats:
         totals = np.bincount(self.labels.ravel(), values.ravel(), self.count + 1)[1:]

@@ -1,10 +1,14 @@
-"""The daemon's branches of the error tree."""
+"""The daemon's branches of the error tree, and how a failure is explained."""
 
 import traceback
 from collections.abc import Callable
 from typing import Any
 
+import structlog
+
 from tilewatch.errors import TilewatchError
+
+log = structlog.get_logger()
 
 
 class ConfigError(TilewatchError):
@@ -70,6 +74,16 @@ def explain(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return "out of memory: use a smaller tile, a coarser resolution or fewer workers"
     return f"unexpected {type(error).__name__}: {error} (please report this, with the log)"
+
+
+def log_failure(event: str, error: Exception, **context: object) -> str:
+    """Log a failure, with a traceback only if it is a fault of ours, and give its explanation."""
+    reason = explain(error)
+    if isinstance(error, TilewatchError | OSError):
+        log.warning(event, **context, reason=reason)
+    else:
+        log.error(event, **context, reason=reason, exc_info=error)
+    return reason
 
 
 def attempt(job: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[bool, Any]:

@@ -9,7 +9,7 @@ from shapely.geometry import Point, shape
 
 from kit.granules import FOLDER, NDVI_TILE, write_declining_stack
 from kit.servers import Reply
-from tilewatchd.alerts.kinds import sender
+from tilewatchd.alerts.notifiers import sender
 from tilewatchd.alerts.outbox import envelope
 from tilewatchd.config.loading import load_config
 

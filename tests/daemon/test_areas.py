@@ -12,7 +12,7 @@ from kit.catalogs import StacApi, source
 from kit.granules import FOLDER, NDVI_TILE, day, write_tiff
 from tilewatch.granules.grid import SINUSOIDAL, Grid
 from tilewatchd.config.loading import load_config
-from tilewatchd.demo.granule import write_granule
+from tilewatchd.demo.archive import write_granule
 from tilewatchd.demo.landscape import Landscape
 from tilewatchd.demo.sensor import Sensor
 
@@ -80,7 +80,7 @@ def test_scenes_on_both_sides_of_a_zones_edge_or_the_antimeridian_are_joined(pro
 def test_modis_tiles_on_both_sides_of_an_edge_or_the_antimeridian_are_joined(project, web, edge, box):
     api, size = StacApi(web), 1111950.519667 / 2400
     for red, column in ((500, edge * 240 - 24), (1500, ((edge + 180) % 360 - 180) * 240)):
-        layers = Sensor().look(Landscape((24, 24)), day(0)).layers
+        layers = Sensor().observe(Landscape((24, 24)), day(0)).layers
         layers["sur_refl_b01_1"][:], layers["state_1km_1"][:] = red, 72
         path = project.inbox / f"MOD09GA.A2021121.h{red // 100:02}v08.061.2021123000000.hdf"
         write_granule(path, layers, Grid(SINUSOIDAL, column * size, 24 * size, size, size, 24, 24))

@@ -10,7 +10,7 @@ from kit.project import Project
 from kit.simulated import near_nadir, observe, tile
 from tilewatchd.demo.landscape import Landscape
 from tilewatchd.demo.sensor import Sensor
-from tilewatchd.stages import monitoring
+from tilewatchd.stages.change import checkpoints
 
 NO_FILLS = "gapfill.enabled = false\nseasonality.enabled = false"
 
@@ -50,9 +50,9 @@ def test_an_alert_keeps_its_id_as_it_grows_and_a_new_image_replays_only_the_last
         (FOLDER, NDVI_TILE, "composite.enabled = false"),
         [],
         [],
-        monitoring.Watch.image,
+        checkpoints.Monitored.image,
     )
-    monkeypatch.setattr(monitoring.Watch, "image", lambda *own: read.append(1) or real(*own))
+    monkeypatch.setattr(checkpoints.Monitored, "image", lambda *own: read.append(1) or real(*own))
     for first, last in ((0, 62), (62, 63), (63, 64), (64, 66)):
         for number in range(first, last):
             write_tiff(project.inbox / f"{dates[number]}.tif", cube[number].astype("f4"))

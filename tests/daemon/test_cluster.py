@@ -15,11 +15,11 @@ import pytest
 from kit import jobs
 from kit.granules import FOLDER, MODIS_TILE, drop, holding
 from kit.project import Project, eventually
-from tilewatchd.cluster import Cluster
 from tilewatchd.config.loading import load_config
 from tilewatchd.errors import ConfigError, Stopping, WorkerError
-from tilewatchd.planner import execute
-from tilewatchd.service import open_service
+from tilewatchd.planning.planner import execute
+from tilewatchd.runtime.cluster import Cluster
+from tilewatchd.runtime.service import open_service
 
 
 class Dask:
@@ -112,7 +112,7 @@ def test_a_stop_ends_the_wait_for_a_scheduler(tmp_path, dask):
 def test_a_bad_address_or_a_missing_extra_is_explained(project, monkeypatch):
     result = project.configure(FOLDER, MODIS_TILE, '[compute]\nscheduler = "host:8786"').invoke("status")
     assert (result.exit_code, "tcp://" in result.output) == (2, True)
-    monkeypatch.setitem(sys.modules, "tilewatchd.cluster", None)
+    monkeypatch.setitem(sys.modules, "tilewatchd.runtime.cluster", None)
     project.configure(FOLDER, MODIS_TILE, '[compute]\nscheduler = "tcp://127.0.0.1:1"')
     with (
         pytest.raises(ConfigError, match=r"dask\[distributed\]"),

@@ -6,9 +6,9 @@ import time
 import pytest
 
 from kit.desk import DAY, patch
-from tilewatchd import report
 from tilewatchd.alerts import outbox
 from tilewatchd.errors import DeliveryError, Rejected, Unreachable
+from tilewatchd.queries.status import read_status
 
 
 @pytest.fixture
@@ -68,7 +68,7 @@ def test_a_message_that_is_always_refused_blocks_no_other(desk, clock, error):
         True,
     )
     assert desk.find(bad[0] | {"state": "resolved"}, *bad[1:], *patches(30)) == ["resolved"]
-    assert report.status(desk.config, desk.state)["notifiers"][0]["waiting"] == 3, "its older news is dropped"
+    assert read_status(desk.config, desk.state)["notifiers"][0]["waiting"] == 3, "its older news is dropped"
     clock(8 * DAY)
     outbox.prune(desk.state.ledger, ["hook"])
     assert desk.check() == ["resolved"]

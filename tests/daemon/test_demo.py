@@ -9,7 +9,7 @@ from rasterio import features
 from rasterio.warp import transform_geom
 
 from kit.project import INSTALLED, Project
-from tilewatchd.demo.granule import grid_of
+from tilewatchd.demo.archive import grid_of
 from tilewatchd.demo.setup import story
 
 

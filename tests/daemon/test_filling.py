@@ -8,8 +8,8 @@ from rasterio.warp import transform
 from kit.granules import FOLDER, MODIS_TILE, NDVI_TILE, drop, holding, write_tiff
 from kit.project import bands_of
 from kit.simulated import cloudy_ndvi
-from tilewatch.gapfill import blocks
-from tilewatchd.demo.fields import random_field
+from tilewatch.gapfill import filling
+from tilewatchd.demo.landscape import random_field
 
 PLAIN = FOLDER, NDVI_TILE, "screening.enabled = false\ntrend.enabled = false\nseasonality.enabled = false"
 
@@ -45,8 +45,8 @@ def test_a_large_tile_is_filled_in_blocks_with_no_seam(project, monkeypatch):
     cube = np.tile(np.concatenate([cube, cube[..., ::-1]], axis=2), 4)
     truth, cube[2, 8:40] = cube[2].copy(), np.nan
     write_images(project, cube, dates)
-    monkeypatch.setattr(blocks, "_VALUES_AT_ONCE", 1)
-    assert len(list(blocks.blocks(truth.shape, 4))) == 2
+    monkeypatch.setattr(filling, "_VALUES_AT_ONCE", 1)
+    assert len(list(filling.blocks(truth.shape, 4))) == 2
     project.configure(*PLAIN).run()
     filled = project.raster(f"filled/ndvi/{dates[2]}.tif")
     assert (filled["value"] == cube[2])[np.isfinite(cube[2])].all()

@@ -10,8 +10,8 @@ import pytest
 
 from kit.desk import CATALOG, DAY, HOOK, patch
 from kit.granules import MODIS_TILE
-from tilewatchd import report
 from tilewatchd.errors import ConfigError
+from tilewatchd.queries.alerts import list_alerts
 from tilewatchd.store.granules import Entry, Granules
 from tilewatchd.store.pieces import Pieces
 
@@ -21,7 +21,7 @@ def test_an_event_keeps_its_id_through_its_life(desk):
     assert desk.find(patch(date="2020-05-20")) == ["confirmed"]
     assert [desk.find(patch(width=width)) for width in (2.5, 3, 4)] == [[], ["updated"], []]
     assert desk.find(patch(state="resolved")) == ["resolved"]
-    assert len(report.alerts(desk.state)) == 1
+    assert len(list_alerts(desk.state)) == 1
 
 
 def test_a_later_onset_in_the_same_place_is_another_event(desk):
@@ -39,7 +39,7 @@ def test_patches_that_join_say_so(desk):
 def test_a_trend_is_resolved_only_by_later_data(desk, newest, end):
     desk.find(patch(), kind="trend")
     assert [desk.find(kind="trend", newest=newest) for _ in range(2)] == [[end], []]
-    assert report.alerts(desk.state)[0]["state"] == end
+    assert list_alerts(desk.state)[0]["state"] == end
 
 
 def test_a_backfill_is_one_summary(desk):
@@ -65,7 +65,7 @@ def test_a_backfill_is_one_summary(desk):
 def test_who_was_not_told_of_the_start_hears_no_end(desk, route):
     desk.route(route)
     assert desk.find(patch(state="provisional")) + desk.find() == []
-    assert len(report.alerts(desk.state)) == 1
+    assert len(list_alerts(desk.state)) == 1
 
 
 def test_what_is_still_open_is_sent_after_a_silence(desk):

@@ -6,9 +6,9 @@ import pytest
 from kit.granules import drop, holding, write_tiff
 from kit.jobs import write_with_too_little_room
 from tilewatch import read_granule
+from tilewatchd.runtime.workers import Workers
 from tilewatchd.store.observations import write_piece
 from tilewatchd.store.rasters import check_written, write_raster
-from tilewatchd.workers import Workers
 
 
 @pytest.mark.parametrize("write", [write_piece, write_raster])

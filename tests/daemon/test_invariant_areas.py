@@ -12,10 +12,10 @@ from kit.granules import write_tiff
 from kit.project import Project, bands_of
 from kit.simulated import near_nadir, observe, tile
 from tilewatch.granules.grid import SINUSOIDAL
-from tilewatchd.demo.granule import grid_of
+from tilewatchd.demo.archive import grid_of
 from tilewatchd.demo.landscape import Landscape
 from tilewatchd.demo.sensor import Sensor
-from tilewatchd.stages import pia_sums
+from tilewatchd.stages.pia import sums
 
 LAND = Landscape((40, 40), seed=2)
 TERRA = Sensor(cloudiness=0.1, blind_days=0.05)
@@ -36,13 +36,13 @@ def test_sums_follow_an_arrival_a_replacement_and_a_verdict_by_the_difference(pr
     observe(project, LAND, TERRA, days[:-1])
     project.configure(BANK).run()
     accepted = [each["date"] for each in project.ask("images", "t") if each["verdict"] == "accepted"]
-    read, real = Counter(), pia_sums._accumulate
+    read, real = Counter(), sums._accumulate
 
     def counting(totals, members, bands, grid, sign=1):
         read[sign] += len(members)
         real(totals, members, bands, grid, sign)
 
-    monkeypatch.setattr(pia_sums, "_accumulate", counting)
+    monkeypatch.setattr(sums, "_accumulate", counting)
     observe(project, LAND, Sensor(cloudiness=0), days[-1:])
     observe(project, LAND, replace(TERRA, gain=1.01), [day for day in days if str(day) == accepted[3]])
     project.configure(BANK, f"screening.reject = {accepted[5]}").run()

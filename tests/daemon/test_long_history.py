@@ -16,7 +16,7 @@ from tilewatch.gapfill.neighbourhood import Neighbourhoods
 from tilewatchd.demo.landscape import Landscape
 from tilewatchd.demo.sensor import Sensor
 from tilewatchd.demo.setup import simulated_holding
-from tilewatchd.stages import monitoring
+from tilewatchd.stages.change import checkpoints
 from tilewatchd.store.results import Results
 
 TERRA, AQUA = Sensor(cloudiness=0.2), Sensor("MYD09GA", hour=13.5, cloudiness=0.2, gain=1.03)
@@ -69,9 +69,9 @@ def long_watched(project):
 def test_a_running_daemon_reads_only_recent_years_and_yet_finds_lost_files(
     project, long_watched, monkeypatch
 ):
-    years, looks, of, image = set(), [], Results.of, monitoring.Watch.image
+    years, looks, of, image = set(), [], Results.of, checkpoints.Monitored.image
     monkeypatch.setattr(Results, "of", lambda own, stage, y=None: years.add(y or 9999) or of(own, stage, y))
-    monkeypatch.setattr(monitoring.Watch, "image", lambda *own: looks.append(1) or image(*own))
+    monkeypatch.setattr(checkpoints.Monitored, "image", lambda *own: looks.append(1) or image(*own))
     write_ndvi(project, [dt.date(2021, 10, 20)])
     assert "compose" in long_watched()
     assert 2010 < min(years) <= 2019

@@ -7,8 +7,8 @@ from pyhdf.SD import SD, SDC
 from structlog.testing import capture_logs
 
 from tilewatch import GranuleError, rpv
+from tilewatchd.analyses.misr import read_series
 from tilewatchd.errors import ConfigError
-from tilewatchd.tools.misr import read_series
 
 HEAD = "date,place,band,rho,k,theta,cost\n"
 ROW = "2010-03-05,Skukuza,red,0.05,0.8,-0.1,3.5\n"

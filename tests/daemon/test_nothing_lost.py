@@ -13,9 +13,9 @@ from kit.catalogs import StacApi, source
 from kit.granules import FOLDER, MODIS_TILE, drop, holding
 from kit.project import Project
 from tilewatchd.config.loading import load_config
-from tilewatchd.service import open_service
+from tilewatchd.runtime.service import open_service
+from tilewatchd.runtime.workers import Workers
 from tilewatchd.store import backup
-from tilewatchd.workers import Workers
 
 
 @pytest.mark.parametrize("how", ["kill", "full"])

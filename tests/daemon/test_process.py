@@ -15,7 +15,7 @@ from kit.jobs import threads_in_use
 from kit.project import Project, eventually
 from kit.servers import SILENCE
 from tilewatchd.errors import WorkerError
-from tilewatchd.workers import Workers
+from tilewatchd.runtime.workers import Workers
 
 
 def test_it_polls_until_sigterm_and_keeps_its_state_to_itself(project):

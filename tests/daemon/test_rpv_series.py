@@ -12,7 +12,7 @@ from rasterio.warp import transform
 from kit.project import Project, bands_of
 from kit.simulated import FIRST, observe, tile
 from tilewatch import rpv
-from tilewatchd.demo.granule import grid_of
+from tilewatchd.demo.archive import grid_of
 from tilewatchd.demo.landscape import Landscape
 from tilewatchd.demo.sensor import Sensor
 

@@ -9,10 +9,10 @@ from rasterio.warp import transform
 
 from kit.granules import FOLDER, MODIS_TILE, NDVI_TILE, day, drop, holding, write_declining_stack
 from kit.project import Project
-from tilewatchd.demo.granule import grid_of
+from tilewatchd.demo.archive import grid_of
 from tilewatchd.demo.landscape import Landscape
 from tilewatchd.demo.sensor import Sensor
-from tilewatchd.stages import composite
+from tilewatchd.stages.composite import composites
 
 LAND = Landscape((48, 48), seed=2)
 HONEST = Sensor(cloudiness=0.3, blind_days=0)
@@ -79,7 +79,7 @@ def test_a_failing_stage_holds_up_no_other_and_is_tried_again(project, monkeypat
 
     drop(project.inbox, *map(holding, range(20)))
     with monkeypatch.context() as patch:
-        patch.setattr(composite, "write_raster", full_disk)
+        patch.setattr(composites, "write_raster", full_disk)
         project.configure(FOLDER, MODIS_TILE).run()
     assert "No space left" in project.failures()[0]
     assert list(project.state.glob("products/t/rpv/red/*.tif"))

@@ -16,7 +16,7 @@ import pytest
 from kit.granules import FOLDER, MODIS_TILE, drop, holding
 from kit.project import Project, eventually
 from tilewatchd.config.loading import load_config
-from tilewatchd.service import open_service
+from tilewatchd.runtime.service import open_service
 
 ROOT = Path(__file__).parents[2]
 WEB = '[web]\nlisten = "127.0.0.1:{}"'

@@ -9,9 +9,9 @@ from kit import forest
 from kit.catalogs import StacApi, source
 from kit.granules import write_tiff
 from kit.project import Recorder, eventually
+from tilewatchd.concurrency import Turns
 from tilewatchd.config.loading import load_config
-from tilewatchd.service import open_service
-from tilewatchd.turns import Turns
+from tilewatchd.runtime.service import open_service
 
 
 def test_urgent_work_goes_first_and_then_owners_alternate():

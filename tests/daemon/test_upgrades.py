@@ -14,7 +14,8 @@ import rasterio
 from kit import forest
 from kit.granules import write_tiff
 from kit.mishaps import killed
-from tilewatchd.stages import monitoring, pipeline
+from tilewatchd.stages import pipeline
+from tilewatchd.stages.change import checkpoints
 from tilewatchd.store.rasters import read_raster
 from tilewatchd.store.results import Results
 from tilewatchd.store.schema import FORMAT
@@ -60,7 +61,7 @@ def upgraded(project, web, monkeypatch):
         e.name: replace(e, version=e.version + 100) if e.name in changed else e for e in pipeline.STAGES
     }
     monkeypatch.setattr(pipeline, "STAGES", tuple(stages.values()))
-    monkeypatch.setattr(monitoring, "_least_change", lambda variable: 0.25)
+    monkeypatch.setattr(checkpoints, "_least_change", lambda variable: 0.25)
     return project
 
 
@@ -90,7 +91,7 @@ def test_an_upgrade_does_alerts_and_the_newest_dates_first_and_shows_its_progres
             shown.append(upgraded.command("status").stdout)
 
     monkeypatch.setattr(Results, "save", note)
-    monkeypatch.setattr("tilewatchd.refreshing._PROGRESS_SECONDS", 0)
+    monkeypatch.setattr("tilewatchd.runtime.refresh._PROGRESS_SECONDS", 0)
     upgraded.configure(upgraded.config.read_text(), "[compute]\nworkers = 1").run()
     stages, fills = [stage for stage, _ in saved], [key[:4] for stage, key in saved if stage == "gapfill"]
     assert stages.index("breaks") < stages.index("gapfill") and (fills[0], fills[-1]) == ("2021", "2016")

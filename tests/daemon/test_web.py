@@ -24,7 +24,7 @@ from kit.project import eventually
 from tilewatchd.config.web import WebSettings
 from tilewatchd.errors import ConfigError
 from tilewatchd.figures.maps import MASK_COLOURS
-from tilewatchd.vitals import Vitals
+from tilewatchd.runtime.vitals import Vitals
 from tilewatchd.web.server import serving
 
 TREND = "/products/t/trend/ndvi.tif"

@@ -6,7 +6,7 @@ from kit.granules import BOX, NDVI_TILE, drop, holding, write_declining_stack
 from kit.project import Project
 from kit.servers import Reply, Web
 from tilewatchd.config.loading import parse_config
-from tilewatchd.vitals import Vitals
+from tilewatchd.runtime.vitals import Vitals
 from tilewatchd.web.server import serving
 
 MARKUP = "<img src=x onerror=alert(1)>"

@@ -6,7 +6,7 @@ import numpy as np
 import rasterio
 from rasterio.transform import Affine
 
-from tilewatchd.demo.granule import box_inside, grid_of
+from tilewatchd.demo.archive import box_inside, grid_of
 from tilewatchd.demo.landscape import Landscape
 from tilewatchd.demo.sensor import Sensor
 from tilewatchd.demo.setup import simulated_holding

@@ -7,8 +7,7 @@ from contextlib import contextmanager
 
 from kit.project import Project
 from kit.timing import daemon
-from tilewatchd.demo.archive import Archive
-from tilewatchd.demo.granule import box_inside, grid_of
+from tilewatchd.demo.archive import Archive, box_inside, grid_of
 from tilewatchd.demo.landscape import Landscape
 from tilewatchd.demo.sensor import Sensor
 from tilewatchd.demo.setup import simulated_holding

@@ -17,7 +17,7 @@ from click.testing import CliRunner
 
 from tilewatchd.cli import main
 from tilewatchd.config.loading import load_config
-from tilewatchd.service import open_service
+from tilewatchd.runtime.service import open_service
 
 TILEWATCH = [sys.executable, "-m", "tilewatchd"]
 # What a user has. In CI that is the wheel with no extras, which `.ci/wheel` installs.

@@ -24,7 +24,7 @@ def ndvi_looks(land, years, step=1):
     """The images that are at least a quarter clear, and their days since 1970."""
     sensor, images, days = Sensor(), [], []
     for day in near_nadir(sensor, 0, round(365.25 * years), step):
-        layers = sensor.look(land, day).layers
+        layers = sensor.observe(land, day).layers
         clear = layers["state_1km_1"].repeat(2, 0).repeat(2, 1) & 0x2407 == 0
         red, nir = layers["sur_refl_b01_1"].astype("f4"), layers["sur_refl_b02_1"]
         if clear.mean() >= 0.25:
@@ -44,7 +44,7 @@ def break_events(cube, days):
     settings = Breaks()
     monitor = Monitor.start(cube[0].size, 0.1, settings.looks)
     found = np.concatenate(
-        [np.empty(0, BREAK), *(monitor.look(*each) for each in zip(cube, days, strict=True))]
+        [np.empty(0, BREAK), *(monitor.update(*each) for each in zip(cube, days, strict=True))]
     )
     return [each for each in events(monitor, found, cube.shape[2], settings.min_pixels) if each.found]
 

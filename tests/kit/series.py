@@ -5,7 +5,7 @@ import numpy as np
 import rasterio
 
 from tilewatch import fill_gaps
-from tilewatch.change.shares import months_of, shares_of, tally
+from tilewatch.change.shifts import months_of, shares_of, tally
 from tilewatch.granules.dates import date_in_text
 
 

@@ -7,8 +7,7 @@ import numpy as np
 
 from kit.granules import FOLDER, drop
 from tilewatch.anisotropy.windows import invert_window
-from tilewatchd.demo.fields import random_field
-from tilewatchd.demo.landscape import Landscape
+from tilewatchd.demo.landscape import Landscape, random_field
 from tilewatchd.demo.sensor import Sensor
 from tilewatchd.demo.setup import simulated_holding
 
@@ -33,7 +32,7 @@ def observe(project, land, sensor, days):
 
 def label(land, sensor, day):
     """True if QA missed no cloud or shadow to speak of; False from 1% of what it calls clear; else None."""
-    look = sensor.look(land, day)
+    look = sensor.observe(land, day)
     clear = (look.layers["state_1km_1"].repeat(2, 0).repeat(2, 1) & 7 == 0) & ~land.water
     share = look.missed.sum() / max(clear.sum(), 1)
     return True if share < 0.002 else False if share >= 0.01 else None
@@ -52,7 +51,9 @@ def rpv_coverage(cloudiness, windows, seed=0):
     for number in range(windows):
         land, middle = Landscape((12, 12), 100 * seed + number), FIRST + dt.timedelta(37 * number)
         look = cache(
-            lambda offset, land=land, middle=middle: sensor.look(land, middle + dt.timedelta(offset)).layers
+            lambda offset, land=land, middle=middle: (
+                sensor.observe(land, middle + dt.timedelta(offset)).layers
+            )
         )
         truth = land.surface(middle)
         for band in (0, 1):

@@ -15,9 +15,9 @@ from tilewatch.gapfill import methods as fills
 from tilewatch.granules.builtin import PRODUCTS
 from tilewatchd.cli import main
 from tilewatchd.config.loading import ConfigFile, parse_config
+from tilewatchd.runtime.vitals import Vitals
 from tilewatchd.store.rasters import Origin
-from tilewatchd.vitals import Vitals
-from tilewatchd.web.app import create_app
+from tilewatchd.web.server import create_app
 
 
 def library():

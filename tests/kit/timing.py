@@ -11,7 +11,7 @@ from pathlib import Path
 
 from kit.measuring import quiet
 from tilewatchd.config.loading import load_config
-from tilewatchd.service import open_service
+from tilewatchd.runtime.service import open_service
 
 _OPEN, _service = ExitStack(), []
 

@@ -9,10 +9,9 @@ from scipy.special import ndtr
 
 from kit.series import class_shares
 from tilewatch.change import structural
-from tilewatch.change.bfast import bfast
 from tilewatch.change.change_points import METHODS
-from tilewatch.change.shares import EDGES
-from tilewatch.change.shifts import changes, shifts
+from tilewatch.change.shifts import EDGES, changes, shifts
+from tilewatch.change.structural import bfast
 from tilewatch.errors import InputError
 
 

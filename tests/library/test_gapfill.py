@@ -7,7 +7,7 @@ from kit import series
 from kit.simulated import cloudy_ndvi
 from tilewatch import fill_gaps
 from tilewatch.gapfill import kriging
-from tilewatchd.tools.evaluation import clearest, discs, score
+from tilewatch.gapfill.evaluation import clearest, discs, score
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 

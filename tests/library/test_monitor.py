@@ -26,7 +26,7 @@ def test_an_event_is_provisional_and_then_gone_or_confirmed_and_in_time_resolved
     for number in range(350):
         image = 0.6 + 0.15 * np.sin(number * 8 / 58.13) + rng.normal(0, 0.01, (10, 10))
         image[:4, :4] -= 0.3 * (100 <= number < 100 + looks) * (1 - (number - 100) / 60)
-        found.append(monitor.look(image, 8 * number))
+        found.append(monitor.update(image, 8 * number))
         own = [e.state for e in events(monitor, np.concatenate(found), 10, 12) if e.change < 0]
         seen += [state] if (state := "".join(own)) != seen[-1] else []
     assert seen[1:] == states

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import tilewatch as tw
-from tilewatchd.demo.fields import random_field
+from tilewatchd.demo.landscape import random_field
 
 
 @pytest.fixture

@@ -10,6 +10,7 @@ from tilewatch.arrays import Floats, Integers, quantiles_of_valid
 # A fixed limit, or where the histogram of a pixel's costs has its first empty bin, its first with under two,
 # or the end of its fall from the peak.
 CostRule = float | Literal["empty", "sparse", "fall"]
+MAX_COST = 20.0  # the thesis's fixed limit
 _FEWEST = 8  # values, for a histogram or quartiles
 _MOST_BINS = 200
 

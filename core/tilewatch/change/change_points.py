@@ -1,21 +1,89 @@
 """The change-point methods. Each takes quarterly values (time, part) and their times in years.
 
-It gives the index of the first value of each new segment.
+It gives the index of the first value of each new segment. The energy statistics are those of Matteson and
+James (2014).
 """
 
 import math
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from tilewatch.arrays import Floats
-from tilewatch.change import energy, structural
-from tilewatch.change.bfast import bfast
+from tilewatch.change import structural
+from tilewatch.change.structural import bfast
+
+_SHUFFLES = 99
+_LEVEL = 0.05
+
+
+def _distances(values: Floats) -> Floats:
+    return np.asarray(np.linalg.norm(values[:, None] - values, axis=-1))
+
+
+def _running(distances: Floats) -> Floats:
+    sums = np.zeros((len(distances) + 1,) * 2)
+    sums[1:, 1:] = distances.cumsum(axis=0).cumsum(axis=1)
+    return sums
+
+
+def _divergence(sums: Floats, start: Any, cut: Any, stop: Any) -> Any:
+    """The scaled energy distance between the values before a cut and those after it."""
+
+    def mean(a: Any, b: Any, c: Any, d: Any) -> Any:
+        return (sums[b, d] - sums[a, d] - sums[b, c] + sums[a, c]) / ((b - a) * (d - c))
+
+    energy = 2 * mean(start, cut, cut, stop) - mean(start, cut, start, cut) - mean(cut, stop, cut, stop)
+    return energy * (cut - start) * (stop - cut) / (stop - start)
+
+
+def divisive(values: Floats, least: int, seed: int = 0) -> list[int]:
+    """Cuts where the two sides differ most, for as long as shuffling within segments rarely does as well."""
+    distances, random, edges = _distances(values), np.random.default_rng(seed), [0, len(values)]
+    while (options := _options(edges, least)).size:
+        scores = _divergence(_running(distances), *options)
+        orders = (
+            np.concatenate([a + random.permutation(b - a) for a, b in pairwise(edges)])
+            for _ in range(_SHUFFLES)
+        )
+        rivals = np.array([_divergence(_running(distances[e][:, e]), *options).max() for e in orders])
+        if (1 + (rivals >= scores.max() - 1e-9).sum()) / (1 + _SHUFFLES) > _LEVEL:
+            break
+        edges = sorted([*edges, int(options[1, scores.argmax()])])
+    return edges[1:-1]
+
+
+def _options(edges: list[int], least: int) -> Any:
+    """Every start, cut and stop. The second part may stop early, or a return would hide the change."""
+    found = [
+        (start, cut, stop)
+        for start, end in pairwise(edges)
+        for cut in range(start + least, end)
+        for stop in range(cut + least, end + 1)
+    ]
+    return np.array(found).T
+
+
+def agglomerative(values: Floats, first: int) -> list[int]:
+    """Merges neighbours, from segments of `first` values on, and keeps the best of the partitions met."""
+    distances = _distances(values)
+    sums, penalty = _running(distances), distances.mean() * np.log(len(values)) + 1e-9
+
+    def fit(edges: Any) -> Any:
+        return (_divergence(sums, edges[..., :-2], edges[..., 1:-1], edges[..., 2:]) - penalty).sum(axis=-1)
+
+    met = [np.r_[0 : len(values) - first + 1 : first, len(values)]]
+    while len(edges := met[-1]) > 2:
+        merged = np.array([np.delete(edges, index) for index in range(1, len(edges) - 1)])
+        met.append(merged[fit(merged).argmax()])
+    return [int(each) for each in max(met, key=fit)[1:-1]]
+
 
 LEAST = 4  # values in a segment
 _MOST = 6  # change points that segment neighbourhood tries
-_LEVEL = 0.05
 _VARIANCE_FLOOR = 0.05  # of the whole series', since a class that is empty for a year has none
 
 
@@ -71,8 +139,8 @@ METHODS: dict[str, Callable[[Floats, Floats], list[int]]] = {
     "PELT": partial(_penalised, "Pelt"),
     "binary segmentation": partial(_penalised, "Binseg"),
     "segment neighbourhood": partial(_penalised, "Dynp"),
-    "divisive energy": lambda values, years: energy.divisive(values, LEAST),
-    "agglomerative energy": lambda values, years: energy.agglomerative(values, LEAST // 2),
+    "divisive energy": lambda values, years: divisive(values, LEAST),
+    "agglomerative energy": lambda values, years: agglomerative(values, LEAST // 2),
     "Bai-Perron": _bai_perron,
     "BFAST": lambda values, years: bfast(_leading(values), years, 2 * LEAST, harmonics=1).trend_breaks,
 }

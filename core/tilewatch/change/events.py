@@ -44,9 +44,9 @@ def events(monitor: Monitor, breaks: np.ndarray, width: int, min_pixels: int) ->
 def _event(breaks: np.ndarray, state: str, found: float | None, monitor: Monitor, min_pixels: int) -> Event:
     """Confidence is a ranking and no probability: it grows with the margins by which size and area pass."""
     pixels, change = np.unique(breaks["pixel"]), float(breaks["change"].mean(dtype=float))
-    doubt = 0.5 * min(monitor.min_change / abs(change), 1) * (min_pixels / len(pixels)) ** 0.25
+    discount = 0.5 * min(monitor.min_change / abs(change), 1) * (min_pixels / len(pixels)) ** 0.25
     onset = float(np.quantile(breaks["onset"], 0.1, method="lower"))
-    return Event(pixels, state, onset, found, change, (1 - doubt) * (0.5 if found is None else 1))
+    return Event(pixels, state, onset, found, change, (1 - discount) * (0.5 if found is None else 1))
 
 
 def _groups(breaks: np.ndarray, width: int, least: int) -> Iterator[np.ndarray]:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tilewatch.arrays import DAYS_PER_YEAR, Floats
+from tilewatch.compositing.variables import REFLECTANCES, RPV_VARIABLES, TEMPERATURES, rpv_parts
 from tilewatch.kernels import kernel
 
 _TERMS = 5
@@ -41,7 +42,7 @@ class Monitor:
 
     >>> monitor, days = Monitor.start(1, min_change=0.1), np.arange(0, 900, 10)
     >>> ndvi = 0.6 + 0.2 * np.sin(days / 58.13) - 0.3 * (days >= 800)
-    >>> (found,) = np.concatenate([monitor.look(*each) for each in zip(ndvi, days)])
+    >>> (found,) = np.concatenate([monitor.update(*each) for each in zip(ndvi, days)])
     >>> found["onset"].item(), found["found"].item(), round(found["change"].item(), 1)
     (800.0, 820.0, -0.3)
     """
@@ -55,7 +56,7 @@ class Monitor:
     def start(cls, pixels: int, min_change: float, looks: int = 3) -> "Monitor":
         return cls(np.zeros((pixels, FIELDS), np.float32), np.zeros(2), min_change, looks)
 
-    def look(self, image: Floats, day: float) -> np.ndarray:
+    def update(self, image: Floats, day: float) -> np.ndarray:
         """Take in one image, NaN where it is not clear. Gives the breaks that it confirms."""
         values = np.ascontiguousarray(image.ravel(), np.float32)
         basis, slope = _basis(day), (_basis(day + 0.5) - _basis(day - 0.5)) * _SEASON_SLIP
@@ -161,7 +162,7 @@ def _update(
         for i in range(_TERMS):
             work[6, i], work[7, i], work[8, i] = basis[i], slope[i], i == 0
         _solve(pixels, pixel, work)
-        value, expected, doubt = (
+        value, expected, inflation = (
             values[pixel] - pixels[pixel, _ORIGIN],
             _dot(work, 5, 6),
             1 + _dot(work, 6, 6),
@@ -170,7 +171,7 @@ def _update(
         own = value - expected - (shared if span >= 0.8 * _LEARNING_DAYS else 0)
         if span >= _LEARNING_DAYS and pixels[pixel, _COUNT] >= _LEARNING_LOOKS:
             noise = pixels[pixel, _SQUARES] / pixels[pixel, _WEIGHT]
-            limit = _DEVIATIONS * math.sqrt(noise * doubt + _dot(work, 5, 7) ** 2)
+            limit = _DEVIATIONS * math.sqrt(noise * inflation + _dot(work, 5, 7) ** 2)
             sign = 1 if own > 0 else -1
             if abs(own) > max(limit, 0.75 * min_change) and sign * (value - expected) > min_change:
                 if sign * pixels[pixel, RUN] <= 0:
@@ -180,7 +181,7 @@ def _update(
                 confirmed[pixel] = abs(pixels[pixel, RUN]) >= looks
                 continue  # an unusual look is kept out of the history
         pixels[pixel, RUN], pixels[pixel, LEVEL] = 0, pixels[pixel, _ORIGIN] + _dot(work, 5, 8)
-        _learn(pixels, pixel, basis, day, value, own * own / doubt)
+        _learn(pixels, pixel, basis, day, value, own * own / inflation)
 
 
 @kernel
@@ -195,3 +196,13 @@ def _learn(pixels: Floats, pixel: int, basis: Floats, day: float, value: float, 
     pixels[pixel, _WEIGHT] = kept * pixels[pixel, _WEIGHT] + (pixels[pixel, _COUNT] > 0)
     pixels[pixel, _COUNT] += 1
     pixels[pixel, _LAST] = day
+
+
+def least_change(variable: str) -> float:
+    """The smallest break that counts by default.
+
+    Reflectance and temperature vary more with angles and weather than an index does.
+    """
+    if variable in RPV_VARIABLES:
+        return {"rho": 0.04, "k": 0.25, "theta": 0.12}[rpv_parts(variable)[1]]
+    return 8 if variable in TEMPERATURES else 0.07 if variable in REFLECTANCES else 0.1

@@ -108,3 +108,9 @@ def seasonality(series: Floats, days: Floats) -> Seasonality:
         middle + np.arctan2(sine, cosine) / (2 * np.pi) * period,
         np.where(enough, chances[0], np.nan),
     )
+
+
+def day_of_year(days: Floats) -> Floats:
+    """Of days since 1970."""
+    dates = np.nan_to_num(days).round().astype("datetime64[D]")
+    return np.where(np.isnan(days), np.nan, (dates - dates.astype("datetime64[Y]")).astype(float) + 1)

@@ -1,5 +1,6 @@
-"""Structural change in a linear regression: Bai and Perron's breakpoints, and tests for having any.
+"""Structural change in a linear regression: Bai and Perron's breakpoints, tests for any, and BFAST.
 
+BFAST (Verbesselt and others, 2010) finds breaks in a linear trend and in a harmonic season in turn.
 A break is the index of the first value after it, which is also R's one-based index of the last before it.
 """
 
@@ -92,3 +93,37 @@ def sup_f(values: Floats, design: Floats, least: int) -> tuple[float, float]:
     span = 2 * math.log(count / least - 1)
     density = (statistic / 2) ** (terms / 2) * math.exp(-statistic / 2) / math.gamma(terms / 2)
     return statistic, min(float(density * ((1 - terms / statistic) * span + 4 / statistic)), 1.0)
+
+
+_ROUNDS = 10
+_LEVEL = 0.05
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    trend: Floats
+    season: Floats
+    trend_breaks: list[int]
+    season_breaks: list[int]
+
+
+def bfast(values: Floats, years: Floats, least: int, harmonics: int = 3) -> Decomposition:
+    """`years` is each value's time in years. No segment has fewer than `least` values."""
+    angles = 2 * np.pi * years[:, None] * np.arange(1, harmonics + 1)
+    line = np.column_stack([np.ones(len(years)), years - years.mean()])
+    waves = np.column_stack([np.ones(len(years)), np.cos(angles), np.sin(angles)])
+    near = np.abs(years[:, None] - years) <= 0.5
+    season = fitted(values - near @ values / near.sum(axis=1), waves, [])
+    before = None
+    for _ in range(_ROUNDS):
+        trend, trend_breaks = _piecewise(values - season, line, least)
+        season, season_breaks = _piecewise(values - trend, waves, max(least, 2 * waves.shape[1]))
+        if before == (trend_breaks, season_breaks):
+            break
+        before = trend_breaks, season_breaks
+    return Decomposition(trend, season, trend_breaks, season_breaks)
+
+
+def _piecewise(values: Floats, design: Floats, least: int) -> tuple[Floats, list[int]]:
+    breaks = breakpoints(values, design, least).best if ols_mosum(values, design)[1] <= _LEVEL else []
+    return fitted(values, design, breaks), breaks

@@ -61,6 +61,7 @@ def yearly_means(cube: ArrayLike, dates: Dates) -> tuple[Floats, Floats]:
     """Each pixel's mean anomaly in each year, and its time in years, both about their own mean.
 
     Values within a year are correlated, and a good or bad year moves them together, so a year counts once.
+    Both are in single precision, in which a large tile's are kept on disk, so strips and a whole cube agree.
     """
     values = as_floats(cube, "cube")
     if values.ndim == 0 or not len(values):
@@ -81,7 +82,8 @@ def yearly_means(cube: ArrayLike, dates: Dates) -> tuple[Floats, Floats]:
         for array in (anomaly, time)
     )
     shape = (len(level), *values.shape[1:])
-    return (level - mean_of_valid(level)).reshape(shape), (when - mean_of_valid(when)).reshape(shape)
+    level, when = ((each - mean_of_valid(each)).astype(np.float32).reshape(shape) for each in (level, when))
+    return level, when
 
 
 def _line(level: Floats, when: Floats) -> Floats:
@@ -121,18 +123,6 @@ def _persistence(each: Floats, years: float) -> float:
     """The correlation of one year with the next, over all pixels. A fitted line biases it low."""
     seen = float(np.nanmean(each)) if np.isfinite(each).any() else 0
     return float(np.clip((seen + 2 / years) / max(1 - 5 / years, 0.4), 0, 0.85))
-
-
-def is_a_step(level: Floats, when: Floats) -> bool:
-    """Whether one jump fits a series of yearly means far better than a line does.
-
-    >>> is_a_step(np.array([1, 1, 1, 0, 0.1]), np.arange(5.0)), is_a_step(np.arange(5.0), np.arange(5.0))
-    (True, False)
-    """
-    level, when = level[np.isfinite(level)], when[np.isfinite(level)]
-    line = np.sum((level - np.polyval(np.polyfit(when, level, 1), when)) ** 2)
-    step = min(np.var(level[:n]) * n + np.var(level[n:]) * (len(level) - n) for n in range(1, len(level)))
-    return bool(step < line / 3)
 
 
 def _discoveries(p: Floats) -> Mask:

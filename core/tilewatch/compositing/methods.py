@@ -8,6 +8,7 @@ import numpy as np
 from tilewatch.arrays import Floats, Integers, mean_of_valid, median_of_valid
 from tilewatch.compositing import spectra
 from tilewatch.compositing.variables import TEMPERATURES, compute
+from tilewatch.granules.image import Image
 
 _WARM = 5  # kelvin below the warmest day, within which TMinB looks
 
@@ -35,6 +36,19 @@ class Composite:
     values: dict[str, Floats]
     chosen: Integers
     cover: Integers | None = None
+
+
+def join_temperatures(cubes: dict[str, Floats], images: Sequence[Image]) -> dict[str, Floats]:
+    """A temperature that comes from another product is moved to the same day's look at the reflectance."""
+    for name in cubes.keys() & TEMPERATURES:
+        for index, image in enumerate(images):
+            hosts = [
+                n for n, other in enumerate(images) if other.date == image.date and "blue" in other.bands
+            ]
+            if hosts and "blue" not in image.bands and name in image.bands:
+                free = np.isnan(cubes[name][hosts[0]])
+                cubes[name][hosts[0], free], cubes[name][index, free] = cubes[name][index, free], np.nan
+    return cubes
 
 
 def _best(merit: Floats) -> Integers:

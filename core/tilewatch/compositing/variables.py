@@ -10,6 +10,7 @@ from tilewatch.arrays import Floats, ratio
 REFLECTANCES = ("blue", "green", "red", "nir", "nir2", "swir1", "swir2")
 TEMPERATURES = ("lst_day", "lst_night")
 BANDS = (*REFLECTANCES, *TEMPERATURES, "ndvi", "evi")
+_BELOW_ANY_LAND = -0.2  # NDVI; snow and rock stay near 0
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,12 @@ INDICES = {
 VARIABLES = tuple(dict.fromkeys((*BANDS, *INDICES)))
 
 RPV_VARIABLES = tuple(f"rpv.{band}.{name}" for band in REFLECTANCES for name in ("rho", "k", "theta"))
+
+
+def rpv_parts(variable: str) -> tuple[str, str]:
+    """The band and the parameter of a name such as "rpv.red.k"."""
+    _, band, parameter = variable.split(".")
+    return band, parameter
 
 
 def available(bands: Collection[str]) -> list[str]:
@@ -94,6 +101,12 @@ def misfit(bands: Mapping[str, Floats]) -> str | None:
     return None
 
 
+def seems_swapped(bands: Mapping[str, Floats]) -> bool:
+    """Whether most NDVI is lower than any land gives, as it is if red and NIR have changed places."""
+    ndvi = compute("ndvi", bands) if "ndvi" in available(bands) else np.empty(0)
+    return bool((ndvi < _BELOW_ANY_LAND).sum() > np.isfinite(ndvi).sum() / 2)
+
+
 def unit(variable: str) -> str:
     return "K" if variable in TEMPERATURES else "1"
 
@@ -105,7 +118,7 @@ def title(variable: str) -> str:
     ('NDVI', 'RPV k (red)', 'Daytime surface temperature')
     """
     if variable in RPV_VARIABLES:
-        _, band, name = variable.split(".")
+        band, name = rpv_parts(variable)
         return f"RPV {name} ({band})"
     if variable in TEMPERATURES:
         return f"{'Daytime' if variable == 'lst_day' else 'Night-time'} surface temperature"

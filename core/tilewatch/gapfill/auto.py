@@ -3,8 +3,8 @@
 import numpy as np
 
 from tilewatch.arrays import DAYS_PER_YEAR, Floats, Mask, mean_of_valid
-from tilewatch.gapfill.case import Case, Estimate
 from tilewatch.gapfill.kriging import Process
+from tilewatch.gapfill.methods import Case, Estimate
 from tilewatch.gapfill.pyramid import spread
 
 _FEWEST_PIXELS = 25  # of the image itself, to learn from
@@ -20,11 +20,11 @@ def auto(case: Case) -> Estimate:
     level = float(np.nanmean(others[0]))
     others -= level  # single precision would otherwise lose a temperature's detail
     missing = _complete(others)
-    expected, doubt = _from_other_dates(others, missing, case.days[seen] - case.days[case.target])
+    expected, uncertainty = _from_other_dates(others, missing, case.days[seen] - case.days[case.target])
     departure = (case.image - level - expected).astype(np.float32)
     if np.isfinite(departure).sum() < _FEWEST_PIXELS:
         shift = np.nansum(departure) / (np.isfinite(departure).sum() + 2)
-        return level + expected + shift, doubt
+        return level + expected + shift, uncertainty
     features, linear = _regressed(departure, others, expected, case.covariates)
     rest = departure - linear
     process = Process.learn(rest, features)

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from tilewatch.arrays import DAYS_PER_YEAR, Floats, quantiles_of_valid
-from tilewatch.gapfill.case import Case, Estimate
+from tilewatch.gapfill.methods import Case, Estimate
 from tilewatch.gapfill.savgol import by_series, deviation, without_spikes
 from tilewatch.kernels import kernel
 

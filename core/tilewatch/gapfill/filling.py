@@ -1,16 +1,21 @@
-"""Running a method: what is kept, what is replaced, and what happens where the method has no answer."""
+"""Running a method: what is kept, what is replaced, and what happens where the method has no answer.
 
-from collections.abc import Sequence
+An image too large to fill at once is filled in overlapping blocks, blended so that no seam shows.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tilewatch.arrays import Dates, Floats, Integers, Mask, as_days, as_floats, mean_of_valid, median_of_valid
+from tilewatch.compositing.variables import physical_range
 from tilewatch.errors import InputError
-from tilewatch.gapfill.case import Case
 from tilewatch.gapfill.ima import outliers
-from tilewatch.gapfill.methods import METHODS
+from tilewatch.gapfill.methods import METHODS, Case
 from tilewatch.gapfill.neighbourhood import Neighbourhoods
 from tilewatch.gapfill.pyramid import spread
 
@@ -84,12 +89,15 @@ def fill_gaps(
     indices, order = _indices(targets, len(images)), np.argsort(days, kind="stable")
     neighbourhoods = Neighbourhoods.of(days[order], _coverage(images)[order].tolist(), METHODS[method].reach)
     filled = Filled(*(np.empty((len(indices), *images.shape[1:]), images.dtype) for _ in range(2)))
-    seen, limits = np.isfinite(images).any(axis=0), _limits(images)
+    seen, limits = np.isfinite(images).any(axis=0), _guessed_limits(images)
     for slot, target in enumerate(np.argsort(order)[indices].tolist()):
-        members = neighbourhoods.around(target)
-        own = order[members]
+        neighbours = neighbourhoods.around(target)
+        own = order[neighbours]
         case = Case(
-            images[own], days[own].astype(float), members.index(target), _on_date(extra, own, order[target])
+            images[own],
+            days[own].astype(float),
+            neighbours.index(target),
+            _on_date(extra, own, order[target]),
         )
         lacking = (seen & np.isnan(case.cube).all(axis=0)).any()
         one, kept = fill_image(case, method, mean_of_valid(images) if lacking else None, smooth)
@@ -100,12 +108,21 @@ def fill_gaps(
     return filled
 
 
-def _limits(images: Floats) -> tuple[float, float]:
-    """The unit is unknown here, but a cube that keeps within -1 to 1, or above 0, is taken to be bound to."""
+def fill_limits(variable: str, measurable: tuple[float, float] | None = None) -> tuple[float, float]:
+    """What no fill may pass: the variable's physical range, and the range that its product can hold."""
+    low, high = physical_range(variable)
+    if measurable is None:
+        return low, high
+    # Single precision would round the limit itself to just outside the range.
+    return max(low, measurable[0] + 1e-7), min(high, measurable[1])
+
+
+def _guessed_limits(images: Floats) -> tuple[float, float]:
+    """For a cube of an unknown variable. If it keeps above 0, or to an index's range, so do its fills."""
     if np.isnan(images).all():
         return np.nan, np.nan
-    low, high = float(np.nanmin(images)), float(np.nanmax(images))
-    floor, ceiling = 0 if low >= 0 else -1 if low >= -1 else -np.inf, 1 if high <= 1 else np.inf
+    (least, most), low, high = fill_limits("ndvi"), float(np.nanmin(images)), float(np.nanmax(images))
+    floor, ceiling = 0 if low >= 0 else least if low >= least else -np.inf, most if high <= most else np.inf
     return max(low - (high - low) / 2, floor), min(high + (high - low) / 2, ceiling)
 
 
@@ -118,10 +135,10 @@ def _covariates(covariates: ArrayLike | None, shape: tuple[int, ...]) -> Floats:
     return values if values.ndim == 4 else values.reshape(-1, *shape[1:])
 
 
-def _on_date(covariates: Floats, members: Integers, target: int) -> Floats:
+def _on_date(covariates: Floats, neighbours: Integers, target: int) -> Floats:
     """Those that change are taken, like the image, as departures from the neighbourhood's median."""
     if covariates.ndim == 4:
-        covariates = covariates[target] - median_of_valid(covariates[members])
+        covariates = covariates[target] - median_of_valid(covariates[neighbours])
     return np.array([spread(each) for each in covariates]).reshape(covariates.shape)
 
 
@@ -136,3 +153,31 @@ def _indices(targets: Sequence[int] | None, count: int) -> list[int]:
     if indices.size and (indices.dtype.kind not in "iu" or indices.min() < -count or indices.max() >= count):
         raise InputError(f"targets must be indices into the {count} images, not {targets}")
     return [int(index) for index in indices]
+
+
+_OVERLAP = 64  # pixels
+_VALUES_AT_ONCE = 40_000_000
+
+
+def blocks(shape: tuple[int, int], depth: int) -> Iterator[tuple[tuple[slice, slice], Floats]]:
+    """Each block's window and weights, for a neighbourhood of `depth` images. Weights add up to 1.
+
+    >>> total = np.zeros((300, 700))
+    >>> for window, weight in blocks(total.shape, 1000):
+    ...     total[window] += weight
+    >>> bool(np.allclose(total, 1)), len(list(blocks(total.shape, 1000)))
+    (True, 6)
+    """
+    side = max(int(math.sqrt(_VALUES_AT_ONCE / max(depth, 28))), 4 * _OVERLAP)
+    for (rows, down), (columns, across) in itertools.product(*(_spans(length, side) for length in shape)):
+        yield (rows, columns), np.outer(down, across)
+
+
+def _spans(length: int, side: int) -> Iterator[tuple[slice, Floats]]:
+    edges = np.linspace(0, length, math.ceil(length / side) + 1).astype(int).tolist()
+    for first, last in itertools.pairwise(edges):
+        span = slice(max(first - _OVERLAP // 2, 0), min(last + _OVERLAP // 2, length))
+        centres = np.arange(span.start, span.stop) + 0.5
+        rising = np.clip((centres - first) / _OVERLAP + 0.5, 0, 1) if first else 1
+        falling = np.clip((last - centres) / _OVERLAP + 0.5, 0, 1) if last < length else 1
+        yield span, np.asarray(np.ones(len(centres)) * rising * falling, np.float32)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tilewatch.arrays import DAYS_PER_YEAR, Floats, Integers, Mask
-from tilewatch.gapfill.case import Case, Estimate
+from tilewatch.gapfill.methods import Case, Estimate
 from tilewatch.gapfill.savgol import by_series, deviation, linear_fit
 
 _HARMONICS = 3

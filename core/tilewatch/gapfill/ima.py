@@ -6,8 +6,8 @@ import numpy as np
 import scipy
 
 from tilewatch.arrays import Floats, Mask, mean_of_valid, median_of_valid, ratio
-from tilewatch.gapfill.case import Case, Estimate
-from tilewatch.gapfill.surface import covariate_part, smooth_surface
+from tilewatch.gapfill.methods import Case, Estimate
+from tilewatch.gapfill.spline import covariate_part, smooth_surface
 from tilewatch.screening.variogram import empirical_variogram
 
 _BLOCK = 5

@@ -70,37 +70,37 @@ class Neighbourhoods:
         """
         past, future = self.reach.past, self.reach.future
         shifts = sorted(range(-past - future, past + future + 1), key=lambda n: max(-past - n, n - future, 0))
-        members, years = {target}, 0
+        neighbours, years = {target}, 0
         for shift in shifts:
             if years <= past + future and (
                 season := self._nearest(self.days[target] + shift * DAYS_PER_YEAR)
             ):
-                members.update(season)
+                neighbours.update(season)
                 years += 1
-        return sorted(self._widened(members, target))
+        return sorted(self._widened(neighbours, target))
 
     def awaits(self, target: int) -> bool:
         """Whether images that come just after the target are still to arrive."""
         return len(self.days) - 1 - target < self.periods
 
-    def _widened(self, members: set[int], target: int) -> set[int]:
+    def _widened(self, neighbours: set[int], target: int) -> set[int]:
         """A cloudy season borrows the images nearest to it, or its gaps would stay."""
-        short = _ENOUGH - sum(self.coverage[index] for index in members - {target})
-        for index in self._spare(members, target)[:_MOST_ADDED] if short > 0 else ():
+        short = _ENOUGH - sum(self.coverage[index] for index in neighbours - {target})
+        for index in self._spare(neighbours, target)[:_MOST_ADDED] if short > 0 else ():
             if short > 0:
-                members.add(index)
+                neighbours.add(index)
                 short -= self.coverage[index]
-        return members
+        return neighbours
 
-    def reserve(self, members: Collection[int], target: int) -> int | None:
-        """The fullest image nearby, if it beats every member: snow and cloud favour the same pixels."""
-        best = max(self.coverage[index] for index in members)
+    def reserve(self, neighbours: Collection[int], target: int) -> int | None:
+        """The fullest image nearby, if it beats every neighbour: snow and cloud favour the same pixels."""
+        best = max(self.coverage[index] for index in neighbours)
         if best >= 1:
             return None
-        spare = max(self._spare(members, target), key=lambda index: self.coverage[index], default=None)
+        spare = max(self._spare(neighbours, target), key=lambda index: self.coverage[index], default=None)
         return spare if spare is not None and self.coverage[spare] > best else None
 
-    def _spare(self, members: Collection[int], target: int) -> list[int]:
+    def _spare(self, neighbours: Collection[int], target: int) -> list[int]:
         """The nearest first. Later years count only early in the archive, so the past is left in peace."""
         day, span = self.days[target], _SPARE_YEARS * DAYS_PER_YEAR
         first = bisect(self.days, day - span)
@@ -108,7 +108,7 @@ class Neighbourhoods:
         years = (np.array(self.days[first:last]) - day) / DAYS_PER_YEAR
         distance = np.abs(years - years.round()) * DAYS_PER_YEAR + _DAYS_FOR_A_YEAR * np.abs(years.round())
         order = (first + np.argsort(distance, kind="stable")).tolist()
-        return [index for index in order if self.coverage[index] and index not in members]
+        return [index for index in order if self.coverage[index] and index not in neighbours]
 
     def _nearest(self, day: float) -> list[int]:
         width = 2 * self.periods + 1

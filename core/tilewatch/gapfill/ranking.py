@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from tilewatch.arrays import Floats, Integers, Mask, mean_of_valid, ratio
-from tilewatch.gapfill.case import Case, Estimate
+from tilewatch.gapfill.methods import Case, Estimate
 from tilewatch.kernels import kernel
 
 _RADIUS, _FEWEST_IN_TARGET, _FEWEST_IMAGES = 10, 5, 4  # the R package's defaults

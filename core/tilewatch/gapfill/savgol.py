@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from tilewatch.arrays import Floats, Mask, median_of_valid
-from tilewatch.gapfill.case import Case, Estimate
+from tilewatch.gapfill.methods import Case, Estimate
 
 _CHUNK = 4096  # pixels
 _WIDE, _NARROW = 4, 3  # images either side

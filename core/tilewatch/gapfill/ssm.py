@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from tilewatch.arrays import Floats, Integers, Mask, mean_of_valid
-from tilewatch.gapfill.case import Case, Estimate
+from tilewatch.gapfill.methods import Case, Estimate
 
 _OBSERVED_SITES, _GAP_SITES, _KRIGING_SITES, _CHUNK = 180, 60, 500, 4096
 # The M-step picks these from grids, so that each correlation matrix is factored once and not in every round.

@@ -7,7 +7,7 @@ from pathlib import PurePath
 
 _YEAR = r"(?P<year>19[7-9]\d|20\d\d)"
 _DAY = re.compile(
-    rf"(?<!\d){_YEAR}(?:(?P<mark>[-_./ ]?)(?P<month>\d\d)(?P=mark)(?P<day>\d\d)|[-_./]?(?P<ordinal>\d{{3}}))"
+    rf"(?<!\d){_YEAR}(?:(?P<sep>[-_./ ]?)(?P<month>\d\d)(?P=sep)(?P<day>\d\d)|[-_./]?(?P<ordinal>\d{{3}}))"
     r"(?:\d{6})?(?!\d)"  # a time of day may follow at once
 )
 _MONTH_OR_YEAR = re.compile(rf"\D*{_YEAR}(?:[-.](?P<month>0[1-9]|1[0-2]))?\D*")

@@ -103,6 +103,11 @@ class Grid:
         latitude = math.radians(self.top - self.height * self.dy / 2)
         return self.dx * METRES_PER_DEGREE * math.cos(latitude), self.dy * METRES_PER_DEGREE
 
+    @property
+    def pixel_hectares(self) -> float:
+        width, height = self.pixel_metres
+        return width * height / 10_000
+
     def bounds_in(self, wkt: str) -> Bounds:
         """The box around this grid in another system: infinite if it lies outside that system's domain."""
         if wkt == self.wkt:

@@ -1,4 +1,4 @@
-"""What sensors make of ground that does not change: how they differ, and whether they drift.
+"""What sensors make of ground that does not change: their gain and offset, and whether they drift.
 
 An image's level over the areas is its sensor's, times a factor for the angles and the season, times the day's
 atmosphere. In logarithms the RPV model is nearly linear in its terms of geometry, so all is one regression.
@@ -10,12 +10,76 @@ import numpy as np
 
 from tilewatch.anisotropy.model import geometry
 from tilewatch.arrays import DAYS_PER_YEAR, Floats, Mask
-from tilewatch.pia.lines import Line
+
+FEWEST_PIXELS = 20
+# Between the dark and the bright end. With less, gain cannot be told from offset.
+_NARROWEST = 0.015
+ENDS = (10, 90)  # percentiles
+
+
+@dataclass(frozen=True)
+class Line:
+    gain: float
+    offset: float
+
+    def __call__(self, values: Floats) -> Floats:
+        return self.gain * values + self.offset
+
+
+def unfit(reflectance: Floats) -> str | None:
+    """Why no line can rest on areas of this brightness; or None.
+
+    >>> unfit(np.full(100, 0.2))
+    'the invariant areas span too narrow a range of brightness (0.200 to 0.200; 0.015 is needed)'
+    """
+    values = reflectance[np.isfinite(reflectance)]
+    if len(values) < FEWEST_PIXELS:
+        return f"there are too few invariant pixels ({len(values)}; {FEWEST_PIXELS} are needed)"
+    dark, bright = np.percentile(values, ENDS)
+    if bright - dark < _NARROWEST:
+        span = f"{dark:.3f} to {bright:.3f}; {_NARROWEST} is needed"
+        return f"the invariant areas span too narrow a range of brightness ({span})"
+    return None
+
+
+def robust_line(x: Floats, y: Floats) -> Line:
+    """Tukey's biweight from a start by medians, which ignores cloud or change on a fifth of the points.
+
+    >>> x = np.linspace(0, 1, 40)
+    >>> line = robust_line(x, np.where(np.arange(40) % 5, 2 * x + 1, 9))
+    >>> round(line.gain, 6), round(line.offset, 6)
+    (2.0, 1.0)
+    """
+    both = np.isfinite(x) & np.isfinite(y)
+    order = np.argsort(x[both], kind="stable")
+    x, y, half = x[both][order].astype(float), y[both][order].astype(float), len(order) // 2
+    run, rise = x[-half:] - x[:half], y[-half:] - y[:half]
+    gain = float(np.median(rise[run > 0] / run[run > 0])) if (run > 0).any() else 0.0
+    offset = float(np.median(y - gain * x))
+    for _ in range(8):
+        misfit = y - gain * x - offset
+        weight = np.maximum(1 - (misfit / (6.95 * np.median(np.abs(misfit)) + 1e-12)) ** 2, 0) ** 2
+        centre, level = np.average(x, weights=weight), np.average(y, weights=weight)
+        if not (spread := np.sum(weight * (x - centre) ** 2)):
+            break
+        gain = float(np.sum(weight * (x - centre) * (y - level)) / spread)
+        offset = float(level - gain * centre)
+    return Line(gain, offset)
+
+
+def image_line(means: Floats, seen: Floats) -> tuple[Line, Floats] | None:
+    """From the calibration pixels' means to one image, and its reflectance at their dark and bright end."""
+    if unfit(np.where(np.isfinite(seen), means, np.nan)):
+        return None
+    line = robust_line(means, seen)
+    ends = line(np.percentile(means, ENDS))
+    return (line, ends) if ends.min() > 0 else None
+
 
 FEWEST_IMAGES = 8
 DRIFT_YEARS = 3
 # Standard deviations that angles' and seasons' coefficients are expected within. Without them, two sensors
-# seen in different seasons could not be compared at all; with them, the comparison owns up to its doubt.
+# seen in different seasons could not be compared at all; with them, its error says how little is known.
 _PRIOR_ANGLES, _PRIOR_SEASON = 1.0, 0.1
 _LEAST_NOISE = 1e-3
 _WORST_ERROR = 0.01  # of a correction's gain

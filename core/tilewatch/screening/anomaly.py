@@ -4,6 +4,7 @@ The landscape cancels, and leaves cloud, haze and shadow standing out. An image 
 of neighbours: so a lasting change, which the images after it share, is not taken for cloud.
 """
 
+import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ _LEAST_RATIO, _GREATEST_RATIO = 4, 10
 _IN_SEASON, IN_A_ROW = 5, 3  # images in a set
 SEASON_YEARS, _DAYS_FOR_A_YEAR = 2, 15  # how far the season's images reach, and what a year away counts like
 _LEAST_SHARED = 0.5  # of an image's valid pixels, that a set must have seen
+_THUMBNAIL_SIDE = 200  # pixels: fine enough to show a cloud, and a dozen are quick to compare
 
 SETS = {
     "season": "the clear images of its season",
@@ -29,6 +31,11 @@ SETS = {
     "last": "the last clear image",
     "next": "the next clear image",
 }
+
+
+def thumbnail_block(shape: tuple[int, int]) -> int:
+    """The side of the blocks of pixels that are averaged before images are compared."""
+    return math.ceil(math.sqrt(shape[0] * shape[1]) / _THUMBNAIL_SIDE)
 
 
 def neighbours(day: int, days: Sequence[int]) -> dict[str, list[int]]:
@@ -50,7 +57,7 @@ def neighbours(day: int, days: Sequence[int]) -> dict[str, list[int]]:
         "last": list(range(max(first - 1, 0), first)),
         "next": list(range(last, min(last + 1, len(days)))),
     }
-    return {name: members for name, members in sets.items() if members}
+    return {name: images for name, images in sets.items() if images}
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""What a variogram is taken of: a band, an index, or a principal component."""
+"""What a variogram is taken of: a band, an index, or a principal component, under the paper's mask."""
 
 from collections.abc import Collection, Mapping
 
@@ -6,6 +6,8 @@ import numpy as np
 
 from tilewatch.arrays import Floats
 from tilewatch.compositing.variables import INDICES, REFLECTANCES, TEMPERATURES, available, compute
+from tilewatch.granules.flags import NOT_SCREENABLE, against, has
+from tilewatch.granules.image import Image
 
 COMPONENTS = {"pc1": ("red", "nir", "blue", "green", "swir1", "swir2"), "pc1-red-blue": ("red", "blue")}
 
@@ -40,3 +42,20 @@ def first_component(bands: Floats) -> Floats:
     valid = np.isfinite(bands).all(axis=0)
     axis = np.linalg.eigh(np.cov(bands[:, valid]))[1][:, -1] if valid.sum() > 1 else np.ones(len(bands))
     return np.asarray(np.tensordot(axis if axis.sum() >= 0 else -axis, bands, 1))
+
+
+def screenable(image: Image, max_view_zenith: float) -> dict[str, Floats]:
+    """The image's bands, NaN where the paper's mask hides them."""
+    hidden = has(image.flags, NOT_SCREENABLE)
+    if "view_zenith" in image.angles:
+        hidden |= image.angles["view_zenith"] >= max_view_zenith
+    return {
+        name: np.where(hidden | has(image.flags, against(name)), np.nan, values)
+        for name, values in image.bands.items()
+    }
+
+
+def usual_band(layers: Collection[str], by_anomaly: bool) -> str:
+    """The paper found red best. Once the landscape is taken out, blue is: there haze shows most."""
+    offered = screenable_bands(layers)
+    return next(name for name in (*["blue"] * by_anomaly, "red", "ndvi", *offered) if name in offered)

@@ -1,11 +1,13 @@
 """The screening rule of Pesquer, Domingo-Marimon and Pons (2019)."""
 
+import datetime as dt
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tilewatch.screening.models import VariogramFit
+from tilewatch.arrays import DAYS_PER_YEAR
+from tilewatch.screening.variogram import VariogramFit
 from tilewatch.screening.verdicts import Judgement, Verdict, figure, valid_words
 
 PARAMETERS = ("nugget", "sill", "range")
@@ -46,3 +48,8 @@ def judge(
         return Judgement(Verdict.REJECTED, f"{valid}, but {' and '.join(faults)}")
     values = ", ".join(f"{name} {figure(getattr(fit, name))}" for name in PARAMETERS)
     return Judgement(Verdict.ACCEPTED, f"{valid}; {values} are within the reference's limits")
+
+
+def in_season(day: dt.date, other: dt.date) -> bool:
+    days = (day - other).days % DAYS_PER_YEAR
+    return min(days, DAYS_PER_YEAR - days) <= SEASON_DAYS

@@ -9,11 +9,14 @@ from email.utils import formatdate, parseaddr
 from html import escape
 from typing import Any
 
+import structlog
+
 from tilewatchd.alerts.wording import Link, Words, in_words
 from tilewatchd.config.notify import Email
 from tilewatchd.config.secrets import require_secret
-from tilewatchd.errors import DeliveryError, Rejected, Unreachable
-from tilewatchd.logs import log, log_failure
+from tilewatchd.errors import DeliveryError, Rejected, Unreachable, log_failure
+
+log = structlog.get_logger()
 
 # Draws an alert as a PNG.
 Picture = Callable[[Mapping[str, Any]], bytes | None]

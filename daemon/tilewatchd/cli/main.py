@@ -12,19 +12,13 @@ from tilewatchd.errors import ConfigError, StateError
 
 # Only the module of the command that is run is imported, which keeps the quick commands quick.
 _MODULES = {
-    "starting": ("init",),
-    "preparing": ("check", "products"),
+    "starting": ("init", "check", "products"),
     "running": ("run", "demo"),
-    "inspecting": ("status", "images"),
-    "pixels": ("series",),
-    "landcover": ("classify",),
-    "filling": ("fill", "evaluate"),
-    "changes": ("changes",),
-    "alerting": ("alerts", "notify"),
-    "upkeep": ("verify", "rebuild", "backup", "recover"),
-    "housekeeping": ("accept", "rename", "remove", "prune"),
-    "misr": ("misr",),
-    "screening": ("bands", "normalize"),
+    "status": ("status", "images"),
+    "series": ("series",),
+    "alerts": ("alerts", "notify"),
+    "analyses": ("classify", "fill", "evaluate", "changes", "misr", "bands", "normalize"),
+    "upkeep": ("verify", "rebuild", "backup", "recover", "accept", "rename", "remove", "prune"),
 }
 
 

@@ -12,18 +12,22 @@ from functools import partial
 from pathlib import Path
 
 import click
+import structlog
 
-from tilewatchd import report
-from tilewatchd.cli.display import say
 from tilewatchd.cli.options import config_option, once_option, verbose_option
-from tilewatchd.cli.progress import progress_bars
-from tilewatchd.cli.summaries import say_doubts, say_failures, say_tile
+from tilewatchd.cli.output import progress_bars, say
+from tilewatchd.cli.status import say_failures, say_tile, say_warnings
 from tilewatchd.config.loading import Config, load_config
 from tilewatchd.demo.setup import TILE, demo_archive
-from tilewatchd.lifecycle import Signals, watch
-from tilewatchd.logs import configure_logging, log
-from tilewatchd.service import Service, open_service
+from tilewatchd.queries.alerts import list_alerts
+from tilewatchd.queries.status import read_status
+from tilewatchd.runtime.lifecycle import Signals, watch
+from tilewatchd.runtime.logs import configure_logging
+from tilewatchd.runtime.service import Service, open_service
 from tilewatchd.store.state import read_state
+from tilewatchd.web.server import serving
+
+log = structlog.get_logger()
 
 
 @click.command()
@@ -64,7 +68,7 @@ def demo(config_path: Path, once: bool, verbose: bool) -> None:
 
 def _say_where_to_look(config: Config, config_path: Path, products: Path, once: bool) -> None:
     with read_state(config.state_dir) as state:
-        for alert in report.alerts(state):
+        for alert in list_alerts(state):
             say(f"  Alert ({alert['state']}): {alert['summary']}")
     program = sys.argv[0] if "/" in sys.argv[0] and not shutil.which("tilewatch") else "tilewatch"
     say()
@@ -99,17 +103,17 @@ def _serve(
             bars.close()
             log.info("caught up")
             with read_state(current.state_dir) as state:
-                status = report.status(current, state)
+                status = read_status(current, state)
             if once or sys.stdout.isatty():
                 for tile in status["tiles"]:
                     say_tile(tile)
-                    say_doubts(tile)
+                    say_warnings(tile)
                 say_failures(status["failures"])
             afterword()
             return not status["failures"]
 
         if not once:
-            watch(config, signals, progress, started, caught_up)
+            watch(config, signals, progress, serving, started, caught_up)
             return 0
         with open_service(config, signals.stop, progress) as service:
             service.dashboard = config.web.url

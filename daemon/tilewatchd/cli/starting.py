@@ -1,25 +1,31 @@
-"""The command that writes a config, or adds a tile to one."""
+"""The commands that set up: `init`, `check` and `products`."""
 
 import datetime as dt
 import shlex
+import sys
+from dataclasses import asdict
 from pathlib import Path
 
 import click
+from rich.filesize import decimal
 
 from tilewatch.granules.builtin import PRODUCTS, find_product
 from tilewatch.granules.grid import Bounds
 from tilewatch.granules.product import Product
-from tilewatchd.cli.display import say
-from tilewatchd.cli.files import EXISTING
-from tilewatchd.cli.options import BAND, DAY, LATITUDE, LONGITUDE, config_option
-from tilewatchd.config import guessing, starter
+from tilewatchd.analyses import checking
+from tilewatchd.cli.options import BAND, DAY, LATITUDE, LONGITUDE, config_option, json_option
+from tilewatchd.cli.output import EXISTING, say, say_json, say_table
+from tilewatchd.config import starter
 from tilewatchd.config.fields import nearest
-from tilewatchd.config.guessing import OwnProduct
 from tilewatchd.config.loading import load_config, parse_config
 from tilewatchd.config.sources import SERVICES, kinds_offering
-from tilewatchd.config.text import read_text
+from tilewatchd.config.starter import OwnProduct
+from tilewatchd.config.text_files import read_text
 from tilewatchd.errors import ConfigError
-from tilewatchd.service import check_sizes
+from tilewatchd.intake.grids import check_sizes
+from tilewatchd.runtime.logs import configure_logging
+from tilewatchd.runtime.workers import Workers
+from tilewatchd.store.state import free_bytes
 
 _FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 _POSITIVE = click.FloatRange(0, min_open=True)
@@ -92,7 +98,7 @@ def init(
         if wrong:
             raise click.UsageError(remedy)
     if folder and not names:
-        products = guessing.products_in(folder, told)
+        products = starter.products_in(folder, told)
     else:
         products = [_built_in(each) for each in names or [_USUAL_PRODUCT]]
     first = None if isinstance(products, OwnProduct) else products[0]
@@ -146,3 +152,67 @@ def _write(path: Path, mode: str, text: str) -> None:
             file.write(text)
     except OSError as error:
         raise ConfigError(f"cannot write {path} ({error.strerror}): name another file with -c") from error
+
+
+@click.command()
+@config_option
+@json_option
+def check(config_path: Path, as_json: bool) -> None:
+    """Try the config, logins, catalogs and notifiers, and estimate the backfill.
+
+    The newest granule of each product is downloaded and read. Nothing is stored, and no alert is sent.
+    """
+    configure_logging()
+    config = load_config(config_path)
+    check_sizes(config)
+    trials = []
+    with Workers(1, config.compute.job_timeout) as workers:
+        for trial in checking.check(config, workers):
+            trials.append(trial)
+            if not as_json:
+                _say_trial(trial)
+    if as_json:
+        say_json([asdict(each) for each in trials])
+    elif stored := sum(each.stored_bytes or 0 for each in trials):
+        free = free_bytes(config.state_dir)
+        say(f"Observations will take about {decimal(stored)}, plus products; {decimal(free)} is free.")
+    sys.exit(1 if any(each.failure for each in trials) else 0)
+
+
+def _say_trial(trial: checking.Trial) -> None:
+    say(f"{'FAILED' if trial.failure else 'ok':6}  {trial.subject}{_figures(trial)}")
+    if trial.failure:
+        say(f"        {trial.failure}")
+    elif trial.note:
+        say(f"        but {trial.note}")
+
+
+def _figures(trial: checking.Trial) -> str:
+    text = f": {trial.granules:,} granule{'s' * (trial.granules != 1)}" if trial.granules else ""
+    text += f" from {trial.first} to {trial.last}" if trial.first else ""
+    return text + (f", about {decimal(trial.download_bytes)} to download" if trial.download_bytes else "")
+
+
+@click.command()
+@config_option
+@json_option
+def products(config_path: Path, as_json: bool) -> None:
+    """List the built-in products."""
+    rows = [
+        {
+            "name": each.name,
+            "title": each.title,
+            "metres": each.metres,
+            "days": each.days,
+            "bands": list(each.bands),
+            "sources": kinds_offering(each),
+        }
+        for each in PRODUCTS.values()
+    ]
+    if as_json:
+        say_json(rows)
+    else:
+        cells = (
+            [" ".join(each) if isinstance(each, list) else each for each in row.values()] for row in rows
+        )
+        say_table([name.capitalize() for name in rows[0]], cells)

@@ -9,7 +9,7 @@ import shapely
 
 from tilewatch.errors import InputError
 from tilewatch.granules.grid import LONLAT, Bounds, canonical_crs, reproject
-from tilewatchd.config.text import read_text
+from tilewatchd.config.text_files import read_text
 from tilewatchd.errors import ConfigError
 
 # A shapely polygon or multipolygon. Across the antimeridian, its longitudes run on past 180.

@@ -14,7 +14,7 @@ from tilewatchd.config.fields import Listed, Location, Name, Seconds, Table, nea
 from tilewatchd.config.notify import NotifierSettings, Silence
 from tilewatchd.config.products import ProductSettings
 from tilewatchd.config.sources import Catalog, SourceSettings, kinds_offering
-from tilewatchd.config.text import read_text
+from tilewatchd.config.text_files import read_text
 from tilewatchd.config.tiles import Tile, TileSettings, resolve_tile
 from tilewatchd.config.web import WebSettings
 from tilewatchd.errors import ConfigError

@@ -10,7 +10,7 @@ from tilewatch.granules.dates import date_in_text
 from tilewatch.granules.flags import Flag
 from tilewatch.granules.product import Band, Product, Quality, Rule, bit
 from tilewatchd.config.fields import BandName, Crs, Listed, Location, Table
-from tilewatchd.config.text import read_text
+from tilewatchd.config.text_files import read_text
 from tilewatchd.errors import ConfigError
 
 LayerName = Annotated[int, Field(strict=True, ge=1)] | Annotated[str, Field(min_length=1)]

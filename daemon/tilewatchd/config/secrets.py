@@ -4,7 +4,7 @@ import netrc
 import os
 from pathlib import Path
 
-from tilewatchd.config.text import read_text
+from tilewatchd.config.text_files import read_text
 from tilewatchd.errors import ConfigError
 
 

@@ -1,17 +1,19 @@
 """The `[tiles.NAME.STAGE]` tables."""
 
+import datetime as dt
 from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from tilewatch.anisotropy.outliers import MAX_COST
 from tilewatch.compositing import methods as composites
 from tilewatch.compositing.spectra import PRIORITY
 from tilewatch.compositing.variables import REFLECTANCES, VARIABLES
 from tilewatch.gapfill import methods as fills
 from tilewatch.gapfill.neighbourhood import Reach
 from tilewatch.screening.bands import COMPONENTS
-from tilewatch.screening.models import MODELS
+from tilewatch.screening.variogram import MODELS
 from tilewatch.screening.verdicts import Groups
 from tilewatchd.config.fields import Day, Listed, Location, Table, Unique, as_day, one_of
 
@@ -65,9 +67,9 @@ class Screening(StageSettings):
             raise ValueError(f"{min(both)} is in both accept and reject")
         return self
 
-    def overruled(self, image: str) -> bool | None:
-        """Whether the user accepts the image of this key. None if they have not said."""
-        for name in (image, image[:10]):
+    def overruled(self, date: dt.date, product: str) -> bool | None:
+        """Whether the user accepts this image. None if they have not said."""
+        for name in (f"{date} {product}", str(date)):
             if name in self.accept or name in self.reject:
                 return name in self.accept
         return None
@@ -88,7 +90,7 @@ class Rpv(StageSettings):
     window: Literal["8d", "10d", "16d", "month"] = "16d"
     widen: int = Field(16, ge=0, le=48)
     sun_zenith: float = Field(45, ge=0, le=80)
-    max_cost: float | Literal["empty", "sparse", "fall"] = 20.0
+    max_cost: float | Literal["empty", "sparse", "fall"] = MAX_COST
     box_plot: bool = True
 
     @field_validator("max_cost", mode="before")

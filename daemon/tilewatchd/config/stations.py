@@ -7,7 +7,8 @@ from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
-from tilewatchd.config.csv_files import Line, read_table
+from tilewatch.gapfill.covariates import Place
+from tilewatchd.config.text_files import Line, read_table
 from tilewatchd.errors import ConfigError
 
 _COLUMNS = {
@@ -18,8 +19,6 @@ _COLUMNS = {
 _HEIGHTS = ("elevation", "altitude", "height", "elev", "alt", "z")
 _NAMES = ("", "station", "station_id", "station_name", "name", "id", "code", "site", "unnamed_0")
 _FILLS = (-99.9, -999, -999.9, -9999, 9999.9)
-
-Place = tuple[float, float, float | None]  # longitude, latitude and elevation
 
 
 @dataclass(frozen=True)

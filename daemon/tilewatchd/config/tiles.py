@@ -9,7 +9,7 @@ from typing import Annotated, Self, get_args
 from pydantic import Field, model_validator
 
 from tilewatch.compositing.periods import Period
-from tilewatch.compositing.variables import RPV_VARIABLES, available
+from tilewatch.compositing.variables import RPV_VARIABLES, available, rpv_parts
 from tilewatch.granules.builtin import PRODUCTS, find_product
 from tilewatch.granules.grid import Bounds
 from tilewatch.granules.product import Product
@@ -92,7 +92,7 @@ class Tile:
 
     @property
     def rpv_bands(self) -> tuple[str, ...]:
-        watched = (name.split(".")[1] for name in self.variables if name in RPV_VARIABLES)
+        watched = (rpv_parts(name)[0] for name in self.variables if name in RPV_VARIABLES)
         return tuple(dict.fromkeys((*self.settings.rpv.bands, *watched)))
 
     def covers(self, day: dt.date) -> bool:
@@ -133,15 +133,15 @@ def _check_screening(settings: stages.Screening, products: Mapping[str, Product]
     offered = dict.fromkeys(name for each in products.values() for name in screenable_bands(each.bands))
     if settings.band not in (None, *offered):
         raise ConfigError(f'its bands do not give "{settings.band}": they give {", ".join(offered)}')
-    for image in (*settings.accept, *settings.reject):
-        if image[11:] not in ("", *products):
-            raise ConfigError(f'screening names the product "{image[11:]}": {nearest(image[11:], products)}')
+    for _, _, product in (image.partition(" ") for image in (*settings.accept, *settings.reject)):
+        if product not in ("", *products):
+            raise ConfigError(f'screening names the product "{product}": {nearest(product, products)}')
 
 
 def _variables(settings: TileSettings, products: Mapping[str, Product]) -> tuple[str, ...]:
     offered = list(dict.fromkeys(name for each in products.values() for name in available(each.bands)))
     wide = {band for each in products.values() if each.wide_swath for band in each.bands}
-    offered += [name for name in RPV_VARIABLES if name.split(".")[1] in wide]
+    offered += [name for name in RPV_VARIABLES if rpv_parts(name)[0] in wide]
     if settings.composite.nadir and not (wide and settings.rpv.enabled):
         raise ConfigError(
             "composite.nadir needs the RPV stage, and a daily product with angles, such as MOD09GA"

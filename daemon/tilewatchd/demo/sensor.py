@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 
 from tilewatch.anisotropy.model import rpv
 from tilewatch.arrays import Floats, Mask
-from tilewatchd.demo.fields import random_field
-from tilewatchd.demo.landscape import Landscape
+from tilewatchd.demo.landscape import Landscape, random_field
 
 LATITUDE = 41.5
 _EARTH, _ORBIT, _TRACK_SPACING = 6371, 705, 2060  # km; the last at this latitude
@@ -20,8 +19,8 @@ _GOOD_PIXEL = 1 << 30
 
 
 @dataclass(frozen=True)
-class Look:
-    """`layers` are MOD09GA's, by name. `missed` marks land under cloud or shadow that QA calls clear."""
+class Overpass:
+    """`layers` are MOD09GA's, by name. `missed` is land under cloud or shadow that QA calls clear."""
 
     layers: dict[str, NDArray[Any]]
     missed: Mask
@@ -57,7 +56,7 @@ class Sensor:
             "SensorAzimuth_1": np.where(east > 0, -78.0, 102.0) - 24 * (self.hour > 12),
         }
 
-    def look(self, landscape: Landscape, day: dt.date) -> Look:
+    def observe(self, landscape: Landscape, day: dt.date) -> Overpass:
         rng = np.random.default_rng((landscape.seed, day.toordinal(), round(10 * self.hour)))
         angles = self.angles(day, (landscape.shape[0] // 2, landscape.shape[1] // 2))
         sun, sun_azimuth, view, view_azimuth = (_doubled(each).astype(np.float32) for each in angles.values())
@@ -81,7 +80,9 @@ class Sensor:
         layers |= {name: np.rint(100 * values).astype(np.int16) for name, values in angles.items()}
         layers |= {f"sur_refl_b0{number}_1": band for number, band in enumerate(stored, 1)}
         layers["QC_500m_1"] = np.full(landscape.shape, _GOOD_PIXEL, np.uint32)
-        return Look(layers, ((cloud > 0.05) | (shadow > 0.3)) & ~_doubled(cloudy | shaded) & ~landscape.water)
+        return Overpass(
+            layers, ((cloud > 0.05) | (shadow > 0.3)) & ~_doubled(cloudy | shaded) & ~landscape.water
+        )
 
     def _sky(
         self, rng: np.random.Generator, day: dt.date, shape: tuple[int, int]

@@ -12,9 +12,8 @@ from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
-from tilewatchd.config.text import read_text
-from tilewatchd.demo.archive import Archive, Holding
-from tilewatchd.demo.granule import box_inside, granule_name, grid_of, write_granule
+from tilewatchd.config.text_files import read_text
+from tilewatchd.demo.archive import Archive, Holding, box_inside, granule_name, grid_of, write_granule
 from tilewatchd.demo.landscape import Decline, Fire, Landscape
 from tilewatchd.demo.sensor import Sensor
 from tilewatchd.errors import ConfigError
@@ -58,7 +57,7 @@ def simulated_holding(landscape: Landscape, sensor: Sensor, day: dt.date, delay_
 def _content(landscape: Landscape, sensor: Sensor, day: dt.date, name: str) -> bytes:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, f"{name}.hdf")
-        write_granule(path, sensor.look(landscape, day).layers, grid_of(landscape.shape))
+        write_granule(path, sensor.observe(landscape, day).layers, grid_of(landscape.shape))
         return path.read_bytes()
 
 

@@ -1,1 +1,8 @@
-"""Pictures of results, for the command line, the dashboard and e-mail."""
+"""Pictures and plots.
+
+matplotlib is not thread-safe, and slow to load: import and use the modules that need it under `DRAWING`.
+"""
+
+import threading
+
+DRAWING = threading.Lock()

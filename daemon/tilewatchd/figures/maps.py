@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from tilewatch.arrays import Floats
 from tilewatch.granules.flags import Flag, against, has
 from tilewatch.granules.image import Image
-from tilewatchd.figures.lock import DRAWING
+from tilewatchd.figures import DRAWING
 
 Pixels = NDArray[np.uint8]  # rows, columns, RGBA
 

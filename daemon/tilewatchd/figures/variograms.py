@@ -1,7 +1,6 @@
 """Images' variograms against the band that their reference spans."""
 
-import datetime as dt
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,30 +11,24 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from tilewatchd.figures.style import BLUE, INK, VERDICTS, new_figure
-from tilewatchd.store.results import Results, merged
+from tilewatchd.store.keys import Key
 
 _TINY = 1e-7  # what a constant image shows as, on a logarithmic axis
 
 
 @dataclass(frozen=True)
 class Curve:
-    key: str
+    key: Key
     lag: Sequence[float]
     gamma: Sequence[float]
     verdict: Mapping[str, Any]
 
 
-def stored_curves(results: Results) -> list[Curve]:
-    """The variograms that were judged: the anomalies', or under the paper's method the images' own."""
-    verdicts, measured = (
-        merged(results.of("screening")),
-        results.of("screening.anomalies") or results.of("screening.variograms"),
-    )
+def as_curves(
+    judged: Iterable[tuple[Key, Sequence[float], Sequence[float], Mapping[str, Any]]],
+) -> list[Curve]:
     return [
-        Curve(key, curve[0], np.maximum(curve[1], _TINY).tolist(), verdicts[key])
-        for key, result in measured.items()
-        if key in verdicts and verdicts[key]["verdict"] != "too_cloudy"
-        if (curve := (result.value or {}).get("curve"))
+        Curve(key, lag, np.maximum(gamma, _TINY).tolist(), verdict) for key, lag, gamma, verdict in judged
     ]
 
 
@@ -60,7 +53,7 @@ def draw_all(curves: Sequence[Curve], title: str) -> Figure:
     return figure
 
 
-def draw_one(curves: Sequence[Curve], key: str) -> Figure:
+def draw_one(curves: Sequence[Curve], key: Key) -> Figure:
     """One image against the reference of its own product."""
     figure = new_figure(3.4, 3.4)
     figure.set_dpi(200)
@@ -70,7 +63,7 @@ def draw_one(curves: Sequence[Curve], key: str) -> Figure:
         axes.plot(np.divide(own.lag, 1000), own.gamma, ".-", color=colour, zorder=5, label="this image")
         if "limit" in own.verdict:
             axes.axhline(own.verdict["limit"], color=INK, lw=1, ls="--", label="limit on the mean")
-    _draw_reference(axes, [each for each in curves if each.key[10:] == key[10:]])
+    _draw_reference(axes, [each for each in curves if each.key.subject == key.subject])
     low, high = axes.get_ylim()
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
@@ -78,7 +71,7 @@ def draw_one(curves: Sequence[Curve], key: str) -> Figure:
 
 
 def _dates(curves: Sequence[Curve]) -> Any:
-    return [dt.date.fromisoformat(each.key[:10]) for each in curves]
+    return [each.key.date for each in curves]
 
 
 def _draw_reference(axes: Axes, curves: Sequence[Curve]) -> None:

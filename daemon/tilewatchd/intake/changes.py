@@ -11,15 +11,16 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import shapely
+import structlog
 from shapely.affinity import translate
 
 from tilewatch.granules.grid import LONLAT
 from tilewatchd.config.loading import Config
 from tilewatchd.config.sources import Catalog
 from tilewatchd.config.tiles import Tile
+from tilewatchd.errors import log_failure
 from tilewatchd.intake.decoding import recut
-from tilewatchd.intake.lattice import declared_lattice, grid_from_footprints
-from tilewatchd.logs import log, log_failure
+from tilewatchd.intake.grids import declared_lattice, grid_from_footprints
 from tilewatchd.store.digests import digest
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.granules import FEW, Granules, between
@@ -30,6 +31,8 @@ from tilewatchd.store.recipes import Recipe, Reuse, recipes, save_recipes, store
 from tilewatchd.store.records import note_change
 from tilewatchd.store.state import State
 from tilewatchd.store.tiles import Basis, TileRecord, intake_frame, unread
+
+log = structlog.get_logger()
 
 
 def place_digest(config: Config, tile: Tile) -> str:

@@ -12,15 +12,17 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+import structlog
+
 from tilewatch.granules.grid import Grid
+from tilewatchd.concurrency import Jobs, Turns, for_each
 from tilewatchd.config.sources import Catalog, SourceSettings
 from tilewatchd.config.tiles import Tile
-from tilewatchd.errors import ConfigError, SourceDown
+from tilewatchd.errors import ConfigError, SourceDown, log_failure
 from tilewatchd.intake.changes import Change
 from tilewatchd.intake.decoding import decode, survey
-from tilewatchd.intake.lattice import declared_lattice, grid_from_footprints, may_touch
+from tilewatchd.intake.grids import declared_lattice, grid_from_footprints, may_touch
 from tilewatchd.intake.withdrawals import settle_withdrawals
-from tilewatchd.logs import log, log_failure
 from tilewatchd.sources.source import Source
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.granules import Granules, Record
@@ -28,8 +30,8 @@ from tilewatchd.store.pieces import Piece, Pieces
 from tilewatchd.store.records import write_records
 from tilewatchd.store.state import State, too_full
 from tilewatchd.store.tiles import Basis, TileRecord, intake_frame, unread
-from tilewatchd.threads import for_each
-from tilewatchd.turns import Jobs, Turns
+
+log = structlog.get_logger()
 
 # So many outages in a row, and the rest of the backlog waits for the next poll.
 _PATIENCE = 6

@@ -12,8 +12,7 @@ from tilewatch.granules.grouping import edition
 from tilewatch.granules.product import Product
 from tilewatchd.config.sources import EarthdataSource
 from tilewatchd.config.tiles import Tile
-from tilewatchd.errors import SourceError
-from tilewatchd.logs import log_failure
+from tilewatchd.errors import SourceError, log_failure
 from tilewatchd.sources.assets import Offer, file_name, needed
 from tilewatchd.sources.logins.earthdata import EarthdataLogin
 from tilewatchd.sources.remote import OVERLAP, Remote, boxes, moment, stamp, time_range, understood

@@ -1,15 +1,77 @@
-"""The table of source kinds."""
+"""The table of source kinds, and the STAC services that each have their own way to download."""
 
 import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
 
+from tilewatch.granules.grid import Grid
+from tilewatch.granules.product import Product
 from tilewatchd.config import sources
 from tilewatchd.config.loading import Config
+from tilewatchd.config.sources import CopernicusSource, PlanetaryComputerSource, StacSource
 from tilewatchd.sources.earthdata import Earthdata
 from tilewatchd.sources.folder import Folder
-from tilewatchd.sources.services import AnyStac, Copernicus, PlanetaryComputer
+from tilewatchd.sources.logins import copernicus, earthdata, planetary
+from tilewatchd.sources.logins.login import FixedToken, Hosts, Keeper, login_address
 from tilewatchd.sources.source import Source
 from tilewatchd.sources.stac import Stac
+from tilewatchd.sources.transport import Transport, public
 from tilewatchd.sources.usgs import Usgs
+from tilewatchd.store.granules import Entry
+
+_COPERNICUS_CONNECTIONS = 4
+
+
+class AnyStac(Stac):
+    """NASA's CMR-STAC is known by its address, or by a `login_url`."""
+
+    def __init__(self, settings: StacSource, stop: threading.Event) -> None:
+        hosts = Hosts((), [settings.url, *settings.trusted_hosts])
+        super().__init__(
+            settings, stop, FixedToken(settings.token_env, hosts) if settings.token_env else None
+        )
+        if settings.login_url or settings.url in Hosts(earthdata.DOMAINS):
+            plain = Transport(settings.timeout, stop)
+            login = earthdata.EarthdataLogin(plain, self.url, settings.login_url, settings.trusted_hosts)
+            self.downloads = Transport(settings.timeout, stop, login)
+
+
+class Copernicus(Stac):
+    def __init__(self, settings: CopernicusSource, stop: threading.Event) -> None:
+        super().__init__(settings, stop)
+        url = login_address(settings.login_url, self.url, copernicus.DOMAINS, copernicus.LOGIN_URL)
+        keeper, self._quota = _copernicus_account(url, stop)
+        hosts = Hosts(copernicus.DOMAINS, [self.url, *settings.trusted_hosts])
+        self.downloads = Transport(settings.timeout, stop, copernicus.CopernicusLogin(keeper, hosts))
+
+    @contextmanager
+    def fetch(self, entry: Entry, folder: Path, grids: Sequence[Grid]) -> Iterator[Sequence[Path]]:
+        with self._quota, super().fetch(entry, folder, grids) as files:
+            yield files
+
+
+@cache
+def _copernicus_account(url: str, stop: threading.Event) -> tuple[Keeper, threading.Semaphore]:
+    """The quotas are the account's, so every source of one daemon shares a token and the connections."""
+    keeper = Keeper(partial(copernicus.obtain, Transport(60, stop), url))
+    return keeper, threading.Semaphore(_COPERNICUS_CONNECTIONS)
+
+
+class PlanetaryComputer(Stac):
+    def __init__(self, settings: PlanetaryComputerSource, stop: threading.Event) -> None:
+        super().__init__(settings, stop)
+        url = login_address(settings.login_url, self.url, planetary.DOMAINS, planetary.LOGIN_URL)
+        login = planetary.PlanetaryLogin(self.transport, url, Hosts((), [self.url, *settings.trusted_hosts]))
+        self.downloads = Transport(settings.timeout, stop, login)
+
+    def _entry(self, item: Any, product: Product, base: str) -> Entry:
+        """A signature that an item comes with would have expired by the time of its download."""
+        entry = super()._entry(item, product, base)
+        return replace(entry, assets=tuple(replace(each, href=public(each.href)) for each in entry.assets))
 
 
 def open_source(config: Config, name: str, stop: threading.Event) -> Source:

@@ -9,6 +9,7 @@ from pathlib import PurePosixPath
 from typing import Any
 from urllib.parse import quote
 
+import structlog
 from pystac import STACError, STACTypeError
 from pystac_client import Client, ItemSearch
 
@@ -18,15 +19,15 @@ from tilewatch.granules.product import Product
 from tilewatchd.config.sources import StacCatalog
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import SourceError
-from tilewatchd.logs import log
 from tilewatchd.sources.logins.login import Login
 from tilewatchd.sources.remote import OVERLAP, Remote, boxes, stamp, time_range, understood
 from tilewatchd.sources.source import Cursor, Found, Listing, listed_again
-from tilewatchd.sources.stac_io import CatalogIO, total_of
+from tilewatchd.sources.stac_client import CatalogIO, StaticCatalog, total_of
 from tilewatchd.sources.stac_items import entry_of, item_date, item_time, item_updated
-from tilewatchd.sources.stac_static import StaticCatalog
 from tilewatchd.sources.transport import Refused, Transport, public
 from tilewatchd.store.granules import Entry
+
+log = structlog.get_logger()
 
 _PAGE = 100
 

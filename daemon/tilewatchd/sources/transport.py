@@ -1,6 +1,5 @@
 """HTTP for catalogs and downloads: time-outs, retries, and redirects that carry no credential astray."""
 
-import datetime as dt
 import json
 import random
 import re
@@ -8,17 +7,17 @@ import threading
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from email.utils import parsedate_to_datetime
 from importlib.metadata import version
 from typing import Any
 from urllib.parse import urljoin, urlsplit
 
 import requests
 import urllib3
+from urllib3.exceptions import InvalidHeader
+from urllib3.util import Retry
 
 from tilewatchd.errors import SourceDown, SourceError, Stopping
-from tilewatchd.sources.logins.hosts import origin
-from tilewatchd.sources.logins.login import Login
+from tilewatchd.sources.logins.login import Login, origin
 
 TRIES = 4
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 300
@@ -194,9 +193,7 @@ def _refusal(response: requests.Response) -> SourceError:
 
 
 def _retry_after(response: requests.Response) -> float | None:
-    text = response.headers.get("Retry-After", "").strip()
-    if text.isdecimal():
-        return float(text)
-    with suppress(TypeError, ValueError):
-        return max((parsedate_to_datetime(text) - dt.datetime.now(dt.UTC)).total_seconds(), 0)
+    """urllib3 reads the header, but does not do the retrying: a stop must be able to cut a pause short."""
+    with suppress(InvalidHeader):
+        return Retry().parse_retry_after(response.headers.get("Retry-After", ""))
     return None

@@ -13,8 +13,7 @@ from tilewatchd.config.secrets import find_account
 from tilewatchd.config.sources import UsgsSource
 from tilewatchd.errors import LoginRefused, SourceDown, SourceError
 from tilewatchd.sources.assets import file_name
-from tilewatchd.sources.logins.hosts import login_address
-from tilewatchd.sources.logins.tokens import Keeper, Token
+from tilewatchd.sources.logins.login import Keeper, Token, login_address
 from tilewatchd.sources.remote import understood
 from tilewatchd.sources.stac import Stac
 from tilewatchd.sources.transport import Refused, public

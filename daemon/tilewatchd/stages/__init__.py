@@ -1,1 +1,1 @@
-"""The stages. Each says which results a tile should have, and which inputs each result has."""
+"""The stages. Each has a plan and a job, and calls the library for the science. `pipeline` lists them."""

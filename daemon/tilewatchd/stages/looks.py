@@ -16,7 +16,7 @@ from tilewatch.granules.image import Image
 from tilewatchd.store.observations import Observation
 from tilewatchd.store.rasters import Origin
 
-_VALUES_AT_ONCE = 20_000_000
+_VALUES_AT_ONCE = 20_000_000  # 80 MB, which leaves a worker room for a method's copies
 
 
 def by_period(observations: Iterable[Observation], period: Period) -> dict[dt.date, list[Observation]]:
@@ -41,9 +41,12 @@ def why_empty(images: Sequence[Image], inside: Mask) -> Integers:
     """The flag that each pixel gets if it has no clear look."""
     sea = np.logical_or.reduce([has(image.flags, Flag.SEA) for image in images])
     unseen = np.logical_and.reduce([has(image.flags, Flag.FILL) for image in images])
-    return np.select(
-        [~inside, sea, unseen], [Origin.OUTSIDE_AREA, Origin.SEA, Origin.NOT_OBSERVED], Origin.NO_CLEAR_LOOK
-    )
+    return empty_flags(inside, sea, unseen)
+
+
+def empty_flags(inside: Mask, sea: Mask, unseen: Mask) -> Integers:
+    reasons = [Origin.OUTSIDE_AREA, Origin.SEA, Origin.NOT_OBSERVED]
+    return np.select([~inside, sea, unseen], reasons, Origin.NO_CLEAR_LOOK)
 
 
 def clear_cube(images: Sequence[Image], band: str) -> Floats:

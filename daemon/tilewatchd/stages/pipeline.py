@@ -1,50 +1,34 @@
 """The stages, and the orders in which they run. Each may use the results of those before it."""
 
 from tilewatchd.config.tiles import Tile
-from tilewatchd.stages import (
-    anomalies,
-    breaks,
-    composite,
-    gapfill,
-    groups,
-    monitoring,
-    pia,
-    pia_sums,
-    rpv,
-    screening,
-    seasonality,
-    sensors,
-    series,
-    shifts,
-    trend,
-    trend_alerts,
-    units,
-    variograms,
-    yardstick,
-)
-from tilewatchd.stages.stage import Stage
+from tilewatchd.planning.stage import Stage
+from tilewatchd.stages.change import breaks, checkpoints, seasonality, shifts, trends
+from tilewatchd.stages.composite import composites, series, units
+from tilewatchd.stages.gapfill import fills
+from tilewatchd.stages.pia import areas, calibration, sensors, sums
+from tilewatchd.stages.rpv import outliers, retrievals
+from tilewatchd.stages.screening import anomalies, groups, variograms, verdicts
 
-SCREENING = (variograms.STAGE, groups.STAGE, anomalies.STAGE, screening.STAGE)
+SCREENING = (variograms.STAGE, groups.STAGE, anomalies.STAGE, verdicts.STAGE)
+_SENSORS = (calibration.PIXELS, calibration.LINES, sensors.CORRECTIONS)
 # During a first backfill, which raises no alert until it is over, the maps come first.
 STAGES = (
     *SCREENING,
-    yardstick.PIXELS,
-    yardstick.LINES,
-    sensors.CORRECTIONS,
-    rpv.STAGE,
-    composite.STAGE,
+    *_SENSORS,
+    retrievals.STAGE,
+    composites.STAGE,
     units.STAGE,
-    gapfill.STAGE,
-    pia_sums.STAGE,
-    pia.STAGE,
+    fills.STAGE,
+    sums.STAGE,
+    areas.STAGE,
     sensors.DRIFT,
     series.STAGE,
-    seasonality.OUTLIERS,
-    seasonality.CYCLES,
-    monitoring.STAGE,
+    outliers.STAGE,
+    seasonality.STAGE,
+    checkpoints.STAGE,
     breaks.STAGE,
-    trend.STAGE,
-    trend_alerts.STAGE,
+    trends.MAPS,
+    trends.ALERTS,
     shifts.SHARES,
     shifts.STAGE,
 )
@@ -52,28 +36,13 @@ STAGES = (
 
 def to_breaks(tile: Tile) -> tuple[Stage, ...]:
     """The shortest way from a new image to a break alert."""
-    needed = (
-        *SCREENING,
-        yardstick.PIXELS,
-        yardstick.LINES,
-        sensors.CORRECTIONS,
-        monitoring.STAGE,
-        breaks.STAGE,
-    )
-    names = {each.name for each in needed} | (
-        {rpv.STAGE.name} if tile.composited != tile.variables else set()
-    )
-    return tuple(each for each in STAGES if each.name in names)
+    watches_rpv = tile.composited != tile.variables
+    return (*SCREENING, *_SENSORS, *[retrievals.STAGE] * watches_rpv, checkpoints.STAGE, breaks.STAGE)
 
 
 def alerts_first(tile: Tile) -> tuple[Stage, ...]:
     """All the stages, with those that only make maps last."""
-    first, needed = (
-        to_breaks(tile),
-        {each.name for each in (rpv.STAGE, composite.STAGE, series.STAGE, shifts.SHARES)},
-    )
+    first, needed = to_breaks(tile), (retrievals.STAGE, composites.STAGE, series.STAGE, shifts.SHARES)
     return tuple(
-        sorted(
-            STAGES, key=lambda each: 0 if each in first else 1 if each.findings or each.name in needed else 2
-        )
+        sorted(STAGES, key=lambda each: 0 if each in first else 1 if each.findings or each in needed else 2)
     )

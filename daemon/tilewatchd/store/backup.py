@@ -9,7 +9,7 @@ from tilewatchd.errors import StateError
 from tilewatchd.store.housekeeping import stored_tiles
 from tilewatchd.store.records import note_all, write_records
 from tilewatchd.store.state import LEDGER, State, open_state, sync
-from tilewatchd.store.verifying import Claim, claims, disown
+from tilewatchd.store.verifying import Claim, claims, note_damaged
 
 _TRIES = 3
 
@@ -47,7 +47,7 @@ def _copy_state(state: State, folder: Path) -> int:
                 if _copy(state.folder / claim.path.relative_to(folder), claim):
                     copied.add(claim)
                 elif claim.result:
-                    disown(copy, claim)  # it has been refreshed, and the copy can compute it
+                    note_damaged(copy, claim)  # it has been refreshed, and the copy can compute it
             if not (lost := [each for each in every if each not in copied and not each.result]):
                 note_all(copy.ledger)
                 for tile in stored_tiles(copy):

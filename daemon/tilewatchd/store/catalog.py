@@ -8,12 +8,24 @@ from collections.abc import Iterable
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+import pystac
 import shapely
 
 from tilewatch.granules.grid import LONLAT, Grid
 from tilewatchd.store.state import State, remove
 
-_VERSION = "1.1.0"
+# Fixed, so that a file's bytes do not change with pystac's version.
+_KEY_ORDER = (
+    "type",
+    "stac_version",
+    "id",
+    "description",
+    "license",
+    "extent",
+    "collection",
+    "bbox",
+    "geometry",
+)
 _DATED = re.compile(r"/(\d{4}-\d\d-\d\d)\.tif$")
 MEDIA_TYPES = {
     ".tif": "image/tiff; application=geotiff; profile=cloud-optimized",
@@ -72,66 +84,53 @@ def _geometry(box: list[float]) -> Any:
     return shapely.geometry.mapping(shapely.orient_polygons(outline))
 
 
-def _link(relation: str, href: str, kind: str = "application/json") -> dict[str, str]:
-    return {"rel": relation, "href": href, "type": kind}
+def _link(relation: str, href: str, kind: str = pystac.MediaType.JSON) -> pystac.Link:
+    return pystac.Link(relation, href, kind)
 
 
-def _root(tiles: list[str]) -> dict[str, Any]:
-    children = [_link("child", f"./{tile}/collection.json") for tile in tiles]
-    return {
-        "type": "Catalog",
-        "stac_version": _VERSION,
-        "id": "tilewatch",
-        "description": "Products that tilewatch keeps up to date",
-        "links": [_link("root", "./catalog.json"), *children],
-    }
+def _root(tiles: list[str]) -> pystac.Catalog:
+    catalog = pystac.Catalog("tilewatch", "Products that tilewatch keeps up to date")
+    catalog.links = [_link("root", "./catalog.json")]
+    catalog.links += [_link("child", f"./{tile}/collection.json") for tile in tiles]
+    return catalog
 
 
-def _times(span: tuple[dt.date, dt.date]) -> list[str]:
-    return [f"{span[0]}T00:00:00Z", f"{span[1]}T23:59:59Z"]
+def _times(first: dt.date, last: dt.date) -> list[dt.datetime]:
+    return [
+        dt.datetime.combine(first, dt.time(), dt.UTC),
+        dt.datetime.combine(last, dt.time(23, 59, 59), dt.UTC),
+    ]
 
 
 def _collection(
     tile: str, box: list[float], span: tuple[dt.date, dt.date], items: list[str]
-) -> dict[str, Any]:
-    return {
-        "type": "Collection",
-        "stac_version": _VERSION,
-        "id": tile,
-        "description": f"Products of the tile {tile}",
-        "license": "other",
-        "extent": {"spatial": {"bbox": [box]}, "temporal": {"interval": [_times(span)]}},
-        "links": [
-            *(_link(relation, "../catalog.json") for relation in ("root", "parent")),
-            *(_link("item", f"./stac/{name}", "application/geo+json") for name in items),
-        ],
-    }
+) -> pystac.Collection:
+    extent = pystac.Extent(pystac.SpatialExtent([box]), pystac.TemporalExtent([_times(*span)]))
+    collection = pystac.Collection(tile, f"Products of the tile {tile}", extent, license="other")
+    collection.links = [_link(relation, "../catalog.json") for relation in ("root", "parent")]
+    collection.links += [_link("item", f"./stac/{name}", pystac.MediaType.GEOJSON) for name in items]
+    return collection
 
 
 def _item(
     tile: str, name: str, box: list[float], geometry: Any, span: tuple[dt.date, dt.date]
-) -> dict[str, Any]:
+) -> pystac.Item:
     if dated := _DATED.search(name):
-        times: dict[str, Any] = {"datetime": f"{dated[1]}T00:00:00Z"}
+        item = pystac.Item(_id(name), geometry, box, dt.datetime.fromisoformat(f"{dated[1]}T00:00Z"), {})
     else:
-        times = dict(zip(("datetime", "start_datetime", "end_datetime"), (None, *_times(span)), strict=True))
-    return {
-        "type": "Feature",
-        "stac_version": _VERSION,
-        "id": _id(name),
-        "collection": tile,
-        "bbox": box,
-        "geometry": geometry,
-        "properties": times,
-        "links": [
-            _link("root", "../../catalog.json"),
-            *(_link(relation, "../collection.json") for relation in ("parent", "collection")),
-        ],
-        "assets": {
-            "data": {"href": f"../{name}", "type": MEDIA_TYPES[PurePosixPath(name).suffix], "roles": ["data"]}
-        },
-    }
+        first, last = _times(*span)
+        item = pystac.Item(_id(name), geometry, box, None, {"datetime": None}, first, last)
+    item.collection_id = tile
+    item.links = [_link("root", "../../catalog.json")]
+    item.links += [_link(relation, "../collection.json") for relation in ("parent", "collection")]
+    item.add_asset(
+        "data", pystac.Asset(f"../{name}", media_type=MEDIA_TYPES[PurePosixPath(name).suffix], roles=["data"])
+    )
+    return item
 
 
-def _write(state: State, path: Path, document: dict[str, Any]) -> None:
-    state.write_text(path, json.dumps(document))
+def _write(state: State, path: Path, stac: pystac.STACObject) -> None:
+    """pystac's own saving would rewrite every item each time, and not atomically."""
+    document = stac.to_dict(include_self_link=False, transform_hrefs=False)
+    keys = (*(key for key in _KEY_ORDER if key in document), *(key for key in document if document[key]))
+    state.write_text(path, json.dumps({key: document[key] for key in keys}))

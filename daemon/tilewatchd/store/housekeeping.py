@@ -6,7 +6,6 @@ import shutil
 from tilewatchd.config.fields import nearest
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import StateError
-from tilewatchd.store.catalog import publish_root
 from tilewatchd.store.granules import between
 from tilewatchd.store.holds import Holds
 from tilewatchd.store.pieces import WITH_GRANULES, Pieces
@@ -89,6 +88,8 @@ def finish_moves(state: State) -> None:
                 state.tile_folder(shelf, tile).rename(state.tile_folder(shelf, target))
             sync(state.folder / shelf)
         if (state.folder / "products").exists():
+            from tilewatchd.store.catalog import publish_root  # here, so that `status` need not load pystac
+
             publish_root(state)
         state.ledger.change("DELETE FROM moves WHERE tile = ?", tile)
 

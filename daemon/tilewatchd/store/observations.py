@@ -20,6 +20,7 @@ from tilewatch.granules.grid import Grid, Window, overlap, within
 from tilewatch.granules.image import ANGLES, Encoding, Image, mosaic
 from tilewatchd.errors import StateError
 from tilewatchd.store.frame import Frame
+from tilewatchd.store.keys import Key
 from tilewatchd.store.rasters import creating, open_pixels, read_bands
 
 _ANGLE = Encoding("int16", 0.01, 0)
@@ -39,8 +40,8 @@ class Observation:
     corrections: tuple[tuple[str, float, float], ...] = ()  # a band, its gain and its offset
 
     @property
-    def key(self) -> str:
-        return f"{self.date} {self.product}"
+    def key(self) -> Key:
+        return Key.of(self.date, self.product)
 
     def corrected(self, corrections: tuple[tuple[str, float, float], ...]) -> "Observation":
         return (

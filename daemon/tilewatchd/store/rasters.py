@@ -102,10 +102,12 @@ def read_raster(path: Path, names: Sequence[str], window: Window | None = None) 
         return read_bands(file, [file.descriptions.index(name) for name in names], window)
 
 
-def read_bands(file: Any, bands: Sequence[int], window: Window | None = None) -> Floats:
-    """As `read_raster`, from an open file. Bands count from 0."""
+def read_bands(
+    file: Any, bands: Sequence[int], window: Window | None = None, shape: tuple[int, int] | None = None
+) -> Floats:
+    """As `read_raster`, from an open file, and thinned to `shape` if that is given. Bands count from 0."""
     spans = window and tuple((axis.start, axis.stop) for axis in window)
-    stored = file.read([band + 1 for band in bands], window=spans)
+    stored = file.read([band + 1 for band in bands], window=spans, out_shape=shape and (len(bands), *shape))
     scales, offsets = (np.array(each)[list(bands), None, None] for each in (file.scales, file.offsets))
     as_stored = (scales == 1).all() and not offsets.any()
     values: Floats = (stored if as_stored else stored * scales + offsets).astype(np.float32, copy=False)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from tilewatchd.store.digests import digest
+from tilewatchd.store.keys import Key
 from tilewatchd.store.ledger import Row
 from tilewatchd.store.schema import HAS_PRODUCTS
 from tilewatchd.store.state import State, install, remove
@@ -61,18 +62,18 @@ class Results:
     state: State
     tile: str
 
-    def of(self, stage: str, year: int | None = None) -> dict[str, Result]:
+    def of(self, stage: str, year: int | None = None) -> dict[Key, Result]:
         """All of them, or those whose key begins with the year."""
         if year is None:
             return self._select(stage, "1")
         return self._select(stage, "key >= ? AND key < ?", str(year), str(year + 1))
 
-    def outside(self, stage: str, years: range) -> dict[str, Result]:
+    def outside(self, stage: str, years: range) -> dict[Key, Result]:
         return self._select(stage, "key < ?", str(years.start)) | self._select(
             stage, "key >= ?", str(years.stop)
         )
 
-    def usable(self, stage: str, year: int | None = None, version: int | None = None) -> dict[str, Result]:
+    def usable(self, stage: str, year: int | None = None, version: int | None = None) -> dict[Key, Result]:
         """If a task has failed, its last result counts only while its files are there.
 
         With a `version`, what another version of the stage made does not count, since its layout may differ.
@@ -94,13 +95,13 @@ class Results:
         rows = self.state.ledger.tuples("SELECT DISTINCT stage FROM results WHERE tile = ?", self.tile)
         return {name for (name,) in rows}
 
-    def _select(self, stage: str, condition: str, *values: str) -> dict[str, Result]:
+    def _select(self, stage: str, condition: str, *values: str) -> dict[Key, Result]:
         rows = self.state.ledger.tuples(
             "SELECT key, fingerprint, digest, files, error, value, version FROM results"
             f" WHERE tile = ? AND stage = ? AND {condition} ORDER BY key",
             *(self.tile, stage, *values),
         )
-        return {key: Result(*rest) for key, *rest in rows}
+        return {Key(key): Result(*rest) for key, *rest in rows}
 
     def products(self) -> list[str]:
         """Their paths in the tile's folder of products."""
@@ -188,7 +189,7 @@ class Results:
                     f"UPDATE results SET fingerprint = '' WHERE {own}", self.tile, stage, key
                 )
 
-    def drop(self, stage: str, results: Mapping[str, Result]) -> None:
+    def drop(self, stage: str, results: Mapping[Key, Result]) -> None:
         with self.state.ledger.transaction():
             for key in results:
                 self.state.ledger.change(f"DELETE FROM results WHERE {_KEY}", self.tile, stage, key)
@@ -209,6 +210,6 @@ class Results:
         self.state.ledger.put("results", {"tile": self.tile, "stage": stage, "key": key}, **values)
 
 
-def merged(results: Mapping[str, Result]) -> dict[str, Any]:
+def merged(results: Mapping[Key, Result]) -> dict[Key, Any]:
     """For a stage whose results each map some images' keys to values: all of them as one."""
-    return {key: each for result in results.values() for key, each in (result.value or {}).items()}
+    return {Key(key): each for result in results.values() for key, each in (result.value or {}).items()}

@@ -35,7 +35,7 @@ class Snapshot:
         return range(min(self.pieces), max(self.pieces) + 1) if self.pieces else range(0)
 
     @cached_property
-    def marks(self) -> dict[int, str]:
+    def digests(self) -> dict[int, str]:
         return {year: digest(own) for year, own in self.pieces.items()}
 
     def observations(self, year: int) -> list[Observation]:

@@ -69,7 +69,7 @@ def _altered(state: State) -> Iterator[Claim]:
                 yield Claim(Path(" ".join(key)), row["digest"], key)
 
 
-def disown(state: State, claim: Claim) -> None:
+def note_damaged(state: State, claim: Claim) -> None:
     """So that the next run computes it, or fetches it, again."""
     if claim.result is None:
         remove(claim.path)

@@ -3,14 +3,15 @@
 from flask import Blueprint, Response, abort, jsonify, request
 
 from tilewatch.compositing.variables import RPV_VARIABLES, VARIABLES, title
-from tilewatchd import report
 from tilewatchd.config.fields import nearest
 from tilewatchd.errors import StateError
+from tilewatchd.queries.alerts import as_geojson, list_alerts, list_deliveries
+from tilewatchd.queries.maps import describe_tile, lonlat_of
+from tilewatchd.queries.series import as_rows, pixel_series
+from tilewatchd.queries.status import read_overview
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.tiles import stored_frame
-from tilewatchd.tools.pixels import as_rows, pixel_series
-from tilewatchd.web import facts
-from tilewatchd.web.site import site
+from tilewatchd.web.site import require_alert, site
 
 routes = Blueprint("api", __name__, url_prefix="/api")
 
@@ -18,13 +19,13 @@ routes = Blueprint("api", __name__, url_prefix="/api")
 @routes.get("/status")
 def status() -> Response:
     with site().state() as state:
-        return jsonify(facts.overview(site().config, state))
+        return jsonify(read_overview(site().config, state))
 
 
 @routes.get("/tiles/<name>")
 def tile(name: str) -> Response:
     with site().state() as state:
-        return jsonify(facts.tile_facts(state, site().tile(name)))
+        return jsonify(describe_tile(state, site().tile(name)))
 
 
 @routes.get("/tiles/<name>/series")
@@ -53,17 +54,17 @@ def _point(frame: Frame) -> tuple[float, float]:
         abort(
             400, f"name a pixel: give lon and lat, or row (0 to {height - 1}) and column (0 to {width - 1})"
         )
-    return facts.place(frame.grid, row + 0.5, column + 0.5)
+    return lonlat_of(frame.grid, row + 0.5, column + 0.5)
 
 
 @routes.get("/alerts")
 def alerts() -> Response:
     with site().state() as state:
-        return jsonify(report.alerts(state, request.args.get("tile"), request.args.get("kind")))
+        return jsonify(list_alerts(state, request.args.get("tile"), request.args.get("kind")))
 
 
 @routes.get("/alerts/<key>")
 def alert(key: str) -> Response:
     with site().state() as state:
-        found = facts.find_alert(state, key) | {"deliveries": facts.deliveries(state, key)}
-    return jsonify(report.as_geojson([found])["features"][0])
+        found = require_alert(state, key) | {"deliveries": list_deliveries(state, key)}
+    return jsonify(as_geojson([found])["features"][0])

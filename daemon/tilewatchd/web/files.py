@@ -1,26 +1,17 @@
 """The products and their STAC catalog, with range requests."""
 
 import os
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 
 from flask import Blueprint, Response, abort, request
 from werkzeug.wsgi import wrap_file
 
+from tilewatchd.queries.maps import product_path
 from tilewatchd.store.catalog import MEDIA_TYPES
 from tilewatchd.web.site import site
 
 routes = Blueprint("files", __name__)
-
-
-def product_path(state_dir: Path, name: str) -> Path | None:
-    """None unless the name, with its links followed, is a file among the products."""
-    with suppress(OSError, ValueError, RuntimeError):  # too long, a null byte, a loop of links
-        root = (state_dir / "products").resolve()
-        path = (root / name).resolve()
-        if path.is_relative_to(root) and path.suffix in MEDIA_TYPES and path.is_file():
-            return path
-    return None
 
 
 def require_product(name: str) -> Path:

@@ -13,10 +13,10 @@ from prometheus_client.core import GaugeMetricFamily, Metric, SummaryMetricFamil
 from prometheus_client.registry import Collector
 
 from tilewatch.screening.verdicts import Verdict
-from tilewatchd import report
-from tilewatchd.report import Report
-from tilewatchd.vitals import Vitals
-from tilewatchd.web.facts import is_open
+from tilewatchd.queries import Report
+from tilewatchd.queries.alerts import is_open, list_alerts
+from tilewatchd.queries.status import read_status
+from tilewatchd.runtime.vitals import Vitals
 from tilewatchd.web.site import site
 
 routes = Blueprint("metrics", __name__)
@@ -32,7 +32,7 @@ def health() -> tuple[Response, int]:
 @routes.get("/metrics")
 def metrics() -> Response:
     with site().state() as state:
-        snapshot = _Snapshot(report.status(site().config, state), report.alerts(state), site().vitals)
+        snapshot = _Snapshot(read_status(site().config, state), list_alerts(state), site().vitals)
     return Response(generate_latest(snapshot), content_type="text/plain; version=0.0.4; charset=utf-8")
 
 

@@ -7,10 +7,12 @@ from typing import Any
 from flask import Blueprint, render_template, request, url_for
 from shapely.geometry import shape
 
-from tilewatchd import report
 from tilewatchd.figures.maps import MASK_COLOURS
-from tilewatchd.web import facts
-from tilewatchd.web.site import site
+from tilewatchd.queries import Report
+from tilewatchd.queries.alerts import is_open, list_alerts, list_deliveries
+from tilewatchd.queries.maps import list_downloads
+from tilewatchd.queries.status import read_overview, read_status
+from tilewatchd.web.site import require_alert, site
 
 routes = Blueprint("pages", __name__)
 _SIMULATED_SOURCE = "simulated-archive"
@@ -39,15 +41,15 @@ def ago(moment: str | None) -> str:
     return "today" if is_day else "just now"
 
 
-def _open_first(alerts: list[report.Report]) -> list[report.Report]:
-    return sorted(alerts, key=lambda each: (facts.is_open(each), each["date"]), reverse=True)
+def _open_first(alerts: list[Report]) -> list[Report]:
+    return sorted(alerts, key=lambda each: (is_open(each), each["date"]), reverse=True)
 
 
 @routes.get("/")
 def overview() -> str:
     with site().state() as state:
-        status, alerts = facts.overview(site().config, state), report.alerts(state)
-    alerts = _open_first([each for each in alerts if facts.is_open(each)])
+        status, alerts = read_overview(site().config, state), list_alerts(state)
+    alerts = _open_first([each for each in alerts if is_open(each)])
     return render_template("overview.html", status=status, alerts=alerts, stuck=site().vitals.stuck())
 
 
@@ -55,15 +57,15 @@ def overview() -> str:
 def tile(name: str) -> str:
     own = site().tile(name)
     with site().state() as state:
-        (summary,) = report.status(replace(site().config, tiles={name: own}), state)["tiles"]
-        alerts, downloads = _open_first(report.alerts(state, name)), facts.downloads(state, own)
+        (summary,) = read_status(replace(site().config, tiles={name: own}), state)["tiles"]
+        alerts, downloads = _open_first(list_alerts(state, name)), list_downloads(state, own)
     return render_template("tile.html", tile=summary, alerts=alerts, downloads=downloads, mask=MASK_COLOURS)
 
 
 @routes.get("/alerts/<key>")
 def alert(key: str) -> str:
     with site().state() as state:
-        found, deliveries = facts.find_alert(state, key), facts.deliveries(state, key)
+        found, deliveries = require_alert(state, key), list_deliveries(state, key)
     point = shape(found["geometry"]).representative_point() if found["geometry"] else None
     watched = found["tile"] in site().config.tiles
     return render_template("alert.html", alert=found, deliveries=deliveries, point=point, watched=watched)

@@ -6,19 +6,19 @@ from flask import Blueprint, Response, abort, request
 
 from tilewatch.granules.image import ANGLES
 from tilewatchd.errors import StateError
-from tilewatchd.figures import maps
-from tilewatchd.figures.lock import DRAWING
-from tilewatchd.stages.variograms import view_limit
-from tilewatchd.stages.view import View
+from tilewatchd.figures import DRAWING, maps
+from tilewatchd.planning.stage import View
+from tilewatchd.queries.evidence import alert_picture
+from tilewatchd.queries.images import judged_variograms
+from tilewatchd.queries.maps import LONGEST_SIDE, layers_of, read_band
+from tilewatchd.queries.tiles import stored_observation
+from tilewatchd.stages.screening import VARIOGRAMS
+from tilewatchd.stages.screening.variograms import view_limit
+from tilewatchd.store.keys import Key
 from tilewatchd.store.observations import Observation
-from tilewatchd.store.results import Results
 from tilewatchd.store.state import State
-from tilewatchd.tools.evidence import alert_picture
-from tilewatchd.tools.stored import stored_view
-from tilewatchd.web.facts import find_alert
 from tilewatchd.web.files import require_product
-from tilewatchd.web.layers import LONGEST_SIDE, layers_of, read_band
-from tilewatchd.web.site import site
+from tilewatchd.web.site import require_alert, site
 
 routes = Blueprint("pictures", __name__, url_prefix="/pictures")
 
@@ -32,14 +32,12 @@ def _thinned(pixels: maps.Pixels) -> Response:
     return _png(maps.as_png(pixels[::step, ::step]))
 
 
-def _key() -> str:
-    return f"{request.args['date']} {request.args['product']}"
+def _key() -> Key:
+    return Key.of(request.args["date"], request.args["product"])
 
 
 def _observation(state: State, name: str) -> tuple[View, Observation]:
-    view, key = stored_view(state, site().tile(name)), _key()
-    years = (year for year in view.years() if key.startswith(str(year)))
-    found = next((each for year in years for each in view.observations(year) if each.key == key), None)
+    view, found = stored_observation(state, site().tile(name), _key())
     return view, found or abort(404, "there is no such image: the tile's calendar shows them")
 
 
@@ -55,7 +53,7 @@ def quicklook(name: str) -> Response:
 def mask(name: str) -> Response:
     with site().state() as state:
         view, observation = _observation(state, name)
-        measured = view.results("screening.variograms", observation.date.year).get(observation.key)
+        measured = view.results(VARIOGRAMS, observation.date.year).get(observation.key)
     band = measured.value["band"] if measured else ""
     return _thinned(maps.mask(observation.read(view.frame.grid, ()), band, view_limit(view, observation)))
 
@@ -64,9 +62,9 @@ def mask(name: str) -> Response:
 def variogram(name: str) -> Response:
     with site().state() as state, DRAWING:
         from tilewatchd.figures.style import as_bytes
-        from tilewatchd.figures.variograms import draw_one, stored_curves
+        from tilewatchd.figures.variograms import as_curves, draw_one
 
-        curves = stored_curves(Results(state, site().tile(name).name))
+        curves = as_curves(judged_variograms(state, site().tile(name).name))
         if all(each.key != _key() for each in curves):
             abort(404, "this image has no variogram that was judged")
         return _png(as_bytes(draw_one(curves, _key())))
@@ -87,7 +85,7 @@ def layer(name: str) -> Response:
 @routes.get("/alerts/<key>.png")
 def evidence(key: str) -> Response:
     with site().state() as state:
-        alert = find_alert(state, key)
+        alert = require_alert(state, key)
         try:
             picture = alert_picture(state, site().tile(alert["tile"] or ""), alert)
         except StateError as error:

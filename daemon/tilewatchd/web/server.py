@@ -1,4 +1,4 @@
-"""The dashboard's HTTP server, in a thread of the daemon."""
+"""The dashboard as a WSGI application, and its HTTP server in a thread of the daemon."""
 
 import errno
 import logging
@@ -6,18 +6,54 @@ import socket
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
+import structlog
+from flask import Flask, Response, jsonify, make_response, render_template, request
 from waitress import wasyncore
 from waitress.server import create_server
+from werkzeug.exceptions import HTTPException
 
 from tilewatchd.config.loading import Config
 from tilewatchd.config.secrets import require_secret
 from tilewatchd.config.web import WebSettings
-from tilewatchd.errors import ConfigError
-from tilewatchd.logs import log
-from tilewatchd.vitals import Vitals
-from tilewatchd.web.app import create_app
+from tilewatchd.errors import ConfigError, StateError, log_failure
+from tilewatchd.runtime.vitals import Vitals
+from tilewatchd.web import api, files, guard, metrics, pages, pictures
+from tilewatchd.web.site import Site
+
+log = structlog.get_logger()
+
+
+def create_app(config: Config, vitals: Vitals, token: str | None) -> Flask:
+    app = Flask(__name__)
+    app.extensions["site"] = Site(config, vitals)
+    app.jinja_env.trim_blocks = app.jinja_env.lstrip_blocks = True
+    app.before_request(partial(guard.admit, config.web, token))
+    app.after_request(guard.harden)
+    app.register_error_handler(Exception, _failure)
+    for part in (pages, api, pictures, files, metrics):
+        app.register_blueprint(part.routes)
+    return app
+
+
+def _failure(error: Exception) -> Response:
+    headers = []
+    if isinstance(error, HTTPException):
+        code, reason = error.code or 500, error.description
+        headers = [each for each in error.get_headers() if each[0] != "Content-Type"]
+    elif isinstance(error, ConfigError):
+        code, reason = 400, str(error)
+    elif isinstance(error, StateError):
+        code, reason = 503, str(error)
+    else:
+        log_failure("dashboard request failed", error, path=request.path)
+        code, reason = 500, "tilewatch could not answer: its log says why"
+    if code not in (401, 421) and "text/html" in request.headers.get("Accept", ""):
+        return make_response(render_template("error.html", code=code, reason=reason), code, headers)
+    return make_response(jsonify(error=reason), code, headers)
+
 
 _THREADS = 6
 

@@ -8,8 +8,10 @@ from flask import abort, current_app
 from tilewatchd.config.loading import Config
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import ConfigError
+from tilewatchd.queries import Report
+from tilewatchd.queries.alerts import find_alert
+from tilewatchd.runtime.vitals import Vitals
 from tilewatchd.store.state import State, read_state
-from tilewatchd.vitals import Vitals
 
 
 @dataclass(frozen=True)
@@ -30,3 +32,7 @@ class Site:
 def site() -> Site:
     current: Site = current_app.extensions["site"]
     return current
+
+
+def require_alert(state: State, key: str) -> Report:
+    return find_alert(state, key) or abort(404, "there is no such alert: the overview lists them")

@@ -8,9 +8,7 @@ import requests
 
 from tilewatchd.config.secrets import find_account
 from tilewatchd.errors import LoginRefused
-from tilewatchd.sources.logins.hosts import Hosts
-from tilewatchd.sources.logins.login import Grant, Login, bearer
-from tilewatchd.sources.logins.tokens import Keeper, Token
+from tilewatchd.sources.logins.login import Grant, Hosts, Keeper, Login, Token, bearer
 from tilewatchd.sources.remote import understood
 from tilewatchd.sources.transport import Refused, Transport
 

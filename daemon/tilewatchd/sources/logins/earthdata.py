@@ -14,9 +14,7 @@ import requests
 from tilewatchd.config.secrets import find_account, find_secret
 from tilewatchd.config.sources import EARTHDATA_LOGIN
 from tilewatchd.errors import LoginRefused
-from tilewatchd.sources.logins.hosts import Hosts, login_address, origin
-from tilewatchd.sources.logins.login import Grant, Login, bearer
-from tilewatchd.sources.logins.tokens import Keeper, Token
+from tilewatchd.sources.logins.login import Grant, Hosts, Keeper, Login, Token, bearer, login_address, origin
 from tilewatchd.sources.remote import understood
 from tilewatchd.sources.transport import Refused, Transport, excerpt
 

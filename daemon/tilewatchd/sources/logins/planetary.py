@@ -5,9 +5,7 @@ from urllib.parse import quote, urlsplit
 
 import requests
 
-from tilewatchd.sources.logins.hosts import Hosts
-from tilewatchd.sources.logins.login import Grant, Login
-from tilewatchd.sources.logins.tokens import Keeper, Token
+from tilewatchd.sources.logins.login import Grant, Hosts, Keeper, Login, Token
 from tilewatchd.sources.remote import moment, understood
 from tilewatchd.sources.transport import Transport, public
 

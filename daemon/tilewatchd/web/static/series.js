@@ -21,13 +21,13 @@ function scale(values, from, to, leastSpan) {
 
 function valueAxis(y, width) {
   const step = roundDown((y.high - y.low) / 3);
-  const marks = [];
+  const ticks = [];
   for (let count = Math.ceil(y.low / step); count * step <= y.high; count++) {
     const at = y(count * step);
-    marks.push(shape("line", { class: "rule", x1: LEFT, x2: width - RIGHT, y1: at, y2: at }));
-    marks.push(shape("text", { x: LEFT - 6, y: at + 4, "text-anchor": "end" }, +(count * step).toPrecision(6)));
+    ticks.push(shape("line", { class: "rule", x1: LEFT, x2: width - RIGHT, y1: at, y2: at }));
+    ticks.push(shape("text", { x: LEFT - 6, y: at + 4, "text-anchor": "end" }, +(count * step).toPrecision(6)));
   }
-  return marks;
+  return ticks;
 }
 
 function timeAxis(x, rows, width) {

@@ -1,0 +1,137 @@
+"""Trying out a config: each catalog is searched, its newest granule read, and each receiver reached."""
+
+import datetime as dt
+import tempfile
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from pathlib import Path
+
+from tilewatch.compositing.variables import available
+from tilewatch.granules.product import Product
+from tilewatchd.alerts.notifiers import reach
+from tilewatchd.config.loading import Config
+from tilewatchd.config.sources import Catalog
+from tilewatchd.config.tiles import Tile
+from tilewatchd.errors import SourceError, explain
+from tilewatchd.intake.changes import forecast
+from tilewatchd.intake.decoding import decode, survey
+from tilewatchd.intake.grids import choose_grid, declared_lattice
+from tilewatchd.sources.kinds import open_source
+from tilewatchd.sources.source import Source
+from tilewatchd.stages.composite.units import units_warning
+from tilewatchd.store.frame import Frame
+from tilewatchd.store.granules import Entry
+from tilewatchd.store.observations import Observation
+from tilewatchd.store.pieces import Piece
+from tilewatchd.store.state import read_state
+
+_SAMPLES = 3  # granules tried, since one that the catalog puts over the area may miss it by a corner
+
+
+@dataclass
+class Trial:
+    """The sizes are those of one granule times the count. `failure` is None where all went well."""
+
+    subject: str
+    failure: str | None = None
+    note: str | None = None
+    granules: int | None = None
+    first: str | None = None
+    last: str | None = None
+    download_bytes: int | None = None
+    stored_bytes: int | None = None
+
+
+def check(config: Config, workers: Executor) -> Iterator[Trial]:
+    """Nothing is written to the state folder, and no alert is sent."""
+    stop = threading.Event()
+    for name, settings in config.sources.items():
+        source = open_source(config, name, stop)
+        for tile in config.tiles_of(name):
+            listed: set[str] | None = set()
+            for product in tile.products.values():
+                trial = Trial(f"{tile.name}: {product.name} from {name}")
+                try:
+                    feed = _Feed(source, isinstance(settings, Catalog), tile, product, workers)
+                    entries = feed.entries()
+                    listed = listed if listed is None else listed | {each.id for each in entries}
+                    feed.fill_in(trial, entries)
+                except Exception as error:
+                    trial.failure, listed = explain(error), listed if trial.granules is not None else None
+                yield trial
+            with read_state(config.state_dir) as state:
+                if cost := forecast(state, config, tile, listed):
+                    yield Trial(f"{tile.name}: its stored history", note=cost)
+    for name, notifier in config.notify.items():
+        try:
+            reach(notifier)
+        except Exception as error:
+            yield Trial(f"notifier {name}", explain(error))
+        else:
+            yield Trial(f"notifier {name}")
+
+
+@dataclass(frozen=True)
+class _Feed:
+    source: Source
+    remote: bool
+    tile: Tile
+    product: Product
+    workers: Executor
+
+    def fill_in(self, trial: Trial, entries: list[Entry]) -> None:
+        trial.granules = len(entries)
+        if not entries:
+            raise SourceError(
+                "no granule is listed: check the products, their files' names, the area and dates"
+            )
+        if dates := [str(each.date) for each in entries if each.date and each.one_date]:
+            trial.first, trial.last = dates[0], dates[-1]
+        for entry in entries[: -_SAMPLES - 1 : -1]:
+            with tempfile.TemporaryDirectory() as downloads, tempfile.TemporaryDirectory() as pieces:
+                frame, made = self._read(entry, Path(downloads), Path(pieces))
+                if made:
+                    trial.download_bytes = len(entries) * _bytes_in(downloads) if self.remote else None
+                    trial.stored_bytes = len(entries) * sum(each.path.stat().st_size for each in made)
+                    trial.note = self._warning(made[-1], frame)
+                    return
+        remedy = "check bbox or area, in which longitude comes first"
+        if len(entries) <= _SAMPLES:
+            raise SourceError(f"no granule falls on the tile's area: {remedy}")
+        trial.note = f"none of the newest {_SAMPLES} falls on the tile's area: {remedy}"
+
+    def _warning(self, piece: Piece, frame: Frame) -> str | None:
+        given = available(piece.layers)
+        if len(self.tile.products) == 1 and (lacking := [e for e in self.tile.composited if e not in given]):
+            return (
+                f"it lacks the bands for {lacking[0]}: set the tile's variables to some of {', '.join(given)}"
+            )
+        sample = Observation(self.product.name, piece.date, (piece.path,), frozenset(piece.layers), "")
+        return None if self.product.built_in else units_warning(sample, frame)
+
+    def entries(self) -> list[Entry]:
+        listed: dict[str, Entry] = {}
+
+        def found(entries: Sequence[Entry]) -> None:
+            listed.update((each.id, each) for each in entries)
+
+        self.source.list(self.tile, self.product, None, found)
+        wanted = (e for e in listed.values() if not (e.date and e.one_date) or self.tile.covers(e.date))
+        return sorted(wanted, key=lambda each: (each.date or dt.date.max, each.id))
+
+    def _read(self, entry: Entry, downloads: Path, pieces: Path) -> tuple[Frame, list[Piece]]:
+        lattice, footprints = declared_lattice(self.tile, self.remote), []
+        if not (lattice and self.tile.area):
+            with tempfile.TemporaryDirectory() as folder, self.source.fetch(entry, Path(folder), []) as files:
+                footprints.append(self.workers.submit(survey, files, self.product, entry).result()[0])
+        frame = Frame(choose_grid(self.tile, lattice or footprints[0], footprints), self.tile.area)
+        with self.source.fetch(entry, downloads, [frame.grid]) as files:
+            return frame, self.workers.submit(decode, files, self.product, entry, frame, pieces).result()
+
+
+def _bytes_in(folder: str) -> int:
+    """A COG's window is a file with holes, which take no room."""
+    files = (path.stat() for path in Path(folder).iterdir())
+    return sum(min(each.st_size, each.st_blocks * 512 or each.st_size) for each in files)

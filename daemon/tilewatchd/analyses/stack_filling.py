@@ -1,0 +1,93 @@
+"""Filling a user's own GeoTIFF stack, with no config and no state."""
+
+import datetime as dt
+import tempfile
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+
+from tilewatch.errors import GranuleError
+from tilewatch.gapfill.filling import blocks, fill_gaps
+from tilewatch.granules.dates import date_in_text
+from tilewatch.granules.formats import blaming, format_of_file
+from tilewatchd.store.rasters import check_written
+
+_AT_A_TIME = 16  # images between reports of progress
+
+
+def fill_stack(
+    source: Path,
+    targets: tuple[Path, Path],
+    dates: Sequence[dt.date],
+    nodata: float | None,
+    progress: Callable[[int, int], None],
+    **options: Any,
+) -> tuple[int, int]:
+    """Writes values and deviations in the stack's own unit. Gives the numbers filled and left empty."""
+    with warnings.catch_warnings(), blaming(source.name):
+        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+        if format_of_file(source) != "GeoTIFF":
+            raise GranuleError("it is not a GeoTIFF: convert it, or watch it with a folder source")
+        with (
+            rasterio.open(source, driver="GTiff") as file,
+            tempfile.TemporaryFile(dir=targets[0].parent) as spill,
+        ):
+            days = _dates(file, dates)
+            result = np.memmap(spill, np.float32, "w+", shape=(2, file.count, *file.shape))
+            gaps = _fill_blocks(file, days, nodata, result, progress, options)
+            for path, cube in zip(targets, result, strict=True):
+                _write(path, file, cube, days, offsets=file.offsets if path == targets[0] else None)
+            empty = sum(int(np.isnan(image).sum()) for image in result[0])
+            return gaps - empty, empty
+
+
+def _dates(file: Any, given: Sequence[dt.date]) -> list[dt.date]:
+    days = list(given) or [day for text in file.descriptions if (day := date_in_text(text or ""))]
+    if len(days) != file.count:
+        found = f"--dates lists {len(days)}" if given else f"the descriptions of only {len(days)} hold a date"
+        raise GranuleError(
+            f"it has {file.count} bands, but {found}: give --dates, a file with one date a line"
+        )
+    return days
+
+
+def _fill_blocks(
+    file: Any,
+    days: Sequence[dt.date],
+    nodata: float | None,
+    result: Any,
+    progress: Callable[[int, int], None],
+    options: Any,
+) -> int:
+    parts, gaps = list(blocks(file.shape, 2 * file.count)), 0.0
+    for number, (window, weight) in enumerate(parts):
+        spans = tuple((axis.start, axis.stop) for axis in window)
+        cube = file.read(window=spans, masked=True).astype(np.float32).filled(np.nan)
+        cube[np.isinf(cube) | (cube == nodata)] = np.nan
+        gaps += float((np.isnan(cube).sum(axis=0) * weight).sum(dtype=float))
+        for first in range(0, len(cube), _AT_A_TIME):
+            own = slice(first, first + _AT_A_TIME)
+            filled = fill_gaps(cube, days, range(len(cube))[own], **options)
+            values, sd = result[:, own, *window]
+            # Weights that add up to 1 would still round an observed value.
+            values[:] = np.where(filled.sd == 0, filled.values, values + weight * filled.values)
+            sd += weight * filled.sd
+            progress(number * len(cube) + min(own.stop, len(cube)), len(parts) * len(cube))
+    return round(gaps)
+
+
+def _write(
+    path: Path, like: Any, cube: Any, days: Sequence[dt.date], offsets: Sequence[float] | None
+) -> None:
+    place = {name: like.profile[name] for name in ("height", "width", "count", "crs", "transform")}
+    layout = {"compress": "deflate", "interleave": "band", "bigtiff": "if_safer", "nodata": np.nan}
+    with rasterio.open(path, "w", "GTiff", dtype="float32", **place, **layout) as file:
+        file.descriptions, file.scales = tuple(map(str, days)), like.scales
+        file.offsets = offsets or [0] * like.count
+        for index, image in enumerate(cube, 1):
+            file.write(image, index)
+    check_written(path)

@@ -1,0 +1,64 @@
+"""The commands that list alerts and try their notifiers. They work beside a running daemon."""
+
+import uuid
+from pathlib import Path
+
+import click
+
+from tilewatchd.alerts.notifiers import sender
+from tilewatchd.alerts.outbox import envelope
+from tilewatchd.cli.options import config_option, json_option
+from tilewatchd.cli.output import say, say_json, say_table
+from tilewatchd.config.fields import nearest
+from tilewatchd.config.loading import load_config
+from tilewatchd.config.notify import KINDS
+from tilewatchd.errors import ConfigError, explain
+from tilewatchd.queries.alerts import as_geojson, list_alerts
+from tilewatchd.store.state import read_state
+
+
+@click.command()
+@config_option
+@json_option
+@click.option("--geojson", is_flag=True, help="Print a GeoJSON feature collection.")
+@click.option("--tile", metavar="TILE", help="Only this tile's.")
+@click.option("--kind", type=click.Choice(KINDS, case_sensitive=False), help="Only this kind.")
+def alerts(config_path: Path, as_json: bool, geojson: bool, tile: str | None, kind: str | None) -> None:
+    """List what has been found."""
+    if as_json and geojson:
+        raise click.UsageError("give --json or --geojson, not both")
+    config = load_config(config_path)
+    with read_state(config.state_dir) as state:
+        rows = list_alerts(state, tile and config.tile(tile).name, kind)
+    if geojson:
+        say_json(as_geojson(rows))
+    elif as_json:
+        say_json(rows)
+    elif rows:
+        columns = ("id", "tile", "state", "date", "summary")
+        say_table([name.capitalize() for name in columns], ([row[name] for name in columns] for row in rows))
+    else:
+        say("No alerts.")
+
+
+@click.command()
+@click.argument("name", required=False)
+@config_option
+def notify(name: str | None, config_path: Path) -> None:
+    """Send a test message to one notifier, or to all."""
+    notifiers, failed = load_config(config_path).notify, False
+    if not notifiers:
+        raise ConfigError(f"{config_path} names no notifier: add a [notify.NAME] table")
+    if name is not None and name not in notifiers:
+        raise ConfigError(f'unknown notifier "{name}": {nearest(name, notifiers)}')
+    for each in [name] if name else notifiers:
+        payload = envelope("test", {"tile": None, "summary": f"Alerts for {each} arrive here."})
+        try:
+            sender(notifiers[each])(f"msg_{uuid.uuid4().hex}", payload)
+        except Exception as error:
+            failed = True
+            say(f"{each}: failed: {explain(error)}")
+        else:
+            say(f"{each}: sent")
+    if failed:
+        raise click.exceptions.Exit(1)

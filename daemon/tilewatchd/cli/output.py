@@ -1,0 +1,104 @@
+"""What commands put out: text, progress bars and files.
+
+Names from configs and catalogs are never read as markup or control codes.
+"""
+
+import csv
+import io
+import json
+import re
+import sys
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from tilewatchd.config.text_files import as_cell
+from tilewatchd.errors import ConfigError
+
+
+def say(line: str = "") -> None:
+    click.echo(re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", "?", line))
+
+
+def say_json(value: object) -> None:
+    click.echo(json.dumps(value, indent=2))
+
+
+def say_table(headings: Sequence[str], rows: Iterable[Sequence[Any]], indent: str = "") -> None:
+    cells = [list(headings), *([_cell(value) for value in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        say(indent + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+    return "-" if value is None else str(value)
+
+
+def say_csv(rows: Iterable[Mapping[str, Any]]) -> None:
+    text = io.StringIO()
+    table = csv.writer(text, lineterminator="\n")
+    for number, row in enumerate(rows):
+        if not number:
+            table.writerow(row)
+        table.writerow(as_cell(each) if isinstance(each, str) else each for each in row.values())
+    click.echo(text.getvalue(), nl=False)
+
+
+@contextmanager
+def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
+    """One bar for each piece of work in hand, on a terminal only."""
+    if not sys.stderr.isatty():
+        yield lambda *_: None
+        return
+    from rich import progress as bars
+    from rich.console import Console
+
+    label = bars.TextColumn("{task.description}", markup=False)
+    columns = label, bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeRemainingColumn()
+    with bars.Progress(
+        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+    ) as display:
+        shown: dict[str, bars.TaskID] = {}
+
+        def show(work: str, done: int, total: int) -> None:
+            if work not in shown:
+                shown[work] = display.add_task(work)
+            display.update(shown[work], completed=done, total=total, visible=done < total)
+
+        yield show
+
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+EXISTING = click.Path(exists=True, dir_okay=False, path_type=Path)
+TARGET = click.Path(dir_okay=False, path_type=Path)
+
+
+@contextmanager
+def writing(target: Path, *inputs: Path) -> Iterator[Path]:
+    """A path to write to, which takes the target's place only if all goes well."""
+    if any(target.exists() and target.samefile(each) for each in inputs):
+        raise ConfigError(f"{target} is also an input, and is left as it is: name another file")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".") as folder:
+            yield Path(folder, target.name)
+            Path(folder, target.name).replace(target)
+    except OSError as error:
+        raise ConfigError(f"cannot write {target} ({error.strerror or error}): name another file") from error
+    click.echo(f"Wrote {target}", err=True)
+
+
+def save_figure(figure: "Figure", target: Path) -> None:
+    if target.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise ConfigError(f"{target} should end in .png, .svg or .pdf")
+    with writing(target) as path:
+        figure.savefig(path)

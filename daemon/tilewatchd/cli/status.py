@@ -1,0 +1,139 @@
+"""The commands `status` and `images`. They only read, so they work beside a running daemon."""
+
+import datetime as dt
+from collections.abc import Sequence
+from pathlib import Path
+
+import click
+from rich.filesize import decimal
+
+from tilewatch.arrays import DAYS_PER_YEAR
+from tilewatchd.alerts.states import CAUSES
+from tilewatchd.cli.options import config_option, json_option, plot_option
+from tilewatchd.cli.output import save_figure, say, say_json, say_table
+from tilewatchd.config.loading import load_config
+from tilewatchd.errors import StateError
+from tilewatchd.queries import Report
+from tilewatchd.queries.images import judged_variograms, list_images
+from tilewatchd.queries.status import read_status
+from tilewatchd.store.state import State, read_state
+
+
+@click.command()
+@config_option
+@json_option
+def status(config_path: Path, as_json: bool) -> None:
+    """Show sources, tiles, stages, backlog and failures."""
+    config = load_config(config_path)
+    with read_state(config.state_dir) as state:
+        (say_json if as_json else say_status)(read_status(config, state))
+
+
+@click.command()
+@click.argument("tile")
+@config_option
+@json_option
+@plot_option("variograms.png", "Also draw the variograms against their reference.")
+def images(tile: str, config_path: Path, as_json: bool, plot: Path | None) -> None:
+    """List a tile's images, each with its verdict and the reason."""
+    config = load_config(config_path)
+    with read_state(config.state_dir) as state:
+        rows = list_images(state, config.tile(tile))
+        if plot:
+            _plot_variograms(state, tile, plot)
+    if as_json:
+        say_json(rows)
+    elif rows:
+        columns = ("date", "product", "verdict", "nugget", "sill", "range", "reason")
+        say_table([name.capitalize() for name in columns], ([row[name] for name in columns] for row in rows))
+    else:
+        say("No images yet: `tilewatch status` says why.")
+
+
+def _plot_variograms(state: State, tile: str, target: Path) -> None:
+    from tilewatchd.figures.variograms import as_curves, draw_all
+
+    if not (curves := as_curves(judged_variograms(state, tile))):
+        raise StateError(f"no image of {tile} has a variogram: without --plot, the reasons are listed")
+    save_figure(draw_all(curves, tile), target)
+
+
+_MOST_FAILURES = 20
+
+
+def say_status(status: Report) -> None:
+    columns = ("name", "kind", "state", "last_answer")
+    say_table(
+        ("Source", "Kind", "State", "Last answer"),
+        ([each[key] for key in columns] for each in status["sources"]),
+    )
+    for tile in status["tiles"]:
+        say()
+        say_tile(tile)
+        if tile["stages"]:
+            rows = ([each[key] or "" for key in ("name", "state", "reason")] for each in tile["stages"])
+            say_table(("Stage", "State", ""), rows, indent="  ")
+    if status["notifiers"]:
+        say()
+        columns = ("name", "kind", "delivered", "waiting")
+        rows = ([each[key] for key in columns] for each in status["notifiers"])
+        say_table(("Notifier", "Kind", "Delivered", "Waiting"), rows)
+    for each in status["former_tiles"]:
+        say()
+        say(
+            f"Tile {each['name']} has left the config. Its {decimal(each['bytes'])} are kept:"
+            " see `tilewatch rename` and `remove`."
+        )
+    say_failures(status["failures"])
+
+
+def say_tile(tile: Report) -> None:
+    grid = tile["grid"]
+    size = f", {grid['rows']} x {grid['columns']} pixels of {grid['pixel_metres']:g} m" if grid else ""
+    say(f"Tile {tile['name']}: {', '.join(tile['products'])} from {tile['source']}{size}")
+    say(f"  Granules: {tile['granules']} listed, {tile['backlog']} waiting, {tile['set_aside']} set aside")
+    if tile["images"]:
+        verdicts = ", ".join(f"{count} {name}" for name, count in tile["verdicts"].items())
+        say(f"  Images: {tile['images']} from {tile['first']} to {tile['last']}; {verdicts}")
+        years = (
+            dt.date.fromisoformat(tile["last"]) - dt.date.fromisoformat(tile["first"])
+        ).days / DAYS_PER_YEAR
+        yearly = f", or {decimal(round(tile['bytes'] / years))} a year" if years >= 1 else ""
+        say(f"  Disk: {decimal(tile['bytes'])}{yearly}")
+    if tile["note"]:
+        say(f"  Images: none; {tile['note']}")
+    if tile["unused_bytes"]:
+        say(
+            f"  Unused: {decimal(tile['unused_bytes'])} of observations that a change set aside,"
+            " kept until `tilewatch prune`"
+        )
+    if tile["cause"] or tile["progress"]:
+        say(f"  {_work_in_hand(tile['cause'], tile['progress'])}")
+    for reason in tile["held"]:
+        say(f"  Waiting for you: {reason}")
+
+
+def _work_in_hand(cause: str | None, progress: Report | None) -> str:
+    lead = f"{CAUSES[cause]}, results are being made again" if cause else "Results are being made"
+    if not progress:
+        return lead
+    return "{}: step {step} of {steps} ({stage}), {done:,} of {total:,} done".format(lead, **progress)
+
+
+def say_warnings(tile: Report) -> None:
+    """What keeps a tile from having sound maps, unless the config asks for that."""
+    stages = (each for each in tile["stages"] if each["name"] in ("composite", "composite.units", "gapfill"))
+    for reason in dict.fromkeys(each["reason"] for each in stages):
+        if reason and "switched off" not in reason:
+            say(f"  Note: {reason}")
+
+
+def say_failures(failures: Sequence[Report]) -> None:
+    if failures:
+        say()
+        say("Failures")
+    for each in failures[:_MOST_FAILURES]:
+        place = f"{each['tile']}: " if each["tile"] else ""
+        say(f"  {place}{each['kind']} {each['name']}: {each['reason'].removeprefix(each['name'] + ': ')}")
+    if len(failures) > _MOST_FAILURES:
+        say(f"  and {len(failures) - _MOST_FAILURES} more: see `tilewatch status --json`")

@@ -1,0 +1,88 @@
+"""The figures of the one-off analyses: fill scores, labelled samples and change points."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from tilewatch.change.shifts import CLASSES, Changes
+from tilewatch.classifying import Classifier
+from tilewatchd.figures.style import AMBER, BLUE, FAINT, GREEN, INK, RED, new_figure
+
+
+def draw_scores(rows: Sequence[Mapping[str, Any]], title: str) -> Figure:
+    figure, places = new_figure(9, 1.4 + 0.42 * len(rows)), np.arange(len(rows))
+    errors, times = figure.subplots(1, 2, sharey=True, width_ratios=[2, 1])
+    for shift, key, words, colour in (
+        (-0.19, "discs", "discs", BLUE),
+        (0.19, "clouds", "borrowed clouds", GREEN),
+    ):
+        values = np.array([row[f"{key}_rmse"] for row in rows], float)
+        if np.isfinite(values).any():
+            errors.bar_label(
+                errors.barh(places + shift, values, 0.36, color=colour, label=words), fmt="%.3g", padding=3
+            )
+    errors.set(
+        title=title, xlabel="RMSE of withheld pixels", yticks=places, yticklabels=[e["method"] for e in rows]
+    )
+    errors.invert_yaxis()
+    errors.margins(x=0.12)
+    seconds = np.array([row["seconds"] for row in rows], float)
+    times.bar_label(times.barh(places, seconds, 0.5, color=FAINT), fmt="%.2g", padding=3)
+    times.set(xlabel="Seconds an image")
+    times.margins(x=0.2)
+    figure.legend(loc="outside upper right", ncols=2)
+    return figure
+
+
+def draw_samples(known: Classifier, names: Sequence[str], features: Sequence[str]) -> Figure:
+    """More than two features are shown by their first two principal components."""
+    points, labels = known.samples, [*features, "sample"]
+    if points.shape[1] > 2:
+        centred = points - points.mean(axis=0)
+        points = centred @ np.linalg.svd(centred, full_matrices=False)[2][:2].T
+        labels = ["first principal component", "second principal component"]
+    elif points.shape[1] == 1:
+        points = np.column_stack([points, np.arange(len(points))])
+    figure = new_figure(7, 5)
+    axes = figure.subplots()
+    groups = [points[known.classes == index] for index in range(len(names))]
+    dots = [axes.scatter(group[:, 0], group[:, 1], s=12, alpha=0.7) for group in groups]
+    axes.set(xlabel=labels[0], ylabel=labels[1], title="Labelled samples")
+    axes.legend(dots, names, loc="upper left", bbox_to_anchor=(1, 1))
+    return figure
+
+
+def draw_changes(found: Changes, tile: str) -> Figure:
+    figure = new_figure(10, 6)
+    shares, methods = figure.subplots(2, 1, sharex=True, height_ratios=[2, 1])
+    for name, values, colour in zip(CLASSES, found.shares.T, (INK, AMBER, GREEN, BLUE), strict=True):
+        shares.plot(found.quarters, 100 * values, color=colour, lw=1.3, label=name)
+    shares.set_title(f"Area per NDVI class in {tile}, seasonally adjusted", pad=22)
+    shares.set_ylabel("Adjusted share of the area (%)")
+    _draw_points(methods, found)
+    for axes in (shares, methods):
+        _draw_agreement(axes, found)
+    shares.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=6, borderpad=0, borderaxespad=0.2)
+    return figure
+
+
+def _draw_points(axes: Axes, found: Changes) -> None:
+    for row, dates in enumerate(found.points.values()):
+        axes.axhline(row, color=FAINT, lw=0.4)
+        axes.plot(np.array(dates, "datetime64[D]"), [row] * len(dates), "o", ms=5, color=INK)
+    axes.set_yticks(range(len(found.points)), list(found.points))
+    axes.set(ylim=(len(found.points) - 0.5, -0.5), title="Change points")
+
+
+def _draw_agreement(axes: Any, found: Changes) -> None:
+    lasting = [each.date for each in found.shifts]
+    others = [date for date in found.agreed if date not in lasting]
+    for dates, colour, style, label in (
+        (lasting, RED, "-", "shift"),
+        (others, FAINT, "--", "agreed, no shift"),
+    ):
+        for number, date in enumerate(dates):
+            axes.axvline(date, color=colour, ls=style, lw=1.2, zorder=1, label=None if number else label)

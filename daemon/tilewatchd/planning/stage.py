@@ -1,0 +1,194 @@
+"""What a stage is: the tasks that it plans, and the view of a tile from which it plans them.
+
+The view is read a year at a time, and every read is traced.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from tilewatchd.config.tiles import Tile
+from tilewatchd.errors import ConfigError
+from tilewatchd.planning.tracing import Memory, Tracer, fact
+from tilewatchd.store.digests import digest, file_digest
+from tilewatchd.store.frame import Frame
+from tilewatchd.store.keys import WHOLE, Key
+from tilewatchd.store.observations import Observation
+from tilewatchd.store.results import Result, Results, Stored
+from tilewatchd.store.snapshot import Snapshot
+from tilewatchd.store.state import State
+
+SWITCHED_OFF = "switched off in the config"
+
+
+class Blocked(Exception):
+    """Raised by a stage that cannot tell what it should make. Unlike `Off`, it keeps the results it has."""
+
+
+class Off(Exception):
+    """Raised by a stage that has nothing to do for a tile. The message says why, and shows in `status`."""
+
+
+def table_of(stage: str) -> str:
+    """The name of a stage's or a step's table in the config."""
+    return stage.partition(".")[0]
+
+
+def _for_want_of(stage: str) -> str:
+    return f"it needs {table_of(stage)}, which is "
+
+
+def require(condition: object, reason: str) -> None:
+    if not condition:
+        raise Off(reason)
+
+
+@dataclass(frozen=True)
+class View:
+    """A stage sees the earlier stages' results, and its own last ones."""
+
+    state: State
+    tile: Tile
+    frame: Frame
+    snapshot: Snapshot
+    tracer: Tracer = field(default_factory=lambda: Tracer(Memory()))
+    versions: Mapping[str, int] = field(
+        default_factory=dict
+    )  # of the stages, if others' results do not count
+    off: dict[str, str] = field(default_factory=dict)
+    _any: dict[str, bool] = field(default_factory=dict)
+
+    @fact
+    def years(self) -> range:
+        """From the first observation's to the last's."""
+        return self.snapshot.years
+
+    def observations(self, year: int) -> list[Observation]:
+        self._observed(year)
+        return self.tracer.hold(year, lambda: self.snapshot.observations(year))
+
+    def results(self, stage: str, year: int | None = None) -> dict[Key, Result]:
+        """Those that can be used: of one year, or else all."""
+        self._digest(stage, year)
+        return self._usable(stage, year)
+
+    def needs(self, stage: str, year: int | None = None) -> dict[Key, Result]:
+        """The results of an earlier stage that the caller cannot do without."""
+        self.awaits(stage)
+        return self.results(stage, year)
+
+    def awaits(self, stage: str) -> None:
+        """If that stage is off, the caller is off for the same reason."""
+        if (reason := self.why_off(stage)) is not None:
+            raise Off(_for_want_of(stage) + reason if reason == SWITCHED_OFF else reason)
+        if not self._has_results(stage):
+            raise Blocked(f"it waits for {stage}, which has failed")
+
+    @fact
+    def why_off(self, stage: str) -> str | None:
+        return self.off.get(stage)
+
+    def value(self, stage: str, key: Key = WHOLE) -> Any:
+        """Of a stage that is not yearly. None if there is no such result."""
+        result = self.results(stage).get(key)
+        return result.value if result else None
+
+    def file(self, result: Result, name: str, part: str | None = None) -> Stored:
+        """`part` is the digest of what the job will read, where that is less than the whole file."""
+        return Stored(self.state.result_path(self.tile.name, name), part or result.files[name])
+
+    @fact
+    def users_file(self, path: Path) -> Stored:
+        """A file that the config names, as an input."""
+        try:
+            status = path.stat()
+            return Stored(path, _content(path, status.st_size, status.st_ctime_ns))
+        except OSError as error:
+            raise ConfigError(f"cannot read {path} ({error.strerror}): correct the config") from error
+
+    def switch_off(self, stage: str, reason: Off) -> str:
+        """Gives the reason in the words that `status` shows."""
+        self.off[stage] = str(reason).removeprefix(_for_want_of(stage))
+        return self.off[stage]
+
+    def changed(self, stage: str, year: int | None) -> None:
+        """The planner has altered these results."""
+        self._any.pop(stage, None)
+        for key in {(stage, year), (stage, None)}:
+            self.tracer.memory.digests.pop(key, None)
+            self.tracer.release(key)
+
+    def stages_read(self, stage: str) -> set[str]:
+        """Those whose results the stage's plan has read."""
+        traces = (trace for (name, _), trace in self.tracer.memory.plans.items() if name == stage)
+        reads = (View._digest, View._has_results)
+        return {str(arguments[0]) for call, arguments in self.tracer.calls_in(traces) if call in reads}
+
+    @fact
+    def _observed(self, year: int) -> str | None:
+        return self.snapshot.digests.get(year)
+
+    @fact
+    def _has_results(self, stage: str) -> bool:
+        if stage not in self._any:
+            self._any[stage] = Results(self.state, self.tile.name).any_usable(stage, self.versions.get(stage))
+        return self._any[stage]
+
+    @fact
+    def _digest(self, stage: str, year: int | None) -> str:
+        digests = self.tracer.memory.digests
+        if (stage, year) not in digests:
+            digests[stage, year] = digest(
+                {key: each.digest for key, each in self._usable(stage, year).items()}
+            )
+        return digests[stage, year]
+
+    def _usable(self, stage: str, year: int | None) -> dict[Key, Result]:
+        return self.tracer.hold(
+            (stage, year),
+            lambda: Results(self.state, self.tile.name).usable(stage, year, self.versions.get(stage)),
+        )
+
+
+@lru_cache(maxsize=256)
+def _content(path: Path, *signs_of_change: int) -> str:
+    return file_digest(path)
+
+
+@dataclass(frozen=True)
+class Task:
+    """One result to be made by calling `job(out, **inputs, **hints)`.
+
+    A job writes its files below `out/products` or `out/work`, and returns data that JSON can hold. It runs
+    again when the digest of `inputs` changes, so they must decide its result. `hints` say how to get there.
+    An `inline` job is too light to be worth sending to a worker.
+    """
+
+    key: Key
+    job: Callable[..., Any]
+    inputs: Mapping[str, Any]
+    hints: Mapping[str, Any] = field(default_factory=dict)
+    inline: bool = False
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Raise `version` with any change to the code that changes the results.
+
+    `name` is that of a table in the config, or for a step of such a stage, that name, a dot and its own.
+    `plan` takes a view. If the stage is `yearly` it takes a year too, with which its tasks' keys begin.
+    A "note" in the value of the result `WHOLE` shows in `status`.
+    With `findings`, each result's value is a list of findings of that kind, about the result's key.
+    """
+
+    name: str
+    version: int
+    plan: Callable[[View], Iterable[Task]] | Callable[[View, int], Iterable[Task]]
+    yearly: bool = False
+    findings: str | None = None
+    # Its results only save later stages time, so its failure holds up no alert.
+    optional: bool = False
+    # Its plan gives the next step of a long task, and is asked again until it gives nothing new.
+    stepwise: bool = False

@@ -1,0 +1,177 @@
+"""The status of the sources, tiles and notifiers, and whatever has failed."""
+
+import json
+from collections import Counter
+
+from tilewatchd.config.loading import Config
+from tilewatchd.config.sources import Catalog
+from tilewatchd.config.tiles import Tile
+from tilewatchd.queries import Report, as_time
+from tilewatchd.queries.alerts import is_open, list_alerts
+from tilewatchd.queries.images import latest_clear, verdicts_of
+from tilewatchd.store.granules import Granules
+from tilewatchd.store.holds import Holds
+from tilewatchd.store.housekeeping import stored_bytes, stored_tiles, unused_bytes
+from tilewatchd.store.results import Results
+from tilewatchd.store.schema import FORMAT
+from tilewatchd.store.state import State, free_bytes, too_full
+from tilewatchd.store.tiles import stored_frame, unread
+
+
+def read_status(config: Config, state: State) -> Report:
+    with state.ledger.transaction():
+        failures: list[Report] = []
+        downloads = any(isinstance(config.sources[e.settings.source], Catalog) for e in config.tiles.values())
+        if pause := too_full(state.folder, config.compute.min_free_gb * downloads):
+            failures.append(_failure("disk", str(state.folder), pause))
+        return {
+            "state_dir": str(state.folder),
+            "format": FORMAT,
+            "free_bytes": free_bytes(state.folder),
+            "sources": [_source(config, state, name, failures) for name in config.sources],
+            "tiles": [_tile(state, tile, failures) for tile in config.tiles.values()],
+            "notifiers": [_notifier(config, state, name, failures) for name in config.notify],
+            "failures": failures,
+            "former_tiles": [
+                {"name": name, "bytes": stored_bytes(state, name)}
+                for name in stored_tiles(state)
+                if name not in config.tiles
+            ],
+        }
+
+
+def _failure(kind: str, name: str, reason: str, tile: str | None = None) -> Report:
+    return {"kind": kind, "tile": tile, "name": name, "reason": reason}
+
+
+def _source(config: Config, state: State, name: str, failures: list[Report]) -> Report:
+    feeds = [
+        row
+        for tile in config.tiles_of(name)
+        for row in state.ledger.rows("SELECT * FROM feeds WHERE tile = ? ORDER BY product", tile.name)
+        if row["product"] in tile.products
+    ]
+    failing = [row for row in feeds if row["error"]]
+    held = any("withdrawal" in Holds(state, tile.name).all() for tile in config.tiles_of(name))
+    failures += [
+        _failure("source", f"{name} ({row['product']})", row["error"], row["tile"]) for row in failing
+    ]
+    return {
+        "name": name,
+        "kind": config.sources[name].kind,
+        "state": "failing" if failing else "held" if held else "ok" if feeds else "not polled",
+        "last_poll": as_time(max((row["polled_at"] for row in feeds), default=None)),
+        "last_answer": as_time(min((row["answered_at"] or 0 for row in feeds), default=None)),
+    }
+
+
+def _tile(state: State, tile: Tile, failures: list[Report]) -> Report:
+    frame, results = stored_frame(state, tile), Results(state, tile.name)
+    row = next(iter(state.ledger.rows("SELECT * FROM tiles WHERE name = ?", tile.name)), {})
+    waiting, verdicts, stages = (
+        unread(state, tile),
+        verdicts_of(state, tile.name),
+        json.loads(row.get("stages", "{}")),
+    )
+    if row.get("error"):
+        failures.append(_failure("tile", tile.name, row["error"], tile.name))
+    failures += [_failure("granule", each.entry.id, each.error, tile.name) for each in waiting if each.error]
+    holds, strays = Holds(state, tile.name).all(), _strays(state, tile, json.loads(row.get("strays") or "{}"))
+    if "change" in holds:
+        failures.append(_failure("tile", tile.name, holds["change"]["reason"], tile.name))
+    failures += [_failure("granule", name, reason, tile.name) for name, reason in strays.items()]
+    for name, stage in stages.items():
+        if stage["state"] == "failed":
+            failures.append(_failure("stage", name, stage["reason"], tile.name))
+    for each in results.failures():
+        failures.append(_failure("stage", f"{each['stage']} {each['key']}".strip(), each["error"], tile.name))
+    granules = sum(
+        count for name, count in _counts(state, "granules", "product", tile).items() if name in tile.products
+    )
+    return {
+        "name": tile.name,
+        "source": tile.settings.source,
+        "products": list(tile.products),
+        "grid": frame
+        and {
+            "rows": frame.grid.height,
+            "columns": frame.grid.width,
+            "pixel_metres": round(frame.grid.pixel_metres[1], 2),
+        },
+        "granules": granules,
+        "backlog": sum(not each.error for each in waiting),
+        "set_aside": sum(bool(each.error) for each in waiting) + len(strays),
+        "bytes": stored_bytes(state, tile.name),
+        "images": len(verdicts),
+        "first": str(min(verdicts).date) if verdicts else None,
+        "last": str(max(verdicts).date) if verdicts else None,
+        "verdicts": dict(sorted(Counter(each["verdict"] for each in verdicts.values()).items())),
+        "stages": _stages(stages, _counts(state, "results", "stage", tile)),
+        "note": None if verdicts or waiting else _why_empty(state, tile, granules, stages),
+        "unused_bytes": unused_bytes(state, tile),
+        "held": [each["reason"] for each in holds.values()],
+        "cause": row.get("cause"),
+        "progress": json.loads(row.get("progress") or "null"),
+    }
+
+
+def _strays(state: State, tile: Tile, dates: dict[str, str]) -> dict[str, str]:
+    """The reason for each granule that is of another place or time."""
+    own = "SELECT granule FROM pieces WHERE tile = ? AND date = ?"
+    by_date = {
+        name: why for day, why in dates.items() for (name,) in state.ledger.tuples(own, tile.name, day)
+    }
+    return by_date | Granules(state, tile.name).strays()
+
+
+def _stages(notes: dict[str, Report], counts: dict[str, int]) -> list[Report]:
+    """The config's stages. A step is listed, after its stage, only if it has something to add."""
+    rows = []
+    for name in (name for name in notes if "." not in name):
+        said = {None}
+        for each in (name, *(step for step in notes if step.startswith(f"{name}."))):
+            if each == name or notes[each].get("reason") not in said:
+                rows.append({"name": each, "reason": None, "results": counts.get(each, 0)} | notes[each])
+                said.add(notes[each].get("reason"))
+    return rows
+
+
+def _counts(state: State, table: str, column: str, tile: Tile) -> dict[str, int]:
+    rows = state.ledger.rows(
+        f"SELECT {column}, count(*) AS n FROM {table} WHERE tile = ? GROUP BY 1", tile.name
+    )
+    return {row[column]: row["n"] for row in rows}
+
+
+def _why_empty(state: State, tile: Tile, granules: int, stages: Report) -> str:
+    if state.ledger.rows("SELECT 1 FROM pieces WHERE tile = ? LIMIT 1", tile.name) and not stages:
+        return "its granules are read, and have yet to be screened: start `tilewatch run`, or let it go on"
+    if granules:
+        return "no granule falls on the tile's area and dates: check bbox, area, start and end"
+    if state.ledger.rows("SELECT 1 FROM feeds WHERE tile = ? AND answered_at", tile.name):
+        return "the source lists no granule: check the products, their file names, the area and the dates"
+    return "nothing has been listed yet: start `tilewatch run`"
+
+
+def _notifier(config: Config, state: State, name: str, failures: list[Report]) -> Report:
+    messages = state.ledger.rows(
+        "SELECT error, delivered_at FROM outbox WHERE notifier = ? GROUP BY coalesce(message, id)", name
+    )
+    waiting = [each for each in messages if not each["delivered_at"]]
+    reasons = dict.fromkeys(each["error"] for each in waiting if each["error"])
+    failures += [_failure("notifier", name, reason) for reason in reasons]
+    return {
+        "name": name,
+        "kind": config.notify[name].kind,
+        "delivered": len(messages) - len(waiting),
+        "waiting": len(waiting),
+    }
+
+
+def read_overview(config: Config, state: State) -> Report:
+    """The status, with each tile's open alerts and its latest clear image."""
+    status, alerts = read_status(config, state), list_alerts(state)
+    for each in status["tiles"]:
+        each["open_alerts"] = sum(is_open(alert) and alert["tile"] == each["name"] for alert in alerts)
+        each["picture"] = latest_clear(state, each["name"])
+    return status

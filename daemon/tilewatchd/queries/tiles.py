@@ -1,0 +1,40 @@
+"""A tile as the daemon last left it."""
+
+from contextlib import suppress
+
+from tilewatchd.config.tiles import Tile
+from tilewatchd.errors import StateError
+from tilewatchd.planning.stage import Blocked, View
+from tilewatchd.stages.composite.series import Series, series_of
+from tilewatchd.store.frame import Frame
+from tilewatchd.store.keys import Key
+from tilewatchd.store.observations import Observation
+from tilewatchd.store.snapshot import snapshot
+from tilewatchd.store.state import State
+from tilewatchd.store.tiles import TileRecord, stored_frame
+
+
+def stored_view(state: State, tile: Tile) -> View:
+    """Its results are read as they are asked for: hold a transaction if they must be of one moment."""
+    with state.ledger.transaction():
+        frame, basis = stored_frame(state, tile), TileRecord(state, tile.name).basis
+        if frame and basis and (observed := snapshot(state, tile, basis)).years:
+            return View(state, tile, frame, observed)
+    raise StateError(f"{tile.name} has no image yet: start `tilewatch run`, or see `tilewatch status`")
+
+
+def stored_series(state: State, tile: Tile, variable: str) -> tuple[Frame, Series]:
+    """Any variable that the stored products hold, whether or not it is watched."""
+    with state.ledger.transaction(), suppress(Blocked):
+        view = stored_view(state, tile)
+        if len(series := series_of(view, variable)):
+            return view.frame, series
+    raise StateError(
+        f"{tile.name} has no {variable}: add it to the tile's variables and run, or see `tilewatch status`"
+    )
+
+
+def stored_observation(state: State, tile: Tile, key: Key) -> tuple[View, Observation | None]:
+    view = stored_view(state, tile)
+    own = view.observations(key.year) if key.year and key.year in view.years() else ()
+    return view, next((each for each in own if each.key == key), None)

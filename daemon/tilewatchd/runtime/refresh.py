@@ -1,0 +1,174 @@
+"""One turn at a tile: a pass of the planner, with its alerts raised on the way and its products published."""
+
+import datetime as dt
+import json
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from importlib.metadata import version
+
+import structlog
+
+from tilewatch.granules.grid import Grid
+from tilewatchd.alerts import outbox
+from tilewatchd.alerts.findings import Findings
+from tilewatchd.config.loading import Config
+from tilewatchd.config.tiles import Tile
+from tilewatchd.errors import explain
+from tilewatchd.intake.changes import place_digest
+from tilewatchd.planning import history
+from tilewatchd.planning.planner import Planner, Refresh, Request
+from tilewatchd.planning.stage import Stage, View
+from tilewatchd.stages import pipeline
+from tilewatchd.store.catalog import publish
+from tilewatchd.store.digests import digest
+from tilewatchd.store.granules import Record
+from tilewatchd.store.holds import Holds
+from tilewatchd.store.pieces import Pieces
+from tilewatchd.store.records import note_change, write_records
+from tilewatchd.store.results import Results
+from tilewatchd.store.snapshot import snapshot
+from tilewatchd.store.state import State
+from tilewatchd.store.tiles import Basis, TileRecord, unread
+
+log = structlog.get_logger()
+
+# Progress is written for `status` this often, in seconds, and to the log every so many times that.
+_PROGRESS_SECONDS, _LOGGED_EVERY = 2, 15
+
+
+@dataclass
+class Refresher:
+    """`progress` hears how many of a stage's tasks are done, of how many; `news`, that
+    messages may be due.
+    """
+
+    state: State
+    config: Config
+    planner: Planner
+    progress: Callable[[Tile, str, int, int], None]
+    news: Callable[[], None]
+    _published: dict[str, Grid] = field(default_factory=dict)
+    _shown: dict[str, tuple[float, int]] = field(default_factory=dict)
+
+    def note_start(self, tile: Tile) -> None:
+        """Tell a new release or new settings from the last start's, so that what they change
+        is told in sum.
+        """
+        record, stages = (
+            TileRecord(self.state, tile.name),
+            {each.name: each.version for each in self.planner.stages},
+        )
+        now = {
+            "stages": digest([version("tilewatch"), stages]),
+            "settings": digest(
+                json.dumps(tile.settings.model_dump(exclude_defaults=True), default=_name, sort_keys=True)
+            ),
+            "place": place_digest(self.config, tile),
+        }
+        if (before := record.json("made_with")) != now:
+            with self.state.ledger.transaction():
+                record.set(made_with=json.dumps(now))
+                record.note_cause("upgrade" if before and before["stages"] != now["stages"] else "settings")
+                note_change(self.state.ledger, tile.name)
+
+    def refresh(self, tile: Tile, basis: Basis | None, urgent: bool, interrupted: Callable[[], bool]) -> bool:
+        """An `urgent` one goes only as far as the break alerts. Gives whether there is more to do at once."""
+        record, backlog = (
+            TileRecord(self.state, tile.name),
+            [e for e in unread(self.state, tile) if not e.error],
+        )
+        if basis is None or (frame := record.frame) is None:
+            self._close(tile, final=not backlog or "change" in Holds(self.state, tile.name).all())
+            return False
+        stages = (
+            pipeline.to_breaks(tile)
+            if urgent
+            else pipeline.alerts_first(tile)
+            if record.newest_told
+            else pipeline.STAGES
+        )
+        found, progress = partial(self._found, backlog), partial(self._show, tile, stages)
+        pieces = Pieces(self.state, tile.name)
+        with self.state.ledger.transaction():
+            observed, retired = snapshot(self.state, tile, basis), pieces.retired()
+        try:
+            refresh = self.planner.refresh(
+                Request(tile, frame, observed, stages, urgent, found, progress, interrupted)
+            )
+            if not urgent:
+                self._publish(refresh.view)
+        except Exception as error:
+            self._note_failure(record, explain(error))
+            self._close(tile, final=not backlog)
+            raise
+        if refresh.complete:
+            pieces.discard(retired)
+            self._count_failures(record, refresh)
+            self._close(tile, final=not backlog)
+        return refresh.lost or not refresh.complete
+
+    def _found(self, backlog: list[Record], view: View, stage: Stage, sound: bool) -> None:
+        """While older granules wait, or an earlier stage has failed, only a break in new images is raised."""
+        tile, results = view.tile.name, Results(self.state, view.tile.name)
+        newest_told = TileRecord(self.state, tile).newest_told or dt.date.min
+        only_fresh = bool(backlog) or not sound
+        if only_fresh and (
+            stage.findings != "break" or any((e.entry.date or dt.date.max) > newest_told for e in backlog)
+        ):
+            return
+        waiting = {each["key"] for each in results.failures() if each["stage"] == stage.name}
+        topics = {str(key): each.value for key, each in view.results(stage.name).items()}
+        newest = history.span(view, history.EVERY)[1] if view.years() else None
+        Findings(self.state.ledger, self.config).reconcile(
+            tile, stage.findings or "", topics, newest, waiting, only_fresh
+        )
+        self.news()
+
+    def _show(self, tile: Tile, stages: tuple[Stage, ...], stage: Stage, done: int, total: int) -> None:
+        self.progress(tile, stage.name, done, total)
+        now = time.monotonic()
+        then, times = self._shown.setdefault(tile.name, (now, 0))
+        if now - then >= _PROGRESS_SECONDS:
+            self._shown[tile.name], record = (now, times + 1), TileRecord(self.state, tile.name)
+            place = {
+                "stage": stage.name,
+                "done": done,
+                "total": total,
+                "step": stages.index(stage) + 1,
+                "steps": len(stages),
+            }
+            record.set(progress=json.dumps(place))
+            if not times % _LOGGED_EVERY:
+                log.info("tile being refreshed", tile=tile.name, cause=record.row()["cause"], **place)
+
+    def _publish(self, view: View) -> None:
+        name, span = view.tile.name, history.span(view, history.EVERY) if view.years() else None
+        afresh = self._published.pop(name, None) != view.frame.grid
+        publish(self.state, name, view.frame.grid, Results(self.state, name).products(), span, afresh)
+        self._published[name] = view.frame.grid
+
+    def _count_failures(self, record: TileRecord, refresh: Refresh) -> None:
+        if refresh.failures:
+            more = len(refresh.failures) - 1
+            self._note_failure(record, refresh.failures[0] + f" (and {more:,} more)" * bool(more))
+        elif not refresh.spoilt:
+            record.set(failures=0, failure=None)
+
+    def _note_failure(self, record: TileRecord, reason: str) -> None:
+        record.set(failures=record.row().get("failures", 0) + 1, failure=reason)
+
+    def _close(self, tile: Tile, final: bool) -> None:
+        """What was kept back, to be told in sum, may go."""
+        self._shown.pop(tile.name, None)
+        with self.state.ledger.transaction():
+            TileRecord(self.state, tile.name).set(progress=None, **{"cause": None} if final else {})
+            outbox.release(self.state.ledger, tile.name)
+        self.news()
+        write_records(self.state, tile.name)
+
+
+def _name(value: object) -> str:
+    """A file that a setting names counts by its name alone, since the config's folder may move."""
+    return getattr(value, "name", None) or str(value)

@@ -1,0 +1,337 @@
+"""The daemon's loop. A poll wakes the intake, a stored granule its tile's planner, a finding the outbox."""
+
+import datetime as dt
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Executor
+from contextlib import contextmanager, nullcontext
+from functools import partial
+from typing import Any
+
+import structlog
+from apscheduler.schedulers.background import BackgroundScheduler
+
+from tilewatchd.alerts import outbox
+from tilewatchd.alerts.health import check_health, note_poll
+from tilewatchd.alerts.notifiers import sender
+from tilewatchd.concurrency import BackgroundWork, Jobs, Turns
+from tilewatchd.config.loading import Config
+from tilewatchd.config.secrets import find_secret
+from tilewatchd.config.tiles import Tile
+from tilewatchd.errors import ConfigError, StateError
+from tilewatchd.intake.changes import Change
+from tilewatchd.intake.grids import check_sizes
+from tilewatchd.intake.ingest import Intake, Listener
+from tilewatchd.intake.polling import Feed
+from tilewatchd.planning.planner import Planner
+from tilewatchd.queries.evidence import alert_picture
+from tilewatchd.runtime import systemd
+from tilewatchd.runtime.refresh import Refresher
+from tilewatchd.runtime.vitals import Vitals
+from tilewatchd.runtime.workers import Workers
+from tilewatchd.sources.kinds import open_source
+from tilewatchd.sources.logins.earthdata import token_expiry
+from tilewatchd.stages import pipeline
+from tilewatchd.store.granules import Granules
+from tilewatchd.store.holds import Holds
+from tilewatchd.store.housekeeping import finish_moves
+from tilewatchd.store.records import take_stock, write_alert_records
+from tilewatchd.store.results import Results
+from tilewatchd.store.state import State, open_state
+from tilewatchd.store.tiles import TileRecord
+
+log = structlog.get_logger()
+
+# Hears what is being worked on, how many of its steps are done, and how many there are.
+Progress = Callable[[str, int, int], None]
+
+_RETRY_SECONDS = 60
+# During a backfill a tile is refreshed now and then, for at most about a fifth of the time.
+_FIRST_REFRESH, _SHORTEST_REST, _REST_FACTOR = 5, 15, 4
+# The first has a fixed cost, in compiling, so it waits for so many granules, or else so many seconds more.
+_WORTH_SHOWING, _LONGEST_DELAY = 64, 25
+# Seconds after which a refresh lets a waiting tile have a turn. Taking it up again costs about one.
+_LONGEST_TURN = 60
+
+
+class Service:
+    def __init__(
+        self, config: Config, state: State, executor: Executor, stop: threading.Event, progress: Progress
+    ) -> None:
+        # A job may take until its time-out, and may have had to wait for another that did.
+        self.vitals = Vitals(2 * config.compute.job_timeout)
+        self.dashboard: str | None = None  # its address, for links in alerts
+        self._config, self._state, self._stop, self._progress = config, state, stop, progress
+        self._background, threads = BackgroundWork(), config.compute.workers + 1
+        self._jobs = Jobs(executor, Turns(config.compute.workers))
+        self._planner = Planner(state, self._jobs, threads, pipeline.STAGES, self.vitals.stage_ran)
+        self._refresher = Refresher(state, config, self._planner, self._task_done, self._wake_outbox)
+        self._planning = Turns(threads, spare=threads)
+        self._rest_until: dict[str, float] = defaultdict(float)
+        self._taken: dict[str, int] = defaultdict(int)
+        # Tiles whose results may be behind. At a start that is all of them: the settings may have changed.
+        self._behind, self._urgent = set(config.tiles), set[str]()
+        self._unprepared, self._unchecked = list(config.tiles.values()), set(config.sources)
+        self._barred: set[str] = set()  # until the operator has accepted a change
+        self._feeds: dict[str, list[Feed]] = {}
+        self._intakes: dict[str, Intake] = {}
+        listener = Listener(self._granule_done, self._news_read, lambda tile: self._behind.add(tile.name))
+        for name, settings in config.sources.items():
+            if tiles := config.tiles_of(name):
+                source = open_source(config, name, stop)
+                self._feeds[name] = [
+                    Feed(state, source, settings, tile, each)
+                    for tile in tiles
+                    for each in tile.products.values()
+                ]
+                self._intakes[name] = Intake(
+                    state, self._jobs, source, settings, config.compute.min_free_gb, listener
+                )
+
+    def catch_up(self) -> bool:
+        """Do all that is due. False if that was cut short, or failed in a way that the ledger cannot show."""
+        self._start()
+        return self._wait_until_idle() and not self._background.failed
+
+    def rebuild(self, name: str) -> None:
+        """Make every result again from the observations, with no source asked."""
+        self._prepare()
+        tile = self._config.tiles[name]
+        if Change(self._state, tile).bars_polls(self._config) or not self._intakes[
+            tile.settings.source
+        ].settle(tile):
+            raise StateError(
+                f"{name} has not yet followed its settings: start `tilewatch run`, and see `tilewatch status`"
+            )
+        with self._state.ledger.transaction():
+            Results(self._state, name).distrust()
+            TileRecord(self._state, name).note_cause("rebuild")
+        self._background.wake(self._refresh, name)
+        self._wait_until_idle()
+
+    def watch(self, caught_up: Callable[[], object] = lambda: None) -> None:
+        """Run until told to stop."""
+        # Jobs only wake other work, so they take no time. One that is late, as after a suspend, still runs.
+        scheduler = BackgroundScheduler(
+            timezone=dt.UTC, job_defaults={"misfire_grace_time": None, "coalesce": True}
+        )
+        every = partial(scheduler.add_job, self._background.wake, "interval")
+        for name in self._feeds:
+            every([self._poll, name], seconds=self._config.sources[name].poll)
+        every([self._retry], seconds=_RETRY_SECONDS)
+        if seconds := systemd.watchdog_seconds():
+            every([self._show_life], seconds=seconds)
+        scheduler.start()
+        try:
+            self._start()
+            if self._wait_until_idle():
+                caught_up()
+            self._stop.wait()
+        finally:
+            scheduler.shutdown()
+
+    def _show_life(self) -> None:
+        """Only if the scheduler fires, the ledger answers, and all the work in hand has moved."""
+        self._state.ledger.rows("SELECT 1")
+        if stuck := self.vitals.stuck():
+            log.error("work is stuck, so systemd's watchdog will restart the daemon", work=stuck)
+        else:
+            systemd.notify(WATCHDOG=1)
+
+    def _wait_until_idle(self) -> bool:
+        while not self._stop.is_set():
+            if self._background.wait_until_idle(0.1):
+                return not self._stop.is_set()
+        return False
+
+    def _prepare(self) -> None:
+        finish_moves(self._state)
+        while self._unprepared:
+            tile = self._unprepared.pop()
+            take_stock(self._state, tile.name)
+            Change(self._state, tile).prepare()
+            self._refresher.note_start(tile)
+
+    def _start(self) -> None:
+        """A start tries again whatever had failed, since its cause may be why the operator restarted."""
+        self._prepare()
+        for name in self._config.tiles:
+            Granules(self._state, name).retry_now()
+        self._planner.retry_now()
+        outbox.retry_now(self._state.ledger)
+        outbox.prune(self._state.ledger, self._config.notify)
+        for name in self._feeds:
+            self._background.wake(self._poll, name)
+        self._wake_outbox()
+
+    def _retry(self) -> None:
+        for source in self._intakes:
+            tiles = [tile.name for tile in self._config.tiles_of(source)]
+            if accepted := [name for name in tiles if Holds(self._state, name).any_accepted()]:
+                self._behind.update(accepted)
+                self._background.wake(self._poll, source)
+            elif any(self._is_behind(name) or Granules(self._state, name).any_retry_due() for name in tiles):
+                self._background.wake(self._take_in, source)
+        outbox.prune(self._state.ledger, self._config.notify)
+        self._background.wake(self._check_health)
+
+    def _is_behind(self, tile: str) -> bool:
+        return tile in self._behind or bool(TileRecord(self._state, tile).row().get("failures"))
+
+    def _check_health(self) -> None:
+        try:
+            token_ends = token_expiry(find_secret("EARTHDATA_TOKEN") or "")
+            check_health(self._state, self._config, token_ends, set(self._unchecked))
+        finally:
+            self._wake_outbox()
+
+    def _open_tiles(self, source: str) -> list[Tile]:
+        return [tile for tile in self._config.tiles_of(source) if tile.name not in self._barred]
+
+    def _poll(self, source: str) -> None:
+        for tile in self._config.tiles_of(source):
+            barred = Change(self._state, tile).bars_polls(self._config)
+            (self._barred.add if barred else self._barred.discard)(tile.name)
+        # Tiles are polled before any download, so that one download serves them all. But those that can have
+        # news come first, and it does not wait for the long listing of a backfill.
+        feeds = [each for each in self._feeds[source] if each.tile.name not in self._barred]
+        watching = [each for each in feeds if TileRecord(self._state, each.tile.name).newest_told]
+        if watching and len(watching) < len(feeds):
+            self._poll_feeds(source, watching)
+            self._background.wake(self._take_news, source, False)
+            feeds = [each for each in feeds if each not in watching]
+        self._poll_feeds(source, feeds)
+        self._background.wake(self._take_news, source, True)
+
+    def _poll_feeds(self, source: str, feeds: list[Feed]) -> None:
+        for feed in feeds:
+            with self.vitals.working(f"poll of {source}"):
+                news = feed.poll()
+            if news:
+                self._behind.add(feed.tile.name)
+            note_poll(self._state.ledger, feed.tile.name, feed.product.name, news)
+
+    def _take_news(self, source: str, then_the_rest: bool) -> None:
+        try:
+            with self.vitals.working(f"news from {source}"):
+                self._intakes[source].take_news(self._open_tiles(source))
+        finally:
+            if then_the_rest:
+                self._background.wake(self._take_in, source)
+
+    def _news_read(self, tile: Tile) -> None:
+        self.vitals.moved(f"news from {tile.settings.source}")
+        self._urgent.add(tile.name)
+        self._background.wake(self._refresh, tile.name)
+        self._planning.grant()
+
+    def _take_in(self, source: str) -> None:
+        tiles = self._config.tiles_of(source)
+        self._taken[source] = 0
+        for tile in tiles:
+            self._rest_until[tile.name] = time.monotonic() + _FIRST_REFRESH
+        try:
+            with self.vitals.working(f"intake of {source}"):
+                self._intakes[source].run(self._open_tiles(source))
+            self._check_health()
+            self._unchecked.discard(source)
+        finally:
+            for tile in (each for each in tiles if self._is_behind(each.name)):
+                self._background.wake(self._refresh, tile.name)
+
+    def _granule_done(self, tile: Tile, left_of_tile: int, left: int) -> None:
+        source = tile.settings.source
+        self._taken[source] += 1
+        self.vitals.moved(f"intake of {source}")
+        self._progress(f"{source}: granules", self._taken[source], self._taken[source] + left)
+        delay = _LONGEST_DELAY * (self._taken[source] < _WORTH_SHOWING)
+        # A tile that has all of its granules need not wait for the backfill of another.
+        done_early = not left_of_tile and left > _WORTH_SHOWING
+        if done_early or (left and time.monotonic() > self._rest_until[tile.name] + delay):
+            self._rest_until[tile.name] = float("inf")
+            self._background.wake(self._refresh, tile.name)
+
+    def _task_done(self, tile: Tile, stage: str, done: int, total: int) -> None:
+        self.vitals.moved(f"refresh of {tile.name}")
+        self._progress(f"{tile.name}: {stage}", done, total)
+
+    def _refresh(self, name: str) -> None:
+        tile = self._config.tiles[name]
+        with (
+            self._planning.take(name, lambda: name in self._urgent),
+            self.vitals.working(f"refresh of {name}"),
+        ):
+            began, urgent = time.monotonic(), name in self._urgent
+            self._urgent.discard(name)
+
+            def interrupted() -> bool:
+                """A long pass makes way for the tile's own new image, and now and then for other tiles."""
+                others = self._planning.contended and time.monotonic() - began > _LONGEST_TURN
+                return not urgent and (name in self._urgent or others)
+
+            try:
+                basis = None if name in self._barred else self._intakes[tile.settings.source].settle(tile)
+                self._behind.discard(name)
+                with self._jobs.turns.hurry() if urgent else nullcontext():
+                    if self._refresher.refresh(tile, basis, urgent, interrupted):
+                        self._background.wake(self._refresh, name)
+            except Exception:
+                self._behind.add(name)
+                raise
+            finally:
+                rest = max(_SHORTEST_REST, _REST_FACTOR * (time.monotonic() - began))
+                self._rest_until[name] = time.monotonic() + rest
+                self._background.wake(self._check_health)
+
+    def _wake_outbox(self) -> None:
+        for name in self._config.notify:
+            self._background.wake(self._deliver, name)
+
+    def _deliver(self, notifier: str) -> None:
+        settings, ledger = self._config.notify[notifier], self._state.ledger
+        send = sender(settings, link=self._link, picture=self._picture)
+        outbox.Delivery(ledger, notifier, settings, send, self._config.tiles).run()
+        write_alert_records(self._state)
+
+    def _link(self, alert: str) -> str | None:
+        return self.dashboard and f"{self.dashboard}/alerts/{alert}"
+
+    def _picture(self, alert: Mapping[str, Any]) -> bytes | None:
+        return alert_picture(self._state, self._config.tile(alert["tile"]), alert)
+
+
+def _executor(config: Config) -> Executor:
+    compute = config.compute
+    if not compute.scheduler:
+        return Workers(compute.workers, compute.job_timeout)
+    try:
+        from tilewatchd.runtime.cluster import Cluster
+    except ImportError:
+        raise ConfigError("compute.scheduler needs Dask: run `pip install 'dask[distributed]'`") from None
+    return Cluster(compute.scheduler, compute.workers, compute.job_timeout, config.state_dir)
+
+
+@contextmanager
+def open_service(
+    config: Config,
+    stop: threading.Event,
+    progress: Progress = lambda *_: None,
+    executor: Executor | None = None,
+) -> Iterator[Service]:
+    check_sizes(config)
+    with (
+        open_state(config.state_dir) as state,
+        executor or _executor(config) as jobs,
+    ):
+        log.info(
+            "started", state=str(config.state_dir), tiles=list(config.tiles), workers=config.compute.workers
+        )
+        try:
+            yield Service(config, state, jobs, stop, progress)
+        finally:
+            stop.set()
+            # With the ledger closed first, work that is cut short cannot be recorded as having failed.
+            state.ledger.close()
+    log.info("stopped")

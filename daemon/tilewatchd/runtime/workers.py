@@ -1,0 +1,123 @@
+"""Local worker processes, of which one that crashes or hangs fails only its own job.
+
+The standard pool and loky fail every pending job when one worker dies, and a bad file can crash its reader.
+pebble does not, but its workers outlive a daemon that is killed, and it stops one by SIGTERM, which ours
+must ignore. Working round both would take as much code as this.
+"""
+
+import multiprocessing
+import multiprocessing.connection
+import multiprocessing.resource_tracker
+import os
+import signal
+import threading
+import warnings
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from tilewatchd.errors import Stopping, WorkerError, attempt
+
+_CONTEXT = multiprocessing.get_context("spawn")  # a fork would copy locks that other threads hold
+# A terminal and systemd signal the whole group, but it is for the daemon to say when its workers stop.
+_GROUP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
+
+
+class Workers(ThreadPoolExecutor):
+    """Each thread hands its jobs to a process of its own, and replaces that process when it dies."""
+
+    def __init__(self, count: int, job_timeout: float) -> None:
+        super().__init__(count)
+        self._job_timeout = job_timeout
+        self._own: dict[int, _Worker] = {}
+        self._lock = threading.Lock()
+        self._stopped = False
+
+    def submit(self, job: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        with self._lock:
+            if self._stopped:
+                raise Stopping
+            return super().submit(self._hand_over, job, args, kwargs)
+
+    def _hand_over(self, *call: Any) -> Any:
+        with self._lock:
+            if self._stopped:
+                raise Stopping
+            worker = self._own.get(threading.get_ident())
+            if worker is None or not worker.process.is_alive():
+                worker = self._own[threading.get_ident()] = _Worker()
+        try:
+            succeeded, result = worker.run(call, self._job_timeout)
+        except WorkerError:
+            if self._stopped:
+                raise Stopping from None
+            raise
+        if succeeded:
+            return result
+        raise result
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """Running jobs are killed: they write only to scratch folders."""
+        with self._lock:
+            self._stopped = True
+            for worker in self._own.values():
+                worker.process.kill()
+        super().shutdown(wait)
+        for worker in self._own.values() if wait else ():
+            worker.end()
+
+
+class _Worker:
+    def __init__(self) -> None:
+        self._pipe, far_end = _CONTEXT.Pipe()
+        self.process = _CONTEXT.Process(target=_serve, args=(far_end,), daemon=True)
+        # Held back from the start, a signal cannot end the process before it has come to ignore it.
+        multiprocessing.resource_tracker.ensure_running()  # its own start would let them through again
+        signal.pthread_sigmask(signal.SIG_BLOCK, _GROUP_SIGNALS)
+        self.process.start()
+        far_end.close()
+
+    def run(self, call: object, seconds: float) -> Any:
+        try:
+            self._pipe.send(call)
+            if self._pipe.poll(min(seconds, 2_000_000)):
+                return self._pipe.recv()
+            fault = f"it was stopped after {seconds:g} s: if it needs longer, raise compute.job_timeout"
+        except (EOFError, OSError):
+            self.process.join(5)
+            cause = (
+                signal.strsignal(-code) if (code := self.process.exitcode or 0) < 0 else f"exit code {code}"
+            )
+            fault = f"it ended its worker ({cause}): the file may be damaged, or memory short"
+        self.end()
+        raise WorkerError(fault)
+
+    def end(self) -> None:
+        self.process.kill()
+        self.process.join()
+        self._pipe.close()
+
+
+def _serve(pipe: Any) -> None:
+    for number in _GROUP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
+    threading.Thread(target=_exit_with_daemon, daemon=True).start()
+    # There is a worker for each core already. This also keeps sums in one order, and so results repeatable.
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    threadpool_limits(1)
+    warnings.simplefilter("ignore")  # they would break into the daemon's JSON log
+    while True:
+        try:
+            job, args, kwargs = pipe.recv()
+        except EOFError:
+            return
+        pipe.send(attempt(job, *args, **kwargs))
+
+
+def _exit_with_daemon() -> None:
+    if daemon := multiprocessing.parent_process():
+        daemon.join()
+        os._exit(0)

@@ -1,0 +1,1 @@
+"""How the land changes: breaks, trends, seasons, and shifts between NDVI classes."""

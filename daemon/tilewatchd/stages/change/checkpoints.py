@@ -1,0 +1,222 @@
+"""Taking the break monitor through a variable's images, which it must see in order.
+
+So that a new image does not replay the archive, the monitor's state is kept at checkpoints. Each is named by
+all that it has seen. The stage here keeps one from before the years whose verdicts a new image can change.
+"""
+
+import datetime as dt
+import shutil
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tilewatch.anisotropy.outliers import MAX_COST
+from tilewatch.arrays import Floats
+from tilewatch.change.monitor import BREAK, LAYOUT, Monitor, least_change
+from tilewatch.compositing.variables import (
+    RPV_VARIABLES,
+    available,
+    compute,
+    rpv_parts,
+)
+from tilewatch.screening.anomaly import SEASON_YEARS
+from tilewatch.screening.bands import inputs
+from tilewatchd.errors import StateError
+from tilewatchd.planning.history import kinds, span
+from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
+from tilewatchd.planning.tracing import derived, digest_of, remembered
+from tilewatchd.stages.composite.series import finished
+from tilewatchd.stages.looks import clear_cube
+from tilewatchd.stages.pia.sensors import harmonized
+from tilewatchd.stages.screening.verdicts import trusted
+from tilewatchd.store.digests import digest
+from tilewatchd.store.frame import Frame
+from tilewatchd.store.keys import Key
+from tilewatchd.store.observations import Observation
+from tilewatchd.store.rasters import read_raster
+from tilewatchd.store.results import Stored
+
+# Of this stage and of `breaks` alike, since each starts from the other's checkpoints.
+VERSION = 1
+EPOCH = dt.date(1970, 1, 1)
+_LEARNING = dt.timedelta(350)  # a year of images, less the last period
+
+DatedImage = tuple[dt.date, Observation | Stored]
+
+
+@dataclass(frozen=True)
+class Monitored:
+    """What a monitor follows, and its limits. `run` unusual looks in a row confirm a break."""
+
+    variable: str
+    frame: Frame
+    min_change: float
+    run: int
+
+    @property
+    def digest(self) -> str:
+        return digest([LAYOUT, VERSION, self.variable, self.frame, self.min_change, self.run])
+
+    def image(self, source: Observation | Stored) -> Floats:
+        if isinstance(source, Stored):
+            values, cost = read_raster(source.path, [rpv_parts(self.variable)[1], "cost"])
+            return np.where(cost > MAX_COST, np.nan, values)
+        bands = inputs(self.variable, source.layers)
+        image = source.read(self.frame.grid, bands)
+        return compute(self.variable, {name: clear_cube([image], name)[0] for name in bands})
+
+
+@dataclass(frozen=True)
+class Replay:
+    """The `images` that follow the first `start`. `kept` has earlier checkpoints, by their image count."""
+
+    start: int
+    images: Sequence[DatedImage]
+    kept: Mapping[int, Path]
+
+
+def follow(
+    out: Path, monitored: Monitored, to_keep: Mapping[int, str], replay: Replay
+) -> tuple[Monitor, np.ndarray]:
+    """Gives the monitor and its breaks at the replay's end, and writes the checkpoints `to_keep`."""
+    grid = monitored.frame.grid
+    monitor, found = (
+        Monitor.start(grid.height * grid.width, monitored.min_change, monitored.run),
+        [np.empty(0, BREAK)],
+    )
+    if replay.start:
+        with np.load(replay.kept[replay.start]) as saved:
+            if saved.get("layout") != LAYOUT:
+                raise StateError("a checkpoint was written by another break monitor: run `tilewatch rebuild`")
+            monitor.pixels, monitor.shared, found = saved["pixels"], saved["shared"], [saved["breaks"]]
+    for count, name in to_keep.items():
+        (out / name).parent.mkdir(parents=True, exist_ok=True)
+        if count <= replay.start:
+            shutil.copyfile(replay.kept[count], out / name)
+    for count, (day, source) in enumerate(replay.images, replay.start + 1):
+        found.append(monitor.update(monitored.image(source), (day - EPOCH).days))
+        if count in to_keep:
+            arrays: Any = {
+                "pixels": monitor.pixels,
+                "shared": monitor.shared,
+                "breaks": np.concatenate(found),
+            }
+            np.savez(out / to_keep[count], layout=LAYOUT, **arrays)
+    return monitor, np.concatenate(found)
+
+
+def keep_checkpoint(out: Path, monitored: Monitored, to_keep: Mapping[int, str], replay: Replay) -> None:
+    follow(out, monitored, to_keep, replay)
+
+
+@derived
+def _images(view: View, year: int, variable: str) -> Sequence[DatedImage]:
+    if variable in RPV_VARIABLES:
+        return finished(view, year, variable).images
+    every = harmonized(view, trusted(view, year))
+    giving = {layers for layers in {each.layers for each in every} if variable in available(layers)}
+    return [(each.date, each) for each in every if each.layers in giving]
+
+
+@remembered
+def _count(view: View, year: int, variable: str) -> int:
+    return len(_images(view, year, variable))
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """All of a variable's images, of which only the years that are asked about are read.
+
+    `before` has the number of images before each year, and before the one after the last.
+    """
+
+    view: View
+    monitored: Monitored
+    before: Mapping[int, int]
+
+    def __len__(self) -> int:
+        return max(self.before.values())
+
+    def year_of(self, count: int) -> int:
+        """That of the image which follows so many."""
+        return max(year for year, before in self.before.items() if before <= count)
+
+    def prefix(self, count: int) -> str:
+        """A digest of the first so many images."""
+        variable, year = self.monitored.variable, self.year_of(count)
+        earlier = [each for each in self.before if each < year and self.before[each + 1] > self.before[each]]
+        parts = [digest_of(_images, self.view, each, variable) for each in earlier]
+        if rest := count - self.before[year]:
+            parts.append(digest(_images(self.view, year, variable)[:rest]))
+        return digest([self.monitored, parts])
+
+    def checkpoint_names(self, stage: str, counts: Iterable[int]) -> dict[int, str]:
+        """The names that a stage gives to the checkpoints after so many images."""
+        folder = f"work/{stage}/{self.monitored.variable}"
+        return {count: f"{folder}/{count}_{self.prefix(count)}.npz" for count in sorted(counts) if count}
+
+    def kept(self, end: int, stages: Iterable[str]) -> dict[int, Path]:
+        """These stages' checkpoints that still hold, up to image `end`."""
+        view, kept = self.view, {}
+        for stage in stages:
+            last = view.results(stage).get(Key(self.monitored.variable))
+            for name in (name for name in (last.files if last else ()) if name.endswith(".npz")):
+                count, path = int(Path(name).name.split("_")[0]), view.state.result_path(view.tile.name, name)
+                if count <= end and name == self.checkpoint_names(stage, [count])[count] and path.exists():
+                    kept[count] = path
+        return kept
+
+    def replay(self, end: int, to_keep: Mapping[int, str], stages: Iterable[str]) -> Replay:
+        """Up to image `end`, from the latest of these stages' checkpoints that still holds."""
+        view, kept = self.view, self.kept(end, stages)
+        # A checkpoint may be skipped over only if it can be copied.
+        start = max((n for n in kept if all(each in kept for each in to_keep if each <= n)), default=0)
+        first = self.year_of(start)
+        years = [year for year, before in self.before.items() if year >= first and before < end]
+        images = [each for year in years for each in _images(view, year, self.monitored.variable)]
+        return Replay(start, images[start - self.before[first] : end - self.before[first]], kept)
+
+
+@remembered
+def _has_learnt(view: View) -> bool:
+    if not kinds(view, trusted):
+        return False
+    first, last = span(view, trusted)
+    return last - first > _LEARNING
+
+
+def timelines(view: View) -> Iterator[Timeline]:
+    settings, years = view.tile.settings.breaks, view.years()
+    require(settings.enabled, SWITCHED_OFF)
+    require(view.tile.variables, "the tile watches no variable")
+    require(_has_learnt(view), "it needs a year of accepted images")
+    for variable in view.tile.variables:
+        before = accumulate((_count(view, year, variable) for year in years), initial=0)
+        monitored = Monitored(
+            variable, view.frame, settings.min_change or least_change(variable), settings.looks
+        )
+        if len(timeline := Timeline(view, monitored, dict(enumerate(before, years.start)))):
+            yield timeline
+
+
+def _plan(view: View) -> Iterator[Task]:
+    """A replay goes a year at a time, so that a kill loses no more than that."""
+    for timeline in timelines(view):
+        if goal := timeline.before.get(view.years()[-1] - SEASON_YEARS - 1):
+            reached = max(timeline.kept(goal, [STAGE.name]), default=0)
+            count = min((each for each in timeline.before.values() if reached < each < goal), default=goal)
+            to_keep = timeline.checkpoint_names(STAGE.name, [count])
+            hints = {"replay": timeline.replay(count, to_keep, [STAGE.name])}
+            yield Task(
+                Key(timeline.monitored.variable),
+                keep_checkpoint,
+                {"monitored": timeline.monitored, "to_keep": to_keep},
+                hints,
+            )
+
+
+STAGE = Stage("breaks.checkpoints", VERSION, _plan, optional=True, stepwise=True)

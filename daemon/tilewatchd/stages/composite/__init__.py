@@ -1,0 +1,1 @@
+"""One image for each period, and a variable's series through them."""

@@ -1,0 +1,1 @@
+"""A gap-free image of each watched variable for each period."""

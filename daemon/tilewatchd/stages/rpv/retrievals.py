@@ -1,0 +1,117 @@
+"""RPV parameters for each band and window, from every clear look that screening did not reject."""
+
+import datetime as dt
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tilewatch.anisotropy.windows import Looks, invert_window
+from tilewatch.compositing.periods import next_period
+from tilewatch.granules.flags import Flag, has
+from tilewatch.granules.grid import Window
+from tilewatch.granules.image import ANGLES, Image
+from tilewatch.screening.verdicts import Verdict
+from tilewatchd.planning.history import layers_of, periods_in
+from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
+from tilewatchd.planning.tracing import derived
+from tilewatchd.stages.looks import clear_cube, in_strips, why_empty
+from tilewatchd.stages.pia.sensors import harmonized
+from tilewatchd.stages.screening.verdicts import with_verdict
+from tilewatchd.store.frame import Frame
+from tilewatchd.store.keys import Key
+from tilewatchd.store.observations import Observation
+from tilewatchd.store.rasters import write_raster
+from tilewatchd.store.results import Stored
+
+_LAYERS = ("rho", "k", "theta", "cost", "count", "rho_sd", "k_sd", "theta_sd", "flag")
+
+
+def _name(band: str, start: dt.date | str) -> str:
+    return f"products/rpv/{band}/{start}.tif"
+
+
+def retrievals_of(view: View, year: int, band: str) -> dict[dt.date, Stored]:
+    return {
+        key.date: view.file(result, _name(band, key))
+        for key, result in view.needs(STAGE.name, year).items()
+        if _name(band, key) in result.files
+    }
+
+
+def invert(
+    out: Path,
+    start: dt.date,
+    end: dt.date,
+    observations: Sequence[Observation],
+    widen: int,
+    bands: Sequence[str],
+    frame: Frame,
+) -> None:
+    """`end` is the day after the window's last. `observations` reach `widen` days beyond both ends."""
+
+    def strip(window: Window) -> dict[str, Any]:
+        @cache
+        def within(margin: int) -> list[Image]:
+            first, last = start - dt.timedelta(margin), end + dt.timedelta(margin)
+            return [read(each) for each in observations if first <= each.date < last]
+
+        @cache
+        def read(observation: Observation) -> Image:
+            return observation.read(frame.grid, bands, window)
+
+        def looks_within(band: str, margin: int) -> Looks:
+            if not (images := within(margin)):
+                nothing = np.empty((0, *frame.inside[window].shape))
+                return nothing, nothing, nothing, nothing, np.empty(0)
+            sun, view, azimuth = (np.stack([image.angles[name] for image in images]) for name in ANGLES)
+            days = np.array([(image.date - start).days - ((end - start).days - 1) / 2 for image in images])
+            return clear_cube(images, band), sun, view, azimuth, days
+
+        nearest = within(0) or within(widen)
+        land = frame.inside[window] & ~np.logical_or.reduce([has(each.flags, Flag.SEA) for each in nearest])
+        layers: dict[str, Any] = {}
+        for band in bands:
+            fit = invert_window(partial(looks_within, band), widen, land)
+            layers |= {f"{band} {name}": getattr(fit, name) for name in _LAYERS}
+            layers[f"{band} flag"] = np.where(fit.count, fit.flag, why_empty(nearest, frame.inside[window]))
+        return layers
+
+    layers = in_strips(frame.grid, len(observations) * (len(bands) + 12), strip)
+    for band in bands:
+        write_raster(
+            out / _name(band, start), frame.grid, {name: layers[f"{band} {name}"] for name in _LAYERS}
+        )
+
+
+@derived
+def _wide_swath(view: View, year: int) -> list[Observation]:
+    # The limits on view angle and valid share are for screening only: wide looks are what shape the fit.
+    usable = with_verdict(view, year, (Verdict.ACCEPTED, Verdict.PROVISIONAL, Verdict.TOO_CLOUDY))
+    wide = (each for each in usable if view.tile.products[each.product].wide_swath)
+    return harmonized(view, [each for each in wide if each.layers.issuperset(ANGLES)])
+
+
+def _plan(view: View, year: int) -> Iterator[Task]:
+    settings = view.tile.settings.rpv
+    require(settings.enabled, SWITCHED_OFF)
+    require(
+        any(product.wide_swath for product in view.tile.products.values()),
+        "it needs daily looks from a wide-swath sensor with their angles, such as MOD09GA",
+    )
+    require(layers := layers_of(view, _wide_swath), "no granule has come with its sun and view angles")
+    bands = [band for band in view.tile.rpv_bands if band in layers]
+    require(bands, f"the tile has none of the bands {', '.join(view.tile.rpv_bands)}")
+    observations = [each for near in (year - 1, year, year + 1) for each in _wide_swath(view, near)]
+    dates, margin = [each.date for each in observations], dt.timedelta(settings.widen)
+    shared = {"widen": settings.widen, "bands": bands, "frame": view.frame}
+    for start in periods_in(view, year, settings.window, _wide_swath):
+        end = next_period(start, settings.window)
+        if own := observations[bisect_left(dates, start - margin) : bisect_left(dates, end + margin)]:
+            yield Task(Key.of(start), invert, {"start": start, "end": end, "observations": own} | shared)
+
+
+STAGE = Stage("rpv", 1, _plan, yearly=True)

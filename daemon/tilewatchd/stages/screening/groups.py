@@ -1,0 +1,115 @@
+"""For each year's images, their valid share and their group.
+
+A year is judged within a window of years that ends with it. So, the first few years apart, a new image
+changes no verdict of the distant past, nor anything that was made from one.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from tilewatch.screening.verdicts import Coverage, Groups, land_pixels
+from tilewatchd.planning.stage import Stage, Task, View
+from tilewatchd.planning.tracing import derived
+from tilewatchd.stages.screening import GROUPS, VARIOGRAMS
+from tilewatchd.store.keys import Key
+from tilewatchd.store.results import Result
+
+# A window holds at least these, if there are so many: enough that one bad year does not set the limit.
+_YEARS, _IMAGES = 3, 60
+
+
+@dataclass(frozen=True)
+class GroupedYear:
+    """One year's images of the products that share a reference. `window` names those it is judged in."""
+
+    key: Key
+    family: str
+    band: str
+    groups: Groups
+    valid: Mapping[Key, float]
+    land: int
+    reference: list[Key]
+    window: list[Key]
+    yearly: bool
+
+
+def grouped_years(view: View, year: int) -> dict[Key, GroupedYear]:
+    return {key: _as_grouped(key, result.value) for key, result in view.needs(STAGE.name, year).items()}
+
+
+def _as_grouped(key: Key, value: Any) -> GroupedYear:
+    typed = {name: list(map(Key, value[name])) for name in ("reference", "window")}
+    valid = {Key(image): share for image, share in value["valid"].items()}
+    return GroupedYear(key, **value | typed | {"groups": Groups(**value["groups"]), "valid": valid})
+
+
+def assign_groups(
+    out: Path,
+    key: Key,
+    window: Mapping[Key, Mapping[Key, Result]],
+    groups: Groups,
+    adaptive: bool,
+    dense: bool,
+    rejected: list[str],
+) -> dict[str, Any]:
+    everyone = [each.value for results in window.values() for each in results.values()]
+    land = max(land_pixels([Coverage(each["seen"], each["water"], each["valid"]) for each in everyone]), 1)
+    if adaptive:
+        groups = groups.adapted([each["valid"] / land for each in everyone], dense)
+    valid = {image: round(each.value["valid"] / land, 4) for image, each in window[key].items()}
+    measured = (image for image, each in window[key].items() if "fit" in each.value and image not in rejected)
+    return {
+        "family": key.subject,
+        "band": everyone[0]["band"],
+        "groups": asdict(groups),
+        "valid": valid,
+        "land": land,
+        "reference": [image for image in measured if valid[image] > groups.a],
+        "window": list(window),
+        "yearly": _YEARS <= len(everyone) == len(window),
+    }
+
+
+@derived
+def _families(view: View, year: int) -> dict[str, dict[Key, Result]]:
+    """The variograms of a year's images, by the family of products and the band that they share."""
+    families: dict[str, dict[Key, Result]] = defaultdict(dict)
+    variograms = view.results(VARIOGRAMS, year)
+    for each in view.observations(year):
+        if result := variograms.get(each.key):
+            families[f"{view.tile.products[each.product].family} {result.value['band']}"][each.key] = result
+    return dict(families)
+
+
+def _window(view: View, year: int, family: str) -> dict[Key, dict[Key, Result]]:
+    years, window = view.years(), {}
+    for each in (*range(year, years.start - 1, -1), *range(year + 1, years.stop)):
+        if images := _families(view, each).get(family):
+            window[Key.of(each, family)] = images
+        if len(window) >= _YEARS and sum(map(len, window.values())) >= _IMAGES:
+            break
+    return dict(sorted(window.items()))
+
+
+def _plan(view: View, year: int) -> Iterator[Task]:
+    settings = view.tile.settings.screening
+    for family, images in _families(view, year).items():
+        inputs = {
+            "key": Key.of(year, family),
+            "window": _window(view, year, family),
+            "groups": Groups(settings.group_a, settings.group_b, settings.min_reference),
+            "adaptive": settings.adaptive,
+            "dense": settings.method == "anomaly",
+            "rejected": [
+                each
+                for each in images
+                if settings.reject and settings.overruled(each.date, each.subject) is False
+            ],
+        }
+        yield Task(Key.of(year, family), assign_groups, inputs, inline=True)
+
+
+STAGE = Stage(GROUPS, 1, _plan, yearly=True)

@@ -1,1 +1,0 @@
-"""Analyses that a user asks for, on stored state or on files of their own. None writes to the state."""
