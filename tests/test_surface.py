@@ -1,10 +1,12 @@
 """Programs are written against the names in surface.txt, so each must keep working."""
 
+import inspect
 import re
 from pathlib import Path
 
 import pytest
 
+import tilewatch
 from kit.surface import surface
 
 ROOT = Path(__file__).parents[1]
@@ -34,3 +36,11 @@ def test_the_manual_names_it_all(pattern, page):
     names = {found[1] for line in PINNED if (found := re.match(pattern, line))}
     assert names
     assert {name for name in names if not re.search(rf"(?<!\w){name}(?![a-z_])", code)} == set()
+
+
+@pytest.mark.parametrize("name", [name for name in tilewatch.__all__ if name.islower()])
+def test_a_public_call_describes_each_parameter_and_its_result(name):
+    call = getattr(tilewatch, name)
+    described = re.findall(r"^    (\w+): ", inspect.getdoc(call).partition("Returns:")[0], re.MULTILINE)
+    assert described == list(inspect.signature(call).parameters)
+    assert "Returns:" in call.__doc__

@@ -6,9 +6,9 @@ import numpy as np
 
 from tilewatch.arrays import Floats, Integers
 
-NEIGHBOURS = 5
-_FOLDS = 5
-_DISTANCES_AT_ONCE = 10_000_000
+NEIGHBOURS = 5  # the thesis's
+_FOLDS = 5  # so that each test keeps four fifths of the labels
+_DISTANCES_AT_ONCE = 10_000_000  # 80 MB
 
 
 @dataclass(frozen=True)

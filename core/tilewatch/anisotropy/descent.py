@@ -10,12 +10,12 @@ from tilewatch.kernels import kernel
 
 # A look's nominal standard error is NOISE_FLOOR + NOISE_SHARE x the mean reflectance of the pixel's looks.
 NOISE_FLOOR, NOISE_SHARE = 0.005, 0.05
-MIN_LOOKS = 3
+MIN_LOOKS = 3  # one for each parameter
 # Clear looks scatter by about this share of the nominal variance. That belief counts as so many looks.
 _USUAL_SCATTER, _BELIEF = 0.12, 1
 # Looks whose phase angles and zeniths both differ by less than a degree or two tell nothing of the shape.
 _LEAST_SPREAD = 0.015
-_MAX_STEPS = 60
+_MAX_STEPS = 60  # a fit that needs more is not converging
 _SETTLED = 1e-6  # the fall in cost that a further full step would bring
 
 RETRIEVED, TOO_FEW, NO_FIT, DEGENERATE = (

@@ -35,10 +35,20 @@ class Retrieval:
 def invert_rpv(
     reflectance: ArrayLike, sun_zenith: ArrayLike, view_zenith: ArrayLike, relative_azimuth: ArrayLike
 ) -> Retrieval:
-    """Fit the RPV model to each pixel's looks, which lie on axis 0. A look with any NaN is left out.
+    """Fit the RPV model to each pixel's looks. A look with any NaN is left out.
 
-    Angles have the shape of `reflectance`, or one value a look, or one value in all. `cost` is half the sum
-    of the squared, standardised misfits of the looks, at an error of 0.005 + 5%, and of the prior.
+    Each angle has the shape of `reflectance`, or one value for each look, or one value in all.
+
+    Args:
+        reflectance: From 0 to 1, with the looks on axis 0 and any shape of pixels after it.
+        sun_zenith: Degrees from straight up.
+        view_zenith: Degrees from straight up.
+        relative_azimuth: Degrees. 0 is the hot spot, with the sun behind the sensor.
+
+    Returns:
+        For each pixel `rho`, `k` and `theta` (see `rpv`), their standard deviations, the `count` of looks
+        and a `flag`. `cost` is half the sum of the squared, standardised misfits of the looks, at an error
+        of 0.005 + 5%, and of the prior.
 
     >>> from tilewatch import rpv
     >>> view, azimuth = np.tile([10, 30, 50, 60], 2), np.repeat([20, 160], 4)

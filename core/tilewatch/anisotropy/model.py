@@ -56,9 +56,18 @@ def rpv(
     view_zenith: ArrayLike,
     relative_azimuth: ArrayLike,
 ) -> Floats:
-    """Reflectance for the given surface and angles, which broadcast against each other.
+    """The reflectance that the RPV model gives. All six arguments broadcast against each other.
 
-    A relative azimuth of 0 is the hot spot, with the sun behind the sensor. Negative `theta` scatters back.
+    Args:
+        rho: The surface's overall reflectance, from 0 to 1.
+        k: Its shape: a bowl below 1, brighter at a slant, and a bell above 1.
+        theta: Its asymmetry, from -1 to 1. A negative one scatters back toward the sun.
+        sun_zenith: Degrees from straight up.
+        view_zenith: Degrees from straight up.
+        relative_azimuth: Degrees. 0 is the hot spot, with the sun behind the sensor.
+
+    Returns:
+        Reflectance, which is NaN where the sun or the sensor is not above the horizon.
 
     >>> rpv(0.1, 0.8, -0.15, 30, 30, [0, 180]).round(4).tolist()
     [0.287, 0.1614]

@@ -12,7 +12,7 @@ from tilewatch.arrays import Floats, Integers, quantiles_of_valid
 CostRule = float | Literal["empty", "sparse", "fall"]
 MAX_COST = 20.0  # the thesis's fixed limit
 _FEWEST = 8  # values, for a histogram or quartiles
-_MOST_BINS = 200
+_MOST_BINS = 200  # one wild cost must not make the histogram endless
 
 
 class Removed(IntEnum):

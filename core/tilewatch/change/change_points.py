@@ -16,8 +16,8 @@ from tilewatch.arrays import Floats
 from tilewatch.change import structural
 from tilewatch.change.structural import bfast
 
-_SHUFFLES = 99
-_LEVEL = 0.05
+_SHUFFLES = 99  # the fewest, in round figures, that resolve a p-value to 0.01
+_LEVEL = 0.05  # the thesis's
 
 
 def _distances(values: Floats) -> Floats:

@@ -27,10 +27,18 @@ class MannKendall:
 
 
 def mann_kendall(cube: ArrayLike, times: ArrayLike) -> MannKendall:
-    """Test each series on axis 0, with tie and continuity corrections.
+    """The Mann-Kendall test, with tie and continuity corrections, and Sen's slope.
 
-    `slope` is per unit of `times`, or per day if they are dates. The test takes the values to be
-    independent, which seasons and serial correlation break: see `detect_trends`.
+    The test takes the values to be independent, which seasons and serial correlation break: on series of
+    the land, prefer `detect_trends`.
+
+    Args:
+        cube: Values in any unit, with time on axis 0, and NaN where there are none.
+        times: One number or one date for each step of axis 0.
+
+    Returns:
+        For each series the statistic `s`, its standard score `z`, the two-sided `p`, and the `slope`. That
+        is per unit of `times`, or per DAY if they are dates, whereas `detect_trends` gives it per year.
 
     >>> result = mann_kendall([1, 2, 4, 3, 5, 6, 7, 8, 9], np.arange(9) / 2)
     >>> float(result.s), float(result.slope), bool(result.p < 0.05)

@@ -13,7 +13,7 @@ from tilewatch.arrays import DAYS_PER_YEAR, Floats
 from tilewatch.compositing.variables import REFLECTANCES, RPV_VARIABLES, TEMPERATURES, rpv_parts
 from tilewatch.kernels import kernel
 
-_TERMS = 5
+_TERMS = 5  # a mean, and a sine and a cosine for the year and for the half year
 # A pixel's state. First come the lower triangle of its normal matrix and the right-hand side.
 _RIGHT = _TERMS * (_TERMS + 1) // 2
 _ORIGIN, _SQUARES, _WEIGHT, _COUNT, _FIRST, _LAST, RUN, ONSET, TOTAL, LEVEL = range(
@@ -23,14 +23,14 @@ FIELDS = LEVEL + 1
 # Saved states carry this. Change its number with any change to what a field means.
 LAYOUT = f"harmonic-runs 1, {FIELDS} fields"
 
-_MEMORY = 4 * DAYS_PER_YEAR
+_MEMORY = 4 * DAYS_PER_YEAR  # long enough to hold good years and bad, and short enough to follow growth
 _LEAST_KEPT = 0.9  # of the history, from one look to the next: a yearly series must not forget so fast
-_LEARNING_DAYS, _LEARNING_LOOKS = 350, 5
+_LEARNING_DAYS, _LEARNING_LOOKS = 350, 5  # every season seen once, and a look for each term
 _RIDGE = 0.03  # on the harmonics, which are expected within six times the noise
-_DEVIATIONS = 3.0
+_DEVIATIONS = 3.0  # noise alone passes this about once in 400 looks, and seldom twice in a row
 _SEASON_SLIP = 12  # days by which a season may come early or late
 _SHARED_DEVIATIONS = 2.0  # of the tile-wide anomaly, up to which it is put down to weather and angles
-_SAMPLE = 4000
+_SAMPLE = 4000  # pixels, whose median is then far surer than any one of them
 
 # What has been confirmed. `level` is the yearly mean before, `change` the mean departure of the run's looks.
 BREAK = np.dtype([("pixel", "i8"), ("onset", "f4"), ("found", "f4"), ("change", "f4"), ("level", "f4")])

@@ -8,7 +8,7 @@ import numpy as np
 from tilewatch.arrays import DAYS_PER_YEAR, Days, Floats, Integers
 from tilewatch.change.seasonality import FEWEST_VALUES, Periodogram, Seasonality, seasonality
 
-_FEWEST_FOR_A_SLOPE = 8
+_FEWEST_FOR_A_SLOPE = 8  # as for the trend map
 
 
 @dataclass(frozen=True)

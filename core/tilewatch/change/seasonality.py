@@ -6,10 +6,10 @@ import numpy as np
 
 from tilewatch.arrays import DAYS_PER_YEAR, Floats, mean_of_valid, ratio
 
-FALSE_ALARM = 0.05
-FEWEST_VALUES = 12
-COMPONENTS = 3
-_OVERSAMPLING = 4
+FALSE_ALARM = 0.05  # the thesis's
+FEWEST_VALUES = 12  # with fewer, not even a pure cycle reaches that level
+COMPONENTS = 3  # a year, a half year and one more
+_OVERSAMPLING = 4  # the usual one, at which no peak falls between two frequencies
 _SHORTEST = 60  # days
 
 

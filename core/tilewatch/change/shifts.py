@@ -14,7 +14,7 @@ from tilewatch.arrays import Dates, Days, Floats, as_days, as_floats, mean_of_va
 from tilewatch.change.change_points import METHODS
 from tilewatch.errors import InputError
 
-EDGES = (0.2, 0.5, 0.7)
+EDGES = (0.2, 0.5, 0.7)  # of NDVI, as in the thesis
 CLASSES = ("below 0.2", "0.2-0.5", "0.5-0.7", "above 0.7")
 _LEAST_SEEN = 0.3  # of the area, for a month to count
 
@@ -65,9 +65,9 @@ def by_quarter(shares: Floats, days: Days) -> tuple[Floats, Days]:
     return totals / np.bincount(index)[:, None], starts
 
 
-_YEARS_BEFORE, _YEARS_AFTER = 3, (2, 3, 4, 5)
+_YEARS_BEFORE, _YEARS_AFTER = 3, (2, 3, 4, 5)  # three show the usual spread; one dry year is no shift
 MIN_YEARS = _YEARS_BEFORE + _YEARS_AFTER[0]
-MIN_SIZE = 0.05
+MIN_SIZE = 0.05  # of the tile: less than this is left to the break and trend alerts
 _NEAR = 2  # quarters within which change points agree
 _LEVEL = 0.0005  # set by replay: the date is chosen from the data, and is looked at again every quarter
 _LEAST_CORRELATION, _MOST_CORRELATION = 0.2, 0.6  # of one year with the next: few years tell it poorly

@@ -95,8 +95,8 @@ def sup_f(values: Floats, design: Floats, least: int) -> tuple[float, float]:
     return statistic, min(float(density * ((1 - terms / statistic) * span + 4 / statistic)), 1.0)
 
 
-_ROUNDS = 10
-_LEVEL = 0.05
+_ROUNDS = 10  # at most, as in R's bfast
+_LEVEL = 0.05  # as in R's bfast
 
 
 @dataclass(frozen=True)

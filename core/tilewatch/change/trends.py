@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from tilewatch.arrays import DAYS_PER_YEAR, Dates, Floats, Mask, as_days, as_floats, mean_of_valid, ratio
 from tilewatch.errors import InputError
 
-MIN_YEARS = 4
+MIN_YEARS = 4  # a line takes two, and two more are the least that show its scatter
 # Low, because a daemon takes two tests again each year, and a run of good years moves all pixels together.
 FALSE_DISCOVERY_RATE = 0.01
 _BORROWED = 3  # degrees of freedom, from the scatter of the other pixels
-_SEASONS = 24
-_FEWEST_TO_POOL = 25
-_PIXELS_AT_ONCE = 200_000
+_SEASONS = 24  # half months, within which vegetation changes little
+_FEWEST_TO_POOL = 25  # pixels, below which their median is no surer than one of them
+_PIXELS_AT_ONCE = 200_000  # bounds memory, and changes no result
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,15 @@ class Trends:
 
 def detect_trends(cube: ArrayLike, dates: Dates) -> Trends:
     """Find the pixels whose yearly level rises or falls, outright or against the other pixels'.
+
+    Args:
+        cube: Values in any unit, with time on axis 0, and NaN where there are none. Give all of a place's
+            pixels in one call, since they are judged together.
+        dates: The day of each image, as `datetime.date` or `datetime64`.
+
+    Returns:
+        For each pixel, whether its trend is `significant` at a false discovery rate of 1%, and its `slope`
+        in the cube's unit per YEAR, whereas `mann_kendall` gives it per day.
 
     >>> dates = np.arange("2010-01", "2020-01", dtype="datetime64[M]")
     >>> years = np.arange(120) / 12

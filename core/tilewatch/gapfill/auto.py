@@ -8,9 +8,9 @@ from tilewatch.gapfill.methods import Case, Estimate
 from tilewatch.gapfill.pyramid import spread
 
 _FEWEST_PIXELS = 25  # of the image itself, to learn from
-_MOST_FEATURES = 28
+_MOST_FEATURES = 28  # the cost grows with their square, and the weakest add little
 _DOUBT = 1.08  # the process takes its own weights and the regression as known, which they are not
-_SAMPLES = 20_000
+_SAMPLES = 20_000  # pixels: hundreds for each coefficient
 _LEVELS = 0.01  # the weight of the values themselves in the regression, beside the steps
 
 

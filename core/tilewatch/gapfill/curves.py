@@ -17,6 +17,7 @@ from tilewatch.kernels import kernel
 # Rise, its width, fall, its width. The Gaussian: peak, then the width and flatness of each side.
 _LOGISTIC_PRIOR_SD = (0.3, 0.5, 0.15, 0.7, 0.15, 0.7)
 _GAUSSIAN_PRIOR_SD = (0.3, 0.5, 0.15, 0.7, 0.7, 0.7, 0.7)
+# Each round weighs the values by the last one's misfits. The other two end a descent.
 _FIRST_NOISE, _ROUNDS, _MOST_STEPS, _SETTLED = 0.1, 3, 12, 0.01
 _CAUCHY = 2.4  # deviations at which a value's weight is halved: 95% efficient on Gaussian noise
 

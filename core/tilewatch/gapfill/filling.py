@@ -68,11 +68,22 @@ def fill_gaps(
     covariates: ArrayLike | None = None,
     smooth: bool = False,
 ) -> Filled:
-    """Fill the images at the indices `targets` (by default all), each from observed values only.
+    """Fill the gaps in a series of images, each from observed values only.
 
     A pixel that no image saw stays empty, and no fill lies far outside the cube's own range.
-    `covariates`, for "auto", "tpswc" and "ssm", is (covariate, row, column), perhaps with time before them.
-    With `smooth`, outliers are replaced too.
+
+    Args:
+        cube: Values in any unit as (time, row, column), and NaN in the gaps.
+        dates: The day of each image, as `datetime.date` or `datetime64`, in any order.
+        targets: The indices of the images to fill. By default all are.
+        method: "auto", "ima", "tpswc", "ssm", "gapfill", "hants", "savgol", "double-logistic" or
+            "asymmetric-gaussian".
+        covariates: Layers in any unit that help "auto", "tpswc" and "ssm", such as elevation, as
+            (covariate, row, column) or (time, covariate, row, column).
+        smooth: Whether outliers are replaced too.
+
+    Returns:
+        The `values` and their standard deviation `sd`, as (target, row, column) in the cube's unit.
 
     >>> cube = np.array([0.2, 0.3, 0.4])[:, None, None] * np.ones((3, 20, 20))
     >>> cube[1, 5:9, 5:9] = np.nan
@@ -156,7 +167,7 @@ def _indices(targets: Sequence[int] | None, count: int) -> list[int]:
 
 
 _OVERLAP = 64  # pixels
-_VALUES_AT_ONCE = 40_000_000
+_VALUES_AT_ONCE = 40_000_000  # 160 MB, of which a method makes a few copies
 
 
 def blocks(shape: tuple[int, int], depth: int) -> Iterator[tuple[tuple[slice, slice], Floats]]:

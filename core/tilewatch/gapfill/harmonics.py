@@ -6,7 +6,7 @@ from tilewatch.arrays import DAYS_PER_YEAR, Floats, Integers, Mask
 from tilewatch.gapfill.methods import Case, Estimate
 from tilewatch.gapfill.savgol import by_series, deviation, linear_fit
 
-_HARMONICS = 3
+_HARMONICS = 3  # enough for two crops a year, and too few to follow cloud
 _OVERDETERMINED = 3  # values kept beyond the number of coefficients
 _DAMPING = 0.1  # on the amplitudes, or the curve would swing freely in a long gap
 _TOLERANCE = 3  # deviations of the residuals

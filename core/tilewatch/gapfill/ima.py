@@ -10,9 +10,9 @@ from tilewatch.gapfill.methods import Case, Estimate
 from tilewatch.gapfill.spline import covariate_part, smooth_surface
 from tilewatch.screening.variogram import empirical_variogram
 
-_BLOCK = 5
-_KEPT_PERCENTILES = (5, 95)
-_OUTLIER_DEVIATIONS = 3.5
+_BLOCK = 5  # pixels, as in the thesis
+_KEPT_PERCENTILES = (5, 95)  # the thesis's
+_OUTLIER_DEVIATIONS = 3.5  # the usual limit for a score made from the median deviation
 
 
 def ima(case: Case) -> Estimate:

@@ -18,7 +18,7 @@ _NEAR, _FAR = 2.0, 25.0  # pixels: the two ranges
 _GROUPS, _GROUP_SIZE, _ROUNDS = 16, 48, 12  # for learning the weights
 _BLOCK, _FEATHER = 24, 3  # pixels
 _TABLE = 256  # pixels, past which nothing is near
-_NEIGHBOURS = 240
+_NEIGHBOURS = 240  # the cost grows with their cube, and the nearest screen the rest
 _LATTICE = 6000  # about so many of the observed pixels are on offer to blocks from far away
 
 

@@ -12,7 +12,7 @@ from tilewatch.kernels import kernel
 _RADIUS, _FEWEST_IN_TARGET, _FEWEST_IMAGES = 10, 5, 4  # the R package's defaults
 # For speed, squares of gap pixels share a subset if there are many, and a subset that has grown is thinned.
 _SIDES, _MOST_SUBSETS, _MOST_PIXELS = (1, 3, 5, 7), 1000, 900
-_MOST_CUTS, _SETTLED = 300, 2e-6
+_MOST_CUTS, _SETTLED = 300, 2e-6  # when the quantile regression's search stops
 _WIDEN, _FLATTEN = 2 / math.sqrt(3), 2 / math.sqrt(3) - 2 / 3  # give the least ellipse around half a disc
 
 

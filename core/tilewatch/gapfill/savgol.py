@@ -9,7 +9,7 @@ from tilewatch.gapfill.methods import Case, Estimate
 
 _CHUNK = 4096  # pixels
 _WIDE, _NARROW = 4, 3  # images either side
-_FEWEST_A_SIDE = 2
+_FEWEST_A_SIDE = 2  # with the value itself, five for a parabola's three terms
 _STEEP = 2.4  # a window's range, in standard deviations of the series
 _SPIKE = 4  # in deviations of the step from one value to the next
 

@@ -109,7 +109,7 @@ def _cross_validated(system: _Tridiagonal, stiffness: Floats, rest: Floats) -> f
 # A spline's cost grows with the cube of its knots. Larger images are fitted in overlapping patches.
 _MOST_BLOCKS = 1024
 _PATCH, _STRIDE = 20, 14  # in blocks
-_FEWEST_BLOCKS = 6
+_FEWEST_BLOCKS = 6  # twice the three that the spline's plane takes
 
 
 def smooth_surface(image: Floats, block: int, wanted: Mask) -> Floats:

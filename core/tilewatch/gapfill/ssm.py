@@ -12,6 +12,7 @@ import scipy
 from tilewatch.arrays import Floats, Integers, Mask, mean_of_valid
 from tilewatch.gapfill.methods import Case, Estimate
 
+# The filter's cost grows with the cube of its sites, so like the thesis it takes a few hundred.
 _OBSERVED_SITES, _GAP_SITES, _KRIGING_SITES, _CHUNK = 180, 60, 500, 4096
 # The M-step picks these from grids, so that each correlation matrix is factored once and not in every round.
 _RANGES, _NUGGETS = (

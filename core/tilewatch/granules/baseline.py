@@ -11,7 +11,7 @@ from typing import Any
 from tilewatch.errors import GranuleError
 
 METADATA = "MTD_MSIL2A.xml"
-LARGEST_SIDECAR = 2**22
+LARGEST_SIDECAR = 2**22  # bytes: many times any real one
 
 _OFFSET = -0.1
 _FIRST_DAY = "20220125"  # of baseline 04.00, which brought the offset

@@ -19,7 +19,7 @@ _FINE_REACH_KM, _COARSE_REACH_KM = 0.8, 3.2  # half a cell's diagonal
 _KM_PER_DEGREE = 111.2
 _SIZES = {"Camera_Dim": 9, "Band_Dim": 4}
 _PACKING = ("scale_factor", "add_offset", "valid_range")
-_ANGLE_TOLERANCE = 2
+_ANGLE_TOLERANCE = 2  # degrees: above rounding, and far below what a wrong convention gives
 _REMEDY = "export the pixel's series as CSV, with the columns date, place, band, rho, k, theta and cost"
 
 _Cell = dict[str, int]

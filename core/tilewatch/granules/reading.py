@@ -113,9 +113,19 @@ def _with_offset(granule: Granule, offset: float) -> Granule:
 
 
 def read_granule(path: str | os.PathLike[str], product: str | None = None) -> Image:
-    """Read a built-in product's file, or the folder or zip of one scene's layers, on its finest grid.
+    """Read one granule of a built-in product, on its finest grid.
 
-    The product is known from the path, the metadata or the layers' names. Name it where these cannot tell.
+    Args:
+        path: The granule's file, or the folder or zip that holds one scene's layers.
+        product: Its name, such as "MOD09GA". It is needed only where the path, the metadata and the layers'
+            names do not tell it.
+
+    Returns:
+        An image with its `date`, `product` and `grid`; `bands` by name, as reflectance from 0 to 1, an
+        index or kelvin; `angles` in degrees; and the mask `clear`, where QA reports a good view.
+
+    Raises:
+        GranuleError: If it cannot be read, or holds more than one date.
     """
     location = Path(path).absolute()
     if not location.exists():

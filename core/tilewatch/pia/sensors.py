@@ -11,7 +11,7 @@ import numpy as np
 from tilewatch.anisotropy.model import geometry
 from tilewatch.arrays import DAYS_PER_YEAR, Floats, Mask
 
-FEWEST_PIXELS = 20
+FEWEST_PIXELS = 20  # so that a tenth at either end is more than one pixel
 # Between the dark and the bright end. With less, gain cannot be told from offset.
 _NARROWEST = 0.015
 ENDS = (10, 90)  # percentiles
@@ -76,12 +76,12 @@ def image_line(means: Floats, seen: Floats) -> tuple[Line, Floats] | None:
     return (line, ends) if ends.min() > 0 else None
 
 
-FEWEST_IMAGES = 8
-DRIFT_YEARS = 3
+FEWEST_IMAGES = 8  # with fewer, one hazy day would decide
+DRIFT_YEARS = 3  # in less, a drift cannot be told from a good or a bad year
 # Standard deviations that angles' and seasons' coefficients are expected within. Without them, two sensors
 # seen in different seasons could not be compared at all; with them, its error says how little is known.
 _PRIOR_ANGLES, _PRIOR_SEASON = 1.0, 0.1
-_LEAST_NOISE = 1e-3
+_LEAST_NOISE = 1e-3  # keeps a chance fit from claiming to be exact
 _WORST_ERROR = 0.01  # of a correction's gain
 _OFFSET_ERRORS, _DRIFT_ERRORS = 3, 4.5  # the second is high because a daemon looks again and again
 

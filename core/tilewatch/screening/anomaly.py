@@ -15,7 +15,7 @@ from tilewatch.arrays import DAYS_PER_YEAR, Floats, median_of_valid
 from tilewatch.screening.variogram import Variogram, empirical_variogram
 from tilewatch.screening.verdicts import FEWEST_PIXELS, Judgement, Verdict, figure, valid_words
 
-DEVIATIONS = 2.5
+DEVIATIONS = 2.5  # one-sided, so about one clear image in 160 lies beyond it
 # The limit, as a multiple of the usual level, stays within these. Four times the variance is twice the
 # amplitude, which view angle and weather reach by themselves; a spread past ten means a polluted group A.
 _LEAST_RATIO, _GREATEST_RATIO = 4, 10

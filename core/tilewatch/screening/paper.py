@@ -11,7 +11,7 @@ from tilewatch.screening.variogram import VariogramFit
 from tilewatch.screening.verdicts import Judgement, Verdict, figure, valid_words
 
 PARAMETERS = ("nugget", "sill", "range")
-DEVIATIONS = 2.75
+DEVIATIONS = 2.75  # the paper's
 SEASON_DAYS = 45  # either side, for a seasonal reference
 
 

@@ -26,9 +26,17 @@ class Variogram:
 def empirical_variogram(
     image: ArrayLike, pixel_size: float | tuple[float, float], max_lag: float, bins: int
 ) -> Variogram:
-    """Half the mean squared difference over every pair of valid pixels, in `bins` bins, each [low, high).
+    """Half the mean squared difference over every pair of valid pixels, by their distance.
 
-    `pixel_size` is one length, or (width, height), in the unit of `max_lag`.
+    Args:
+        image: Values as (row, column), in any unit, and NaN where there are none.
+        pixel_size: A pixel's side, or its (width, height), in any unit of length.
+        max_lag: The distance from which on pairs are left out, in the unit of `pixel_size`.
+        bins: The number of equal bins of distance. Each holds its lower edge, and not its upper.
+
+    Returns:
+        For each bin, the mean distance `lag`, the semivariance `gamma` in the square of the image's unit,
+        and the number of `pairs`.
 
     >>> variogram = empirical_variogram([[0.0, 1.0, float("nan"), 3.0]], 10, max_lag=45, bins=3)
     >>> variogram.gamma.round(6).tolist(), variogram.pairs.tolist()
@@ -118,7 +126,14 @@ class VariogramFit:
 
 
 def fit_variogram(variogram: Variogram, model: str = "exponential") -> VariogramFit:
-    """Fit by least squares with weights pairs / lag^2, keeping nugget and sill at or above zero.
+    """Fit a model by least squares, with weights pairs / lag^2, and nugget and sill at or above zero.
+
+    Args:
+        variogram: What `empirical_variogram` gives. Three of its bins must hold pairs.
+        model: "exponential" or "quadratic".
+
+    Returns:
+        The `nugget` and the partial `sill`, in the unit of `gamma`, and the `range`, in that of `lag`.
 
     >>> lag = np.arange(1.0, 20.0)
     >>> fit = fit_variogram(Variogram(lag, 2 + 5 * (1 - np.exp(-3 * lag / 12)), np.full(19, 100)))

@@ -8,7 +8,7 @@ from statistics import median_low
 FEWEST_PIXELS = 30  # for a variogram
 _FEWEST_TO_ADAPT = 30  # images, before a place can be called cloudy
 _REFERENCE_SHARE = 0.03  # of the images, that group A should hold
-_LOWEST_GROUP_A = 0.2
+_LOWEST_GROUP_A = 0.2  # below this, an image shows too little of the tile to stand for it
 
 
 class Verdict(StrEnum):

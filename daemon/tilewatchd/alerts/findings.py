@@ -23,6 +23,7 @@ log = structlog.get_logger()
 Topics = Mapping[str, Sequence[Any]]
 
 _LASTING = ("trend", "drift")
+# An alert that vanishes half a year on has ended, and was no mistake. One a year old is not news.
 _WELL_PAST, _OLD = dt.timedelta(180), dt.timedelta(365)
 
 
@@ -172,7 +173,7 @@ def _vanished(old: Row, heir: str | None, moved_to: dt.date | None) -> Row:
 
 
 _DATED_BY_ONSET = ("break", "shift")
-_SAME_ONSET_DAYS = 366
+_SAME_ONSET_DAYS = 366  # in a yearly series, one late image moves an onset by a year
 
 
 def match(new: Sequence[Row], known: Sequence[Row]) -> tuple[dict[int, Row], dict[str, int]]:

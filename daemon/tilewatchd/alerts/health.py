@@ -27,8 +27,8 @@ Trouble = tuple[str, dict[str, Any]]  # by topic
 _DAY = 86_400
 # Failures in a row that make a trouble. Networks falter; a folder, or the same job, seldom fails by chance.
 _FAILED_POLLS, _FAILED_DOWNLOADS, _FAILED_DELIVERIES, _FAILED_REFRESHES = 3, 6, 3, 2
-_LEAST_QUIET_DAYS, _TOKEN_NOTICE_DAYS = 3, 7
-_LOW_SHARE, _LOW_BYTES = 0.05, 5e9
+_LEAST_QUIET_DAYS, _TOKEN_NOTICE_DAYS = 3, 7  # longer than a weekend's outage; a week to renew in
+_LOW_SHARE, _LOW_BYTES = 0.05, 5e9  # the lesser counts, so that no disk is too small or too large
 _FEED = "tile = ? AND product = ?"
 
 

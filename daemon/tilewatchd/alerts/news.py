@@ -10,7 +10,7 @@ from tilewatchd.config.loading import Config
 from tilewatchd.config.notify import SEVERITIES, NotifierSettings
 from tilewatchd.store.ledger import Ledger, Row
 
-_GROWTH = 1.5
+_GROWTH = 1.5  # so an event that grows tenfold sends about five updates
 
 
 def announce(

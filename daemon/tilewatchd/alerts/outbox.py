@@ -29,7 +29,7 @@ log = structlog.get_logger()
 Send = Callable[[str, Mapping[str, Any]], None]
 
 _HOUR, _DAY = 3600, 86_400
-_MOST_LISTED = 50
+_MOST_LISTED = 50  # keeps a summary within what mail and chat services take
 # A summary waits for other tiles that share its cause for a week at most, and a message that is refused while
 # others are taken is tried for as long. Delivered ones stay for a season, for the dashboard to show.
 _PATIENCE, _KEPT = 7 * _DAY, 90 * _DAY

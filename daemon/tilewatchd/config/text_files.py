@@ -49,7 +49,7 @@ def as_cell(text: str) -> str:
 
 
 _MISSING = ("", "na", "n/a", "nan", "null", "none", "#n/a", "-")
-_TITLE_LINES = 20
+_TITLE_LINES = 20  # that may stand above the headings, as exports' notes do
 
 
 @dataclass(frozen=True)

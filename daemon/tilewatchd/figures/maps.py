@@ -30,7 +30,7 @@ MASK_COLOURS = {
     "too oblique": "#a58bc9",
     "valid": "#4da585",
 }
-_WHITE_REFLECTANCE, _GAMMA = 0.35, 1.7
+_WHITE_REFLECTANCE, _GAMMA = 0.35, 1.7  # above most land, and a curve that shows dark forest
 
 
 def _rgb(colours: Sequence[str]) -> Pixels:

@@ -35,7 +35,7 @@ from tilewatchd.store.recipes import stored_recipes
 from tilewatchd.store.state import State
 from tilewatchd.store.tiles import TileRecord
 
-MOST_PIXELS = 25_000_000
+MOST_PIXELS = 25_000_000  # 5,000 a side, at which one band is 100 MB and a job still fits in memory
 _PACIFIC = "+proj=sinu +lon_0=180 +R=6371007.181 +units=m"
 
 

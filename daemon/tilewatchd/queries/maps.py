@@ -21,7 +21,7 @@ from tilewatchd.store.results import Results
 from tilewatchd.store.state import State
 from tilewatchd.store.tiles import stored_frame
 
-LONGEST_SIDE = 1200
+LONGEST_SIDE = 1200  # pixels: about what a screen shows
 _SAMPLED_DATES, _SAMPLED_SIDE = 8, 128
 
 

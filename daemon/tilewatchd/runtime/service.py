@@ -47,7 +47,7 @@ log = structlog.get_logger()
 # Hears what is being worked on, how many of its steps are done, and how many there are.
 Progress = Callable[[str, int, int], None]
 
-_RETRY_SECONDS = 60
+_RETRY_SECONDS = 60  # as short as the first back-off
 # During a backfill a tile is refreshed now and then, for at most about a fifth of the time.
 _FIRST_REFRESH, _SHORTEST_REST, _REST_FACTOR = 5, 15, 4
 # The first has a fixed cost, in compiling, so it waits for so many granules, or else so many seconds more.

@@ -22,7 +22,7 @@ from tilewatchd.store.granules import Asset, Entry
 
 _PAGE = 1000
 _CLIENT = {"Client-Id": "tilewatch"}
-_DELETIONS_KEPT = dt.timedelta(days=360)
+_DELETIONS_KEPT = dt.timedelta(days=360)  # CMR lists deleted granules for a year
 
 
 class Earthdata(Remote):

@@ -23,7 +23,7 @@ from tilewatchd.sources.transport import Transport, public
 from tilewatchd.sources.usgs import Usgs
 from tilewatchd.store.granules import Entry
 
-_COPERNICUS_CONNECTIONS = 4
+_COPERNICUS_CONNECTIONS = 4  # the most that the service allows an account
 
 
 class AnyStac(Stac):

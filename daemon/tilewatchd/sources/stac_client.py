@@ -15,7 +15,7 @@ from tilewatchd.sources.remote import boxes
 from tilewatchd.sources.stac_items import item_date
 from tilewatchd.sources.transport import Refused, Transport, public
 
-_MOST_IDLE_PAGES = 20
+_MOST_IDLE_PAGES = 20  # in a row with nothing new, after which the paging is taken to loop
 
 
 class CatalogIO(StacApiIO):
@@ -87,7 +87,7 @@ def _next_request(page: Any, url: str, search: dict[str, Any]) -> Any:
     return urljoin(url, link["href"]), method, link.get("headers"), body
 
 
-_DEEPEST = 20
+_DEEPEST = 20  # levels of child catalogs: far more than a real one has
 
 
 class StaticCatalog:

@@ -19,9 +19,9 @@ from urllib3.util import Retry
 from tilewatchd.errors import SourceDown, SourceError, Stopping
 from tilewatchd.sources.logins.login import Login, origin
 
-TRIES = 4
+TRIES = 4  # for a brief fault. A longer one is left to the next poll.
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 300
-_MOST_REDIRECTS = 12
+_MOST_REDIRECTS = 12  # a login by redirect takes about five
 _CHUNK, _LONGEST_ANSWER = 2**18, 2**28  # bytes
 _TRICKLE = 10  # time-outs
 BrokenOff = urllib3.exceptions.HTTPError

@@ -21,7 +21,7 @@ from tilewatchd.store.granules import Asset, Entry
 
 _M2M = "https://m2m.cr.usgs.gov/api/api/json/stable"
 _USER, _TOKEN = "USGS_USERNAME", "USGS_TOKEN"
-_KEY_SECONDS = 7200
+_KEY_SECONDS = 7200  # the life that the service gives a key
 # By the letter that a scene's id has for its sensor: the dataset, and the thermal band.
 _SENSORS = {"T": ("landsat_tm_c2_l2", 6), "E": ("landsat_etm_c2_l2", 6), "C": ("landsat_ot_c2_l2", 10)}
 

@@ -55,7 +55,7 @@ def _failure(error: Exception) -> Response:
     return make_response(jsonify(error=reason), code, headers)
 
 
-_THREADS = 6
+_THREADS = 6  # as many connections as a browser opens
 
 
 @contextmanager

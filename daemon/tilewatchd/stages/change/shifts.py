@@ -20,7 +20,7 @@ from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
 
 _VARIABLE = "ndvi"
-_VALUES_AT_ONCE = 4_000_000
+_VALUES_AT_ONCE = 4_000_000  # bounds memory, and changes no result
 
 
 def measure_shares(out: Path, year: Series, frame: Frame) -> dict[str, Any]:

@@ -22,7 +22,7 @@ from tilewatchd.store.keys import WHOLE
 from tilewatchd.store.rasters import Origin, write_raster
 from tilewatchd.store.results import Stored
 
-_MOST_CLASSES = 256
+_MOST_CLASSES = 256  # a raster with more holds measurements, and no classes
 
 
 def criteria_of(settings: Pia) -> Criteria:
