@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,11 @@ from kit.servers import Web
 from tilewatchd.sources import transport
 
 threadpool_limits(1)  # as in the daemon's workers
+
+# A daemon syncs every file that it writes, and on a disk that is a third of the suite's time.
+_MEMORY = Path("/dev/shm")
+if os.access(_MEMORY, os.W_OK) and shutil.disk_usage(_MEMORY).free > 4e9:
+    os.environ.setdefault("PYTEST_DEBUG_TEMPROOT", str(_MEMORY))
 
 
 @pytest.fixture(scope="session")
