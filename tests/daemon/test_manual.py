@@ -1,6 +1,7 @@
 """The README's and the manual's examples, typed into a shell as they stand.
 
-The only changes put loopback in place of each service, and the test's folder in place of the system's.
+The only changes put loopback in place of each service, the test's folder in place of the system's, and one
+worker in place of several, since starting them is much of what these tests cost.
 """
 
 import datetime as dt
@@ -16,6 +17,8 @@ import numpy as np
 import pytest
 import requests
 from rasterio.warp import transform
+from shapely import Point
+from shapely.geometry import shape
 
 from kit.catalogs import StacApi
 from kit.granules import FOLDER, MODIS_TILE, START, holding, write_tiff
@@ -33,6 +36,8 @@ BLOCKS = [
 ]
 # `.ci/run` and `.ci/wheel` do what these two do.
 RUN_BY_CI = "make demo", "python3 -m venv ~"
+COMMANDS = {text for language, text in BLOCKS if language == "sh" and not text.startswith(RUN_BY_CI)}
+TUTORIAL = {text for text in COMMANDS if text in PAGES["tutorial.md"].read_text()}
 
 
 def block(words):
@@ -45,7 +50,8 @@ class Shell:
 
     def __init__(self, folder, proxy, addresses):
         self.folder, self.typed = folder, set()
-        edits = (f's|^kind = "{kind}"$|& # on loopback\\n{lines}|' for kind, lines in addresses.items())
+        edits = [f's|^kind = "{kind}"$|& # on loopback\\n{lines}|' for kind, lines in addresses.items()]
+        edits.append('s|^state_dir = ".*"$|& # with one worker\\ncompute.workers = 1|')
         edit = f"sed -i -e {shlex.quote('; '.join(edits))} config.toml"
         self.preamble = f'set -e; tilewatch() {{ command tilewatch "$@"; [ "$1" != init ] || {edit}; }}\n'
         self.environment = {"PATH": f"{INSTALLED}:{os.environ['PATH']}", "https_proxy": proxy}
@@ -63,24 +69,29 @@ class Shell:
         return result.stdout
 
 
-def earth_search(web, folder):
-    api = StacApi(web, "sentinel-2-c1-l2a")
-    (x,), (y,) = transform("EPSG:4326", "EPSG:32631", [0.09], [41.66])
+def earth_search(web, folder, lon, lat, days, cleared=dt.date.max):
+    """4 km of forest around a point. From the day `cleared` on, its middle 160 m are bare."""
+    api, zone = StacApi(web, "sentinel-2-c1-l2a", page=100), int(lon + 180) // 6 + 1
+    crs = f"EPSG:{32600 + zone}"
+    (x,), (y,) = transform("EPSG:4326", crs, [lon], [lat])
     ground = np.random.default_rng(0).integers(0, 200, (100, 100))
-    for back in range(5, 45, 5):
-        day = dt.datetime.now(dt.UTC).date() - dt.timedelta(back)
+    for day in days:
         layers = {"B04": 1500 + ground, "B08": 4000 + ground, "SCL": np.full_like(ground, 4)}
+        if day >= cleared:
+            layers["B04"][48:52, 48:52] = 3000
         files = {}
         for name, values in layers.items():
-            path = write_tiff(folder / f"{day}-{name}.tif", values.astype("uint16"), x - 2000, y + 2000, 40)
+            path = folder / f"{day}-{name}.tif"
+            write_tiff(path, values.astype("uint16"), x - 2000, y + 2000, 40, crs)
             files[name] = path.name, path.read_bytes()
-        api.add_item(f"S2A_T31TBG_{day:%Y%m%d}T103000_L2A", day, files, **{"s2:processing_baseline": "05.11"})
+        name = f"S2A_T{zone}TBG_{day:%Y%m%d}T103000_L2A"
+        api.add_item(name, day, files, **{"s2:processing_baseline": "05.11"})
     return api
 
 
 def export_romania(data, folder):
     with netCDF4.Dataset(next((data / "s2-cube-romania").glob("*10m.nc"))) as file:
-        for step, day in list(enumerate(netCDF4.num2date(file["time"][:], file["time"].units)))[40:50]:
+        for step, day in list(enumerate(netCDF4.num2date(file["time"][:], file["time"].units)))[40:43]:
             bands = np.ma.stack([file[name][step] for name in ("B4", "B8")]).filled(0)
             write_tiff(
                 folder / f"{day.strftime('%Y%m%d')}.tif", bands, 5271980, 2533000, 10, "EPSG:3035", nodata=0
@@ -122,12 +133,10 @@ def prepare_the_service(shell, root):
 
 
 def test_a_newcomer_follows_the_manual(tmp_path, web, data, mail_server):
-    api, nasa, outside = (
-        earth_search(web, tmp_path / "cogs"),
-        Nasa(web),
-        web(lambda request: Reply(status=502)),
-    )
-    days = (holding((dt.date(2026, 6, 1) - START).days + number) for number in range(6))
+    recent = [dt.datetime.now(dt.UTC).date() - dt.timedelta(back) for back in range(5, 10)]
+    api = earth_search(web, tmp_path / "cogs", 0.09, 41.66, recent)
+    nasa, outside = Nasa(web), web(lambda request: Reply(status=502))
+    days = (holding((dt.date(2026, 6, 1) - START).days + number) for number in range(2))
     nasa.holdings = {each.name: each for each in days}
     earthdata = "\\n".join(nasa.config[0].splitlines()[2:])
     shell = Shell(tmp_path, outside.url, {"earth-search": f'url = "{api.url}"', "earthdata": earthdata})
@@ -140,12 +149,12 @@ def test_a_newcomer_follows_the_manual(tmp_path, web, data, mail_server):
     assert "observed" in shell.type("tilewatch series my-tile")
 
     shell.type("--product MOD09GA")
-    assert len(project.dates("modis")) == 6
+    assert len(project.dates("modis")) == 2
     shell.environment |= {"EARTHDATA_USERNAME": "me", "EARTHDATA_PASSWORD": "secret"}
     nasa.logins = 0
     export_romania(data, project.folder / "exports")
     assert "lies outside" not in shell.type("--folder exports")
-    assert len(project.dates("field")) == 10
+    assert len(project.dates("field")) == 3
 
     inbox, notifier = mail_server("starttls")
     server = "\n".join(re.findall(r"(?:host|port) = .*", notifier))
@@ -155,8 +164,28 @@ def test_a_newcomer_follows_the_manual(tmp_path, web, data, mail_server):
 
     see_the_dashboard(shell, project)
     prepare_the_service(shell, tmp_path / "root")
-    others = {text for language, text in BLOCKS if language == "sh" and not text.startswith(RUN_BY_CI)}
-    assert others == shell.typed
+    assert shell.typed == COMMANDS - TUTORIAL
+
+
+def test_the_tutorial_leads_from_a_place_to_a_map_and_an_alert(tmp_path, web):
+    """On the fewest images that confirm a break: a year to learn from, and three of the clearing."""
+    place, cleared = (22.152, 45.205), dt.date(2019, 6, 10)
+    days = [cleared + dt.timedelta(days) for days in (-365, -275, -185, -95, -5, 0, 5, 10)]
+    api, outside = (
+        earth_search(web, tmp_path / "cogs", *place, days, cleared),
+        web(lambda _: Reply(status=502)),
+    )
+    shell = Shell(tmp_path, outside.url, {"earth-search": f'url = "{api.url}"'})
+
+    shell.type("mkdir forest-watch")
+    shell.folder /= "forest-watch"
+    assert "accepted" in shell.type("tilewatch images forest")
+    assert shell.type("ls state/products/forest").count("2019-06-01.tif") == 2
+    assert "NDVI fell" in shell.type("tilewatch alerts --kind break")
+    (alert,) = Project(shell.folder).ask("alerts", "--kind", "break")
+    assert (alert["state"], alert["date"]) == ("confirmed", str(cleared))
+    assert shape(alert["geometry"]).contains(Point(place))
+    assert shell.typed == TUTORIAL
 
 
 @pytest.mark.parametrize("text", [text for language, text in BLOCKS if language == "toml"])
