@@ -148,13 +148,14 @@ def test_a_newcomer_follows_the_manual(tmp_path, web, data, mail_server):
     assert np.nanmedian(ndvi) == pytest.approx(0.25 / 0.37, abs=0.01)
     assert "observed" in shell.type("tilewatch series my-tile")
 
-    shell.type("--product MOD09GA")
-    assert len(project.dates("modis")) == 2
-    shell.environment |= {"EARTHDATA_USERNAME": "me", "EARTHDATA_PASSWORD": "secret"}
-    nasa.logins = 0
+    # Two blocks end in the same lines, which are typed once for both tiles.
+    ending = "tilewatch check\ntilewatch run --once\n"
+    assert block("--product MOD09GA").endswith(ending)
+    shell.type("--product MOD09GA", lambda text: text.removesuffix(ending))
+    shell.environment |= dict(re.findall(r"(EARTHDATA_\w+)=(\w+)", block("--product MOD09GA")))
     export_romania(data, project.folder / "exports")
     assert "lies outside" not in shell.type("--folder exports")
-    assert len(project.dates("field")) == 3
+    assert (len(project.dates("modis")), len(project.dates("field"))) == (2, 3)
 
     inbox, notifier = mail_server("starttls")
     server = "\n".join(re.findall(r"(?:host|port) = .*", notifier))
