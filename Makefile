@@ -1,12 +1,19 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint bench
+.PHONY: demo quick test lint bench
 
 demo: .venv-demo/installed
 	.venv-demo/bin/tilewatch demo $(ARGS)
 
 test: .venv/installed
 	.venv/bin/pytest -n auto --dist worksteal $(ARGS)
+
+# The library, the examples in docstrings and the manual, and the daemon's tests that run no long history.
+QUICK = core daemon docs tests/library tests/test_surface.py \
+	$(patsubst %,tests/daemon/test_%.py,areas config delivery exports findings misr services)
+
+quick: .venv/installed
+	.venv/bin/pytest -n auto --dist worksteal $(QUICK) $(ARGS)
 
 lint: .venv/installed
 	.venv/bin/ruff check .

@@ -9,6 +9,7 @@ import pytest
 from kit import forest
 from kit.granules import write_tiff
 from kit.mishaps import MISHAPS, SWAPPED, Watched, failing, killed
+from kit.project import SEEDS
 from kit.servers import Web
 
 KEEPING = forest.SOURCE + "keep_removed = true"
@@ -43,10 +44,13 @@ def kinds(messages):
     return [f"{each['type'][6:]} {each['data'].get('kind') or each['data']['cause']}" for each in messages]
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(max(len(SEEDS), 4)))
 def test_any_run_of_mishaps_and_kills_ends_like_the_clean_run(clean, watched, seed):
-    """Between them, the seeds meet every mishap."""
-    names, rng = random.Random(0).sample(sorted(MISHAPS), len(MISHAPS))[seed::4], random.Random(seed)
+    """Between them, four seeds meet every mishap."""
+    names, rng = (
+        random.Random(seed // 4).sample(sorted(MISHAPS), len(MISHAPS))[seed % 4 :: 4],
+        random.Random(seed),
+    )
 
     def run():
         if rng.random() < 0.5:

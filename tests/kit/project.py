@@ -22,6 +22,8 @@ from tilewatchd.runtime.service import open_service
 TILEWATCH = [sys.executable, "-m", "tilewatchd"]
 # What a user has. In CI that is the wheel with no extras, which `.ci/wheel` installs.
 INSTALLED = Path(os.environ.get("TILEWATCH_INSTALLED", sys.prefix), "bin")
+# For the tests that draw a history by lot. Each seed takes about 15 s.
+SEEDS = range(int(os.environ.get("TILEWATCH_SEEDS", 2)))
 
 
 class Recorder(ThreadPoolExecutor):

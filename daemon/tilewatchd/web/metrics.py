@@ -63,7 +63,10 @@ def _age(moment: str) -> float:
 def _of_tiles(tiles: list[Report]) -> Iterator[Metric]:
     lags = {(each["name"],): _age(each["last"]) for each in tiles if each["last"]}
     yield _gauge("lag_seconds", "Time since the day of the newest image began.", "tile", lags)
-    for name, meaning in (("backlog", "wait to be read"), ("set_aside", "could not be read")):
+    for name, meaning in (
+        ("backlog", "wait to be read"),
+        ("set_aside", "could not be read, or do not belong"),
+    ):
         counts = {(each["name"],): each[name] for each in tiles}
         yield _gauge(f"{name}_granules", f"Granules that {meaning}.", "tile", counts)
     verdicts = {(each["name"], str(v)): each["verdicts"].get(v, 0) for each in tiles for v in Verdict}
