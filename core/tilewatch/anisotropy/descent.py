@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tilewatch.anisotropy.model import PRIOR_K, PRIOR_K_SD, PRIOR_THETA, PRIOR_THETA_SD, Outcome
+from tilewatch.anisotropy.model import Outcome
 from tilewatch.arrays import Floats
 from tilewatch.kernels import kernel
 
@@ -24,8 +24,13 @@ RETRIEVED, TOO_FEW, NO_FIT, DEGENERATE = (
 
 
 @kernel
-def invert_pixels(values: Floats, log_base: Floats, cos_phase: Floats, nearness: Floats) -> Floats:
-    """For (look, pixel) arrays: rho, k, theta, cost, count, the three errors and the outcome, on axis 0."""
+def invert_pixels(
+    prior: Floats, values: Floats, log_base: Floats, cos_phase: Floats, nearness: Floats
+) -> Floats:
+    """For (look, pixel) arrays: rho, k, theta, cost, count, the three errors and the outcome, on axis 0.
+
+    `prior` has each pixel's expected k and theta, and their standard deviations, on axis 0.
+    """
     results = np.full((9, values.shape[1]), np.nan)
     own = np.empty((len(values), 4))
     for pixel in range(values.shape[1]):
@@ -41,7 +46,7 @@ def invert_pixels(values: Floats, log_base: Floats, cos_phase: Floats, nearness:
         elif max(_spread(own, count, 1), _spread(own, count, 2)) < _LEAST_SPREAD:
             results[8, pixel] = DEGENERATE
         else:
-            results[8, pixel] = _retrieve(own[:count], results[:, pixel])
+            results[8, pixel] = _retrieve(own[:count], prior[:, pixel], results[:, pixel])
     return results
 
 
@@ -54,20 +59,20 @@ def _spread(looks: Floats, count: int, term: int) -> float:
 
 
 @kernel
-def _retrieve(looks: Floats, result: Floats) -> int:
+def _retrieve(looks: Floats, prior: Floats, result: Floats) -> int:
     """Fit with the nominal noise, and then again with the scatter that the first fit leaves."""
     count, mean = len(looks), 0.0
     for look in range(count):
         mean += looks[look, 0] / count
     weight = 1 / (NOISE_FLOOR + NOISE_SHARE * abs(mean)) ** 2
-    start = min(max(mean / 1.7, 1e-3), 0.9), PRIOR_K, PRIOR_THETA
-    first, cost, _ = _descend(looks, weight, start, 1e3 * _SETTLED)
+    start = min(max(mean / 1.7, 1e-3), 0.9), prior[0], prior[1]
+    first, cost, _ = _descend(looks, prior, weight, start, 1e3 * _SETTLED)
     if math.isnan(cost):
         return NO_FIT
-    distance = ((first[1] - PRIOR_K) / PRIOR_K_SD) ** 2 + ((first[2] - PRIOR_THETA) / PRIOR_THETA_SD) ** 2
+    distance = ((first[1] - prior[0]) / prior[2]) ** 2 + ((first[2] - prior[1]) / prior[3]) ** 2
     freedom = count - 2 + _BELIEF  # the prior does part of the three parameters' work
     scatter = (2 * cost - distance + _BELIEF * _USUAL_SCATTER) / freedom
-    best, second_cost, variance = _descend(looks, weight / scatter, first, _SETTLED)
+    best, second_cost, variance = _descend(looks, prior, weight / scatter, first, _SETTLED)
     if math.isnan(second_cost):
         return NO_FIT
     for index in range(3):
@@ -80,10 +85,12 @@ _Triple = tuple[float, float, float]
 
 
 @kernel
-def _descend(looks: Floats, weight: float, start: _Triple, settled: float) -> tuple[_Triple, float, _Triple]:
+def _descend(
+    looks: Floats, prior: Floats, weight: float, start: _Triple, settled: float
+) -> tuple[_Triple, float, _Triple]:
     """The minimum, its cost (NaN if not reached) and its variances. A step that does not pay is halved."""
     rho, k, theta = start
-    cost, gain, step, variance = _linearise(looks, weight, rho, k, theta)
+    cost, gain, step, variance = _linearise(looks, prior, weight, rho, k, theta)
     length = 1.0
     for _ in range(_MAX_STEPS):
         if gain < settled:
@@ -91,7 +98,7 @@ def _descend(looks: Floats, weight: float, start: _Triple, settled: float) -> tu
         new_rho, new_k, new_theta = rho + length * step[0], k + length * step[1], theta + length * step[2]
         length /= 2
         if new_rho > 0 and abs(new_theta) < 1:
-            trial = _linearise(looks, weight, new_rho, new_k, new_theta)
+            trial = _linearise(looks, prior, weight, new_rho, new_k, new_theta)
             if trial[0] <= cost:
                 rho, k, theta, length = new_rho, new_k, new_theta, 1.0
                 cost, gain, step, variance = trial
@@ -100,7 +107,7 @@ def _descend(looks: Floats, weight: float, start: _Triple, settled: float) -> tu
 
 @kernel
 def _linearise(
-    looks: Floats, weight: float, rho: float, k: float, theta: float
+    looks: Floats, prior: Floats, weight: float, rho: float, k: float, theta: float
 ) -> tuple[float, float, _Triple, _Triple]:
     """The cost; the fall that the Gauss-Newton step predicts; that step; the posterior variances."""
     squares = g0 = g1 = g2 = h00 = h01 = h02 = h11 = h12 = h22 = 0.0
@@ -119,9 +126,9 @@ def _linearise(
         h11, h12, h22 = h11 + d1 * d1, h12 + d1 * d2, h22 + d2 * d2
 
     # The prior enters in units of the looks' common weight.
-    pull_k, pull_theta = 1 / (weight * PRIOR_K_SD**2), 1 / (weight * PRIOR_THETA_SD**2)
-    squares += pull_k * (k - PRIOR_K) ** 2 + pull_theta * (theta - PRIOR_THETA) ** 2
-    g1, g2 = g1 - pull_k * (k - PRIOR_K), g2 - pull_theta * (theta - PRIOR_THETA)
+    pull_k, pull_theta = 1 / (weight * prior[2] ** 2), 1 / (weight * prior[3] ** 2)
+    squares += pull_k * (k - prior[0]) ** 2 + pull_theta * (theta - prior[1]) ** 2
+    g1, g2 = g1 - pull_k * (k - prior[0]), g2 - pull_theta * (theta - prior[1])
     h11, h22 = h11 + pull_k, h22 + pull_theta
 
     c00, c01, c02 = h11 * h22 - h12 * h12, h02 * h12 - h01 * h22, h01 * h12 - h02 * h11

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tilewatch.anisotropy.model import PRIOR_K_SD, PRIOR_THETA_SD, Outcome, geometry
+from tilewatch.anisotropy.model import PRIOR_K, PRIOR_K_SD, PRIOR_THETA, PRIOR_THETA_SD, Outcome, geometry
 from tilewatch.arrays import Floats, Integers, as_floats
 from tilewatch.errors import InputError
 
 _PRIOR_LED = 0.75  # of the prior's standard deviation, left in both k and theta
+_FIXED_PRIOR = [[PRIOR_K], [PRIOR_THETA], [PRIOR_K_SD], [PRIOR_THETA_SD]]
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,17 @@ def invert_rpv(
     >>> [round(float(each), 3) for each in (fit.rho, fit.k, fit.theta)]
     [0.2, 0.8, -0.1]
     """
+    return invert_from(None, reflectance, sun_zenith, view_zenith, relative_azimuth)
+
+
+def invert_from(
+    prior: Floats | None,
+    reflectance: ArrayLike,
+    sun_zenith: ArrayLike,
+    view_zenith: ArrayLike,
+    relative_azimuth: ArrayLike,
+) -> Retrieval:
+    """`invert_rpv`, given k, theta, k_sd and theta_sd for each pixel on axis 0. None is the fixed prior."""
     from tilewatch.anisotropy import descent  # here, so that commands which only read need not load numba
 
     values = as_floats(reflectance, "reflectance")
@@ -58,8 +70,11 @@ def invert_rpv(
         np.ascontiguousarray(np.broadcast_to(each, values.shape).reshape(flat), float)
         for each in (values, *terms)
     )
-    *fit, count, rho_sd, k_sd, theta_sd, flag = descent.invert_pixels(*arrays).reshape(9, *values.shape[1:])
-    vague = (k_sd > _PRIOR_LED * PRIOR_K_SD) & (theta_sd > _PRIOR_LED * PRIOR_THETA_SD)
+    expected = np.empty((4, flat[1]))
+    expected[:] = _FIXED_PRIOR if prior is None else prior.reshape(expected.shape)
+    results = descent.invert_pixels(expected, *arrays)
+    *fit, count, rho_sd, k_sd, theta_sd, flag = results.reshape(9, *values.shape[1:])
+    vague = (np.stack([k_sd, theta_sd]) > _PRIOR_LED * expected[2:].reshape(2, *values.shape[1:])).all(axis=0)
     flag = np.where(vague, Outcome.PRIOR_LED, flag).astype(np.uint8)
     rho, k, theta, cost = fit
     return Retrieval(rho, k, theta, cost, count.astype(np.int64), rho_sd, k_sd, theta_sd, flag)

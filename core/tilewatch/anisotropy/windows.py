@@ -5,7 +5,7 @@ from dataclasses import fields
 
 import numpy as np
 
-from tilewatch.anisotropy.inversion import Retrieval, invert_rpv
+from tilewatch.anisotropy.inversion import Retrieval, invert_from
 from tilewatch.anisotropy.model import PRIOR_K, PRIOR_THETA, Outcome, rpv
 from tilewatch.arrays import Floats, Mask, ratio
 
@@ -14,15 +14,21 @@ Looks = tuple[Floats, Floats, Floats, Floats, Floats]
 _CHANGE_A_DAY = 0.008  # of rho: about what a canopy does in spring and autumn
 
 
-def invert_window(looks_within: Callable[[int], Looks], widen: int, wanted: Mask | bool = True) -> Retrieval:
-    """`looks_within(days)` gives the looks of the window and so many days either side, `widen` at most."""
-    fit = invert_rpv(*looks_within(0)[:4])
+def invert_window(
+    looks_within: Callable[[int], Looks], widen: int, wanted: Mask | bool = True, prior: Floats | None = None
+) -> Retrieval:
+    """`looks_within(days)` gives the looks of the window and so many days either side, `widen` at most.
+
+    `prior` has each pixel's expected k and theta, and their standard deviations, on axis 0. Without it, all
+    pixels share the fixed prior.
+    """
+    fit = invert_from(prior, *looks_within(0)[:4])
     for margin in sorted({(widen + 1) // 2, widen} - {0}):
         if not (short := np.isin(fit.flag, (Outcome.TOO_FEW_LOOKS, Outcome.DEGENERATE)) & wanted).any():
             break
         *arrays, days = looks_within(margin)
         values, *angles = (each[:, short] for each in arrays)
-        wide = invert_rpv(values, *angles)
+        wide = invert_from(None if prior is None else prior[:, short], values, *angles)
         found = np.isfinite(wide.rho)
         # Looks to one side show the ground of another date. Those on both sides still miss a season's bend.
         aside, away = ratio(
