@@ -166,7 +166,7 @@ def _just_after(bands, dates, changed):
 
 
 def clearings(data, country):
-    """Landsat points in "bolivia" or "brazil". Truth: the `first` look after clearing, and three `changed`."""
+    """Landsat points of "bolivia" or "brazil". Truth: the `first` look once cleared, and three `changed`."""
     folder = data / "landsat-deforestation-points"
     bands, dates, ids = _points(_rows(folder / f"{country}.csv.xz"), SIX_BANDS, 1e-4)
     cleared = {row["id"]: row["cleared"] or "NaT" for row in _rows(folder / f"{country}-labels.csv")}

@@ -12,27 +12,29 @@ BEFORE, AFTER, SEASON = range(3)
 EARLIER_IMAGES, LATER_IMAGES, SEASON_IMAGES = 8, 4, 8
 REACH = 180  # days, before and after. It bridges a rainy season, and yearly images are out of each other's
 SEASON_YEARS, _SEASON_DAYS = 3, 27  # either side of the date: short of the next monthly image
+SEASON_REACH = int(SEASON_YEARS * DAYS_PER_YEAR) + _SEASON_DAYS
 _YOUNG_YEARS = 2  # until then a record has too few seasons behind it, and borrows those that follow
 _DAYS_FOR_A_YEAR = 5  # what a year away counts like, so that the latest seasons come first
-_LEAST_SHARE = 0.1  # an image that QA has all but emptied is not worth one of the places
+_LEAST_SHARE = 0.1  # of the fullest image so far: one that QA has all but emptied is not worth a place
 
 
 def choose_neighbours(day: int, days: ArrayLike, valid_shares: ArrayLike) -> list[int]:
     """The images that judge the one of `day`: 20 at most, as rising indices into `days`.
 
-    `day` and `days` count days from any origin. `days` must not fall, and holds the whole record, or at
-    least what lies within `SEASON_YEARS` + 1 years. `valid_shares` is the share of each image that QA keeps,
-    from 0 to 1. An image of the same day may well see the same cloud, and is never chosen.
+    `day` and `days` count days from any origin. `days` must not fall. It holds the whole record, or at least
+    its first image and all within `SEASON_REACH` days. `valid_shares` is the share of each image that QA
+    keeps, from 0 to 1. An image of the same day may well see the same cloud, and is never chosen.
 
     >>> choose_neighbours(1100, [0, 200, 730, 1090, 1095, 1100, 1110, 1465], [1, 1, 1, 1, 0, 1, 1, 1])
     [0, 2, 3, 6]
     """
-    days, reach = np.asarray(days), int(SEASON_YEARS * DAYS_PER_YEAR) + _SEASON_DAYS
-    first, last = np.searchsorted(days, [day - reach, day + reach + 1])
+    days = np.asarray(days)
+    first, last = np.searchsorted(days, [day - SEASON_REACH, day + SEASON_REACH + 1])
     if first == last:
         return []
-    near = first + np.flatnonzero(np.asarray(valid_shares)[first:last] >= _LEAST_SHARE)
-    offsets, shares = days[near] - day, np.asarray(valid_shares)[near]
+    offsets, shares = days[first:last] - day, np.asarray(valid_shares, float)[first:last]
+    near = np.flatnonzero(shares > _LEAST_SHARE * shares[offsets <= 0].max(initial=0))
+    offsets, shares = offsets[near], shares[near]
     sides, apart = sides_of(offsets)
     age = day - days[0]
     ahead = SEASON_YEARS * DAYS_PER_YEAR - age if age < _YOUNG_YEARS * DAYS_PER_YEAR else 0
@@ -47,7 +49,7 @@ def choose_neighbours(day: int, days: ArrayLike, valid_shares: ArrayLike) -> lis
         np.flatnonzero(sides == AFTER)[:LATER_IMAGES],  # the first to come, so that the choice then stands
         best(np.flatnonzero((sides == SEASON) & (apart <= _SEASON_DAYS) & (offsets <= ahead)), SEASON_IMAGES),
     )
-    return sorted(near[np.concatenate(chosen)].tolist())
+    return sorted((first + near[np.concatenate(chosen)]).tolist())
 
 
 def sides_of(offsets: Integers) -> tuple[Integers, Floats]:

@@ -43,19 +43,20 @@ class _Gauge:
 
 # In order of preference. Haze is strongest in blue, where land varies least.
 _VISIBLE = {
-    "blue": _Gauge(1, 0.012, 0.15, 0.001, 0.25),
-    "green": _Gauge(1, 0.012, 0.15, 0.001, 0.3),
+    "blue": _Gauge(1, 0.012, 0.1, 0.001, 0.2),
+    "green": _Gauge(1, 0.012, 0.1, 0.001, 0.25),
     "red": _Gauge(1, 0.015, 0.3, 0.002, 0.35),  # with no bluer band, colour cannot tell angle from haze
 }
 # Cloud is grey, so it pulls an index towards 0.
-_GREENNESS = _Gauge(-1, 0.08, 0, 0.007, -0.12)
+_GREENNESS = _Gauge(-1, 0.08, 0.0, 0.007, -0.12)
 _INDICES = dict.fromkeys(("ndvi", "evi", "msavi2", "nbr", "ndmi", "nbr2"), _GREENNESS) | {
-    "ndwi": _Gauge(1, 0.08, 0, 0.007, -0.12)
+    "ndwi": _Gauge(1, 0.08, 0.0, 0.007, -0.12)
 }
 _PAST_GREY = 0.15  # no cloud pulls an index this far beyond 0: that is water, or char
 
 _SPREADS = 2.0  # a witness may be hazier than the median look by this many times what the clear ones span
 _CLEAR_END = 0.15  # the quantile that marks that span: not the very clearest, which may be a shadow
+_FEWEST_ALIKE = 4  # looks. Clouds differ from one another, and sand or salt does not
 _PLAIN = 3  # margins, past which cloud needs neither a second witness nor a patch round it
 _WHITENESS = 0.55  # of its rise in red, that cloud adds to blue or green. Bared soil adds about half
 _BARE_SOIL = 0.2  # red reflectance that felled or harvested ground seldom passes
@@ -69,11 +70,11 @@ _SATURATED = 1.2  # fresh snow on a sunlit slope stays under this
 _FINE = 60  # metres. In pixels this small, a cloud or its shadow fills at least 3 x 3
 _EDGE_METRES, _EDGE_PIXELS = 40, 4  # the fringe of a cloud that is too thin to see; and its most, in pixels
 HALO = 2 + _EDGE_PIXELS  # an answer depends on no pixel further off than this, along rows or columns
-_MOSTLY = 0.6  # between clouds that hide more than this lie haze and half-shadow
+_MOSTLY = 0.5  # between clouds that hide more than this lie haze and half-shadow
 
 
 def tested_bands(available: Collection[str]) -> list[str]:
-    """The bands that the test reads, of those `available`. None if it has no test for them.
+    """The bands that the test reads, of the names `available`. Empty if it has no test for them.
 
     Temperature has none: a cold spell looks just like cloud.
 
@@ -105,7 +106,7 @@ def find_spoilt(
     for scattered points, each judged by itself.
 
     With an index alone, a sudden fall in the newest image is called cloud, as it nearly always is. It passes
-    as soon as a later look agrees.
+    as soon as a later look agrees, and so does that look.
 
     >>> forest, low = {"ndvi": np.array([[0.8]])}, {"ndvi": np.array([[0.3]])}
     >>> [Spoilt(find_spoilt(low, [forest, later], [-5, 5], 30).item()).name for later in (forest, low)]
@@ -137,8 +138,8 @@ def find_spoilt(
     usable = seen & ~impossible
     haze, shadow = _compare(looks, usable, np.r_[-1, sides[order]], np.r_[0, apart[order]])
 
-    haze, shadow, judged = (each.reshape(shape) for each in (haze, shadow, usable[0]))
-    found = (haze > 1) | shadow
+    haze, judged = haze.reshape(shape), usable[0].reshape(shape)
+    found = (haze > 1) | shadow.reshape(shape)
     if shape[0] > 1:
         patches = _patches(found, judged) if pixel_size <= _FINE else found
         reach = min(round(_EDGE_METRES / pixel_size), _EDGE_PIXELS)
@@ -156,7 +157,8 @@ def find_spoilt_in_cube(bands: Mapping[str, Floats], dates: Dates, pixel_size: f
     order, and `pixel_size` is in metres. An image's valid share counts against the whole rectangle.
 
     >>> ndvi = np.array([0.8, 0.8, 0.1, 0.8, 0.4, 0.4]).reshape(-1, 1, 1)
-    >>> find_spoilt_in_cube({"ndvi": ndvi}, np.datetime64("2020-06-01") + 5 * np.arange(6), 30).ravel().tolist()
+    >>> dates = np.datetime64("2020-06-01") + 5 * np.arange(6)
+    >>> find_spoilt_in_cube({"ndvi": ndvi}, dates, 30).ravel().tolist()
     [0, 0, 1, 0, 0, 0]
     """
     shapes = {np.shape(cube) for cube in bands.values()}
@@ -181,7 +183,7 @@ def is_mostly_spoilt(spoilt: int, valid: int) -> bool:
 
     `valid` counts the image's pixels that QA kept, and `spoilt` those of them that the test did not.
 
-    >>> is_mostly_spoilt(50, 100), is_mostly_spoilt(70, 100), is_mostly_spoilt(0, 0)
+    >>> is_mostly_spoilt(30, 100), is_mostly_spoilt(70, 100), is_mostly_spoilt(0, 0)
     (False, True, False)
     """
     return bool(spoilt > _MOSTLY * valid)
@@ -205,13 +207,13 @@ def _nir(looks: Mapping[str, Floats]) -> Floats:
 def _compare(
     looks: Mapping[str, Floats], usable: Mask, sides: Integers, apart: Floats
 ) -> tuple[Floats, Mask]:
-    """For look 0 of (look, pixel): by how many margins it is hazier than every witness, and if it is shaded."""
+    """For look 0 of (look, pixel): by how many margins it is hazier than all witnesses; and if shaded."""
     first, *others = looks
     gauge = (_VISIBLE | _INDICES)[first]
     level = np.where(usable, gauge.sign * looks[first], np.nan)
     drift = (gauge.drift * np.sqrt(apart)).astype(np.float32)
     light = _nir(looks) if others else level
-    witness, lit = _call_witnesses(level, light, sides, drift, gauge.noise, gauge.swing, gauge.white)
+    witness, lit = _call_witnesses(level, light, sides, gauge.noise, gauge.swing, gauge.white)
 
     def at(values: Floats, chosen: Integers) -> Floats:
         return np.where(chosen > 0, np.take_along_axis(values, chosen, axis=0), np.nan)
@@ -238,6 +240,10 @@ def _compare(
         shadow = (dim | (lit == 0)).all(axis=0) & (dim.sum(axis=0) > 1) & ~flooded
     haze = np.nan_to_num(np.fmin.reduce(margins, axis=0))
     haze[(heard.sum(axis=0) < 2) & (haze <= _PLAIN)] = 0
+    if first in _VISIBLE:  # white, and like none of many looks that are all white in their own ways
+        haze[(level[0] > gauge.white) & ~heard.any(axis=0) & (usable[1:].sum(axis=0) >= _FEWEST_ALIKE)] = (
+            np.inf
+        )
     # Other years alone cannot tell cloud from change.
     haze[~usable[(sides == BEFORE) | (sides == AFTER)].any(axis=0)] = 0
     return haze, shadow
@@ -245,21 +251,22 @@ def _compare(
 
 @kernel
 def _call_witnesses(
-    level: Floats, light: Floats, sides: Integers, drift: Floats, noise: float, swing: float, white: float
+    level: Floats, light: Floats, sides: Integers, noise: float, swing: float, white: float
 ) -> tuple[Integers, Integers]:
-    """Which look speaks for each (side, pixel), on cloud and on shadow. 0, the look on trial, stands for none.
+    """Which look speaks for each (side, pixel), on cloud and on shadow. Look 0, on trial, stands for none.
 
     A look is credible unless it is white, or far hazier than the pixel's others. On cloud, the nearest
     credible look speaks, or the season's median one. On shadow, which also comes in runs, the brighter of the
-    nearest two. A side with nothing credible may show a change: its clearest look speaks.
+    nearest two. A side with nothing credible may show a change, so its clearest look speaks; but if that is
+    white, only when it is like the look on trial and like another of its side, as clouds seldom are.
     """
     count, pixels = level.shape
     witness, lit = np.zeros((3, pixels), np.int32), np.zeros((3, pixels), np.int32)
-    ranked, values = np.empty(count, np.int64), np.empty(count, np.float64)
+    ranked, values, own = np.empty(count, np.int64), np.empty(count, np.float64), np.empty(count, np.int64)
     for pixel in range(pixels):
-        own, seen = level[0, pixel], 0
-        if np.isnan(own):
+        if np.isnan(level[0, pixel]):
             continue
+        seen = 0
         for look in range(1, count):
             value, place = level[look, pixel], seen
             if not np.isnan(value):
@@ -267,50 +274,59 @@ def _call_witnesses(
                     values[place], ranked[place] = values[place - 1], ranked[place - 1]
                     place -= 1
                 values[place], ranked[place], seen = value, look, seen + 1
-        if not seen:
-            continue
-        # Clouds differ from one another. If most looks are alike and white, so is the ground.
-        middle, alike, dark = values[(seen - 1) // 2], 0, 0
-        for place in range(seen):
-            alike += abs(values[place] - middle) < noise + swing * abs(middle)
-            dark += values[place] < white
-        limit = white
-        if 2 * alike > max(seen, count // 2) and swing > 0:
-            limit, dark = np.inf, seen
-        ceiling = limit
-        if dark:
-            middle = values[(dark - 1) // 2]
-            span = middle - values[int(_CLEAR_END * (dark - 1))]
-            ceiling = min(limit, middle + noise + swing * abs(middle) + _SPREADS * span)
+        ceiling, limit = _ceilings(values[:seen], noise, swing, white)
         for side in range(3):
-            credible, clearest, nearest, second = 0, 0, count, count
+            # The side's looks from the clearest on, of which the first so many are credible.
+            held = credible = 0
             for place in range(seen):
-                look = ranked[place]
-                if sides[look] == side:
-                    if values[place] < ceiling:
-                        credible += 1
-                        nearest, second = min(nearest, look), min(second, max(nearest, look))
-                    if not clearest or values[place] + drift[look] < level[clearest, pixel] + drift[clearest]:
-                        clearest = look
-            if not credible:
-                value = level[clearest, pixel]
-                if value < limit:
-                    witness[side, pixel] = lit[side, pixel] = clearest
-                elif value < own + noise:  # a whiter cloud is no proof that this look is clear
-                    witness[side, pixel] = clearest
-            elif side == SEASON:
-                skip = (credible - 1) // 2
-                for place in range(seen):
-                    if sides[ranked[place]] == side:
-                        if not skip:
-                            witness[side, pixel] = lit[side, pixel] = ranked[place]
-                        skip -= 1
-            else:
-                witness[side, pixel] = nearest
-                lit[side, pixel] = (
-                    second if credible > 1 and light[second, pixel] > light[nearest, pixel] else nearest
+                if sides[ranked[place]] == side:
+                    own[held], held, credible = ranked[place], held + 1, credible + (values[place] < ceiling)
+            speaker = brighter = 0
+            if credible and side == SEASON:
+                speaker = brighter = own[(credible - 1) // 2]
+            elif credible:
+                speaker = second = count
+                for look in own[:credible]:
+                    speaker, second = min(speaker, look), min(second, max(speaker, look))
+                brighter = (
+                    second if credible > 1 and light[second, pixel] > light[speaker, pixel] else speaker
                 )
+            elif held and level[own[0], pixel] < limit:
+                speaker = brighter = own[0]
+            elif held > 1:
+                tried, first, other = level[0, pixel], level[own[0], pixel], level[own[1], pixel]
+                if max(tried, other) - min(tried, first) < noise + swing * abs(tried):
+                    speaker = own[0]
+            witness[side, pixel], lit[side, pixel] = speaker, brighter
+        # With no later look yet, a change is confirmed by the last look, credible or not, if that is like it.
+        last, awaited = count, True
+        for look in ranked[:seen]:
+            awaited &= sides[look] != AFTER
+            last = min(last, look) if sides[look] == BEFORE else last
+        if awaited and last < count:
+            value = level[last, pixel]
+            if value < limit and abs(value - level[0, pixel]) < noise + swing * abs(value):
+                witness[BEFORE, pixel] = last
     return witness, lit
+
+
+@kernel
+def _ceilings(rising: Floats, noise: float, swing: float, white: float) -> tuple[float, float]:
+    """For one pixel's looks: the level under which they are credible, and under which they are not white."""
+    if not len(rising):
+        return white, white
+    middle, alike, dark = rising[(len(rising) - 1) // 2], 0, 0
+    for value in rising:
+        alike += abs(value - middle) < noise + swing * abs(middle)
+        dark += value < white
+    # If most looks are alike, what is white is the ground. Not so in an index, where all clouds are alike.
+    if white > 0 and alike > len(rising) / 2 and alike >= _FEWEST_ALIKE:
+        white, dark = np.inf, len(rising)
+    if not dark:
+        return white, white
+    middle = rising[(dark - 1) // 2]
+    span = middle - rising[int(_CLEAR_END * (dark - 1))]
+    return min(white, middle + noise + swing * abs(middle) + _SPREADS * span), white
 
 
 def _patches(found: Mask, judged: Mask) -> Mask:
