@@ -293,6 +293,8 @@ def _call_witnesses(
                 )
             elif held and level[own[0], pixel] < limit:
                 speaker = brighter = own[0]
+            elif white < 0 and side == BEFORE and held >= _FEWEST_ALIKE:
+                speaker = own[0]  # an index that has long been grey: a thaw or a green-up, however late
             elif held > 1:
                 tried, first, other = level[0, pixel], level[own[0], pixel], level[own[1], pixel]
                 if max(tried, other) - min(tried, first) < noise + swing * abs(tried):
