@@ -25,6 +25,12 @@ class Line:
     def __call__(self, values: Floats) -> Floats:
         return self.gain * values + self.offset
 
+    def then(self, other: "Line") -> "Line":
+        return Line(other.gain * self.gain, other.gain * self.offset + other.offset)
+
+
+UNCHANGED = Line(1.0, 0.0)
+
 
 def unfit(reflectance: Floats) -> str | None:
     """Why no line can rest on areas of this brightness; or None.
@@ -82,7 +88,7 @@ DRIFT_YEARS = 3  # in less, a drift cannot be told from a good or a bad year
 # seen in different seasons could not be compared at all; with them, its error says how little is known.
 _PRIOR_ANGLES, _PRIOR_SEASON = 1.0, 0.1
 _LEAST_NOISE = 1e-3  # keeps a chance fit from claiming to be exact
-_WORST_ERROR = 0.01  # of a correction's gain
+WORST_ERROR = 0.01  # of a correction's gain
 _OFFSET_ERRORS, _DRIFT_ERRORS = 3, 4.5  # the second is high because a daemon looks again and again
 
 
@@ -137,7 +143,7 @@ def correction(levels: Levels, own: Mask) -> Line | str:
         return f"each sensor needs {FEWEST_IMAGES} accepted images over the areas"
     term = own.astype(float)
     step, error, _ = _regress(levels, levels.middle, term)
-    if error > _WORST_ERROR:
+    if error > WORST_ERROR:
         return f"the images so far leave its gain uncertain by {error:.1%}"
     tilt, tilt_error, _ = _regress(levels, levels.dark / levels.bright, term)
     # An offset is carried far below the areas' own brightness, so a doubtful one would do harm.
