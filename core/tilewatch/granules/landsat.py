@@ -42,4 +42,7 @@ PRODUCT = Product(
         r"_l[te]?0[457]_": _numbered(6, blue=1, green=2, red=3, nir=4, swir1=5, swir2=7),
         r"_l[co]?0[89]_": _numbered(10, blue=2, green=3, red=4, nir=5, swir1=6, swir2=7),
     },
+    satellites={
+        f"Landsat {number}": rf"(?<![^\W_])l[cote]?0{number}(?![^\W_])" for number in (4, 5, 7, 8, 9)
+    },
 )

@@ -1,6 +1,7 @@
 """How a product is described: its layers, their scales, and what its QA values mean."""
 
 import datetime as dt
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -112,6 +113,19 @@ class Product:
     files: str | None = None
     crs: str | None = None
     dates: tuple[dt.date, ...] = ()
+    # Where one product holds sensors that read differently: a pattern for each in a granule's id, by name.
+    satellites: Mapping[str, str] = field(default_factory=dict)
+
+    def sensor_of(self, granule: str) -> str:
+        """The satellite named nearest the end of a granule's id or path; or else the product's own name.
+
+        >>> from tilewatch.granules.landsat import PRODUCT
+        >>> PRODUCT.sensor_of("LE07/LC08_L2SP_033032_20231008_02_T1"), PRODUCT.sensor_of("scene")
+        ('Landsat 8', 'landsat-c2-l2')
+        """
+        parts = reversed(granule.lower().split("/"))
+        found = (name for part in parts for name, own in self.satellites.items() if re.search(own, part))
+        return next(found, self.name)
 
     @property
     def layers(self) -> list[Names]:

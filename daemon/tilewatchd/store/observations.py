@@ -18,42 +18,53 @@ from tilewatch.arrays import Floats, Mask
 from tilewatch.granules.flags import Flag
 from tilewatch.granules.grid import Grid, Window, overlap, within
 from tilewatch.granules.image import ANGLES, Encoding, Image, mosaic
+from tilewatch.pia.corrections import Correction
 from tilewatchd.errors import StateError
+from tilewatchd.store.digests import digest
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
 from tilewatchd.store.rasters import creating, open_pixels, read_bands
 
 _ANGLE = Encoding("int16", 0.01, 0)
 _AS_IS = Encoding("float32", 1, 0)
+_UNCORRECTED = Correction()
 _NODATA = {"int16": -32768, "uint16": 65535, "float32": np.nan}
 
 
 @dataclass(frozen=True)
 class Observation:
-    """`pieces` are in the order that breaks ties in the mosaic. `layers` are their bands and angles."""
+    """`pieces` are in the order that breaks ties in the mosaic. `layers` are their bands and angles.
+
+    Two Landsats can see a tile on one day, so there is one of `sensors`, and of any `corrections`, a piece.
+    """
 
     product: str
     date: dt.date
     pieces: tuple[Path, ...]
     layers: frozenset[str]
     digest: str
-    corrections: tuple[tuple[str, float, float], ...] = ()  # a band, its gain and its offset
+    sensors: tuple[str, ...] = ()
+    corrections: tuple[Correction, ...] = ()
 
     @property
     def key(self) -> Key:
         return Key.of(self.date, self.product)
 
-    def corrected(self, corrections: tuple[tuple[str, float, float], ...]) -> "Observation":
-        return (
-            replace(self, corrections=corrections, digest=f"{self.digest} {corrections}")
-            if corrections
-            else self
-        )
+    def corrected(self, by_sensor: Mapping[str, Correction]) -> "Observation":
+        own = tuple(by_sensor.get(name, _UNCORRECTED) for name in self.sensors)
+        if all(each == _UNCORRECTED for each in own):
+            return self
+        return replace(self, corrections=own, digest=digest([self.digest, own]))
 
     def read(self, grid: Grid, bands: Collection[str], window: Window | None = None) -> Image:
         """These bands, where it has them, with the flags and angles, over a window of the tile's grid."""
         window = window or grid.whole
-        parts = [part for path in self.pieces if (part := self._read_piece(path, grid, bands, window))]
+        corrections = self.corrections or (_UNCORRECTED,) * len(self.pieces)
+        parts = [
+            replace(part, bands=correction.apply(part.bands))
+            for path, correction in zip(self.pieces, corrections, strict=True)
+            if (part := self._read_piece(path, grid, correction.needs(bands), window))
+        ]
         target = grid.crop(window)
         if not parts:
             flags = np.full(target.shape, Flag.FILL, np.uint16)
@@ -61,9 +72,6 @@ class Observation:
         image = mosaic(parts, target)
         nothing = np.broadcast_to(np.float32("nan"), target.shape)
         values = {name: image.bands.get(name, nothing) for name in bands if name in self.layers}
-        values |= {
-            name: values[name] * gain + offset for name, gain, offset in self.corrections if name in values
-        }
         return replace(
             image,
             bands=values,

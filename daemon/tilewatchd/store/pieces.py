@@ -65,10 +65,16 @@ class Pieces:
                 content = {"digest": piece.digest, "layers": " ".join(piece.layers), "bytes": size}
                 ledger.insert("pieces", key | content | {"date": str(piece.date), "revision": read["stored"]})
 
-    def lines(self, product: str, recipe: str, first: dt.date | None, last: dt.date | None) -> list[str]:
-        """The date, digest and layers of each piece, of each slot's newest edition that could be read."""
+    def lines(
+        self, product: str, recipe: str, first: dt.date | None, last: dt.date | None, named: bool = False
+    ) -> list[str]:
+        """The date, digest and layers of each piece, of each slot's newest edition that could be read.
+
+        If `named`, a tab and the granule's id follow. The id is in JSON, as it may hold a line break.
+        """
+        name = " || char(9) || json_quote(id)" if named else ""
         rows = self.state.ledger.tuples(
-            f"SELECT pieces.date || ' ' || digest || ' ' || layers FROM {WITH_GRANULES}"
+            f"SELECT pieces.date || ' ' || digest || ' ' || layers{name} FROM {WITH_GRANULES}"
             " WHERE pieces.tile = ? AND pieces.product = ? AND pieces.recipe = ?3"
             " AND +pieces.date BETWEEN ? AND ? AND NOT (lost OR withdrawn) AND stray ISNULL"
             " AND NOT EXISTS (SELECT 1 FROM granules INDEXED BY granules_by_slot"

@@ -1,12 +1,14 @@
 """A tile's observations, as the ledger has them at one moment."""
 
 import datetime as dt
+import json
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import groupby
 
+from tilewatch.granules.product import Product
 from tilewatchd.config.tiles import Tile
 from tilewatchd.store.digests import digest
 from tilewatchd.store.granules import FEW
@@ -29,6 +31,7 @@ class Snapshot:
     tile: str
     pieces: Mapping[int, Mapping[str, str]]
     strays: Mapping[str, str]  # the reason for each date that is left out
+    products: Mapping[str, Product]
 
     @cached_property
     def years(self) -> range:
@@ -40,19 +43,24 @@ class Snapshot:
 
     def observations(self, year: int) -> list[Observation]:
         """By date and product."""
-        days: dict[tuple[str, str], dict[str, str]] = defaultdict(dict)
+        days: dict[tuple[str, str], dict[str, tuple[str, str]]] = defaultdict(dict)
         for product, text in self.pieces.get(year, {}).items():
-            for date, name, layers in (line.split(" ", 2) for line in text.splitlines()):
-                days[date, product][name] = layers
+            for piece, _, granule in (line.partition("\t") for line in text.split("\n")):
+                date, name, layers = piece.split(" ", 2)
+                sensor = self.products[product].sensor_of(json.loads(granule)) if granule else product
+                days[date, product][name] = layers, sensor
         return [self._observation(*key, own) for key, own in sorted(days.items())]
 
-    def _observation(self, date: str, product: str, pieces: Mapping[str, str]) -> Observation:
+    def _observation(self, date: str, product: str, pieces: Mapping[str, tuple[str, str]]) -> Observation:
+        layers, sensors = zip(*pieces.values(), strict=True)
+        content = next(iter(pieces)) if len(pieces) == 1 else digest(list(pieces))
         return Observation(
             product,
             dt.date.fromisoformat(date),
             tuple(self.state.piece_path(self.tile, date, each) for each in pieces),
-            _layers(" ".join(pieces.values())),
-            next(iter(pieces)) if len(pieces) == 1 else digest(list(pieces)),
+            _layers(" ".join(layers)),
+            content if set(sensors) == {product} else digest([content, sensors]),
+            sensors,
         )
 
 
@@ -63,7 +71,9 @@ def _layers(names: str) -> frozenset[str]:
 
 def snapshot(state: State, tile: Tile, basis: Basis) -> Snapshot:
     lines = {
-        product: Pieces(state, tile.name).lines(product, recipe, basis.start, basis.end)
+        product: Pieces(state, tile.name).lines(
+            product, recipe, basis.start, basis.end, named=bool(tile.products[product].satellites)
+        )
         for product, recipe in basis.recipes.items()
         if product in tile.products
     }
@@ -72,7 +82,7 @@ def snapshot(state: State, tile: Tile, basis: Basis) -> Snapshot:
     for product, every in lines.items():
         for year, own in groupby((line for line in every if line[:10] not in strays), lambda line: line[:4]):
             pieces[int(year)][product] = "\n".join(own)
-    return Snapshot(state, tile.name, dict(pieces), strays)
+    return Snapshot(state, tile.name, dict(pieces), strays, tile.products)
 
 
 def _stray_dates(dates: Sequence[str], basis: Basis) -> dict[str, str]:
