@@ -5,12 +5,12 @@ from tilewatchd.planning.stage import Stage
 from tilewatchd.stages.change import breaks, checkpoints, seasonality, shifts, trends
 from tilewatchd.stages.composite import composites, series, units
 from tilewatchd.stages.gapfill import fills
-from tilewatchd.stages.pia import areas, calibration, sensors, sums
+from tilewatchd.stages.pia import areas, calibration, pairs, sensors, sums
 from tilewatchd.stages.rpv import outliers, retrievals
 from tilewatchd.stages.screening import anomalies, groups, variograms, verdicts
 
 SCREENING = (variograms.STAGE, groups.STAGE, anomalies.STAGE, verdicts.STAGE)
-_SENSORS = (calibration.PIXELS, calibration.LINES, sensors.CORRECTIONS)
+_SENSORS = (calibration.PIXELS, calibration.LINES, pairs.STAGE, sensors.CORRECTIONS)
 # During a first backfill, which raises no alert until it is over, the maps come first.
 STAGES = (
     *SCREENING,

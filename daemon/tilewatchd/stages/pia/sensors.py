@@ -2,24 +2,30 @@
 
 import csv
 import json
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tilewatch.pia.sensors import FEWEST_IMAGES, Drift, Levels, Line, correction, drift
-from tilewatchd.planning.history import EVERY, finished_before, kinds
-from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
+from tilewatch.compositing.variables import INDICES, REFLECTANCES
+from tilewatch.pia.corrections import CORRECTABLE, Correction, Method, Route, routes
+from tilewatch.pia.pairs import LONGEST_LAG, Link, Pairs, link
+from tilewatch.pia.sensors import FEWEST_IMAGES, UNCHANGED, Drift, Levels, Line, correction, drift
+from tilewatchd.planning.history import finished_before
+from tilewatchd.planning.stage import Stage, Task, View
 from tilewatchd.planning.tracing import derived
-from tilewatchd.stages.pia.calibration import (
-    LINES,
+from tilewatchd.stages.pia.calibration import LINES, PIXELS
+from tilewatchd.stages.pia.pairs import measured_pairs, require_sensors
+from tilewatchd.stages.pia.roster import (
     MOST_IMAGES,
-    PIXELS,
+    Sensor,
     first_of,
-    reference_product,
+    reference_sensor,
+    sensors_of,
     years_of,
 )
 from tilewatchd.store.keys import WHOLE, Key
@@ -27,17 +33,23 @@ from tilewatchd.store.observations import Observation
 from tilewatchd.store.results import merged
 
 _Fitted = Mapping[Key, Any]  # what `fit_lines` gives, by image
+_Entries = dict[str, dict[str, Any]]  # a sensor's part of corrections.json, by band
 
 
 def harmonized(view: View, observations: Sequence[Observation]) -> list[Observation]:
-    """The observations as the tile's first product would have seen them, as far as that is known."""
+    """The observations as the tile's reference sensor would have seen them, as far as that is known."""
     if view.why_off(CORRECTIONS.name):
         return list(observations)
-    lines = {
-        product: tuple((band, line["gain"], line["offset"]) for band, line in bands.items() if "gain" in line)
-        for product, bands in view.needs(CORRECTIONS.name)[WHOLE].value["products"].items()
-    }
-    return [each.corrected(lines.get(each.product, ())) for each in observations]
+    sensors = view.needs(CORRECTIONS.name)[WHOLE].value["sensors"]
+    corrections = {name: _as_correction(entries) for name, entries in sensors.items()}
+    return [each.corrected(corrections) for each in observations]
+
+
+def _as_correction(entries: _Entries) -> Correction:
+    return Correction(
+        tuple((band, Line(each["gain"], each["offset"])) for band, each in entries.items() if "gain" in each),
+        tuple(band for band, each in entries.items() if each.get("method") == Method.BANDS),
+    )
 
 
 def _levels(fitted: _Fitted, band: str) -> tuple[list[Key], Levels]:
@@ -48,64 +60,155 @@ def _levels(fitted: _Fitted, band: str) -> tuple[list[Key], Levels]:
     return keys, Levels(days, ends[:, 0], ends[:, 1], angles)
 
 
+@dataclass(frozen=True)
+class OverAreas:
+    """`fitted` holds, for each other sensor, its first images and the reference's nearest to them.
+
+    `faults` says why the areas cannot serve a band, and `otherwise` why they cannot serve any other.
+    """
+
+    fitted: Mapping[str, _Fitted]
+    bands: Sequence[str]
+    faults: Mapping[str, str]
+    otherwise: str
+
+    def line(self, sensor: str, band: str) -> Line | str:
+        if band not in self.bands:
+            return self.faults.get(band, self.otherwise)
+        keys, levels = _levels(self.fitted[sensor], band)
+        return correction(levels, np.array([key.subject == sensor for key in keys], bool))
+
+
 def compare_sensors(
-    out: Path, pairs: Mapping[str, _Fitted], reference: str, bands: Sequence[str], faults: Mapping[str, str]
+    out: Path, sensors: Sequence[Sensor], pairs: Sequence[Any], areas: OverAreas
 ) -> dict[str, Any]:
-    """`pairs` holds, for each other product, its first images and the reference's nearest to them."""
-    products: dict[str, dict[str, Any]] = {}
-    for product, fitted in pairs.items():
-        products[product] = {band: {"uncorrected": fault} for band, fault in faults.items()}
-        for band in bands:
-            keys, levels = _levels(fitted, band)
-            found = correction(levels, np.array([key.subject == product for key in keys], bool))
-            products[product][band] = _as_json(found)
-    document = {"reference": reference, "products": products}
+    """The first of `sensors` is the reference."""
+    reference, others = sensors[0], sensors[1:]
+    entries: dict[str, _Entries] = {each.name: {} for each in others}
+    for band in CORRECTABLE:
+        if not (having := [each for each in others if band in each.layers]):
+            continue
+        links, lines = _links(pairs, band), {each.name: areas.line(each.name, band) for each in others}
+        found = routes(
+            [each.name for each in sensors],
+            {couple: each for couple, each in links.items() if isinstance(each, Link)},
+            {name: each for name, each in lines.items() if isinstance(each, Line)},
+            [each.name for each in sensors if each.wide_swath],
+        )
+        for each in having:
+            own, route = entries[each.name], found[each.name]
+            if route.path:
+                own[band] = _as_json(route)
+            elif followed := _followed(band, own):
+                own[band] = {"method": Method.BANDS, "to": followed["to"], "through": followed["through"]}
+            else:
+                own[band] = {"uncorrected": _why_not(each, reference, links, lines[each.name])}
+    products: dict[str, _Entries] = {}
+    for each in others:
+        if each.product != reference.product:
+            products.setdefault(each.product, entries[each.name])
+    document = {
+        "reference": reference.product,
+        "products": products,
+        "reference_sensor": reference.name,
+        "sensors": entries,
+    }
     (out / "products/pia").mkdir(parents=True)
     (out / "products/pia/corrections.json").write_text(json.dumps(document, indent=1))
-    return document | {"note": "; ".join(_note(name, reference, own) for name, own in products.items())}
+    return document | {"note": "; ".join(note for each in entries.items() for note in _notes(*each))}
 
 
-def _as_json(found: Line | str) -> dict[str, Any]:
-    if isinstance(found, str):
-        return {"uncorrected": found}
-    return {name: round(value, 4) for name, value in asdict(found).items()}
+def _links(measured: Sequence[Any], band: str) -> dict[tuple[str, str], Link | str]:
+    rows: dict[tuple[str, str], list[list[float]]] = defaultdict(list)
+    for each in measured:
+        rows[tuple(each["sensors"])] += each["bands"].get(band, [])
+    tables = {couple: np.array(own) for couple, own in rows.items() if own}
+    return {
+        couple: link(Pairs(table[:, 0], table[:, 1], table[:, 2:]), proportional=band in REFLECTANCES)
+        for couple, table in tables.items()
+    }
 
 
-def _note(product: str, reference: str, bands: Mapping[str, Any]) -> str:
-    left = {band: each["uncorrected"] for band, each in bands.items() if "uncorrected" in each}
-    if not left:
-        return f"{product} is corrected to {reference}"
-    return f"{product} is not corrected in {', '.join(left)}: {next(iter(left.values()))}"
+def _as_json(route: Route) -> dict[str, Any]:
+    *through, to = route.path
+    how = {"method": route.method, "to": to, "through": through}
+    # Adding zero keeps "-0.0" out of the file.
+    line = Line(round(route.line.gain, 4), round(route.line.offset, 4) + 0.0)
+    if line == UNCHANGED:
+        return {"uncorrected": f"{route.method} show no difference from {to} beyond their error"} | how
+    return {"gain": line.gain, "offset": line.offset} | how
+
+
+def _followed(band: str, entries: _Entries) -> dict[str, Any] | None:
+    """For an index whose bands the sensor has too, the entry of one that is corrected."""
+    if band not in INDICES or not entries.keys() >= set(INDICES[band].bands):
+        return None
+    return next((entries[name] for name in INDICES[band].bands if "gain" in entries[name]), None)
+
+
+def _why_not(
+    sensor: Sensor, reference: Sensor, links: Mapping[tuple[str, str], Link | str], by_areas: Line | str
+) -> str:
+    if not sensor.known:
+        return "its granules' names do not say which satellite took them"
+    tried = [
+        f"with {first if second == sensor.name else second}, {why}"
+        for (first, second), why in links.items()
+        if sensor.name in (first, second) and isinstance(why, str)
+    ]
+    apart = f"no looks within {LONGEST_LAG} days of each other lead to {reference.name}"
+    return f"{', and '.join(tried) or apart}, and {by_areas}"
+
+
+def _notes(sensor: str, entries: _Entries) -> Iterator[str]:
+    """One for each outcome, with the bands that share it."""
+    bands = defaultdict(list)
+    for band, each in entries.items():
+        if "uncorrected" in each:
+            bands["is not corrected", f": {each['uncorrected']}"].append(band)
+        else:
+            through = f" through {' and '.join(each['through'])}" if each["through"] else ""
+            bands[f"is corrected to {each['to']}{through}", f" by {each['method']}"].append(band)
+    if not bands:
+        yield f"{sensor} is not corrected: it has no reflectance band or index"
+    for (what, how), own in bands.items():
+        yield f"{sensor} {what} in {', '.join(own)}{how}"
 
 
 @derived
-def _fitted_in(view: View, year: int, product: str) -> dict[Key, Any]:
-    months = {key: each for key, each in view.results(LINES.name, year).items() if key.subject == product}
+def _fitted_in(view: View, year: int, sensor: str) -> dict[Key, Any]:
+    months = {key: each for key, each in view.results(LINES.name, year).items() if key.subject == sensor}
     return dict(sorted(merged(months).items()))
 
 
-def _fitted(view: View, product: str) -> Iterator[tuple[Key, Any]]:
+def _fitted(view: View, sensor: str) -> Iterator[tuple[Key, Any]]:
     """Oldest first. A year is read only if the caller gets that far."""
-    for year in years_of(view, product):
-        yield from _fitted_in(view, year, product).items()
+    for year in years_of(view, sensor):
+        yield from _fitted_in(view, year, sensor).items()
+
+
+def _over_areas(view: View, reference: Sensor, others: Sequence[Sensor]) -> OverAreas:
+    if reason := view.why_off(LINES.name):
+        return OverAreas({}, [], {}, reason)
+    calibration, fitted = view.needs(PIXELS.name)[WHOLE].value, {}
+    view.awaits(LINES.name)
+    for each in others:
+        own = dict(first_of(_fitted(view, each.name)))
+        fitted[each.name] = own | _nearest(view, reference.name, max(own, default=WHOLE))
+    otherwise = f"invariant areas serve only for the reflectance bands of {reference.name}"
+    return OverAreas(fitted, calibration["bands"], calibration["faults"], otherwise)
 
 
 def _plan_corrections(view: View) -> Iterator[Task]:
-    require(view.tile.settings.pia.harmonize, SWITCHED_OFF)
-    present = {kind.product for kind in kinds(view, EVERY)}
-    require(len(present) > 1, "the tile has one product")
-    view.awaits(LINES.name)
-    calibration, reference, pairs = view.needs(PIXELS.name)[WHOLE].value, reference_product(view), {}
-    for product in sorted(present - {reference}):
-        own = dict(first_of(_fitted(view, product)))
-        pairs[product] = own | _nearest(view, reference, max(own, default=WHOLE))
+    require_sensors(view)
+    reference = reference_sensor(view)
+    others = [each for each in sensors_of(view) if each != reference]
     inputs = {
-        "pairs": pairs,
-        "reference": reference,
-        "bands": calibration["bands"],
-        "faults": calibration["faults"],
+        "sensors": [reference, *others],
+        "pairs": measured_pairs(view),
+        "areas": _over_areas(view, reference, others),
     }
-    yield Task(WHOLE, compare_sensors, inputs, inline=True)
+    yield Task(WHOLE, compare_sensors, inputs)
 
 
 def _nearest(view: View, reference: str, last: Key) -> dict[Key, Any]:
@@ -116,46 +219,57 @@ def _nearest(view: View, reference: str, last: Key) -> dict[Key, Any]:
     return dict(until[::-1] if len(until) >= FEWEST_IMAGES else first_of(_fitted(view, reference)))
 
 
+def _drifts(fitted: _Fitted, bands: Sequence[str]) -> dict[str, Drift]:
+    every = {band: _levels(fitted, band)[1] for band in bands}
+    return {band: drift(levels) for band, levels in every.items() if len(levels.days) >= FEWEST_IMAGES}
+
+
 def follow_sensor(
-    out: Path, product: str, fitted: _Fitted, bands: Sequence[str], least: float
+    out: Path, product: str, sensor: str, fitted: _Fitted, bands: Sequence[str], least: float
 ) -> list[dict[str, Any]]:
-    """Writes the product's series over the areas, and gives its drift as a finding."""
-    drifts = {}
-    (out / "products/pia/series").mkdir(parents=True)
-    with (out / f"products/pia/series/{product}.csv").open("w", newline="") as file:
-        table = csv.writer(file)
-        table.writerow(["date", "band", "gain", "offset", "level"])
-        for band in bands:
-            keys, levels = _levels(fitted, band)
-            if len(keys) >= FEWEST_IMAGES:
-                drifts[band] = drift(levels)
-            series = drifts[band].series.round(4) if band in drifts else [WHOLE] * len(keys)
-            table.writerows(
-                [key.date, band, *fitted[key]["lines"][band][:2], level]
-                for key, level in zip(keys, series, strict=True)
-            )
-    moving = {band: each for band, each in drifts.items() if each.exceeds(least / 100)}
-    return [_finding(product, moving, str(min(fitted).date), str(max(fitted).date))] if moving else []
-
-
-def _finding(product: str, drifts: Mapping[str, Drift], first: str, last: str) -> dict[str, Any]:
-    rates = ", ".join(f"{band} {each.rate:+.1%}" for band, each in drifts.items())
-    return {
-        "date": last,
-        "summary": f"{product} has been drifting since {first}: over invariant ground, {rates} a year.",
+    """Gives the sensor's drift as a finding."""
+    moving = {band: each for band, each in _drifts(fitted, bands).items() if each.exceeds(least / 100)}
+    if not moving:
+        return []
+    rates, first = ", ".join(f"{band} {each.rate:+.1%}" for band, each in moving.items()), min(fitted).date
+    finding = {
+        "date": str(max(fitted).date),
+        "summary": f"{sensor} has been drifting since {first}: over invariant ground, {rates} a year.",
         "geometry": None,
         "details": {
             "product": product,
-            "rates": {band: round(each.rate, 5) for band, each in drifts.items()},
-        },
+            "rates": {band: round(each.rate, 5) for band, each in moving.items()},
+        }
+        | ({} if sensor == product else {"sensor": sensor}),
     }
+    return [finding]
+
+
+def follow_product(
+    out: Path, product: str, sensors: Mapping[str, _Fitted], bands: Sequence[str], least: float
+) -> list[dict[str, Any]]:
+    """Writes its sensors' series over the areas. A product that is one sensor gives its drift too."""
+    (out / "products/pia/series").mkdir(parents=True)
+    with (out / f"products/pia/series/{product}.csv").open("w", newline="") as file:
+        table = csv.writer(file)
+        table.writerow(["date", "band", "gain", "offset", "level", "sensor"])
+        for sensor, fitted in sorted(sensors.items()):
+            drifts = _drifts(fitted, bands)
+            for band in bands:
+                keys = _levels(fitted, band)[0]
+                series = drifts[band].series.round(4) if band in drifts else [""] * len(keys)
+                table.writerows(
+                    [key.date, band, *fitted[key]["lines"][band][:2], level, sensor]
+                    for key, level in zip(keys, series, strict=True)
+                )
+    return follow_sensor(out, product, product, sensors[product], bands, least) if product in sensors else []
 
 
 @derived
-def _finished(view: View, year: int, product: str) -> dict[Key, Any]:
+def _finished(view: View, year: int, sensor: str) -> dict[Key, Any]:
     """The regression takes in the whole series, so like the trend map it waits for a period to end."""
     end = str(finished_before(view, year, view.tile.period))
-    return {key: each for key, each in _fitted_in(view, year, product).items() if key < end}
+    return {key: each for key, each in _fitted_in(view, year, sensor).items() if key < end}
 
 
 def _plan_drift(view: View) -> Iterator[Task]:
@@ -164,11 +278,18 @@ def _plan_drift(view: View) -> Iterator[Task]:
         "bands": view.needs(PIXELS.name)[WHOLE].value["bands"],
         "least": view.tile.settings.pia.min_drift,
     }
-    for product in view.tile.products:
-        years = (_finished(view, year, product) for year in years_of(view, product))
+    products: dict[str, dict[str, _Fitted]] = defaultdict(dict)
+    for sensor in sensors_of(view):
+        years = (_finished(view, year, sensor.name) for year in years_of(view, sensor.name))
         if fitted := {key: each for year in years for key, each in year.items()}:
-            yield Task(Key(product), follow_sensor, {"product": product, "fitted": fitted} | shared)
+            products[sensor.product][sensor.name] = fitted
+            # Findings are matched to alerts within a key, so each sensor has its own.
+            if sensor.name != sensor.product:
+                own = {"product": sensor.product, "sensor": sensor.name, "fitted": fitted}
+                yield Task(Key(sensor.name), follow_sensor, own | shared)
+    for product, sensors in products.items():
+        yield Task(Key(product), follow_product, {"product": product, "sensors": sensors} | shared)
 
 
-CORRECTIONS = Stage("pia.harmonize", 1, _plan_corrections)
-DRIFT = Stage("pia.drift", 1, _plan_drift, findings="drift")
+CORRECTIONS = Stage("pia.harmonize", 2, _plan_corrections)
+DRIFT = Stage("pia.drift", 2, _plan_drift, findings="drift")
