@@ -1,10 +1,15 @@
-"""On the simulator: what is left of a gain difference at a handover, and when drift is found."""
+"""On the simulator: what is left of a gain difference at a handover, and when drift is found.
+
+On the real Noatak points: how much greening Landsat's changes of sensor add.
+"""
 
 import json
+import os
 import tempfile
 from dataclasses import replace
 from pathlib import Path
 
+from kit import landsat
 from kit.measuring import quiet
 from kit.project import Project
 from kit.simulated import near_nadir, observe, tile
@@ -50,8 +55,30 @@ def drift(project, land, rate):
     print(f"drift of {rate:.0%} a year, seed {land.seed}: found {found}")
 
 
+def greening(folder, data):
+    scenes = {key: each for key, each in landsat.noatak(data).items() if landsat.is_clear(each[2]).any()}
+    for title, satellites, setting in (
+        ("Landsat 7 alone", [7], ""),
+        ("all sensors, uncorrected", [5, 7, 8], "pia.harmonize = false"),
+        ("all sensors", [5, 7, 8], ""),
+    ):
+        project = Project(folder / str(len(satellites)))
+        if not any(project.inbox.iterdir()):
+            for (satellite, day), layers in scenes.items():
+                if satellite in satellites:
+                    landsat.write_scene(project.inbox, satellite, day, *layers)
+        project.configure(landsat.landsat_tile(), setting).run()
+        slope = landsat.mean_slope(landsat.composited_ndvi(project))
+        print(f"Noatak since 2000, {title}: NDVI {slope:+.4f} a year")
+
+
 def main():
     quiet()
+    if shared := os.environ.get("TILEWATCH_SHARED"):
+        with tempfile.TemporaryDirectory() as name:
+            greening(Path(name), Path(shared, "data"))
+    else:
+        print("Noatak is left out: set TILEWATCH_SHARED")
     for seed in (21, 22):
         land = Landscape((48, 48), seed)
         with tempfile.TemporaryDirectory() as name:
