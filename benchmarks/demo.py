@@ -1,4 +1,4 @@
-"""How soon the demo shows its first map, and how soon it has caught up, with no kernel compiled yet."""
+"""How soon the demo shows a map and catches up, with no kernel compiled yet; and what it finds."""
 
 import os
 import subprocess
@@ -6,6 +6,10 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+
+from kit.project import Project
+from kit.simulated import story_found
+from tilewatchd.config.loading import load_config
 
 FIRST_TARGET, CAUGHT_UP_TARGET = 60, 180  # seconds
 
@@ -25,8 +29,15 @@ def main() -> None:
                     first = time.monotonic() - began
                 time.sleep(0.2)
         total = time.monotonic() - began
-    if demo.returncode or first is None:
-        sys.exit("the demo failed")
+        if demo.returncode or first is None:
+            sys.exit("the demo failed")
+        project = Project(Path(folder, "tilewatch-demo"))
+        found = story_found(project, load_config(project.config).tile("simulated").settings.start)
+    print(
+        "demo, outlined by alerts: {:.0%} of the decline, {:.0%} of the fire, {:.1%} of the rest".format(
+            *found
+        )
+    )
     print(f"demo, first filled map: {first:.0f} s, {first / FIRST_TARGET:.2f} of the target")
     print(f"demo, caught up: {total:.0f} s, {total / CAUGHT_UP_TARGET:.2f} of the target")
 

@@ -26,11 +26,6 @@ def main():
             f"RPV {band}, DE-Hai: {np.mean(flag < 10):.0%} of windows, {np.mean(flag == 2):.0%} by widening"
         )
         print(f"RPV {band}, DE-Hai: widened rho covered {fluxnet.widened_agreement(forest, band):.0%}")
-    seen, nadir = np.moveaxis([fluxnet.noise(site) for site in sites.values()], 1, 0)
-    print(
-        "Nadir adjustment, day-to-day noise left on the median site (red, NIR, NDVI):",
-        np.median(nadir / seen, 0).round(2),
-    )
     for cloudiness in (0.2, 0.42, 0.75):
         print(
             f"RPV 95% intervals at {cloudiness:.0%} cloud hold (rho, k, theta):",

@@ -33,7 +33,7 @@ def compare(name, project, config, truth):
 
 
 def simulated(folder, seed, cloudiness):
-    land, sensor = Landscape((64, 64), seed), Sensor(cloudiness=cloudiness)
+    land, sensor = Landscape((64, 64), seed), Sensor(cloudiness=cloudiness, real_weather=True)
     project = Project(folder / str(seed))
     observe(project, land, sensor, near_nadir(sensor, 0, 730))
     truth = cache(lambda text: label(land, sensor, dt.date.fromisoformat(text)))

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from tilewatch.change.trends import detect_trends
     from tilewatch.gapfill.filling import fill_gaps
     from tilewatch.granules.reading import read_granule
+    from tilewatch.screening.cube import screen
     from tilewatch.screening.variogram import empirical_variogram, fit_variogram
 
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "mann_kendall",
     "read_granule",
     "rpv",
+    "screen",
 ]
 
 # Each is imported when first used, so that commands which need none of them start quickly.
@@ -40,6 +42,7 @@ _HOMES = {
     "detect_trends": "change.trends",
     "fill_gaps": "gapfill.filling",
     "read_granule": "granules.reading",
+    "screen": "screening.cube",
     "fit_variogram": "screening.variogram",
     "empirical_variogram": "screening.variogram",
 }

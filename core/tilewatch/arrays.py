@@ -68,6 +68,40 @@ def median_of_valid(cube: Floats) -> Floats:
     return median
 
 
+def weighted_mean(cube: Floats, weights: Floats) -> Floats:
+    """Along axis 0, of whatever is not NaN. Equal weights give `mean_of_valid`, to the bit."""
+    if _alike(weights := np.where(np.isnan(cube), 0, weights)):
+        return mean_of_valid(cube)
+    total = np.asarray(np.nansum(cube * weights, axis=0, dtype=np.float64))
+    return ratio(total, np.asarray(weights.sum(axis=0, dtype=np.float64)))
+
+
+def weighted_median(cube: Floats, weights: Floats) -> Floats:
+    """Along axis 0, of whatever is not NaN. It moves smoothly with the weights. Equal ones give the median.
+
+    >>> weighted_median(np.array([1.0, 2, 9]), np.array([1, 1, 0.1])).round(2).item()
+    1.55
+    """
+    if _alike(weights := np.where(np.isnan(cube), 0, weights)):
+        return median_of_valid(cube)
+    order = np.argsort(cube, axis=0, kind="stable")
+    values, weights = np.take_along_axis(cube, order, 0), np.take_along_axis(weights, order, 0)
+    # Each value stands at the middle of its weight, counted from the middle of them all.
+    places = weights.cumsum(axis=0) - (weights + weights.sum(axis=0)) / 2
+    last = np.maximum(np.count_nonzero(weights, axis=0, keepdims=True) - 1, 0)
+    above = np.minimum((places < 0).sum(axis=0, keepdims=True), last)
+    (low, before), (high, after) = (
+        [np.take_along_axis(each, index, 0)[0] for each in (values, places)]
+        for index in (np.maximum(above - 1, 0), above)
+    )
+    median: Floats = low + (high - low) * np.clip(-before / np.maximum(after - before, 1e-9), 0, 1)
+    return median
+
+
+def _alike(weights: Floats) -> bool:
+    return bool(((weights == 0) | (weights == weights.max(initial=0))).all())
+
+
 def block_means(image: Floats, block: int) -> Floats:
     """The mean of the valid pixels in each square of that side."""
     padded = np.pad(image, [(0, -length % block) for length in image.shape], constant_values=np.nan)

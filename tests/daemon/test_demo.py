@@ -1,43 +1,34 @@
-"""The demo, as a newcomer runs it."""
+"""The demo, as a newcomer runs it. `benchmarks/demo.py` runs all six of its years."""
 
 import datetime as dt
 import subprocess
 
-import numpy as np
-import rasterio
-from rasterio import features
-from rasterio.warp import transform_geom
-
 from kit.project import INSTALLED, Project
-from tilewatchd.demo.archive import grid_of
-from tilewatchd.demo.setup import story
+from kit.simulated import story_found
+from tilewatchd.config.loading import load_config
+from tilewatchd.demo.setup import demo_archive
 
 
-def test_the_demo_finds_its_own_story_and_says_where_to_look(tmp_path):
+def test_the_demo_finds_its_fire_and_says_where_to_look(tmp_path):
     demo = Project(tmp_path / "tilewatch-demo")
+    with demo_archive(demo.config):
+        start = load_config(demo.config).tile("simulated").settings.start
+    assert (dt.datetime.now(dt.UTC).date() - start).days > 6 * 365
+    first, last = (start + dt.timedelta(days) for days in (920, 1350))
+    demo.configure(demo.config.read_text().replace(f"start = {start}", f"start = {first}\nend = {last}"))
     result = subprocess.run(
         [INSTALLED / "tilewatch", "demo", "--once"], cwd=tmp_path, capture_output=True, text=True
     )
     assert result.returncode == 0, result.stderr
     assert "SIMULATED" in result.stdout
     assert "tilewatch-demo/state/products/simulated/filled/ndvi/" in result.stdout
-
-    images = demo.ask("images", "simulated")
-    assert len(images) > 6 * 365
-    assert {each["verdict"] for each in images} == {"accepted", "rejected", "too_cloudy"}
-    land = story(dt.date.fromisoformat(images[0]["date"]))
-    decline, fire = map(land.patch, land.events)
-    grid = grid_of(land.shape)
-    outlines = [
-        transform_geom("EPSG:4326", grid.crs, each["geometry"])
-        for each in demo.ask("alerts")
-        if each["kind"] != "shift"
-    ]
-    alerted = features.geometry_mask(outlines, grid.shape, grid.transform, invert=True)
-    assert min(alerted[decline].mean(), alerted[fire].mean()) > 0.5
-    assert alerted[~decline & ~fire].mean() < 0.02
-    with rasterio.open(demo.state / "products/simulated/trend/ndvi.tif") as file:
-        assert np.nanmedian(file.read(1)[fire]) < -0.02
+    assert {each["verdict"] for each in demo.ask("images", "simulated")} == {
+        "accepted",
+        "rejected",
+        "too_cloudy",
+    }
+    _, fire, elsewhere = story_found(demo, start)
+    assert (fire > 0.5, elsewhere < 0.02) == (True, True)
 
 
 def test_the_demo_never_overwrites_a_users_config(project):

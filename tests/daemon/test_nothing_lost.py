@@ -44,7 +44,7 @@ def test_damage_is_found_and_repaired(small):
     before = small.contents(), small.contents("observations")
     assert small.invoke("verify").exit_code == 0
     piece, product = (
-        next(small.state.glob(each)) for each in ("observations/t/*/*", "products/t/composite/*")
+        next(small.state.glob(each)) for each in ("observations/t/*/*.tif", "products/t/composite/*")
     )
     piece.write_bytes(piece.read_bytes()[:-1] + b"?")
     product.unlink()

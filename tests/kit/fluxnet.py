@@ -1,16 +1,20 @@
 """The daily MOD09GA series of the flux sites, cut into windows, and looks predicted from the others."""
 
+import csv
+import datetime as dt
 from dataclasses import dataclass
 
 import numpy as np
 
 from tilewatch import invert_rpv, rpv
-from tilewatch.anisotropy.windows import invert_window, to_nadir
+from tilewatch.anisotropy.windows import invert_window
 from tilewatch.granules.builtin import PRODUCTS
 from tilewatch.granules.flags import NOT_CLEAR, Flag
 from tilewatchd.config.stages import Rpv
+from tilewatchd.demo.archive import granule_name, grid_of, write_granule
 
 FEWEST_LOOKS = 7  # for a window to be scored
+_ANGLES = ("SolarZenith", "SolarAzimuth", "SensorZenith", "SensorAzimuth")
 
 
 @dataclass
@@ -123,23 +127,19 @@ def widened_agreement(site, band):
     return np.mean((np.abs(own.rho - wide.rho) < 1.96 * np.hypot(own.rho_sd, wide.rho_sd))[both])
 
 
-def noise(site):
-    """For red, NIR and NDVI, the relative RMS change between consecutive clear days: as seen, and at nadir.
-
-    Each look is adjusted with a retrieval that has seen neither it nor the look that it is compared with.
-    """
-    angles, pairs = site.windows(site.angles), {"seen": [], "nadir": []}
-    for band in ("red", "nir"):
-        looks = site.windows(site.bands[band])
-        first, window = np.nonzero(np.isfinite(looks[:-1] + looks[1:]))
-        others = np.where(np.isin(np.arange(16)[:, None] - first, (0, 1)), np.nan, looks[:, window])
-        fit, pair = invert_rpv(others, *angles[:, :, window]), (np.array([first, first + 1]), window)
-        pairs["seen"].append(looks[pair])
-        pairs["nadir"].append(to_nadir(looks[pair], angles[:, *pair], (fit.rho, fit.k, fit.theta), 45))
-    return [
-        [
-            np.sqrt(np.mean(np.diff(each, axis=0) ** 2)) / np.mean(each)
-            for each in (red, nir, (nir - red) / (nir + red))
-        ]
-        for red, nir in pairs.values()
-    ]
+def write_clear_days(folder, data, name, years):
+    """A site's QA-clear days as MOD09GA granules of 2 x 2 pixels, all alike. Gives their number."""
+    site = read_site(data, name)
+    clear = {str(day) for day in site.days[np.isfinite(site.bands["red"])] if day.item().year in years}
+    with (data / f"mod09ga-daily-fluxnet/{name}_MODOCGA_MOD09GA1km.csv").open() as file:
+        for row in csv.DictReader(file):
+            if str(day := dt.date(*(int(row[each]) for each in ("YY", "MM", "DD")))) in clear:
+                kinds = {"state_1km": (1, "u2"), "QC_500m": (2, "u4")} | dict.fromkeys(_ANGLES, (1, "i2"))
+                kinds |= {f"sur_refl_b0{number}": (2, "i2") for number in range(1, 8)}
+                layers = {
+                    f"{each}_1": np.full((side, side), round(float(row[each] or -28672)), kind)
+                    for each, (side, kind) in kinds.items()
+                }
+                made = dt.datetime.combine(day, dt.time(), dt.UTC)
+                write_granule(folder / f"{granule_name('MOD09GA', day, made)}.hdf", layers, grid_of((2, 2)))
+    return len(clear)

@@ -1,5 +1,14 @@
 """The real sets that are rasters, each as a tile `t` with default settings."""
 
+import numpy as np
+
+from kit.project import Project
+from tilewatchd.config.loading import load_config
+from tilewatchd.queries.tiles import stored_view
+from tilewatchd.stages.looks import UsableImage
+from tilewatchd.stages.screening.use import usable
+from tilewatchd.store.state import read_state
+
 _NDVI = "bands = { ndvi = 1 }\n"
 _S2 = "scale = 0.0001\nqa = { layer = 'SCL', keep = [4, 5, 6, 7] }\n"
 ROMANIA_BANDS = 'bands = { blue = "B2", green = "B3", red = "B4", nir = "B8" }\n'
@@ -37,3 +46,29 @@ def config(data, name):
     tile = f'[tiles.t]\nsource = "s"\nproducts = ["{"own" if table else BUILT_IN[name][1]}"]\n'
     variables = 'variables = ["evi"]\n' * (name == "buffalo-evi")
     return f'[sources.s]\nkind = "folder"\npath = "{data / folder}"\n{own}{tile}{variables}'
+
+
+def watch(folder, data, name, *settings):
+    """A project that has caught up on the set."""
+    project = Project(folder).configure(config(data, name), *settings)
+    project.run()
+    assert project.failures() == []
+    return project
+
+
+def looks_used(project, band):
+    """The dates of the tile's images, and a cube of where each gives the products a look."""
+    with read_state(project.state) as state:
+        view = stored_view(state, load_config(project.config).tile("t"))
+        dates = [each.date for year in view.years() for each in view.observations(year)]
+        used = np.zeros((len(dates), *view.frame.grid.shape), bool)
+        for each in (each for year in view.years() for each in usable(view, year)):
+            image = UsableImage(each).looks(view.frame.grid, [band])
+            used[dates.index(each.date)] = np.isfinite(image.bands[band])
+    return np.array(dates, "datetime64[D]"), used
+
+
+def only(*stages):
+    """Settings that switch off what the named stages do not need."""
+    every = ("pia", "rpv", "composite", "gapfill", "seasonality", "trend", "breaks", "shifts")
+    return "".join(f"{name}.enabled = false\n" for name in every if name not in stages)

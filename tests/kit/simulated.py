@@ -4,12 +4,15 @@ import datetime as dt
 from functools import cache, partial
 
 import numpy as np
+from rasterio import features
+from rasterio.warp import transform_geom
 
 from kit.granules import FOLDER, drop
 from tilewatch.anisotropy.windows import invert_window
+from tilewatchd.demo.archive import grid_of
 from tilewatchd.demo.landscape import Landscape, random_field
 from tilewatchd.demo.sensor import Sensor
-from tilewatchd.demo.setup import simulated_holding
+from tilewatchd.demo.setup import simulated_holding, story
 
 FIRST = dt.date(2020, 1, 1)
 
@@ -93,3 +96,13 @@ def cloudy_ndvi(side, gap=0.4, count=28):
             (nir - red) / (nir + red) + rng.normal(0, 0.01, land.shape),
         )
     return cube, np.array(days, "datetime64[D]")
+
+
+def story_found(demo, start):
+    """The shares that alerts outline: of the demo's decline, of its fire, and of the rest."""
+    land = story(start)
+    (decline, fire), grid = map(land.patch, land.events), grid_of(land.shape)
+    patches = (each for each in demo.ask("alerts") if each["kind"] in ("break", "trend"))
+    outlines = [transform_geom("EPSG:4326", grid.crs, each["geometry"]) for each in patches]
+    alerted = features.geometry_mask(outlines, grid.shape, grid.transform, invert=True)
+    return [alerted[each].mean() for each in (decline, fire, ~decline & ~fire)]

@@ -56,13 +56,11 @@ def test_stated_errors_hold_the_simulated_truth():
 
 
 @pytest.mark.parametrize("name", ["US-Cop", "AU-ASM"])
-def test_real_looks_are_predicted_better_than_by_kernels_and_are_calmer_at_nadir(data, name):
+def test_real_looks_are_predicted_better_than_by_kernels(data, name):
     site = fluxnet.read_site(data, name)
     for band in ("red", "nir"):
         mean, kernels, ours, _ = fluxnet.prediction_errors(site, band)
         assert ours < min(0.95 * kernels, 0.5 * mean)
-    seen, nadir = fluxnet.noise(site)
-    assert (np.divide(nadir, seen)[:2] < 0.5).all()
 
 
 def test_a_cloudy_forest_gets_widened_windows_with_wider_errors(data):

@@ -1,4 +1,4 @@
-"""Near-simultaneous looks, and the routes that they give to the reference."""
+"""Near-simultaneous looks, and the chains that they give to the reference."""
 
 import datetime as dt
 
@@ -7,7 +7,7 @@ import pytest
 
 from kit.landsat import is_clear, mean_slope, noatak
 from tilewatch.granules.landsat import PRODUCT
-from tilewatch.pia.corrections import Method, routes
+from tilewatch.pia.corrections import Method, chains
 from tilewatch.pia.pairs import Link, Pairs, contrast, link, neighbours
 from tilewatch.pia.sensors import UNCHANGED, Line
 
@@ -69,14 +69,14 @@ def test_a_few_pairs_or_another_unit_give_a_reason_and_no_line():
 
 def test_each_sensor_takes_the_sounder_way():
     pair, area = Link(Line(1.1, 0), 0.005), {"B": Line(1.2, 0)}
-    assert routes("AB", {("B", "A"): pair}, area)["B"].method == Method.PAIRS
-    assert routes("AB", {("B", "A"): pair}, area, wide_swath="AB")["B"].method == Method.AREAS
-    assert routes("AB", {("B", "A"): Link(UNCHANGED, 0.1)}, area)["B"].method == Method.AREAS
-    assert routes("AB", {}, area)["B"].method == Method.AREAS
+    assert chains("AB", {("B", "A"): pair}, area)["B"].method == Method.PAIRS
+    assert chains("AB", {("B", "A"): pair}, area, wide_swath="AB")["B"].method == Method.AREAS
+    assert chains("AB", {("B", "A"): Link(UNCHANGED, 0.1)}, area)["B"].method == Method.AREAS
+    assert chains("AB", {}, area)["B"].method == Method.AREAS
 
 
 def test_sensors_that_nothing_joins_to_the_reference_are_still_joined_to_each_other():
-    found = routes("ABC", {("B", "C"): Link(Line(2, 0), 0.01)}, {})
+    found = chains("ABC", {("B", "C"): Link(Line(2, 0), 0.01)}, {})
     assert (found["B"].path, found["C"].path, found["C"].line.gain) == ((), ("B",), 0.5)
 
 
@@ -102,7 +102,7 @@ def test_landsats_changes_of_sensor_do_not_green_the_noatak_tundra(data):
         if (clear := is_clear(quality) & (np.min(bands, axis=0) > 7273)).mean() > 0.25:
             images[satellite][day.toordinal()] = np.where(clear, np.array(bands) * 2.75e-5 - 0.2, np.nan)
     red, nir = (
-        routes([5, 7, 8], {(a, b): compare(own[a], own[b]) for a, b in ((5, 7), (7, 8))}, {})
+        chains([5, 7, 8], {(a, b): compare(own[a], own[b]) for a, b in ((5, 7), (7, 8))}, {})
         for own in ({k: {d: e[band] for d, e in v.items()} for k, v in images.items()} for band in (0, 1))
     )
 

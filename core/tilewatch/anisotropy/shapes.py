@@ -43,10 +43,8 @@ _HALF_LEARNT = 0.15  # the first of the sums after about ten pairs
 # A learnt prior is this much narrower than the fixed one. Narrower still predicts looks 2% better, but leaves
 # a window's own looks little say when the ground has changed.
 _NARROWING = 0.5
-_RPV_LIMITS = (
-    (0.3, 1.5),
-    (-0.5, 0.3),
-)  # of k and theta: 2.5 of the fixed prior's deviations, or more, each way
+# Of k and theta: 2.5 of the fixed prior's deviations, or more, each way.
+_RPV_LIMITS = (0.3, 1.5), (-0.5, 0.3)
 
 
 @dataclass(frozen=True)

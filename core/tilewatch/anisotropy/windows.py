@@ -6,7 +6,7 @@ from dataclasses import fields
 import numpy as np
 
 from tilewatch.anisotropy.inversion import Retrieval, invert_from
-from tilewatch.anisotropy.model import PRIOR_K, PRIOR_THETA, Outcome, rpv
+from tilewatch.anisotropy.model import Outcome
 from tilewatch.arrays import Floats, Mask, ratio
 
 # Reflectance, and the three angles, with looks on axis 0; and each look's days from the window's middle.
@@ -31,25 +31,11 @@ def invert_window(
         wide = invert_from(None if prior is None else prior[:, short], values, *angles)
         found = np.isfinite(wide.rho)
         # Looks to one side show the ground of another date. Those on both sides still miss a season's bend.
-        aside, away = ratio(
+        offset, away = ratio(
             np.stack([days, np.abs(days)]) @ np.isfinite(values), np.isfinite(values).sum(axis=0)
         )
-        wide.rho_sd[:] = np.hypot(wide.rho_sd, wide.rho * _CHANGE_A_DAY * np.hypot(aside, away / 3))
+        wide.rho_sd[:] = np.hypot(wide.rho_sd, wide.rho * _CHANGE_A_DAY * np.hypot(offset, away / 3))
         wide.flag[found] = Outcome.WIDENED
         for field in fields(fit):
             getattr(fit, field.name)[short] = getattr(wide, field.name)
     return fit
-
-
-def to_nadir(looks: Floats, angles: Floats, shape: Floats, sun_zenith: float) -> Floats:
-    """Each look as it would be from straight above under a fixed sun.
-
-    `shape` is rho, k and theta. Where they are NaN, the prior's serves.
-
-    >>> seen = rpv(0.2, 0.7, -0.2, 30, np.array([10, 50]), 20)
-    >>> to_nadir(seen, (30, np.array([10, 50]), 20), (0.2, 0.7, -0.2), 45).round(4).tolist()
-    [0.3856, 0.3856]
-    """
-    usual = 0.1, PRIOR_K, PRIOR_THETA
-    rho, k, theta = (np.where(np.isfinite(shape[0]), *pair) for pair in zip(shape, usual, strict=True))
-    return looks * rpv(rho, k, theta, sun_zenith, 0, 0) / rpv(rho, k, theta, *angles)

@@ -1,11 +1,11 @@
 """Ways to reduce a period's looks to one image."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tilewatch.arrays import Floats, Integers, mean_of_valid, median_of_valid
+from tilewatch.arrays import Floats, Integers, Mask, weighted_mean, weighted_median
 from tilewatch.compositing import spectra
 from tilewatch.compositing.variables import TEMPERATURES, compute
 from tilewatch.granules.image import Image
@@ -15,18 +15,21 @@ _WARM = 5  # kelvin below the warmest day, within which TMinB looks
 
 @dataclass(frozen=True)
 class Looks:
-    """Each band has its looks on axis 0, and is NaN where they are not clear."""
+    """Each band has its looks on axis 0, and is NaN where they are not clear.
+
+    `weights` says how far to trust each look, and `snow` where QA calls one snow.
+    """
 
     bands: Mapping[str, Floats]
     view_zenith: Floats | float = np.nan
     max_view_zenith: float = 90
     priority: Sequence[str] = spectra.PRIORITY
+    weights: Floats = field(default_factory=lambda: np.ones(1, np.float32))
+    snow: Mask | bool = False
 
     @property
-    def count(self) -> Integers:
-        return np.asarray(
-            np.logical_or.reduce([np.isfinite(cube) for cube in self.bands.values()]).sum(axis=0)
-        )
+    def clear(self) -> Mask:
+        return np.asarray(np.logical_or.reduce([np.isfinite(cube) for cube in self.bands.values()]))
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,7 @@ def _pick(looks: Looks, merit: Floats, cover: Integers | None = None) -> Composi
     """Every band from the one best look. Temperature is the mean of the clear looks under every method."""
     best = _best(merit)
     values = {
-        name: mean_of_valid(cube)
+        name: weighted_mean(cube, looks.weights)
         if name in TEMPERATURES
         else np.where(best < 0, np.nan, np.take_along_axis(cube, best[None], axis=0)[0])
         for name, cube in looks.bands.items()
@@ -68,10 +71,11 @@ def _pick(looks: Looks, merit: Floats, cover: Integers | None = None) -> Composi
     return Composite(values, best, cover)
 
 
-def _blend(reduce: Callable[[Floats], Floats]) -> Callable[[Looks], Composite]:
+def _blend(reduce: Callable[[Floats, Floats], Floats]) -> Callable[[Looks], Composite]:
     def method(looks: Looks) -> Composite:
         values = {
-            name: (mean_of_valid if name in TEMPERATURES else reduce)(e) for name, e in looks.bands.items()
+            name: (weighted_mean if name in TEMPERATURES else reduce)(e, looks.weights)
+            for name, e in looks.bands.items()
         }
         name = next((each for each in ("nir", "ndvi") if each in values), next(iter(values)))
         return Composite(values, _best(-np.abs(looks.bands[name] - values[name])))
@@ -88,7 +92,7 @@ def _trimmed_median(looks: Looks) -> Composite:
     kept = {
         name: e if name in TEMPERATURES else np.where(spoilt, np.nan, e) for name, e in looks.bands.items()
     }
-    return _blend(median_of_valid)(Looks(kept))
+    return _blend(weighted_median)(replace(looks, bands=kept))
 
 
 def _maximum_ndvi(looks: Looks) -> Composite:
@@ -107,23 +111,25 @@ def _warm_and_least_blue(looks: Looks) -> Composite:
 
 def _spectrum_analysis(looks: Looks) -> Composite:
     daily = spectra.classes(looks.bands)
+    daily = np.where(looks.snow & (daily > 0), spectra.Cover.SNOW, daily)
     cover = spectra.period_class(daily, looks.priority)
     return _pick(looks, spectra.merits(looks.bands, daily, cover), cover)
 
 
 @dataclass(frozen=True)
 class Method:
-    """`needs` are the variables that it cannot do without."""
+    """`needs` are the variables that it cannot do without. One that `takes_snow` is given those looks too."""
 
     compose: Callable[[Looks], Composite]
     needs: tuple[str, ...] = ()
+    takes_snow: bool = False
 
 
 METHODS = {
     "trimmed": Method(_trimmed_median),
-    "median": Method(_blend(median_of_valid)),
-    "mean": Method(_blend(mean_of_valid)),
+    "median": Method(_blend(weighted_median)),
+    "mean": Method(_blend(weighted_mean)),
     "mvc": Method(_maximum_ndvi, ("ndvi",)),
     "tminb": Method(_warm_and_least_blue, ("blue", "lst_day")),
-    "sac": Method(_spectrum_analysis, spectra.NEEDED),
+    "sac": Method(_spectrum_analysis, spectra.NEEDED, takes_snow=True),
 }

@@ -27,9 +27,10 @@ class Flag(IntFlag):
     SEA = 2048
     DAY_POOR = 4096  # lst_day alone is missing or unreliable
     NIGHT_POOR = 8192  # and likewise lst_night
+    SPOILT = 16384  # by the pixel test. It is set as an observation is read, and never stored.
 
 
-_OBSCURED = Flag.FILL | Flag.CLOUD | Flag.SHADOW | Flag.CIRRUS | Flag.SNOW | Flag.POOR
+_OBSCURED = Flag.FILL | Flag.CLOUD | Flag.SHADOW | Flag.CIRRUS | Flag.SNOW | Flag.POOR | Flag.SPOILT
 
 NOT_CLEAR = _OBSCURED | Flag.SUSPECT | Flag.HEAVY_AEROSOL
 # The mask of Pesquer and others (2019), less its limit on the view angle.
@@ -43,3 +44,13 @@ def against(band: str) -> Flag:
 
 def has(flags: Flags, any_of: Flag) -> Mask:
     return np.asarray(flags & np.uint16(any_of) != 0)
+
+
+def is_look(flags: Flags, band: str = "") -> Mask:
+    """Where the ground, or inland water, is seen clearly in that band."""
+    return ~has(flags, NOT_CLEAR | Flag.SEA | against(band))
+
+
+def is_snow(flags: Flags) -> Mask:
+    """Where snow is seen, with nothing in the way."""
+    return np.asarray(flags & np.uint16(NOT_CLEAR | Flag.SEA) == Flag.SNOW)

@@ -1,20 +1,30 @@
 """Finding invariant ground, from running sums whose integers let an image be taken out again exactly."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import astuple, dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tilewatch.arrays import Floats, Integers, Mask, ratio
+from tilewatch.errors import InputError
 from tilewatch.granules.grid import Grid
 from tilewatch.patches import Patches
 from tilewatch.pia.sensors import FEWEST_PIXELS
+from tilewatch.screening.variogram import BINS, default_lag, empirical_variogram, fit_variogram
+from tilewatch.screening.verdicts import FEWEST_PIXELS as FEWEST_FOR_A_VARIOGRAM
 
 # The largest standard deviation of an invariant pixel, in percent reflectance (Pesquer and others).
 LIMITS = {"blue": 2.41, "green": 1.99, "red": 1.93, "nir": 2.70, "swir1": 3.09, "swir2": 2.12}
 
-_FACTORS = (1, 1.1, 1.2, 1.35, 1.5, 1.75, 2, 2.5, 3)  # past which nothing can be called invariant
+_FACTORS = (1.1, 1.2, 1.35, 1.5, 1.75, 2, 2.5, 3)  # past which nothing can be called invariant
+# Fitted limits rise through these quantiles of each band's deviation, until this share of the tile passes.
+# On a large tile so many pixels are plenty, and better kept strict.
+_QUANTILES, _FITTED_SHARE, _FITTED_PIXELS = (0.01, 0.02, 0.03, 0.05, 0.1, 0.2, 0.3, 0.5), 0.01, 1000
+_VARIOGRAM_SIDE = 600  # pixels, at which one variogram takes a twentieth of a second
 _STEPS = 10_000  # per unit of reflectance, as most products store it
 _ANGLE_ALLOWANCE = 1.5  # times the limits
 _NDVI_NOISE = 0.015  # the standard deviation that noise alone gives
@@ -67,43 +77,68 @@ def invariant(bands: Mapping[str, Sums], images: int, limits: Mapping[str, float
     return np.asarray(np.logical_and.reduce(steady))
 
 
-def relaxed(
-    bands: Mapping[str, Sums],
-    images: int,
-    limits: Mapping[str, float],
-    min_share: float,
-    enough: Callable[[Mask], bool],
-) -> tuple[Mask, float]:
-    """The invariant pixels under limits raised until they are `enough`, and the factor that this took."""
-    for factor in _FACTORS:
-        steady = invariant(bands, images, {name: factor * each for name, each in limits.items()}, min_share)
-        if enough(steady):
-            break
-    return steady, factor
-
-
 @dataclass(frozen=True)
 class Criteria:
-    """What makes an area invariant. `limits` are in percent, and are raised until there are `min_areas`."""
+    """What makes an area invariant. `limits` are in percent.
+
+    They are all raised together until there are `min_areas`. If that is None, they are fitted to the tile.
+    """
 
     limits: Mapping[str, float]
     min_share: float
     min_pixels: int
-    min_areas: int
+    min_areas: int | None
 
-    def areas(self, statistics: Mapping[str, Sums], images: int, grid: Grid) -> tuple[Patches, float]:
-        """And the factor by which the limits had to be raised."""
-
-        def enough(steady: Mask) -> bool:
-            if not self.min_areas:
-                return True
+    def areas(self, bands: Mapping[str, Sums], images: int, grid: Grid) -> tuple[Patches, dict[str, float]]:
+        """And the limits that were used."""
+        often = invariant(bands, images, dict.fromkeys(bands, np.inf), self.min_share)
+        for limits in self._ever_looser(bands, often):
+            patches = Patches.find(invariant(bands, images, limits, self.min_share), grid, self.min_pixels)
+            pixels = patches.pixels.sum()
+            if self.min_areas is None:
+                if pixels >= min(max(_FITTED_SHARE * often.sum(), FEWEST_PIXELS), _FITTED_PIXELS):
+                    break
             # Looser limits also merge areas, so a tenth of the tile is enough in however few pieces.
-            return bool(
-                Patches.find(steady, grid, self.min_pixels).count >= self.min_areas or steady.mean() > 0.1
-            )
+            elif patches.count >= self.min_areas or pixels > 0.1 * often.size:
+                break
+        return patches, limits
 
-        steady, factor = relaxed(statistics, images, self.limits, self.min_share, enough)
-        return Patches.find(steady, grid, self.min_pixels), factor
+    def _ever_looser(self, bands: Mapping[str, Sums], often: Mask) -> Iterator[dict[str, float]]:
+        own = {name: self.limits[name] for name in bands}
+        yield own
+        if self.min_areas is not None:
+            yield from ({name: factor * each for name, each in own.items()} for factor in _FACTORS)
+        elif often.any():
+            # Only the bands that need it are raised: in a leafy place that is NIR, and red stays strict.
+            spread = {
+                name: 100 * np.quantile(each.deviation[often], _QUANTILES) for name, each in bands.items()
+            }
+            for step in range(len(_QUANTILES)):
+                yield {
+                    name: float(np.clip(np.ceil(10 * spread[name][step]) / 10, each, _FACTORS[-1] * each))
+                    for name, each in own.items()
+                }
+
+
+def variogram_statistics(
+    images: Iterable[Floats], areas: Mask, pixel_size: tuple[float, float], model: str
+) -> dict[str, Any]:
+    """The mean and deviation, over the images, of the variogram of the areas alone, as in the paper.
+
+    Reflectance is in percent, and the range in metres. Images that show too little of the areas are left out.
+    """
+    fits, block = [], math.ceil(max(areas.shape) / _VARIOGRAM_SIDE)
+    lag, size = default_lag(areas.shape, pixel_size), (block * pixel_size[0], block * pixel_size[1])
+    for image in images:
+        # Thinning keeps the variance of single pixels, which averaging would not.
+        values = np.where(areas, 100 * image, np.nan)[::block, ::block]
+        if np.isfinite(values).sum() >= FEWEST_FOR_A_VARIOGRAM:
+            with suppress(InputError):
+                fits.append(astuple(fit_variogram(empirical_variogram(values, size, lag, BINS), model)))
+    return {"images": len(fits)} | {
+        name: {"mean": float(f"{own.mean():.4g}"), "sd": float(f"{own.std():.4g}")}
+        for name, own in zip(("nugget", "sill", "range"), np.transpose(fits), strict=False)
+    }
 
 
 def calibration_pixels(

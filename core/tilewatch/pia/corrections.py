@@ -22,7 +22,7 @@ class Method(StrEnum):
 
 
 @dataclass(frozen=True)
-class Route:
+class Chain:
     """`line` takes a sensor to the last of `path`, by way of the rest. `method` is that of the first step."""
 
     line: Line = UNCHANGED
@@ -31,13 +31,13 @@ class Route:
     error: float = 0
 
 
-def routes(
+def chains(
     sensors: Sequence[str],
     links: Mapping[tuple[str, str], Link],
     areas: Mapping[str, Line],
     wide_swath: Collection[str] = (),
-) -> dict[str, Route]:
-    """For one band, each sensor's route to the first. `areas` has the lines that invariant areas give.
+) -> dict[str, Chain]:
+    """For one band, each sensor's chain to the first. `areas` has the lines that invariant areas give.
 
     Pairs of looks come first: they see the tile's own land, and a difference between two sensors' filters
     is not the same on leaves as on rock. But `wide_swath` sensors see a pair from different angles, which
@@ -46,29 +46,29 @@ def routes(
     A sensor that nothing joins to the first has an empty path, and later ones may be brought to it.
 
     >>> links = {("L7", "L5"): Link(Line(2, 0), 0.01), ("L7", "L8"): Link(Line(4, 0), 0.01)}
-    >>> found = routes(["L5", "L7", "L8"], links, {})["L8"]
+    >>> found = chains(["L5", "L7", "L8"], links, {})["L8"]
     >>> found.line.gain, found.path
     (0.5, ('L7', 'L5'))
     """
     both_ways = {(b, a): each.reversed() for (a, b), each in links.items()} | dict(links)
-    by_areas = {name: Route(line, (sensors[0],), Method.AREAS, WORST_ERROR) for name, line in areas.items()}
-    placed = {sensors[0]: Route()}
+    by_areas = {name: Chain(line, (sensors[0],), Method.AREAS, WORST_ERROR) for name, line in areas.items()}
+    placed = {sensors[0]: Chain()}
     placed |= {name: each for name, each in by_areas.items() if {name, sensors[0]} & set(wide_swath)}
-    # Earlier sensors are placed first, so that a newcomer leaves their routes as they were.
+    # Earlier sensors are placed first, so that a newcomer leaves their chains as they were.
     while waiting := [name for name in sensors if name not in placed]:
         offers = [(name, each) for name in waiting if (each := _by_pairs(name, placed, both_ways))]
         offers += [(name, by_areas[name]) for name in waiting if name in by_areas]
-        name, route = offers[0] if offers else (waiting[0], Route())
+        name, chain = offers[0] if offers else (waiting[0], Chain())
         # Pairs that are too scattered to show anything give way to areas that do.
-        vague = route.method == Method.PAIRS and both_ways[name, route.path[0]].vague
-        placed[name] = by_areas.get(name, route) if vague else route
+        vague = chain.method == Method.PAIRS and both_ways[name, chain.path[0]].vague
+        placed[name] = by_areas.get(name, chain) if vague else chain
     return placed
 
 
-def _by_pairs(name: str, placed: Mapping[str, Route], links: Mapping[tuple[str, str], Link]) -> Route | None:
+def _by_pairs(name: str, placed: Mapping[str, Chain], links: Mapping[tuple[str, str], Link]) -> Chain | None:
     """The surest."""
     offers = (
-        Route(
+        Chain(
             step.line.then(rest.line),
             (other, *rest.path),
             Method.PAIRS,

@@ -127,9 +127,9 @@ def link(pairs: Pairs, proportional: bool) -> Link | str:
         fit, errors = _jackknife(design, differences, months)
     # From a dozen months the jackknife's error is itself noisy, so the pairs' own scatter is its floor.
     scatter = 1.4826 * np.median(np.abs(differences - design @ fit))  # as a standard deviation
-    step, doubt = float(fit[0]), float(max(errors[0], scatter / np.sqrt(len(pairs.days))))
-    error = doubt / level if proportional else doubt
-    if not tilted and abs(step) <= step_errors * doubt:
+    step, step_sd = float(fit[0]), float(max(errors[0], scatter / np.sqrt(len(pairs.days))))
+    error = step_sd / level if proportional else step_sd
+    if not tilted and abs(step) <= step_errors * step_sd:
         return Link(UNCHANGED, error)
     slope = float(fit[1]) + (step / level if proportional else 0)
     if abs(slope) >= _STEEPEST:

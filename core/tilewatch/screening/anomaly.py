@@ -33,9 +33,21 @@ SETS = {
 }
 
 
-def thumbnail_block(shape: tuple[int, int]) -> int:
+def thumbnail_block(shape: Sequence[int]) -> int:
     """The side of the blocks of pixels that are averaged before images are compared."""
     return math.ceil(math.sqrt(shape[0] * shape[1]) / _THUMBNAIL_SIDE)
+
+
+def is_dormant(values: Floats) -> bool:
+    """Whether most valid pixels hold one value, as where a product writes 0 for the polar night.
+
+    That is fill, and no measurement. Such images agree with each other perfectly, and must not set the limit.
+
+    >>> is_dormant(np.array([0, 0, 0.2, np.nan])), is_dormant(np.array([0, 0.1, 0.2]))
+    (True, False)
+    """
+    valid = values[np.isfinite(values)]
+    return bool(valid.size and 2 * np.count_nonzero(valid == np.median(valid)) > valid.size)
 
 
 def neighbours(day: int, days: Sequence[int]) -> dict[str, list[int]]:
@@ -106,10 +118,24 @@ class Limit:
         )
         return cls(float(np.exp(median)), float(ratio))
 
-    def judge(self, valid_fraction: float, level: float, against: str) -> Judgement:
-        valid, times = valid_words(valid_fraction), level / self.usual
-        figures = f"semivariance {figure(level)}, {times:,.1f} times the usual; the limit is {self.ratio:.1f}"
-        if times > self.ratio:
+    def passes(self, level: float) -> bool:
+        return level / self.usual <= self.ratio
+
+    def judge(
+        self, valid_fraction: float, found: tuple[float, str] | None, yearly: bool = False
+    ) -> Judgement:
+        """`found` is the anomaly's level and its set, if the image has one."""
+        valid = valid_words(valid_fraction)
+        if yearly:
+            reason = "with one image a year, cloud cannot be told from change: only the QA mask applies"
+            return Judgement(Verdict.ACCEPTED, f"{valid}; {reason}")
+        if found is None:
+            return Judgement(
+                Verdict.PROVISIONAL, f"{valid}; used, but no clear image nearby sees the same ground"
+            )
+        (level, against), times = found, found[0] / self.usual
+        figures = f"semivariance {figure(level)}: {times:,.1f} times the usual, of {self.ratio:.1f} allowed"
+        if not self.passes(level):
             reason = f"{valid}, but it has patches that the images around it lack ({figures})"
             return Judgement(Verdict.REJECTED, reason)
         return Judgement(Verdict.ACCEPTED, f"{valid}, and it agrees with {SETS[against]} ({figures})")

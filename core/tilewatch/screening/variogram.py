@@ -1,6 +1,6 @@
 """The exact all-pairs variogram of an image with gaps, and the models that are fitted to it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from tilewatch.arrays import Floats, Integers, as_floats, ratio
 from tilewatch.errors import InputError
+
+BINS = 15  # by default: five for each of a model's parameters
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ def empirical_variogram(
     )
 
 
-def default_lag(shape: tuple[int, int], pixel_size: tuple[float, float]) -> float:
+def default_lag(shape: Sequence[int], pixel_size: tuple[float, float]) -> float:
     """A third of the diagonal: longer lags are left with pairs from the image's edges only."""
     return float(np.hypot(shape[1] * pixel_size[0], shape[0] * pixel_size[1]) / 3)
 

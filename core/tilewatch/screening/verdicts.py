@@ -1,6 +1,6 @@
 """What screening can say of an image, and the steps that every method takes before its own test."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from statistics import median_low
@@ -9,6 +9,8 @@ FEWEST_PIXELS = 30  # for a variogram
 _FEWEST_TO_ADAPT = 30  # images, before a place can be called cloudy
 _REFERENCE_SHARE = 0.03  # of the images, that group A should hold
 _LOWEST_GROUP_A = 0.2  # below this, an image shows too little of the tile to stand for it
+# A year is judged among at least these, if there are so many: then one bad year does not set the limit.
+_YEARS, _IMAGES = 3, 60
 
 
 class Verdict(StrEnum):
@@ -91,3 +93,23 @@ def land_pixels(images: Sequence[Coverage]) -> int:
     most_visible = max(image.water + image.valid for image in images)
     water = median_low(image.water for image in images if image.water + image.valid >= 0.8 * most_visible)
     return max(max(image.seen for image in images) - water, max(image.valid for image in images))
+
+
+def window_of(year: int, years: range, images_in: Callable[[int], int]) -> list[int]:
+    """The years among which one is judged. They end with it, unless the record is too young for that.
+
+    >>> [window_of(year, range(2000, 2020), lambda year: 23) for year in (2010, 2000)]
+    [[2008, 2009, 2010], [2000, 2001, 2002]]
+    """
+    counts = {}
+    for each in (*range(year, years.start - 1, -1), *range(year + 1, years.stop)):
+        if count := images_in(each):
+            counts[each] = count
+        if len(counts) >= _YEARS and sum(counts.values()) >= _IMAGES:
+            break
+    return sorted(counts)
+
+
+def is_yearly(images: int, years: int) -> bool:
+    """Whether a window has one image a year."""
+    return _YEARS <= images == years

@@ -21,7 +21,7 @@ from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import ConfigError
 from tilewatchd.queries.tiles import stored_series
 from tilewatchd.stages.composite.series import Series
-from tilewatchd.stages.looks import in_strips
+from tilewatchd.stages.strips import in_strips
 from tilewatchd.store.rasters import Origin, read_raster, write_raster
 from tilewatchd.store.state import State
 

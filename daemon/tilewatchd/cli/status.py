@@ -35,7 +35,7 @@ def status(config_path: Path, as_json: bool) -> None:
 @json_option
 @plot_option("variograms.png", "Also draw the variograms against their reference.")
 def images(tile: str, config_path: Path, as_json: bool, plot: Path | None) -> None:
-    """List a tile's images, each with its verdict and the reason."""
+    """List a tile's images, each with its verdict, the share used and the reason."""
     config = load_config(config_path)
     with read_state(config.state_dir) as state:
         rows = list_images(state, config.tile(tile))
@@ -44,10 +44,20 @@ def images(tile: str, config_path: Path, as_json: bool, plot: Path | None) -> No
     if as_json:
         say_json(rows)
     elif rows:
-        columns = ("date", "product", "verdict", "nugget", "sill", "range", "reason")
-        say_table([name.capitalize() for name in columns], ([row[name] for name in columns] for row in rows))
+        columns = ("date", "product", "verdict", "nugget", "sill", "range")
+        cells = ([*(row[name] for name in columns), _used(row), _reason(row)] for row in rows)
+        say_table([*map(str.capitalize, columns), "Used", "Reason"], cells)
     else:
         say("No images yet: `tilewatch status` says why.")
+
+
+def _used(image: Report) -> str | None:
+    return None if image["used_fraction"] is None else f"{image['used_fraction']:.0%}"
+
+
+def _reason(image: Report) -> str:
+    waits = "later images may change this" if image["settled"] is False else None
+    return "; ".join(filter(None, (image["reason"], image["masked"], waits)))
 
 
 def _plot_variograms(state: State, tile: str, target: Path) -> None:

@@ -13,7 +13,7 @@ from tilewatch.compositing.variables import REFLECTANCES, VARIABLES
 from tilewatch.gapfill import methods as fills
 from tilewatch.gapfill.neighbourhood import Reach
 from tilewatch.screening.bands import COMPONENTS
-from tilewatch.screening.variogram import MODELS
+from tilewatch.screening.variogram import BINS, MODELS
 from tilewatch.screening.verdicts import Groups
 from tilewatchd.config.fields import Day, Listed, Location, Table, Unique, as_day, one_of
 
@@ -41,7 +41,7 @@ class Screening(StageSettings):
     band: Annotated[str, one_of((*VARIABLES, *COMPONENTS), "band")] | None = None
     model: Annotated[str, one_of(MODELS, "model")] = "exponential"
     max_lag: Positive | None = None
-    bins: int = Field(15, ge=3, le=200)
+    bins: int = Field(BINS, ge=3, le=200)
     max_view_zenith: float = Field(35, gt=0, le=90)
     group_a: Share = Groups.a
     group_b: Share = Groups.b
@@ -52,6 +52,7 @@ class Screening(StageSettings):
     reference: tuple[Day, Day] | None = None
     accept: Images = ()
     reject: Images = ()
+    pixels: bool = True
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -67,6 +68,10 @@ class Screening(StageSettings):
             raise ValueError(f"{min(both)} is in both accept and reject")
         return self
 
+    @property
+    def tests_pixels(self) -> bool:
+        return self.enabled and self.pixels and self.method == "anomaly"
+
     def overruled(self, date: dt.date, product: str) -> bool | None:
         """Whether the user accepts this image. None if they have not said."""
         for name in (f"{date} {product}", str(date)):
@@ -79,7 +84,7 @@ class Pia(StageSettings):
     limits: dict[Reflectance, Positive] = Field(default_factory=dict)
     min_share: Share = 1 / 3
     min_pixels: int = Field(1, ge=1)
-    min_areas: int = Field(0, ge=0)
+    min_areas: int | None = Field(None, ge=0)
     landcover: Location | None = None
     harmonize: bool = True
     min_drift: Positive = 0.4
@@ -105,7 +110,7 @@ class Rpv(StageSettings):
 
 class Composite(StageSettings):
     method: Annotated[str, one_of(composites.METHODS, "method")] = "trimmed"
-    nadir: bool = False
+    nadir: bool | None = None  # by default, wherever it can be done
     max_view_zenith: float = Field(90, gt=0, le=90)
     priority: Annotated[tuple[Annotated[str, one_of(PRIORITY, "class")], ...], Listed, Unique] = PRIORITY
 

@@ -142,10 +142,8 @@ def _variables(settings: TileSettings, products: Mapping[str, Product]) -> tuple
     offered = list(dict.fromkeys(name for each in products.values() for name in available(each.bands)))
     wide = {band for each in products.values() if each.wide_swath for band in each.bands}
     offered += [name for name in RPV_VARIABLES if rpv_parts(name)[0] in wide]
-    if settings.composite.nadir and not (wide and settings.rpv.enabled):
-        raise ConfigError(
-            "composite.nadir needs the RPV stage, and a daily product with angles, such as MOD09GA"
-        )
+    if settings.composite.nadir and not wide:
+        raise ConfigError("composite.nadir needs a daily product with angles, such as MOD09GA")
     for name in settings.variables or ():
         if name not in offered:
             raise ConfigError(f'its bands do not give "{name}": they give {", ".join(offered)}')

@@ -105,7 +105,7 @@ def _serve(start: dt.date, pipe: Any) -> None:
     @lru_cache(maxsize=1)
     def holdings(today: dt.date) -> list[Holding]:
         days = (start + dt.timedelta(each) for each in range((today - start).days))
-        return [simulated_holding(landscape, Sensor(), day) for day in days]
+        return [simulated_holding(landscape, Sensor(real_weather=True), day) for day in days]
 
     archive = Archive(lambda: holdings(_today()))
     threading.Thread(target=archive.serve_forever, daemon=True).start()

@@ -6,9 +6,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from tilewatch.arrays import Floats
-from tilewatch.granules.flags import Flag, against, has
-from tilewatch.granules.image import Image
+from tilewatch.arrays import Floats, Integers
+from tilewatch.granules.flags import Flag, Flags, has, is_look
 from tilewatchd.figures import DRAWING
 
 Pixels = NDArray[np.uint8]  # rows, columns, RGBA
@@ -21,14 +20,17 @@ YES_OR_NO = ("#e6e2d6", "#2b6cb0")
 # The first that applies to a pixel is shown.
 MASK_COLOURS = {
     "not observed": "#22303c",
-    "cloud": "#f4f6f8",
-    "shadow": "#6b7683",
-    "snow": "#8fdcf0",
-    "water": "#2b6cb0",
-    "haze": "#e9c46a",
-    "unreliable": "#d1495b",
-    "too oblique": "#a58bc9",
-    "valid": "#4da585",
+    "sea": "#2b6cb0",
+    "QA: cloud": "#f4f6f8",
+    "QA: shadow": "#6b7683",
+    "QA: snow": "#8fdcf0",
+    "QA: unreliable": "#b9a88f",
+    "found: cloud or haze": "#f2b632",
+    "found: shadow": "#7a4fb0",
+    "found: impossible": "#d1495b",
+    "found: cloud edge": "#f8dfa0",
+    "image not used": "#c7d3cc",
+    "used": "#4da585",
 }
 _WHITE_REFLECTANCE, _GAMMA = 0.35, 1.7  # above most land, and a curve that shows dark forest
 
@@ -73,19 +75,11 @@ def quicklook(bands: Mapping[str, Floats], names: Sequence[str]) -> Pixels:
     return _with_alpha(light * 255, np.asarray(np.isfinite(cube).all(axis=2)))
 
 
-def mask(image: Image, band: str, max_view_zenith: float) -> Pixels:
-    """What hides each pixel from screening in that band."""
-    flagged = (
-        Flag.FILL,
-        Flag.CLOUD | Flag.CIRRUS,
-        Flag.SHADOW,
-        Flag.SNOW,
-        Flag.WATER,
-        Flag.HAZE | Flag.HEAVY_AEROSOL,
-        Flag.POOR | Flag.FIRE | against(band),
-    )
-    causes = [has(image.flags, each) for each in flagged]
-    causes.append(image.angles.get("view_zenith", np.zeros(image.flags.shape)) >= max_view_zenith)
+def mask(flags: Flags, band: str, spoilt: Integers, usable: bool) -> Pixels:
+    """Why each pixel is not used in that band. `spoilt` holds the pixel test's reasons."""
+    flagged = (Flag.FILL, Flag.SEA, Flag.CLOUD | Flag.CIRRUS | Flag.SUSPECT, Flag.SHADOW, Flag.SNOW)
+    causes = [*(has(flags, each) for each in flagged), ~is_look(flags, band)]
+    causes += [*(spoilt == reason for reason in range(1, 5)), np.full(flags.shape, not usable)]
     classes = np.select(causes, list(range(len(causes))), len(causes))
     return _with_alpha(_rgb(list(MASK_COLOURS.values()))[classes], np.ones(classes.shape, bool))
 

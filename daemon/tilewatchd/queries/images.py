@@ -2,7 +2,7 @@
 
 from tilewatchd.config.tiles import Tile
 from tilewatchd.queries import Report
-from tilewatchd.stages.screening import ANOMALIES, VARIOGRAMS, VERDICTS
+from tilewatchd.stages.screening import ANOMALIES, USE, VARIOGRAMS, VERDICTS
 from tilewatchd.store.keys import Key
 from tilewatchd.store.results import Results, merged
 from tilewatchd.store.state import State
@@ -15,12 +15,14 @@ def verdicts_of(state: State, tile: str) -> dict[Key, Report]:
 def list_images(state: State, tile: Tile) -> list[Report]:
     with state.ledger.transaction():
         verdicts, variograms = verdicts_of(state, tile.name), Results(state, tile.name).of(VARIOGRAMS)
+        uses = merged(Results(state, tile.name).of(USE))
     rows = []
     for key, verdict in sorted(verdicts.items()):
         fit = (variograms[key].value or {}).get("fit", {}) if key in variograms else {}
         parameters = {name: fit.get(name) for name in ("nugget", "sill", "range")}
         shown = {name: verdict[name] for name in ("valid_fraction", "verdict", "reason")}
-        rows.append(_named(key) | shown | parameters)
+        use = {name: uses.get(key, {}).get(name) for name in ("used_fraction", "masked", "settled")}
+        rows.append(_named(key) | shown | parameters | use)
     return rows
 
 

@@ -2,13 +2,18 @@
 
 from contextlib import suppress
 
+import numpy as np
+
+from tilewatch.arrays import Integers
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import StateError
 from tilewatchd.planning.stage import Blocked, View
 from tilewatchd.stages.composite.series import Series, series_of
+from tilewatchd.stages.screening import PIXELS, USE
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
-from tilewatchd.store.observations import Observation
+from tilewatchd.store.observations import Observation, read_mask
+from tilewatchd.store.results import merged
 from tilewatchd.store.snapshot import snapshot
 from tilewatchd.store.state import State
 from tilewatchd.store.tiles import TileRecord, stored_frame
@@ -38,3 +43,17 @@ def stored_observation(state: State, tile: Tile, key: Key) -> tuple[View, Observ
     view = stored_view(state, tile)
     own = view.observations(key.year) if key.year and key.year in view.years() else ()
     return view, next((each for each in own if each.key == key), None)
+
+
+def stored_mask(view: View, observation: Observation) -> tuple[Integers, bool]:
+    """What the pixel test found in an image, and whether the rest of it is used."""
+    key, year = observation.key, observation.date.year
+    tested, use = view.results(PIXELS, year).get(key), merged(view.results(USE, year)).get(key, {})
+    name = next(iter(tested.files), None) if tested else None
+    whole = view.frame.grid.whole
+    spoilt = (
+        read_mask(view.state.result_path(view.tile.name, name), whole)
+        if name
+        else np.zeros(view.frame.grid.shape, np.uint8)
+    )
+    return spoilt, bool(use.get("usable"))

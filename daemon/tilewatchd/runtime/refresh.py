@@ -2,6 +2,7 @@
 
 import datetime as dt
 import json
+import shutil
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -105,6 +106,7 @@ class Refresher:
             raise
         if refresh.complete:
             pieces.discard(retired)
+            shutil.rmtree(self.state.replaced(tile.name), ignore_errors=True)
             self._count_failures(record, refresh)
             self._close(tile, final=not backlog)
         return refresh.lost or not refresh.complete

@@ -1,63 +1,106 @@
-"""Reading a window's or a period's observations together, a strip of rows at a time."""
+"""Looks: the one answer for each pixel and day, from which composites, areas, breaks and trends are made.
+
+A look has passed QA and the pixel test. Its value has been brought to the tile's reference sensor and, from a
+wide swath, to a standard sun and view. Its weight says how far to trust it.
+"""
 
 import datetime as dt
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
+from tilewatch.anisotropy.shapes import to_standard
 from tilewatch.arrays import Floats, Integers, Mask
 from tilewatch.compositing.periods import Period, period_start
-from tilewatch.granules.flags import Flag, has
+from tilewatch.compositing.variables import REFLECTANCES
+from tilewatch.granules.flags import Flag, has, is_look, is_snow
 from tilewatch.granules.grid import Grid, Window
 from tilewatch.granules.image import Image
+from tilewatch.screening.quality import look_weights
+from tilewatchd.planning.history import Choice
+from tilewatchd.planning.stage import View
+from tilewatchd.stages.pia.sensors import harmonized
+from tilewatchd.stages.rpv.shapes import has_angles, read_shape, shape_of
+from tilewatchd.stages.screening.use import usable
 from tilewatchd.store.observations import Observation
 from tilewatchd.store.rasters import Origin
 
-_VALUES_AT_ONCE = 20_000_000  # 80 MB, which leaves a worker room for a method's copies
+
+@dataclass(frozen=True)
+class UsableImage:
+    """An observation with its mask and its sensor's correction.
+
+    With a `sun_zenith` it is brought to nadir under that sun, by its `shape` or else the typical one.
+    """
+
+    observation: Observation
+    sun_zenith: float | None = None
+    shape: Path | None = None
+
+    @property
+    def digest(self) -> str:
+        return f"{self.observation.digest} {self.sun_zenith} {self.shape and self.shape.name}"
+
+    def looks(
+        self, grid: Grid, bands: Collection[str], window: Window | None = None, snow: bool = False
+    ) -> Image:
+        """Those of these bands that it has, NaN where there is no look. With `snow`, snow counts as one."""
+        adjusted = self.sun_zenith is not None and not set(bands).isdisjoint(REFLECTANCES)
+        # Greenness picks each band's shape.
+        image = self.observation.read(grid, {*bands, "red", "nir"} if adjusted else bands, window)
+        values, snowy = image.bands, is_snow(image.flags)
+        if adjusted and self.sun_zenith is not None:
+            shape = read_shape(self.shape, window or grid.whole)
+            standard = to_standard(values, image.angles, shape, self.sun_zenith)
+            # The ground's shape says nothing of the snow that lies on it.
+            values = {name: np.where(snowy, values[name], each) for name, each in standard.items()}
+        kept = {
+            name: np.where(is_look(image.flags, name) | (snow & snowy), values[name], np.float32("nan"))
+            for name in bands
+            if name in values
+        }
+        return replace(image, bands=kept)
 
 
-def by_period(observations: Iterable[Observation], period: Period) -> dict[dt.date, list[Observation]]:
+def weights_of(image: Image) -> Floats:
+    return look_weights(image.flags, image.angles.get("view_zenith"))
+
+
+def usable_images(view: View, year: int, choice: Choice = usable) -> list[UsableImage]:
+    settings, observations = view.tile.settings, harmonized(view, choice(view, year))
+    if settings.composite.nadir is False or not any(has_angles(view, each) for each in observations):
+        return list(map(UsableImage, observations))
+    shape = shape_of(view, year)
+    standard = settings.rpv.sun_zenith, shape.path if shape else None
+    return [
+        UsableImage(each, *standard) if has_angles(view, each) else UsableImage(each) for each in observations
+    ]
+
+
+def by_period(images: Iterable[UsableImage], period: Period) -> dict[dt.date, list[UsableImage]]:
     groups = defaultdict(list)
-    for each in observations:
-        groups[period_start(each.date, period)].append(each)
+    for each in images:
+        groups[period_start(each.observation.date, period)].append(each)
     return groups
 
 
-def in_strips(
-    grid: Grid, values_a_pixel: int, work: Callable[[Window], Mapping[str, NDArray[Any]]]
-) -> dict[str, Floats]:
-    """Join what `work` makes of each strip. The more it reads for a pixel, the thinner the strips."""
-    layers: dict[str, Floats] = defaultdict(lambda: np.empty(grid.shape, np.float32))
-    for window in grid.strips(_VALUES_AT_ONCE // max(values_a_pixel, 1)):
-        for name, values in work(window).items():
-            layers[name][window] = values
-    return dict(layers)
+def stacked(images: Sequence[Image], band: str) -> Floats:
+    """NaN for an image that lacks the band."""
+    nothing = np.full(images[0].flags.shape, np.nan, np.float32)
+    return np.stack([image.bands.get(band, nothing) for image in images])
 
 
 def why_empty(images: Sequence[Image], inside: Mask) -> Integers:
-    """The flag that each pixel gets if it has no clear look."""
+    """The flag that each pixel gets if it has no look."""
     sea = np.logical_or.reduce([has(image.flags, Flag.SEA) for image in images])
     unseen = np.logical_and.reduce([has(image.flags, Flag.FILL) for image in images])
-    return empty_flags(inside, sea, unseen)
+    snow = np.logical_or.reduce([is_snow(image.flags) for image in images])
+    return np.where(snow & inside & ~sea, Origin.SNOW, empty_flags(inside, sea, unseen))
 
 
 def empty_flags(inside: Mask, sea: Mask, unseen: Mask) -> Integers:
     reasons = [Origin.OUTSIDE_AREA, Origin.SEA, Origin.NOT_OBSERVED]
     return np.select([~inside, sea, unseen], reasons, Origin.NO_CLEAR_LOOK)
-
-
-def clear_cube(images: Sequence[Image], band: str) -> Floats:
-    """NaN where a look is not clear, is of the sea, or lacks the band."""
-    return np.stack(
-        [
-            np.where(
-                image.clear_for(band) & ~has(image.flags, Flag.SEA),
-                image.bands.get(band, np.nan),
-                np.float32("nan"),
-            )
-            for image in images
-        ]
-    )

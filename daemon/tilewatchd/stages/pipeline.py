@@ -6,15 +6,25 @@ from tilewatchd.stages.change import breaks, checkpoints, seasonality, shifts, t
 from tilewatchd.stages.composite import composites, series, units
 from tilewatchd.stages.gapfill import fills
 from tilewatchd.stages.pia import areas, calibration, pairs, sensors, sums
-from tilewatchd.stages.rpv import outliers, retrievals
-from tilewatchd.stages.screening import anomalies, groups, variograms, verdicts
+from tilewatchd.stages.rpv import outliers, retrievals, shapes
+from tilewatchd.stages.screening import anomalies, groups, pixels, use, variograms, verdicts
 
 SCREENING = (variograms.STAGE, groups.STAGE, anomalies.STAGE, verdicts.STAGE)
-_SENSORS = (calibration.PIXELS, calibration.LINES, pairs.STAGE, sensors.CORRECTIONS)
+_TO_LOOKS = (
+    *SCREENING,
+    pixels.STAGE,
+    use.REMAINDER_STAGE,
+    use.STAGE,
+    calibration.PIXELS,
+    calibration.LINES,
+    pairs.STAGE,
+    sensors.CORRECTIONS,
+    shapes.SUMS,
+    shapes.STAGE,
+)
 # During a first backfill, which raises no alert until it is over, the maps come first.
 STAGES = (
-    *SCREENING,
-    *_SENSORS,
+    *_TO_LOOKS,
     retrievals.STAGE,
     composites.STAGE,
     units.STAGE,
@@ -37,7 +47,7 @@ STAGES = (
 def to_breaks(tile: Tile) -> tuple[Stage, ...]:
     """The shortest way from a new image to a break alert."""
     watches_rpv = tile.composited != tile.variables
-    return (*SCREENING, *_SENSORS, *[retrievals.STAGE] * watches_rpv, checkpoints.STAGE, breaks.STAGE)
+    return (*_TO_LOOKS, *[retrievals.STAGE] * watches_rpv, checkpoints.STAGE, breaks.STAGE)
 
 
 def alerts_first(tile: Tile) -> tuple[Stage, ...]:

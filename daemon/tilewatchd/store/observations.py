@@ -5,16 +5,19 @@ content and never changed. Pieces are mosaicked as they are read, so their order
 """
 
 import datetime as dt
+import threading
+from collections import OrderedDict
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import rasterio
 
-from tilewatch.arrays import Floats, Mask
+from tilewatch.arrays import Floats, Integers, Mask
 from tilewatch.granules.flags import Flag
 from tilewatch.granules.grid import Grid, Window, overlap, within
 from tilewatch.granules.image import ANGLES, Encoding, Image, mosaic
@@ -23,12 +26,46 @@ from tilewatchd.errors import StateError
 from tilewatchd.store.digests import digest
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
-from tilewatchd.store.rasters import creating, open_pixels, read_bands
+from tilewatchd.store.rasters import creating, crs_for_files, open_pixels, read_bands
 
 _ANGLE = Encoding("int16", 0.01, 0)
 _AS_IS = Encoding("float32", 1, 0)
 _UNCORRECTED = Correction()
 _NODATA = {"int16": -32768, "uint16": 65535, "float32": np.nan}
+# Opening a file costs as much as decoding this many pixels, and the pixel test reads each image twenty times.
+# So a process keeps the small files that it read last. They are named by their content, and cannot go stale.
+_SMALL, _HELD_BYTES = 100_000, 150e6
+_MASK_ROWS = 128
+
+_Layers = tuple[Window, dict[str, Floats]]
+
+
+class _Recent:
+    def __init__(self) -> None:
+        self._files: OrderedDict[Path, _Layers] = OrderedDict()
+        self._bytes, self._lock = 0, threading.Lock()
+
+    def get(self, path: Path) -> _Layers | None:
+        with self._lock:
+            if path in self._files:
+                self._files.move_to_end(path)
+            return self._files.get(path)
+
+    def put(self, path: Path, layers: _Layers) -> _Layers:
+        with self._lock:
+            if path not in self._files:
+                self._files[path], self._bytes = layers, self._bytes + _size(layers)
+            while self._bytes > _HELD_BYTES:
+                self._bytes -= _size(self._files.popitem(last=False)[1])
+        return layers
+
+
+def _size(layers: _Layers) -> int:
+    """With Python's own overhead, which outweighs the pixels of a tiny tile."""
+    return sum(each.nbytes + 1000 for each in layers[1].values())
+
+
+_RECENT = _Recent()
 
 
 @dataclass(frozen=True)
@@ -45,10 +82,14 @@ class Observation:
     digest: str
     sensors: tuple[str, ...] = ()
     corrections: tuple[Correction, ...] = ()
+    spoilt: Path | None = None  # the pixel test's mask, which is named by its content
 
     @property
     def key(self) -> Key:
         return Key.of(self.date, self.product)
+
+    def masked(self, spoilt: Path) -> "Observation":
+        return replace(self, spoilt=spoilt, digest=f"{self.digest} {spoilt.name}")
 
     def corrected(self, by_sensor: Mapping[str, Correction]) -> "Observation":
         own = tuple(by_sensor.get(name, _UNCORRECTED) for name in self.sensors)
@@ -72,25 +113,65 @@ class Observation:
         image = mosaic(parts, target)
         nothing = np.broadcast_to(np.float32("nan"), target.shape)
         values = {name: image.bands.get(name, nothing) for name in bands if name in self.layers}
+        flags = image.flags
+        if self.spoilt:
+            flags = flags | (read_mask(self.spoilt, window) > 0) * np.uint16(Flag.SPOILT)
         return replace(
             image,
             bands=values,
+            flags=flags,
             angles={name: image.angles.get(name, nothing) for name in ANGLES if name in self.layers},
         )
 
     def _read_piece(self, path: Path, grid: Grid, bands: Collection[str], window: Window) -> Image | None:
-        with _opened(path) as file:
-            place = _place(file)
-            if (shared := overlap(place, window)) is None:
-                return None
-            wanted = {
-                name: i for i, name in enumerate(file.descriptions) if name in (*bands, *ANGLES, "flags")
-            }
-            values = read_bands(file, list(wanted.values()), within(shared, place))
-        layers = dict(zip(wanted, values, strict=True))
+        shared, layers = _read_layers(path, (*bands, *ANGLES, "flags"), window)
+        if shared is None:
+            return None
         flags = layers.pop("flags").astype(np.uint16)
         angles = {name: layers.pop(name) for name in ANGLES if name in layers}
         return Image(self.date, self.product, grid.crop(shared), layers, angles, flags)
+
+
+def _read_layers(
+    path: Path, names: Collection[str], window: Window
+) -> tuple[Window | None, dict[str, Floats]]:
+    """Those of the layers that the file has, over its part of a window of the tile's grid; and that part."""
+    if (held := _RECENT.get(path)) is None:
+        with _opened(path) as file:
+            place, own = _place(file), file.descriptions
+            if file.height * file.width > _SMALL:
+                if (shared := overlap(place, window)) is None:
+                    return None, {}
+                wanted = {name: i for i, name in enumerate(own) if name in names}
+                return shared, dict(
+                    zip(wanted, read_bands(file, list(wanted.values()), within(shared, place)), strict=True)
+                )
+            held = _RECENT.put(path, (place, dict(zip(own, read_bands(file, range(len(own))), strict=True))))
+    place, layers = held
+    if (shared := overlap(place, window)) is None:
+        return None, {}
+    return shared, {
+        name: each[within(shared, place)].copy() for name, each in layers.items() if name in names
+    }
+
+
+def write_mask(path: Path, spoilt: Integers) -> None:
+    """In parts of some rows each, so that a strip of a large tile can be read alone."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    parts = (spoilt[top : top + _MASK_ROWS] for top in range(0, len(spoilt), _MASK_ROWS))
+    np.savez_compressed(path, *parts)
+
+
+def read_mask(path: Path, window: Window) -> Integers:
+    (rows, columns), first = window, window[0].start // _MASK_ROWS
+    parts = [_mask_part(path, number) for number in range(first, (rows.stop - 1) // _MASK_ROWS + 1)]
+    return np.concatenate(parts)[rows.start - first * _MASK_ROWS : rows.stop - first * _MASK_ROWS, columns]
+
+
+@lru_cache(maxsize=64)
+def _mask_part(path: Path, number: int) -> Integers:
+    with np.load(path) as file:
+        return np.asarray(file[f"arr_{number}"])
 
 
 @contextmanager
@@ -177,7 +258,7 @@ def _write(
         width=grid.width,
         count=len(stored),
         dtype=dtype,
-        crs=grid.crs,
+        crs=crs_for_files(grid.wkt),
         transform=grid.transform,
         nodata=_NODATA[dtype],
         compress="zstd",

@@ -1,9 +1,11 @@
 """Product rasters: Cloud-Optimised GeoTIFFs whose bands have names and units."""
 
+import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from enum import IntEnum
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +37,20 @@ class Origin(IntEnum):
     NOT_OBSERVED = 15
     LOOKS_TOO_ALIKE = 16
     NOT_SIGNIFICANT = 17
+    SNOW = 18
+
+
+@cache
+def crs_for_files(wkt: str) -> Any:
+    """For each file, GDAL searches its whole database for a datum that has no code, such as MODIS's.
+
+    That is nine tenths of a small write. GeoTIFF's code for "user-defined" gives the same file at once.
+    """
+    crs = rasterio.CRS.from_string(wkt)
+    coded, count = re.subn(
+        r'(DATUM\["unknown",SPHEROID\[[^][]*])]', r'\1,AUTHORITY["EPSG","32767"]]', crs.to_wkt()
+    )
+    return rasterio.CRS.from_wkt(coded) if count else crs
 
 
 @contextmanager
@@ -69,7 +85,7 @@ def write_raster(
         width=grid.width,
         count=len(bands),
         dtype="float32",
-        crs=grid.crs,
+        crs=crs_for_files(grid.wkt),
         transform=grid.transform,
         nodata=np.nan,
         compress="deflate",

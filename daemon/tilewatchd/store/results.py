@@ -11,7 +11,7 @@ from tilewatchd.store.digests import digest
 from tilewatchd.store.keys import Key
 from tilewatchd.store.ledger import Row
 from tilewatchd.store.schema import HAS_PRODUCTS
-from tilewatchd.store.state import State, install, remove
+from tilewatchd.store.state import LOOKS, State, install, remove
 
 _KEY = "tile = ? AND stage = ? AND key = ?"
 
@@ -164,7 +164,7 @@ class Results:
             # A work file that is named by its content goes with each new image, so no search is made for it.
             self._remove_unclaimed({name for name in gone if name.startswith("products/")})
             for name in (name for name in gone if name.startswith("work/")):
-                remove(self.state.result_path(self.tile, name))
+                self._remove(name)
 
     def fail(self, stage: str, key: str, reason: str) -> None:
         """The last good result stays in use until the task succeeds."""
@@ -204,7 +204,14 @@ class Results:
                 *(self.tile, json.dumps(sorted(names))),
             )
             for name in names - {name for (name,) in rows}:
-                remove(self.state.result_path(self.tile, name))
+                self._remove(name)
+
+    def _remove(self, name: str) -> None:
+        path, waiting = self.state.result_path(self.tile, name), self.state.replaced(self.tile)
+        if name.startswith(LOOKS) and path.exists():
+            waiting.mkdir(parents=True, exist_ok=True)
+            path.replace(waiting / path.name)
+        remove(path)
 
     def _put(self, stage: str, key: str, **values: object) -> None:
         self.state.ledger.put("results", {"tile": self.tile, "stage": stage, "key": key}, **values)

@@ -16,6 +16,9 @@ from tilewatchd.store.ledger import Ledger
 LEDGER = "ledger.sqlite"
 # The folders that hold a folder for each tile.
 SHELVES = ("observations", "products", "work", "records")
+# Work files below this are named by their content, and decide how looks are read. Running sums must be able
+# to take an image out as it went in, so such a file outlives its result until the refresh is over.
+LOOKS = "work/looks/"
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,15 @@ class State:
         """`name` is a path as a job wrote it: under `products/` for users, or `work/` for later jobs."""
         shelf, rest = name.split("/", 1)
         return self.folder / shelf / tile / rest
+
+    def replaced(self, tile: str) -> Path:
+        """Where the files that looks were read through wait, once replaced, until the refresh is over."""
+        return self.folder / "scratch" / "replaced" / tile
+
+    def looks_file(self, tile: str, year: int, name: str) -> Path:
+        """A mask or a shape, whether it is in use or has just been replaced."""
+        path = self.result_path(tile, f"{LOOKS}{year}/{name}")
+        return path if path.exists() else self.replaced(tile) / name
 
     @contextmanager
     def scratch(self) -> Iterator[Path]:

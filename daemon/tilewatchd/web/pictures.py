@@ -11,9 +11,8 @@ from tilewatchd.planning.stage import View
 from tilewatchd.queries.evidence import alert_picture
 from tilewatchd.queries.images import judged_variograms
 from tilewatchd.queries.maps import LONGEST_SIDE, layers_of, read_band
-from tilewatchd.queries.tiles import stored_observation
+from tilewatchd.queries.tiles import stored_mask, stored_observation
 from tilewatchd.stages.screening import VARIOGRAMS
-from tilewatchd.stages.screening.variograms import view_limit
 from tilewatchd.store.keys import Key
 from tilewatchd.store.observations import Observation
 from tilewatchd.store.state import State
@@ -54,8 +53,9 @@ def mask(name: str) -> Response:
     with site().state() as state:
         view, observation = _observation(state, name)
         measured = view.results(VARIOGRAMS, observation.date.year).get(observation.key)
+        spoilt, usable = stored_mask(view, observation)
     band = measured.value["band"] if measured else ""
-    return _thinned(maps.mask(observation.read(view.frame.grid, ()), band, view_limit(view, observation)))
+    return _thinned(maps.mask(observation.read(view.frame.grid, ()).flags, band, spoilt, usable))
 
 
 @routes.get("/tiles/<name>/variogram.png")

@@ -30,22 +30,20 @@ from tilewatchd.planning.history import kinds, span
 from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
 from tilewatchd.planning.tracing import derived, digest_of, remembered
 from tilewatchd.stages.composite.series import finished
-from tilewatchd.stages.looks import clear_cube
-from tilewatchd.stages.pia.sensors import harmonized
-from tilewatchd.stages.screening.verdicts import trusted
+from tilewatchd.stages.looks import UsableImage, usable_images
+from tilewatchd.stages.screening.use import usable
 from tilewatchd.store.digests import digest
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
-from tilewatchd.store.observations import Observation
 from tilewatchd.store.rasters import read_raster
 from tilewatchd.store.results import Stored
 
 # Of this stage and of `breaks` alike, since each starts from the other's checkpoints.
-VERSION = 1
+VERSION = 2
 EPOCH = dt.date(1970, 1, 1)
 _LEARNING = dt.timedelta(350)  # a year of images, less the last period
 
-DatedImage = tuple[dt.date, Observation | Stored]
+DatedImage = tuple[dt.date, UsableImage | Stored]
 
 
 @dataclass(frozen=True)
@@ -61,13 +59,12 @@ class Monitored:
     def digest(self) -> str:
         return digest([LAYOUT, VERSION, self.variable, self.frame, self.min_change, self.run])
 
-    def image(self, source: Observation | Stored) -> Floats:
+    def image(self, source: UsableImage | Stored) -> Floats:
         if isinstance(source, Stored):
             values, cost = read_raster(source.path, [rpv_parts(self.variable)[1], "cost"])
             return np.where(cost > MAX_COST, np.nan, values)
-        bands = inputs(self.variable, source.layers)
-        image = source.read(self.frame.grid, bands)
-        return compute(self.variable, {name: clear_cube([image], name)[0] for name in bands})
+        bands = inputs(self.variable, source.observation.layers)
+        return compute(self.variable, source.looks(self.frame.grid, bands).bands)
 
 
 @dataclass(frozen=True)
@@ -117,9 +114,11 @@ def keep_checkpoint(out: Path, monitored: Monitored, to_keep: Mapping[int, str],
 def _images(view: View, year: int, variable: str) -> Sequence[DatedImage]:
     if variable in RPV_VARIABLES:
         return finished(view, year, variable).images
-    every = harmonized(view, trusted(view, year))
-    giving = {layers for layers in {each.layers for each in every} if variable in available(layers)}
-    return [(each.date, each) for each in every if each.layers in giving]
+    every = usable_images(view, year)
+    giving = {
+        layers for layers in {each.observation.layers for each in every} if variable in available(layers)
+    }
+    return [(each.observation.date, each) for each in every if each.observation.layers in giving]
 
 
 @remembered
@@ -183,9 +182,9 @@ class Timeline:
 
 @remembered
 def _has_learnt(view: View) -> bool:
-    if not kinds(view, trusted):
+    if not kinds(view, usable):
         return False
-    first, last = span(view, trusted)
+    first, last = span(view, usable)
     return last - first > _LEARNING
 
 
@@ -193,7 +192,7 @@ def timelines(view: View) -> Iterator[Timeline]:
     settings, years = view.tile.settings.breaks, view.years()
     require(settings.enabled, SWITCHED_OFF)
     require(view.tile.variables, "the tile watches no variable")
-    require(_has_learnt(view), "it needs a year of accepted images")
+    require(_has_learnt(view), "it needs a year of usable images")
     for variable in view.tile.variables:
         before = accumulate((_count(view, year, variable) for year in years), initial=0)
         monitored = Monitored(

@@ -14,7 +14,7 @@ from tilewatch.granules.grid import Window
 from tilewatchd.planning.history import whole_years
 from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
 from tilewatchd.stages.composite.series import Series, watched
-from tilewatchd.stages.looks import in_strips
+from tilewatchd.stages.strips import in_strips
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
 from tilewatchd.store.rasters import Origin, write_raster

@@ -19,9 +19,9 @@ from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
 from tilewatchd.planning.tracing import remembered
 from tilewatchd.stages.change import breaks, sentences
 from tilewatchd.stages.composite.series import Series, watched
-from tilewatchd.stages.looks import in_strips
 from tilewatchd.stages.pia import sensors
 from tilewatchd.stages.pia.calibration import calibration_file
+from tilewatchd.stages.strips import in_strips
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
 from tilewatchd.store.rasters import Origin, read_raster, write_raster

@@ -1,4 +1,4 @@
-"""One image for each period, from the clear pixels of the images that screening let through."""
+"""One image for each period, from its looks."""
 
 import datetime as dt
 import hashlib
@@ -10,18 +10,17 @@ import numpy as np
 
 from tilewatch.compositing.methods import METHODS, Looks, join_temperatures
 from tilewatch.compositing.variables import BANDS, available, compute, unit
+from tilewatch.granules.flags import is_snow
 from tilewatch.granules.grid import Window
 from tilewatchd.config.stages import Composite
 from tilewatchd.planning.history import kinds, layers_of
 from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
 from tilewatchd.planning.tracing import derived
-from tilewatchd.stages.looks import by_period, clear_cube, in_strips, why_empty
-from tilewatchd.stages.pia.sensors import harmonized
-from tilewatchd.stages.rpv.nadir import Nadir, nadir_for
-from tilewatchd.stages.screening.verdicts import trusted
+from tilewatchd.stages.looks import UsableImage, by_period, stacked, usable_images, weights_of, why_empty
+from tilewatchd.stages.screening.use import usable
+from tilewatchd.stages.strips import in_strips
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
-from tilewatchd.store.observations import Observation
 from tilewatchd.store.rasters import Origin, write_raster
 from tilewatchd.store.results import Stored
 
@@ -50,44 +49,39 @@ def valid_pixels(view: View, year: int, variable: str) -> dict[str, int]:
 def compose(
     out: Path,
     start: dt.date,
-    observations: Sequence[Observation],
+    sources: Sequence[UsableImage],
     variables: Sequence[str],
     settings: Composite,
-    nadir: Nadir | None,
     frame: Frame,
 ) -> dict[str, Any]:
-    bands = [name for name in BANDS if any(name in each.layers for each in observations)]
+    bands = [name for name in BANDS if any(name in each.observation.layers for each in sources)]
     made = [name for name in dict.fromkeys((*bands, *variables)) if name in available(bands)]
     # A period may have only the images of a product that lacks what the method needs.
-    method = settings.method if set(METHODS[settings.method].needs) <= set(available(bands)) else "median"
-    days = np.array([*(each.date.timetuple().tm_yday for each in observations), np.nan])
+    method = METHODS[
+        settings.method if set(METHODS[settings.method].needs) <= set(available(bands)) else "median"
+    ]
+    days = np.array([*(each.observation.date.timetuple().tm_yday for each in sources), np.nan])
 
     def strip(window: Window) -> dict[str, Any]:
-        images = [each.read(frame.grid, bands, window) for each in observations]
-        images = nadir.apply(images, window) if nadir else images
+        images = [each.looks(frame.grid, bands, window, method.takes_snow) for each in sources]
         nothing = np.full(images[0].flags.shape, np.nan, np.float32)
-        clear = Looks(
-            join_temperatures({band: clear_cube(images, band) for band in bands}, images),
+        looks = Looks(
+            join_temperatures({band: stacked(images, band) for band in bands}, images),
             np.stack([image.angles.get("view_zenith", nothing) for image in images]),
             settings.max_view_zenith,
             settings.priority,
+            np.stack([weights_of(image) for image in images]),
+            np.stack([is_snow(image.flags) for image in images]),
         )
-        composite = METHODS[method].compose(clear)
-        flag = np.where(clear.count > 0, Origin.OBSERVED, why_empty(images, frame.inside[window]))
-        indices = {name: compute(name, composite.values) for name in made}
-        return (
-            composite.values
-            | indices
-            | {"day": days[composite.chosen], "count": clear.count}
-            | (
-                {}
-                if composite.cover is None
-                else {"class": np.where(composite.cover, composite.cover, np.nan)}
-            )
-            | {"flag": flag}
-        )
+        composite, clear = method.compose(looks), looks.clear
+        layers: dict[str, Any] = composite.values | {name: compute(name, composite.values) for name in made}
+        layers |= {"day": days[composite.chosen], "count": clear.sum(axis=0)}
+        if composite.cover is not None:
+            layers["class"] = np.where(composite.cover, composite.cover, np.nan)
+        flag = np.where(clear.any(axis=0), Origin.OBSERVED, why_empty(images, frame.inside[window]))
+        return layers | {"flag": flag, "weight": (clear * looks.weights).sum(axis=0)}
 
-    layers = in_strips(frame.grid, len(observations) * (2 * len(bands) + 12), strip)
+    layers = in_strips(frame.grid, len(sources) * (2 * len(bands) + 14), strip)
     units = {name: unit(name) for name in bands} | {"day": "day of year"}
     write_raster(out / _name(start), frame.grid, layers, units)
     flag = layers["flag"]
@@ -101,18 +95,13 @@ def compose(
 def _plan(view: View, year: int) -> Iterator[Task]:
     settings = view.tile.settings.composite
     require(settings.enabled, SWITCHED_OFF)
-    require(kinds(view, trusted), "screening has let no image through: see `tilewatch images`")
-    given = available(layers_of(view, trusted))
+    require(kinds(view, usable), "screening has let no image through: see `tilewatch images`")
+    given = available(layers_of(view, usable))
     lacking = " and ".join(name for name in METHODS[settings.method].needs if name not in given)
     require(not lacking, f'method "{settings.method}" needs {lacking}: use "median"')
     shared = {"variables": view.tile.composited, "settings": settings, "frame": view.frame}
-    nadir = nadir_for(view, year)
-    for start, observations in by_period(harmonized(view, trusted(view, year)), view.tile.period).items():
-        yield Task(
-            Key.of(start),
-            compose,
-            {"start": start, "observations": observations, "nadir": nadir(observations)} | shared,
-        )
+    for start, images in by_period(usable_images(view, year), view.tile.period).items():
+        yield Task(Key.of(start), compose, {"start": start, "sources": images} | shared)
 
 
-STAGE = Stage("composite", 1, _plan, yearly=True)
+STAGE = Stage("composite", 2, _plan, yearly=True)

@@ -14,18 +14,35 @@ import numpy as np
 from tilewatch.arrays import Integers
 from tilewatch.compositing.variables import compute
 from tilewatch.granules.image import ANGLES
-from tilewatch.pia.areas import Criteria, Sums, calibration_pixels
+from tilewatch.pia.areas import LIMITS, Criteria, Sums, calibration_pixels
 from tilewatch.pia.sensors import image_line, unfit
-from tilewatchd.planning.stage import Stage, Task, View, require
-from tilewatchd.stages.pia.areas import criteria_of
-from tilewatchd.stages.pia.roster import first_of, images_by_sensor, reference_sensor, years_of
-from tilewatchd.stages.pia.sums import AcceptedImage, pia_bands
+from tilewatchd.config.stages import Pia
+from tilewatchd.planning.history import EVERY, kinds, layers_of
+from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
+from tilewatchd.stages.pia.roster import AcceptedImage, first_of, images_by_sensor, reference_sensor, years_of
+from tilewatchd.stages.screening.use import well_seen
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import WHOLE, Key
 from tilewatchd.store.observations import Observation
 from tilewatchd.store.results import Stored
 
 _FILE = "work/yardstick.npy"
+
+
+def criteria_of(settings: Pia) -> Criteria:
+    """Limits that the user has set are not fitted to the tile."""
+    min_areas = 0 if settings.limits and settings.min_areas is None else settings.min_areas
+    return Criteria(LIMITS | settings.limits, settings.min_share, settings.min_pixels, min_areas)
+
+
+def pia_bands(view: View) -> list[str]:
+    """The stage is off unless it has some, and an image."""
+    require(view.tile.settings.pia.enabled, SWITCHED_OFF)
+    stored = layers_of(view, EVERY)
+    bands = [name for name in LIMITS | view.tile.settings.pia.limits if name in stored]
+    require(bands, "the tile has no reflectance band")
+    require(kinds(view, well_seen), "no image shows enough of the tile yet")
+    return bands
 
 
 def choose_pixels(
@@ -117,5 +134,5 @@ def _plan_lines(view: View, year: int) -> Iterator[Task]:
 
 
 # The stage's name and its file's are in released states, and in `status --json`.
-PIXELS = Stage("pia.yardstick", 1, _plan_pixels)
-LINES = Stage("pia.gains", 1, _plan_lines, yearly=True)
+PIXELS = Stage("pia.yardstick", 2, _plan_pixels)
+LINES = Stage("pia.gains", 2, _plan_lines, yearly=True)

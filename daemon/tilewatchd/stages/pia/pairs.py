@@ -15,8 +15,7 @@ from tilewatch.pia.corrections import CORRECTABLE
 from tilewatch.pia.pairs import comparable, contrast, neighbours
 from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
 from tilewatchd.planning.tracing import derived, remembered
-from tilewatchd.stages.pia.roster import first_of, images_by_sensor, sensors_of
-from tilewatchd.stages.pia.sums import AcceptedImage
+from tilewatchd.stages.pia.roster import AcceptedImage, first_of, images_by_sensor, sensors_of
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
 

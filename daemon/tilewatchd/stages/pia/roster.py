@@ -2,15 +2,20 @@
 
 import datetime as dt
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import TypeVar
 
+from tilewatch.arrays import Floats
+from tilewatch.granules.grid import Grid
 from tilewatch.pia.sensors import FEWEST_IMAGES
+from tilewatch.screening.bands import screenable
 from tilewatchd.planning.stage import View, require
 from tilewatchd.planning.tracing import derived, remembered
-from tilewatchd.stages.pia.sums import AcceptedImage, accepted_images
+from tilewatchd.stages.screening.use import accepted
+from tilewatchd.stages.screening.variograms import view_limit
+from tilewatchd.store.observations import Observation
 
 MOST_IMAGES = 256  # a few years of a daily sensor's clear days, so every season is among them
 _T = TypeVar("_T")
@@ -25,6 +30,17 @@ class Sensor:
     layers: tuple[str, ...]
     wide_swath: bool
     known: bool
+
+
+@dataclass(frozen=True)
+class AcceptedImage:
+    """Sensors are compared on the best looks only: under the paper's mask, and the pixel test's."""
+
+    observation: Observation
+    max_view_zenith: float
+
+    def values(self, grid: Grid, bands: Sequence[str]) -> dict[str, Floats]:
+        return screenable(self.observation.read(grid, bands), self.max_view_zenith)
 
 
 def first_of(images: Iterable[_T]) -> list[_T]:
@@ -44,13 +60,11 @@ def _known(view: View, sensor: str, product: str) -> bool:
 @derived
 def images_by_sensor(view: View, year: int) -> dict[str, list[AcceptedImage]]:
     """The accepted ones. A day that mixes two sensors, or whose sensor is not known, teaches nothing."""
-    # Asked of the view, because an accepted image's digest does not tell when its sensor becomes known.
-    sensors = {each.key: set(each.sensors) for each in view.observations(year)}
     images = defaultdict(list)
-    for each in accepted_images(view, year):
-        sensor, *others = sensors[each.observation.key]
-        if not others and _known(view, sensor, each.observation.product):
-            images[sensor].append(each)
+    for each in accepted(view, year):
+        sensor, *others = set(each.sensors)
+        if not others and _known(view, sensor, each.product):
+            images[sensor].append(AcceptedImage(each, view_limit(view, each)))
     return dict(images)
 
 
@@ -95,9 +109,9 @@ def _arrivals(view: View) -> list[tuple[dt.date, str, str, frozenset[str]]]:
 
 @remembered
 def reference_sensor(view: View) -> Sensor:
-    """The first to have enough accepted images, so that none which comes later can take its place.
+    """Of the first of the tile's products that has enough accepted images.
 
-    Among those that had begun by then, the order of the tile's products decides.
+    Among its satellites it is the first to have had enough, so that none which comes later takes its place.
     """
     dates: dict[str, list[dt.date]] = defaultdict(list)
     for year in view.years():
@@ -105,9 +119,8 @@ def reference_sensor(view: View) -> Sensor:
             dates[name] += own
     ready = {name: own[FEWEST_IMAGES - 1] for name, own in dates.items() if len(own) >= FEWEST_IMAGES}
     require(ready, f"it needs {FEWEST_IMAGES} accepted images of one known sensor")
-    founded, order = min(ready.values()), list(view.tile.products)
-    founders = {name for day, name, *_ in _arrivals(view) if day <= founded and name in ready}
+    order = list(view.tile.products)
     return min(
-        (each for each in sensors_of(view) if each.name in founders),
+        (each for each in sensors_of(view) if each.name in ready),
         key=lambda each: (order.index(each.product), ready[each.name]),
     )

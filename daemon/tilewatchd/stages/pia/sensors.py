@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from tilewatch.compositing.variables import INDICES, REFLECTANCES
-from tilewatch.pia.corrections import CORRECTABLE, Correction, Method, Route, routes
+from tilewatch.pia.corrections import CORRECTABLE, Chain, Correction, Method, chains
 from tilewatch.pia.pairs import LONGEST_LAG, Link, Pairs, link
 from tilewatch.pia.sensors import FEWEST_IMAGES, UNCHANGED, Drift, Levels, Line, correction, drift
 from tilewatchd.planning.history import finished_before
@@ -89,16 +89,16 @@ def compare_sensors(
         if not (having := [each for each in others if band in each.layers]):
             continue
         links, lines = _links(pairs, band), {each.name: areas.line(each.name, band) for each in others}
-        found = routes(
+        found = chains(
             [each.name for each in sensors],
             {couple: each for couple, each in links.items() if isinstance(each, Link)},
             {name: each for name, each in lines.items() if isinstance(each, Line)},
             [each.name for each in sensors if each.wide_swath],
         )
         for each in having:
-            own, route = entries[each.name], found[each.name]
-            if route.path:
-                own[band] = _as_json(route)
+            own, chain = entries[each.name], found[each.name]
+            if chain.path:
+                own[band] = _as_json(chain)
             elif followed := _followed(band, own):
                 own[band] = {"method": Method.BANDS, "to": followed["to"], "through": followed["through"]}
             else:
@@ -129,13 +129,13 @@ def _links(measured: Sequence[Any], band: str) -> dict[tuple[str, str], Link | s
     }
 
 
-def _as_json(route: Route) -> dict[str, Any]:
-    *through, to = route.path
-    how = {"method": route.method, "to": to, "through": through}
+def _as_json(chain: Chain) -> dict[str, Any]:
+    *through, to = chain.path
+    how = {"method": chain.method, "to": to, "through": through}
     # Adding zero keeps "-0.0" out of the file.
-    line = Line(round(route.line.gain, 4), round(route.line.offset, 4) + 0.0)
+    line = Line(round(chain.line.gain, 4), round(chain.line.offset, 4) + 0.0)
     if line == UNCHANGED:
-        return {"uncorrected": f"{route.method} show no difference from {to} beyond their error"} | how
+        return {"uncorrected": f"{chain.method} show no difference from {to} beyond their error"} | how
     return {"gain": line.gain, "offset": line.offset} | how
 
 

@@ -1,67 +1,55 @@
-"""Running sums over the accepted images, which are brought up to date by the difference."""
+"""Running sums of the looks, which are brought up to date by the difference."""
 
 import datetime as dt
+import json
 import shutil
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tilewatch.arrays import Floats
+from tilewatch.granules.flags import Flag, has
 from tilewatch.granules.grid import Grid
-from tilewatch.granules.image import ANGLES
-from tilewatch.pia.areas import LIMITS, Sums
-from tilewatch.screening.bands import screenable
-from tilewatchd.planning.history import EVERY, kinds, layers_of
-from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
+from tilewatch.pia.areas import Sums
+from tilewatch.pia.corrections import Correction
+from tilewatch.pia.sensors import Line
+from tilewatchd.planning.stage import Stage, Task, View
 from tilewatchd.planning.tracing import derived, digest_of
-from tilewatchd.stages.screening.variograms import view_limit
-from tilewatchd.stages.screening.verdicts import accepted
+from tilewatchd.stages.looks import UsableImage, usable_images
+from tilewatchd.stages.pia.calibration import pia_bands
+from tilewatchd.stages.screening.use import well_seen
 from tilewatchd.store.digests import digest
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import WHOLE
 from tilewatchd.store.observations import Observation
 
 SUMS_FILE = "work/pia-sums.npy"
-_LISTS = "rolls"  # the key under which stored results list each year's images
-
-
-@dataclass(frozen=True)
-class AcceptedImage:
-    observation: Observation
-    max_view_zenith: float
-
-    @property
-    def digest(self) -> str:
-        """It also tells how to read the image again, after its granule has been replaced."""
-        pieces = " ".join(path.stem.partition("_")[2] for path in self.observation.pieces)
-        return f"{self.observation.date} {self.max_view_zenith!r} {pieces}"
-
-    def values(self, grid: Grid, bands: Sequence[str]) -> dict[str, Floats]:
-        return screenable(self.observation.read(grid, bands), self.max_view_zenith)
+_PIXELS_AT_ONCE = 1_000_000  # about 200 MB with six bands
 
 
 @dataclass(frozen=True)
 class Difference:
-    """What leads to the wanted sums, from stored ones or from nothing. `lists` names each year's images."""
+    """What leads to the wanted sums, from stored ones or from nothing. `lists` has each year's images."""
 
     sums: Path | None
-    added: Sequence[AcceptedImage]
-    removed: Sequence[AcceptedImage]
+    added: Sequence[UsableImage]
+    removed: Sequence[UsableImage]
     lists: Mapping[str, str]
 
 
 def _accumulate(
-    totals: Any, images: Sequence[AcceptedImage], bands: Sequence[str], grid: Grid, sign: int = 1
+    totals: Any, images: Sequence[UsableImage], bands: Sequence[str], grid: Grid, sign: int = 1
 ) -> None:
-    for one in images:
-        values = one.values(grid, bands)
-        for name, own in zip(bands, totals, strict=True):
-            if name in values:
-                Sums(own).add(values[name], sign)
+    for window in grid.strips(_PIXELS_AT_ONCE):
+        for image in (each.looks(grid, bands, window) for each in images):
+            # Water is steady only because it is dark, and sun glint undoes that.
+            land = ~has(image.flags, Flag.WATER | Flag.FIRE)
+            for name, own in zip(bands, totals, strict=True):
+                if name in image.bands:
+                    Sums(own[:, *window]).add(np.where(land, image.bands[name], np.nan), sign)
 
 
 def add_up(
@@ -81,7 +69,7 @@ def add_up(
         "basis": _basis(bands, frame),
         "images": sum(each.count("\n") for each in difference.lists.values()),
         "years": years,
-        _LISTS: difference.lists,
+        "lists": difference.lists,
     }
 
 
@@ -89,63 +77,84 @@ def _basis(bands: Sequence[str], frame: Frame) -> str:
     return digest([STAGE.version, bands, frame])
 
 
-def _former(view: View, name: str, bands: Sequence[str]) -> AcceptedImage:
-    """A replaced observation's pieces are kept until the refresh that follows is over."""
-    date, limit, *pieces = name.split()
-    paths = tuple(view.state.piece_path(view.tile.name, date, each) for each in pieces)
-    return AcceptedImage(
-        Observation("", dt.date.fromisoformat(date), paths, frozenset((*bands, *ANGLES)), ""), float(limit)
+def _as_line(image: UsableImage) -> str:
+    """All that it takes to read the image's looks again, after its granule or its mask has been replaced."""
+    own = image.observation
+    pieces = [path.stem.partition("_")[2] for path in own.pieces]
+    files = [path and path.name for path in (own.spoilt, image.shape)]
+    return json.dumps(
+        [
+            str(own.date),
+            pieces,
+            " ".join(sorted(own.layers)),
+            list(map(astuple, own.corrections)),
+            image.sun_zenith,
+            *files,
+        ]
     )
+
+
+def _from_line(view: View, line: str) -> UsableImage:
+    """Replaced pieces, masks and shapes are all kept until the refresh that follows is over."""
+    date, pieces, layers, corrections, sun_zenith, *files = json.loads(line)
+    tile, day = view.tile.name, dt.date.fromisoformat(date)
+    spoilt, shape = (name and view.state.looks_file(tile, day.year, name) for name in files)
+    observation = Observation(
+        "",
+        day,
+        tuple(view.state.piece_path(tile, date, each) for each in pieces),
+        frozenset(layers.split()),
+        "",
+        corrections=tuple(
+            Correction(tuple((band, Line(*each)) for band, each in lines), tuple(following))
+            for lines, following in corrections
+        ),
+        spoilt=spoilt,
+    )
+    return UsableImage(observation, sun_zenith, shape)
 
 
 def _difference(view: View, years: Mapping[str, str], bands: Sequence[str]) -> Difference:
     last = view.results(STAGE.name).get(WHOLE)
     if last and last.value["basis"] == _basis(bands, view.frame):
-        difference = _difference_from(view, view.file(last, SUMS_FILE).path, last.value, years, bands)
-        needed = [difference.sums, *(path for each in difference.removed for path in each.observation.pieces)]
-        if all(path and path.exists() for path in needed):
+        difference = _difference_from(view, view.file(last, SUMS_FILE).path, last.value, years)
+        files = (
+            (*each.observation.pieces, each.observation.spoilt, each.shape) for each in difference.removed
+        )
+        needed = [difference.sums, *(path for own in files for path in own)]
+        cheaper = 2 * len(difference.removed) <= last.value["images"]
+        if cheaper and all(path.exists() for path in needed if path):
             return difference
-    return _difference_from(view, None, {"years": {}, _LISTS: {}}, years, bands)
+    return _difference_from(view, None, {"years": {}, "lists": {}}, years)
 
 
 def _difference_from(
-    view: View, sums: Path | None, last: Mapping[str, Any], years: Mapping[str, str], bands: Sequence[str]
+    view: View, sums: Path | None, last: Mapping[str, Any], years: Mapping[str, str]
 ) -> Difference:
     """Only the years whose images have changed are read."""
-    lists, added, removed = dict(last[_LISTS]), [], []
+    lists, added, removed = dict(last["lists"]), [], []
     for year in sorted(years.keys() | last["years"].keys()):
         if years.get(year) != last["years"].get(year):
-            now = accepted_images(view, int(year))
-            wanted, held = Counter(each.digest for each in now), Counter(lists.get(year, "").splitlines())
-            by_digest = {each.digest: each for each in now}
-            added += [by_digest[name] for name in (wanted - held).elements()]
-            removed += [_former(view, name, bands) for name in (held - wanted).elements()]
-            lists[year] = "".join(f"{each.digest}\n" for each in now)
+            images = summed_images(view, int(year)) if year in years else []
+            lines = list(map(_as_line, images))
+            wanted, held = Counter(lines), Counter(lists.get(year, "").splitlines())
+            by_line = dict(zip(lines, images, strict=True))
+            added += [by_line[line] for line in (wanted - held).elements()]
+            removed += [_from_line(view, line) for line in (held - wanted).elements()]
+            lists[year] = "".join(f"{line}\n" for line in lines)
     return Difference(sums, added, removed, {year: lists[year] for year in years})
 
 
-def pia_bands(view: View) -> list[str]:
-    """The stage is off unless it has some, and an accepted image."""
-    require(view.tile.settings.pia.enabled, SWITCHED_OFF)
-    stored = layers_of(view, EVERY)
-    bands = [name for name in LIMITS | view.tile.settings.pia.limits if name in stored]
-    require(bands, "the tile has no reflectance band")
-    require(kinds(view, accepted), "no image has been accepted yet")
-    return bands
-
-
 @derived
-def accepted_images(view: View, year: int) -> list[AcceptedImage]:
-    return [AcceptedImage(each, view_limit(view, each)) for each in accepted(view, year)]
+def summed_images(view: View, year: int) -> list[UsableImage]:
+    """A pixel must be seen in a share of the images, so those that show little of the tile are left out."""
+    return usable_images(view, year, well_seen)
 
 
 def _plan(view: View) -> Iterator[Task]:
-    bands, years = (
-        pia_bands(view),
-        {str(year): digest_of(accepted_images, view, year) for year in view.years()},
-    )
+    bands, years = pia_bands(view), {str(year): digest_of(summed_images, view, year) for year in view.years()}
     inputs = {"years": years, "bands": bands, "frame": view.frame}
     yield Task(WHOLE, add_up, inputs, hints={"difference": _difference(view, years, bands)})
 
 
-STAGE = Stage("pia.sums", 1, _plan)
+STAGE = Stage("pia.sums", 2, _plan)

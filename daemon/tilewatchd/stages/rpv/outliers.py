@@ -9,7 +9,7 @@ import numpy as np
 from tilewatch.granules.grid import Window
 from tilewatchd.planning.stage import Stage, Task, View, require
 from tilewatchd.stages.composite.series import Series, watched
-from tilewatchd.stages.looks import in_strips
+from tilewatchd.stages.strips import in_strips
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
 from tilewatchd.store.rasters import write_raster

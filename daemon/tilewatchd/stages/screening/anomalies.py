@@ -1,13 +1,22 @@
 """For each image that is clear enough, the variogram of its difference from its neighbours."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tilewatch.screening.anomaly import IN_A_ROW, SEASON_YEARS, least_anomaly, neighbours, thumbnail_block
+from tilewatch.arrays import Floats
+from tilewatch.screening.anomaly import (
+    IN_A_ROW,
+    SEASON_YEARS,
+    Anomaly,
+    least_anomaly,
+    neighbours,
+    thumbnail_block,
+)
 from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
 from tilewatchd.planning.tracing import derived
 from tilewatchd.stages.screening import ANOMALIES, VARIOGRAMS
@@ -17,18 +26,23 @@ from tilewatchd.store.keys import Key
 from tilewatchd.store.results import Stored
 
 
-def compare(
-    out: Path,
-    own: Stored,
-    sets: Mapping[str, Sequence[Stored]],
-    pixel_size: tuple[float, float],
-    max_lag: float,
-    bins: int,
-) -> dict[str, Any] | None:
-    load = cache(np.load)
-    cubes = {name: np.stack([load(each.path) for each in images]) for name, images in sets.items()}
-    anomaly = least_anomaly(load(own.path), cubes, pixel_size, max_lag, bins)
-    if anomaly is None:
+@dataclass(frozen=True)
+class Comparison:
+    """The thumbnails of each set of an image's neighbours, and their variogram's lengths in metres."""
+
+    sets: Mapping[str, Sequence[Stored]]
+    pixel_size: tuple[float, float]
+    max_lag: float
+    bins: int
+
+    def of(self, thumbnail: Floats) -> Anomaly | None:
+        load = cache(np.load)
+        cubes = {name: np.stack([load(each.path) for each in images]) for name, images in self.sets.items()}
+        return least_anomaly(thumbnail, cubes, self.pixel_size, self.max_lag, self.bins)
+
+
+def compare(out: Path, own: Stored, comparison: Comparison) -> dict[str, Any] | None:
+    if (anomaly := comparison.of(np.load(own.path))) is None:
         return None
     return {"level": anomaly.level, "against": anomaly.against, "curve": curve(anomaly.variogram)}
 
@@ -55,13 +69,12 @@ def _clear_in(view: View, years: Iterable[int], family: str) -> dict[Key, Stored
     return found
 
 
-def _plan(view: View, year: int) -> Iterator[Task]:
-    settings, grid, years = view.tile.settings.screening, view.frame.grid, view.years()
-    require(settings.enabled, SWITCHED_OFF)
-    require(settings.method == "anomaly", 'the screening method is "paper"')
-    pixel_size = tuple(thumbnail_block(grid.shape) * side for side in grid.pixel_metres)
-    shared = {"pixel_size": pixel_size, "max_lag": longest_lag(view), "bins": settings.bins}
-    variograms = view.results(VARIOGRAMS, year)
+@derived
+def comparisons(view: View, year: int) -> dict[Key, Comparison]:
+    """For each of the year's images that is clear enough to be judged."""
+    grid, years, variograms, found = view.frame.grid, view.years(), view.results(VARIOGRAMS, year), {}
+    width, height = (thumbnail_block(grid.shape) * side for side in grid.pixel_metres)
+    lengths = (width, height), longest_lag(view), view.tile.settings.screening.bins
     for grouped in grouped_years(view, year).values():
         earlier = _clear_in(view, range(year - 1, years.start - 1, -1), grouped.family)
         later = _clear_in(view, range(year + 1, years.stop), grouped.family)
@@ -69,12 +82,21 @@ def _plan(view: View, year: int) -> Iterator[Task]:
         days = [key.date.toordinal() for key, _ in clear]
         for key, valid in grouped.valid.items():
             if valid >= grouped.groups.b and variograms[key].files:
-                sets = {
-                    name: [clear[index][1] for index in images]
-                    for name, images in neighbours(key.date.toordinal(), days).items()
-                }
-                own = view.file(variograms[key], thumbnail_name(key))
-                yield Task(key, compare, {"own": own, "sets": sets} | shared)
+                near = neighbours(key.date.toordinal(), days)
+                found[key] = Comparison(
+                    {name: [clear[i][1] for i in own] for name, own in near.items()}, *lengths
+                )
+    return found
+
+
+def _plan(view: View, year: int) -> Iterator[Task]:
+    settings, variograms = view.tile.settings.screening, view.results(VARIOGRAMS, year)
+    require(settings.enabled, SWITCHED_OFF)
+    require(settings.method == "anomaly", 'the screening method is "paper"')
+    for key, comparison in comparisons(view, year).items():
+        yield Task(
+            key, compare, {"own": view.file(variograms[key], thumbnail_name(key)), "comparison": comparison}
+        )
 
 
 STAGE = Stage(ANOMALIES, 1, _plan, yearly=True)

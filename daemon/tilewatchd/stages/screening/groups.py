@@ -10,15 +10,12 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from tilewatch.screening.verdicts import Coverage, Groups, land_pixels
+from tilewatch.screening.verdicts import Coverage, Groups, is_yearly, land_pixels, window_of
 from tilewatchd.planning.stage import Stage, Task, View
 from tilewatchd.planning.tracing import derived
 from tilewatchd.stages.screening import GROUPS, VARIOGRAMS
 from tilewatchd.store.keys import Key
 from tilewatchd.store.results import Result
-
-# A window holds at least these, if there are so many: enough that one bad year does not set the limit.
-_YEARS, _IMAGES = 3, 60
 
 
 @dataclass(frozen=True)
@@ -69,7 +66,7 @@ def assign_groups(
         "land": land,
         "reference": [image for image in measured if valid[image] > groups.a],
         "window": list(window),
-        "yearly": _YEARS <= len(everyone) == len(window),
+        "yearly": is_yearly(len(everyone), len(window)),
     }
 
 
@@ -85,13 +82,8 @@ def _families(view: View, year: int) -> dict[str, dict[Key, Result]]:
 
 
 def _window(view: View, year: int, family: str) -> dict[Key, dict[Key, Result]]:
-    years, window = view.years(), {}
-    for each in (*range(year, years.start - 1, -1), *range(year + 1, years.stop)):
-        if images := _families(view, each).get(family):
-            window[Key.of(each, family)] = images
-        if len(window) >= _YEARS and sum(map(len, window.values())) >= _IMAGES:
-            break
-    return dict(sorted(window.items()))
+    years = window_of(year, view.years(), lambda each: len(_families(view, each).get(family, ())))
+    return {Key.of(each, family): _families(view, each)[family] for each in years}
 
 
 def _plan(view: View, year: int) -> Iterator[Task]:

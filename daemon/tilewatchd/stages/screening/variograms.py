@@ -11,8 +11,8 @@ import numpy as np
 from tilewatch.arrays import block_means
 from tilewatch.compositing.variables import misfit
 from tilewatch.errors import InputError
-from tilewatch.granules.flags import Flag, has
-from tilewatch.screening.anomaly import thumbnail_block
+from tilewatch.granules.flags import Flag, has, is_look, is_snow
+from tilewatch.screening.anomaly import is_dormant, thumbnail_block
 from tilewatch.screening.bands import inputs, screenable, screenable_bands, screened_values, usual_band
 from tilewatch.screening.variogram import Variogram, default_lag, empirical_variogram, fit_variogram
 from tilewatch.screening.verdicts import FEWEST_PIXELS
@@ -47,11 +47,15 @@ def measure(out: Path, observation: Observation, frame: Frame, how: Measurement)
     values = screened_values(how.band, bands)
     seen = ~has(image.flags, Flag.FILL)
     land = seen & ~has(image.flags, Flag.WATER)
+    held = np.logical_and.reduce([np.isfinite(each) for each in image.bands.values()])
     counts = {
         "seen": seen,
         "water": seen & ~land,
         "valid": np.isfinite(values),
         "oblique": land & (image.angles.get("view_zenith", np.zeros(1)) >= how.max_view_zenith),
+        "clear": is_look(image.flags, how.band) & held,
+        "snow": is_snow(image.flags) & held,
+        "ground": frame.inside & ~has(image.flags, Flag.SEA),
     }
     measured: dict[str, Any] = {name: int(mask.sum()) for name, mask in counts.items()} | {"band": how.band}
     if fault := misfit(bands):
@@ -63,6 +67,8 @@ def measure(out: Path, observation: Observation, frame: Frame, how: Measurement)
         fit = fit_variogram(variogram, how.model)
     except InputError:
         return measured
+    if is_dormant(values):
+        measured["dormant"] = True
     if how.thumbnail:
         path = out / thumbnail_name(observation.key)
         path.parent.mkdir(parents=True)
@@ -101,4 +107,4 @@ def _plan(view: View, year: int) -> Iterator[Task]:
         yield Task(each.key, measure, {"observation": each, "frame": view.frame, "how": how})
 
 
-STAGE = Stage(VARIOGRAMS, 1, _plan, yearly=True)
+STAGE = Stage(VARIOGRAMS, 2, _plan, yearly=True)

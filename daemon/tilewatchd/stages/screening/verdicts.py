@@ -1,44 +1,24 @@
 """A verdict on every observation. Each is revisited whenever its reference may have moved."""
 
 import datetime as dt
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from tilewatch.screening import anomaly, paper
 from tilewatch.screening.bands import noise
 from tilewatch.screening.variogram import VariogramFit
-from tilewatch.screening.verdicts import Judgement, Verdict, valid_words
+from tilewatch.screening.verdicts import Judgement, Verdict
 from tilewatchd.config.stages import Screening
 from tilewatchd.planning.stage import Stage, Task, View
 from tilewatchd.planning.tracing import derived
 from tilewatchd.stages.screening import ANOMALIES, VARIOGRAMS, VERDICTS
 from tilewatchd.stages.screening.groups import GroupedYear, grouped_years
 from tilewatchd.store.keys import Key
-from tilewatchd.store.observations import Observation
-from tilewatchd.store.results import Result, merged
+from tilewatchd.store.results import Result
 
 # The number of images in the reference; the test of one image; and figures for a plot of the reference.
 _Method = tuple[int, Callable[[Key], Judgement], dict[str, float]]
-
-
-def with_verdict(view: View, year: int, verdicts: Collection[Verdict]) -> list[Observation]:
-    given = merged(view.needs(STAGE.name, year))
-    return [
-        each
-        for each in view.observations(year)
-        if each.key in given and given[each.key]["verdict"] in verdicts
-    ]
-
-
-@derived
-def accepted(view: View, year: int) -> list[Observation]:
-    return with_verdict(view, year, [Verdict.ACCEPTED])
-
-
-@derived
-def trusted(view: View, year: int) -> list[Observation]:
-    return with_verdict(view, year, [Verdict.ACCEPTED, Verdict.PROVISIONAL])
 
 
 def give_verdicts(
@@ -85,15 +65,8 @@ def _by_anomaly(
     limit = anomaly.Limit.of(levels or [0], noise(grouped.band), settings.deviations or anomaly.DEVIATIONS)
 
     def test(key: Key) -> Judgement:
-        if grouped.yearly:
-            why = "with one image a year, cloud cannot be told from change: only the QA mask applies"
-            return Judgement(Verdict.ACCEPTED, f"{valid_words(grouped.valid[key])}; {why}")
-        if key not in anomalies or not (found := anomalies[key].value):
-            reason = (
-                f"{valid_words(grouped.valid[key])}; used, but no clear image nearby sees the same ground"
-            )
-            return Judgement(Verdict.PROVISIONAL, reason)
-        return limit.judge(grouped.valid[key], found["level"], found["against"])
+        found = anomalies[key].value if key in anomalies else None
+        return limit.judge(grouped.valid[key], found and (found["level"], found["against"]), grouped.yearly)
 
     figures = {"usual": float(f"{limit.usual:.4g}"), "limit": float(f"{limit.usual * limit.ratio:.4g}")}
     return len(levels), test, figures if len(levels) >= settings.min_reference else {}
@@ -135,9 +108,11 @@ def _why_so_little(measured: Mapping[str, int], land: int, settings: Screening) 
 
 @derived
 def _group_a(view: View, year: int, family: str, stage: str) -> dict[Key, Result]:
-    """That stage's results for the year's images in group A."""
+    """That stage's results for the year's images in group A. A dormant one's anomaly does not count."""
     grouped, measures = grouped_years(view, year).get(Key.of(year, family)), view.results(stage, year)
-    return {key: measures[key] for key in grouped.reference if key in measures} if grouped else {}
+    own = view.results(VARIOGRAMS, year)
+    keys = (key for key in (grouped.reference if grouped else ()) if key in measures)
+    return {key: measures[key] for key in keys if stage == VARIOGRAMS or "dormant" not in own[key].value}
 
 
 def _reference(view: View, grouped: GroupedYear) -> dict[Key, Result]:
@@ -174,4 +149,4 @@ def _plan(view: View, year: int) -> Iterator[Task]:
         yield Task(grouped.key, give_verdicts, inputs, inline=True)
 
 
-STAGE = Stage(VERDICTS, 1, _plan, yearly=True)
+STAGE = Stage(VERDICTS, 2, _plan, yearly=True)

@@ -30,7 +30,9 @@ function monthBlock(year, month, byDate, choose) {
 function showImage(image) {
   byId("image-name").textContent = `${image.date} ${image.product}`;
   Object.assign(byId("verdict"), { className: `badge ${image.verdict}`, textContent: words(image) });
-  byId("reason").textContent = image.reason;
+  const used = image.used_fraction === null ? "" : `${Math.round(100 * image.used_fraction)}% of the tile is used`;
+  const waits = image.settled === false ? "later images may change this" : "";
+  byId("reason").textContent = [image.reason, image.masked, used, waits].filter(Boolean).join("; ");
   for (const kind of ["quicklook", "mask", "variogram"]) {
     const url = address("pictures/tiles", `/${kind}.png`, { date: image.date, product: image.product });
     showPicture(byId(kind).querySelector("img"), url);

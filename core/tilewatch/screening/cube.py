@@ -1,0 +1,132 @@
+"""Screening a cube in memory, by the steps and with the defaults that the daemon uses."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from tilewatch.arrays import Dates, Days, Floats, Mask, as_days, as_floats, block_means
+from tilewatch.compositing.variables import VARIABLES, misfit
+from tilewatch.errors import InputError
+from tilewatch.screening import anomaly
+from tilewatch.screening.bands import inputs, noise, screened_values, usual_band
+from tilewatch.screening.pixels import find_spoilt_in_cube, is_mostly_spoilt, tested_bands
+from tilewatch.screening.variogram import BINS, default_lag
+from tilewatch.screening.verdicts import FEWEST_PIXELS, Groups, Verdict, is_yearly, window_of
+
+
+@dataclass(frozen=True)
+class Screened:
+    """`verdict` has one word for each image, and `clear` is true for each look that may be used."""
+
+    verdict: NDArray[np.str_]
+    clear: Mask
+
+
+def screen(bands: Mapping[str, ArrayLike], dates: Dates, pixel_size: float) -> Screened:
+    """Judge each image by its variogram, and find the cloud, haze and shadow that QA left in it.
+
+    An image loses its spoilt pixels. If it was rejected, the rest is used only if that then passes. The last
+    four images are provisional: with an index alone, a sudden fall waits for a later image to confirm it.
+
+    Args:
+        bands: A cube of (time, row, column) for each band or index, such as "red", "nir" or "ndvi", with NaN
+            where QA or fill hides a pixel. Reflectance is from 0 to 1. Give all the bands that you have.
+            Scattered points come as (time, 1, point), and are judged one by one.
+        dates: The day of each image, as `datetime.date` or `datetime64`, in any order.
+        pixel_size: A pixel's side, in metres.
+
+    Returns:
+        Each image's `verdict` as QA left it: "accepted", "rejected", "too_cloudy" or "provisional". And
+        `clear`, a boolean cube of the looks to use.
+
+    >>> ndvi = np.random.default_rng(0).normal(0.8, 0.01, (12, 20, 20))
+    >>> ndvi[6, :8, :8] = 0.2
+    >>> found = screen({"ndvi": ndvi}, np.datetime64("2021-06-01") + 5 * np.arange(12), pixel_size=250)
+    >>> found.verdict[5:8].tolist(), found.clear[5:8].mean(axis=(1, 2)).tolist()
+    (['accepted', 'rejected', 'accepted'], [1.0, 0.84, 1.0])
+    """
+    cubes = _checked(bands, pixel_size)
+    days = as_days(dates, len(next(iter(cubes.values()))))
+    order = np.argsort(days, kind="stable")
+    if (np.diff(order) != 1).any():
+        found = screen({name: cube[order] for name, cube in cubes.items()}, days[order], pixel_size)
+        return Screened(found.verdict[np.argsort(order)], found.clear[np.argsort(order)])
+    band, tested = usual_band(cubes, by_anomaly=True), tested_bands(cubes)
+    valid = np.logical_and.reduce([np.isfinite(cubes[name]) for name in (*tested, *inputs(band, cubes))])
+    clear = valid & (find_spoilt_in_cube(cubes, days, pixel_size) == 0)
+    if valid.shape[1] == 1:  # points share no sky, and have no distances
+        return Screened(np.where(valid.any(axis=(1, 2)), Verdict.ACCEPTED, Verdict.TOO_CLOUDY), clear)
+    verdicts, passes = _by_variogram(screened_values(band, cubes), clear, days, pixel_size, noise(band))
+    for index, (seen, left) in enumerate(zip(valid.sum(axis=(1, 2)), clear.sum(axis=(1, 2)), strict=True)):
+        unjudged = not tested and verdicts[index] == Verdict.TOO_CLOUDY
+        if unjudged or not passes[index] or is_mostly_spoilt(seen - left, seen):
+            clear[index] = False
+    return Screened(np.array(verdicts, str), clear)
+
+
+def _checked(bands: Mapping[str, ArrayLike], pixel_size: float) -> dict[str, Floats]:
+    if not isinstance(bands, Mapping) or not bands:
+        raise InputError('bands must be a dict of cubes, such as {"red": red, "nir": nir} or {"ndvi": ndvi}')
+    if not isinstance(pixel_size, int | float | np.number) or not 0 < pixel_size < np.inf:
+        raise InputError(f"pixel_size must be a positive length in metres, not {pixel_size}")
+    return as_cubes(bands)
+
+
+def as_cubes(bands: Mapping[str, ArrayLike]) -> dict[str, Floats]:
+    """A public call's bands, checked for their names, shapes and units."""
+    if unknown := [name for name in bands if name not in VARIABLES]:
+        raise InputError(f"unknown band {unknown[0]!r}: use some of {', '.join(VARIABLES)}")
+    cubes = {
+        name: as_floats(cube, name, ndim=3).astype(np.float32, copy=False) for name, cube in bands.items()
+    }
+    if len(shapes := {cube.shape for cube in cubes.values()}) > 1:
+        raise InputError(f"the bands must have one shape, but have {' and '.join(map(str, sorted(shapes)))}")
+    if 0 in shapes.pop():
+        raise InputError("the bands have no values")
+    if fault := misfit(cubes):
+        raise InputError(f"{fault}: give physical values, scaled as the product says, with NaN for fill")
+    return cubes
+
+
+def _by_variogram(
+    values: Floats, clear: Mask, dates: Days, pixel_size: float, least: float
+) -> tuple[list[Verdict], list[bool]]:
+    """Each image's verdict, and whether it passes, whole or without its spoilt pixels."""
+    shape, block = values.shape[1:], anomaly.thumbnail_block(values.shape[1:])
+    days, years = dates.astype(int).tolist(), dates.astype("datetime64[Y]").astype(int)
+    counts, span = np.isfinite(values).sum(axis=(1, 2)), range(years[0], years[-1] + 1)
+    shares = (counts / max(np.isfinite(values).any(axis=0).sum(), 1)).round(4)
+    windows = {e: np.isin(years, window_of(e, span, lambda own: np.sum(years == own))) for e in set(years)}
+    groups = {year: Groups().adapted(shares[own].tolist(), dense=True) for year, own in windows.items()}
+    measured, limits = counts >= FEWEST_PIXELS, np.array([(groups[e].a, groups[e].b) for e in years])
+    reference = np.flatnonzero(measured & (shares > limits[:, 0]))
+    thumbnails = np.array([block_means(each, block) for each in values], np.float32)
+
+    def compare(index: int, thumbnail: Floats) -> tuple[float, str] | None:
+        near = anomaly.neighbours(days[index], [days[each] for each in reference])
+        sets = {name: thumbnails[reference[own]] for name, own in near.items()}
+        lag = default_lag(shape, (pixel_size, pixel_size))
+        found = anomaly.least_anomaly(thumbnail, sets, (block * pixel_size,) * 2, lag, BINS)
+        return (found.level, found.against) if found else None
+
+    found = {
+        i: compare(i, thumbnails[i]) for i in np.flatnonzero(measured & (shares >= limits[:, 1])).tolist()
+    }
+    usual = {i: own[0] for i in reference.tolist() if (own := found[i]) and not anomaly.is_dormant(values[i])}
+    verdicts, passes = [], []
+    for index, year in enumerate(years):
+        levels = [level for each, level in usual.items() if windows[year][each]]
+        limit, yearly = (
+            anomaly.Limit.of(levels or [0], least),
+            is_yearly(windows[year].sum(), len(set(years[windows[year]]))),
+        )
+        judgement = groups[year].untested(shares[index], measured[index], len(levels))
+        verdicts.append((judgement or limit.judge(shares[index], found[index], yearly)).verdict)
+        if verdicts[-1] == Verdict.REJECTED:
+            rest = compare(index, block_means(np.where(clear[index], values[index], np.nan), block))
+            passes.append(rest is not None and limit.passes(rest[0]))
+        else:
+            passes.append(True)
+    return verdicts, passes
