@@ -86,7 +86,7 @@ def test_modis_tiles_on_both_sides_of_an_edge_or_the_antimeridian_are_joined(pro
         write_granule(path, layers, Grid(SINUSOIDAL, column * size, 24 * size, size, size, 24, 24))
         api.add_item(path.stem, day(0), {"data": (path.name, path.read_bytes())})
     tile = f'[tiles.t]\nsource = "s"\nproducts = ["MOD09GA"]\nbbox = {box}\nstart = 2021-01-01'
-    project.configure(source("stac", api.url), tile, UNSCREENED, "max_view_zenith = 90").run()
+    project.configure(source("stac", api.url), tile, "composite.nadir = false", UNSCREENED).run()
     values, lon = longitudes(project, "red")
     assert values == pytest.approx(np.where(lon < edge, 0.05, 0.15))
     assert len(api.downloads) == 2

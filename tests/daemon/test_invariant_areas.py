@@ -1,4 +1,4 @@
-"""The bank of invariant areas, and the sensors that are held to it."""
+"""The steady of invariant areas, and the sensors that are held to it."""
 
 import json
 from collections import Counter
@@ -20,7 +20,7 @@ from tilewatchd.stages.pia import sums
 LAND = Landscape((40, 40), seed=2)
 TERRA = Sensor(cloudiness=0.1, blind_days=0.05)
 AQUA = replace(TERRA, product="MYD09GA", hour=13.5)
-BANK = tile(off=["composite", "rpv"])
+AREAS_ONLY = tile(off=["composite", "rpv"])
 
 
 def summary(project):
@@ -34,18 +34,18 @@ def stage(project, name):
 def test_sums_follow_an_arrival_a_replacement_and_a_verdict_by_the_difference(project, tmp_path, monkeypatch):
     days = near_nadir(TERRA, 0, 90)
     observe(project, LAND, TERRA, days[:-1])
-    project.configure(BANK).run()
+    project.configure(AREAS_ONLY).run()
     accepted = [each["date"] for each in project.ask("images", "t") if each["verdict"] == "accepted"]
     read, real = Counter(), sums._accumulate
 
-    def counting(totals, members, bands, grid, sign=1):
-        read[sign] += len(members)
-        real(totals, members, bands, grid, sign)
+    def counting(totals, images, bands, grid, sign=1):
+        read[sign] += len(images)
+        real(totals, images, bands, grid, sign)
 
     monkeypatch.setattr(sums, "_accumulate", counting)
     observe(project, LAND, Sensor(cloudiness=0), days[-1:])
     observe(project, LAND, replace(TERRA, gain=1.01), [day for day in days if str(day) == accepted[3]])
-    project.configure(BANK, f"screening.reject = {accepted[5]}").run()
+    project.configure(AREAS_ONLY, f"screening.reject = {accepted[5]}").run()
     assert read == {1: 2, -1: 2}
     clean = Project(tmp_path / "clean").configure(
         project.config.read_text().replace("inbox", str(project.inbox))
@@ -55,15 +55,15 @@ def test_sums_follow_an_arrival_a_replacement_and_a_verdict_by_the_difference(pr
 
 
 @pytest.fixture(scope="module")
-def bank(tmp_path_factory):
-    project = Project(tmp_path_factory.mktemp("bank") / "project")
+def steady(tmp_path_factory):
+    project = Project(tmp_path_factory.mktemp("steady") / "project")
     observe(project, LAND, TERRA, near_nadir(TERRA, 0, 365, step=3))
-    project.configure(BANK).run()
+    project.configure(AREAS_ONLY).run()
     return project
 
 
-def test_limits_are_relaxed_on_request_and_areas_are_shared_out_by_land_cover(bank, project):
-    grid, base = grid_of(LAND.shape), BANK.replace("inbox", str(bank.inbox))
+def test_limits_are_relaxed_on_request_and_areas_are_shared_out_by_land_cover(steady, project):
+    grid, base = grid_of(LAND.shape), AREAS_ONLY.replace("inbox", str(steady.inbox))
     write_tiff(
         project.folder / "cover.tif",
         (1 + LAND.stable).astype("uint8"),
@@ -72,36 +72,36 @@ def test_limits_are_relaxed_on_request_and_areas_are_shared_out_by_land_cover(ba
         grid.dx,
         SINUSOIDAL,
     )
-    strict = "[tiles.t.pia]\nlimits = { nir = 0.6 }\n"
+    strict = "[tiles.t.pia]\nlimits = { nir = 0.3 }\n"
     project.configure(base, strict).run()
     assert summary(project)["areas"] == 0
     assert "too few invariant pixels" in str(project.ask("status")["tiles"][0]["stages"])
     project.configure(base, strict, 'min_areas = 2\nlandcover = "cover.tif"').run()
     found = summary(project)
-    assert (found["areas"] >= 2, 0.6 < found["limits"]["nir"] <= 1.8) == (True, True)
+    assert (found["areas"] >= 2, 0.3 < found["limits"]["nir"] <= 0.9) == (True, True)
     assert found["landcover"]["2"]["share_of_areas"] > 0.9
     assert found["bands"]["red"]["min"] < found["bands"]["red"]["mean"] < found["bands"]["red"]["max"]
 
 
 @pytest.mark.parametrize("finer", [4, 1, 0.5])
-def test_an_image_in_any_unit_and_resolution_is_normalized(bank, tmp_path, finer):
-    grid, truth = grid_of(LAND.shape), bank.raster("pia/statistics.tif")["red_mean"]
+def test_an_image_in_any_unit_and_resolution_is_normalized(steady, tmp_path, finer):
+    grid, truth = grid_of(LAND.shape), steady.raster("pia/statistics.tif")["red_mean"]
     if finer < 1:
         truth = truth.reshape(20, 2, 20, 2).mean(axis=(1, 3))
     truth = truth.repeat(max(finer, 1), 0).repeat(max(finer, 1), 1)
     counts = 3000 * truth + 120
     counts[: len(counts) // 12] = 2500  # a cloud
     image = write_tiff(tmp_path / "mine.tif", counts, grid.left, grid.top, grid.dx / finer, SINUSOIDAL)
-    assert "say which band" in bank.invoke("normalize", "t", str(image)).stderr
-    result = bank.invoke("normalize", "t", str(image), "--band", "red=1")
+    assert "say which band" in steady.invoke("normalize", "t", str(image)).stderr
+    result = steady.invoke("normalize", "t", str(image), "--band", "red=1")
     assert result.exit_code == 0, result.stderr
     with rasterio.open(tmp_path / "mine-normalized.tif") as file:
         assert file.res[0] == pytest.approx(grid.dx / finer)
         assert np.nanmax(np.abs(file.read(1) - truth)[len(truth) // 12 :]) < 0.002
 
 
-def test_an_image_that_misses_the_areas_is_not_normalized(bank, tmp_path):
-    result = bank.invoke(
+def test_an_image_that_misses_the_areas_is_not_normalized(steady, tmp_path):
+    result = steady.invoke(
         "normalize", "t", str(write_tiff(tmp_path / "far.tif", np.ones((9, 9)), names=["red"]))
     )
     assert (result.exit_code, "too few invariant pixels" in result.stderr) == (1, True)
@@ -127,7 +127,7 @@ def test_a_handover_to_a_brighter_sensor_leaves_one_series(project):
 @pytest.mark.parametrize("rate", [0, -0.01])
 def test_drift_is_found_within_five_years_and_a_steady_sensor_raises_none(project, rate):
     observe(project, LAND, replace(TERRA, drift=rate), near_nadir(TERRA, 0, 5 * 365, step=5))
-    project.configure(BANK, 'bands = ["red", "nir"]').run()
+    project.configure(AREAS_ONLY, 'bands = ["red", "nir"]').run()
     found = [(each["kind"], each["rates"]["nir"]) for each in project.ask("alerts")]
     assert found == [("drift", pytest.approx(rate, abs=0.003))] * bool(rate)
     rows = np.genfromtxt(
