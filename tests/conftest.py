@@ -3,6 +3,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+import structlog
 from threadpoolctl import threadpool_limits
 
 from kit.desk import desk  # noqa: F401 (a fixture)
@@ -12,6 +13,8 @@ from kit.servers import Web
 from tilewatchd.sources import transport
 
 threadpool_limits(1)  # as in the daemon's workers
+# The default draws every local of a traceback, which takes seconds in the tests that fail jobs on purpose.
+structlog.configure([structlog.dev.ConsoleRenderer(exception_formatter=structlog.dev.plain_traceback)])
 
 # A daemon syncs every file that it writes, and on a disk that is a third of the suite's time.
 _MEMORY = Path("/dev/shm")

@@ -8,7 +8,6 @@ import subprocess
 import sys
 import threading
 import time
-from pathlib import Path
 
 import pytest
 
@@ -35,7 +34,7 @@ class Dask:
 
     def _run(self, *words):
         command = [sys.executable, "-m", "dask", *words, "--host", "127.0.0.1", "--no-dashboard"]
-        environment = os.environ | {"PYTHONPATH": str(Path(jobs.__file__).parents[1])}
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
         self.processes.append(subprocess.Popen(command, env=environment, stderr=subprocess.DEVNULL))
 
     def kill(self):

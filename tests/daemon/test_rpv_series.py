@@ -118,10 +118,10 @@ def test_land_cover_is_mapped_from_labelled_points(watched, tmp_path, features):
 def test_nadir_composites_are_those_of_the_true_surface_under_a_fixed_sun(watched, project):
     shutil.copytree(watched.state, project.state)
     project.configure(
-        CONFIG.replace("inbox", str(watched.inbox)), "composite.nadir = true\ngapfill.enabled = false"
+        CONFIG.replace("inbox", str(watched.inbox)), "composite.nadir = false\ngapfill.enabled = false"
     ).run()
     errors = []
-    for own in (watched, project):
+    for own in (project, watched):
         error = []
         for path in sorted(own.state.glob("products/t/composite/2020-*")):
             truth = LAND.surface((np.datetime64(path.stem) + np.timedelta64(15, "D")).item())

@@ -172,4 +172,5 @@ def test_a_tile_of_sea_or_one_that_is_never_clear(project, sea, cloud, verdict):
         FOLDER, NDVI_TILE.replace("bands = { ndvi = 1 }", product), "gapfill.enabled = false"
     ).run()
     assert (set(verdicts(project).values()), project.failures()) == ({verdict}, [])
-    assert ("let no image through" in project.invoke("status").stdout) == (verdict == "too_cloudy")
+    used = [each["used_fraction"] for each in project.ask("images", "t")]
+    assert np.mean(used) == pytest.approx(1 - cloud, abs=0.02), "whatever the verdict, clear looks are used"

@@ -107,7 +107,7 @@ def two_products(project, layers, days, images):
         for number in own:
             write_tiff(project.inbox / f"{name}_{START + dt.timedelta(number)}.tif", np.float32(image))
     products = (f'[products.{name}]\nfiles = "{name}_*.tif"\nbands = {{ {bands} }}' for name in "ab")
-    tile = '[tiles.t]\nsource = "s"\nproducts = ["b", "a"]\nperiod = "year"\ngapfill.enabled = false'
+    tile = '[tiles.t]\nsource = "s"\nproducts = ["a", "b"]\nperiod = "year"\ngapfill.enabled = false'
     project.configure(FOLDER, *products, tile).run()
 
 

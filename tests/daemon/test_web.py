@@ -106,13 +106,13 @@ def test_the_trend_map_is_red_where_the_land_declines(url):
 
 def test_an_images_pictures_agree_with_its_verdict(url):
     images = [each for each in get(f"{url}/api/tiles/día 1").json()["images"] if each["valid_fraction"]]
-    folder, valid = f"{url}/pictures/tiles/día 1", list(bytes.fromhex(MASK_COLOURS["valid"][1:]))
+    folder, valid = f"{url}/pictures/tiles/día 1", list(bytes.fromhex(MASK_COLOURS["used"][1:]))
     counts = []
     for image in images:
         mask = picture(f"{folder}/mask.png", date=image["date"], product="MOD09GA")
         assert picture(f"{folder}/quicklook.png", date=image["date"], product="MOD09GA").shape == mask.shape
         counts.append((mask[..., :3] == valid).all(axis=2).sum())
-    shares = np.array([each["valid_fraction"] for each in images])
+    shares = np.array([each["used_fraction"] for each in images])
     assert np.array(counts) / max(counts) == pytest.approx(shares / shares.max(), abs=0.01)
     assert picture(f"{url}/pictures/tiles/t/variogram.png", date="2015-01-01", product="mine").std() > 0
 

@@ -114,10 +114,13 @@ def _by_variogram(
     found = {
         i: compare(i, thumbnails[i]) for i in np.flatnonzero(measured & (shares >= limits[:, 1])).tolist()
     }
-    usual = {i: own[0] for i in reference.tolist() if (own := found[i]) and not anomaly.is_dormant(values[i])}
+    usual = {i: own[0] for i in reference.tolist() if (own := found[i])}
+    dormant = {i for i in usual if anomaly.is_dormant(values[i])}
     verdicts, passes = [], []
     for index, year in enumerate(years):
-        levels = [level for each, level in usual.items() if windows[year][each]]
+        near = [each for each in usual if windows[year][each]]
+        active = [each for each in near if each not in dormant]
+        levels = [usual[each] for each in (active if len(active) >= Groups.min_reference else near)]
         limit, yearly = (
             anomaly.Limit.of(levels or [0], least),
             is_yearly(windows[year].sum(), len(set(years[windows[year]]))),

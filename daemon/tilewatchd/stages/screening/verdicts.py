@@ -108,11 +108,14 @@ def _why_so_little(measured: Mapping[str, int], land: int, settings: Screening) 
 
 @derived
 def _group_a(view: View, year: int, family: str, stage: str) -> dict[Key, Result]:
-    """That stage's results for the year's images in group A. A dormant one's anomaly does not count."""
+    """That stage's results for the year's images in group A."""
     grouped, measures = grouped_years(view, year).get(Key.of(year, family)), view.results(stage, year)
-    own = view.results(VARIOGRAMS, year)
-    keys = (key for key in (grouped.reference if grouped else ()) if key in measures)
-    return {key: measures[key] for key in keys if stage == VARIOGRAMS or "dormant" not in own[key].value}
+    return {key: measures[key] for key in grouped.reference if key in measures} if grouped else {}
+
+
+@derived
+def _dormant(view: View, year: int) -> list[Key]:
+    return [key for key, each in view.results(VARIOGRAMS, year).items() if "dormant" in each.value]
 
 
 def _reference(view: View, grouped: GroupedYear) -> dict[Key, Result]:
@@ -125,12 +128,15 @@ def _reference(view: View, grouped: GroupedYear) -> dict[Key, Result]:
         )
     else:
         stage, years = ANOMALIES, [key.year for key in grouped.window if key.year]
-    return {
+    every = {
         key: each
         for year in years
         for key, each in _group_a(view, year, grouped.family, stage).items()
         if first <= key.date <= last
     }
+    dormant = {key for year in years for key in _dormant(view, year)} if stage == ANOMALIES else set()
+    active = {key: each for key, each in every.items() if key not in dormant}
+    return active if len(active) >= settings.min_reference else every
 
 
 def _plan(view: View, year: int) -> Iterator[Task]:
