@@ -42,8 +42,8 @@ def web():
     """Starts scripted servers on loopback, and stops them afterwards."""
     servers = []
 
-    def start(answer):
-        servers.append(Web(answer))
+    def start(answer, tls=None):
+        servers.append(Web(answer, tls))
         return servers[-1]
 
     yield start
@@ -53,10 +53,10 @@ def web():
 
 @pytest.fixture(autouse=True)
 def isolated(monkeypatch, tmp_path):
-    """No test sees the user's logins or proxies, or sits out a real back-off."""
+    """No test sees the user's logins, proxies or authorities, or sits out a real back-off."""
     for name in os.environ:
-        if name.upper().endswith("_PROXY") or name.startswith(
-            ("EARTHDATA_", "USGS_", "CDSE_", "CREDENTIALS_")
+        if name.upper().endswith(("_PROXY", "_CA_BUNDLE")) or name.startswith(
+            ("EARTHDATA_", "USGS_", "CDSE_", "CREDENTIALS_", "SSL_CERT_", "GDAL_HTTP_")
         ):
             monkeypatch.delenv(name)
     monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))

@@ -69,9 +69,9 @@ class Shell:
         return result.stdout
 
 
-def earth_search(web, folder, lon, lat, days, cleared=dt.date.max):
+def sentinel_catalog(web, folder, lon, lat, days, cleared=dt.date.max):
     """4 km of forest around a point. From the day `cleared` on, its middle 160 m are bare."""
-    api, zone = StacApi(web, "sentinel-2-c1-l2a", page=100), int(lon + 180) // 6 + 1
+    api, zone = StacApi(web, "sentinel-2-l2a", page=100), int(lon + 180) // 6 + 1
     crs = f"EPSG:{32600 + zone}"
     (x,), (y,) = transform("EPSG:4326", crs, [lon], [lat])
     ground = np.random.default_rng(0).integers(0, 200, (100, 100))
@@ -134,12 +134,12 @@ def prepare_the_service(shell, root):
 
 def test_a_newcomer_follows_the_manual(tmp_path, web, data, mail_server):
     recent = [dt.datetime.now(dt.UTC).date() - dt.timedelta(back) for back in range(5, 10)]
-    api = earth_search(web, tmp_path / "cogs", 0.09, 41.66, recent)
+    api = sentinel_catalog(web, tmp_path / "cogs", 0.09, 41.66, recent)
     nasa, outside = Nasa(web), web(lambda request: Reply(status=502))
     days = (holding((dt.date(2026, 6, 1) - START).days + number) for number in range(2))
     nasa.holdings = {each.name: each for each in days}
     earthdata = "\\n".join(nasa.config[0].splitlines()[2:])
-    shell = Shell(tmp_path, outside.url, {"earth-search": f'url = "{api.url}"', "earthdata": earthdata})
+    shell = Shell(tmp_path, outside.url, {"planetary-computer": f'url = "{api.url}"', "earthdata": earthdata})
 
     maps = re.findall(r"^[\d-]+\.tif$", shell.type("mkdir my-watch"), re.MULTILINE)
     project = Project(tmp_path / "my-watch")
@@ -173,10 +173,10 @@ def test_the_tutorial_leads_from_a_place_to_a_map_and_an_alert(tmp_path, web):
     place, cleared = (22.152, 45.205), dt.date(2019, 6, 10)
     days = [cleared + dt.timedelta(days) for days in (-365, -275, -185, -95, -5, 0, 5, 10)]
     api, outside = (
-        earth_search(web, tmp_path / "cogs", *place, days, cleared),
+        sentinel_catalog(web, tmp_path / "cogs", *place, days, cleared),
         web(lambda _: Reply(status=502)),
     )
-    shell = Shell(tmp_path, outside.url, {"earth-search": f'url = "{api.url}"'})
+    shell = Shell(tmp_path, outside.url, {"planetary-computer": f'url = "{api.url}"'})
 
     shell.type("mkdir forest-watch")
     shell.folder /= "forest-watch"

@@ -212,6 +212,65 @@ def test_usgs_downloads_through_m2m_with_temperature(project, replay, monkeypatc
     assert not project.holds(b"secret")
 
 
+def test_usgs_is_searched_by_post_and_files_in_preparation_are_retrieved(
+    project, replay, shared, monkeypatch
+):
+    recording, landing = "landsatlook/search-c2l2-sr.json", "landsatlook/landing.json"
+    service = replay("usgs", "landsat-c2-l2", landing, recording, "landsat-c2l2-sr", LANDSAT)
+    service.landing = service.rewritten(json.loads((shared / "catalogs" / landing).read_text()))
+    (search,) = (each for each in service.landing["links"] if each["rel"] == "search")
+    search["href"] = f"{service.url}/search"
+    scene = "LC08_L2SP_047027_20201204_20210313_02_T1"
+    names = [f"{scene}_{each}.TIF" for each in ("ST_B10", "QA_PIXEL", *(f"SR_B{n}" for n in range(1, 8)))]
+    orders, waits = {}, Counter()
+
+    def tamper(request):
+        call = request.path.removeprefix("/api/api/json/stable/")
+        if call == "login-token":
+            return {"data": "secret"}
+        if call == "download-options":
+            files = [{"displayId": each, "entityId": each, "id": "p", "available": True} for each in names]
+            return {"data": [{"secondaryDownloads": files}]}
+        if call == "download-request":
+            number = names.index(request.json["downloads"][0]["entityId"])
+            if number in orders:
+                return {
+                    "data": {"availableDownloads": [], "duplicateProducts": {str(number): orders[number]}}
+                }
+            orders[number] = request.json["label"]
+            preparing = [{"downloadId": number, "url": f"{service.url}/not-yet"}]
+            return {
+                "data": {"availableDownloads": [], "preparingDownloads": preparing, "duplicateProducts": []}
+            }
+        if call == "download-retrieve":
+            waits.update(
+                own := [number for number, label in orders.items() if label == request.json["label"]]
+            )
+            ready = [
+                {"downloadId": n, "url": f"{service.url}/dds/{names[n]}"} for n in own if waits[n] > delay
+            ]
+            return {"data": {"available": ready, "requested": []}}
+        return None
+
+    service.tamper, delay = tamper, 99
+    monkeypatch.setenv("USGS_USERNAME", "me")
+    monkeypatch.setenv("USGS_TOKEN", "secret")
+    project.run()
+    assert "the USGS is still preparing" in project.failures()[0]
+    delay = 2
+    assert values(project)["red"] == pytest.approx(0.075)
+    assert {each.method for each in service.server.asked("/search")} == {"POST"}
+
+
+def test_check_says_what_whole_jp2_files_cost_and_names_a_cheaper_source(project, replay):
+    service = replay(
+        "stac", "sentinel-2-l2a", "cdse/landing.json", "cdse/item-s2-l2a.json", "sentinel-2-l2a", S2
+    )
+    service.tamper = lambda request: service.file("B04.jp2") if "odata" in request.path else None
+    said = " ".join(project.invoke("check").stdout.split())
+    assert re.search(r'came whole, at [\d.]+ kB a granule: kind = "planetary-computer"', said)
+
+
 def test_cmr_stac_gives_hls_with_an_earthdata_token(project, replay, monkeypatch):
     stored, recording = {"Fmask": 64, "B04": 500, "B8A": 3000, "": 2000}, "cmr-stac/search-hlss30-page1.json"
     service = replay("stac", "HLSS30", ES, recording, "HLSS30_2.0", stored, 'login_url = "{}"')

@@ -14,7 +14,7 @@ from tilewatchd.config.loading import load_config
 def test_init_needs_only_a_place_and_then_no_account(project):
     result = project.invoke("init", "--lon", "-3.7", "--lat", "40.4", "--name", "Casa de Campo")
     config = load_config(project.config)
-    assert (result.exit_code, list(config.sources)) == (0, ["earth-search"])
+    assert (result.exit_code, list(config.sources)) == (0, ["planetary-computer"])
     assert config.tile("Casa de Campo").area.centroid.coords[0] == pytest.approx((-3.7, 40.4))
     text = project.config.read_text()
     assert project.invoke("init", "--bbox", "-1", "1", "-0.9", "1.1").exit_code == 2
@@ -46,7 +46,7 @@ def test_init_adds_tiles_and_shares_their_sources(project):
         (folder := project.inbox / name).mkdir()
         project.invoke("init", "--add", "--folder", str(folder), "--band", "NDVI=1", "--name", name)
     sources = [each.settings.source for each in load_config(project.config).tiles.values()]
-    assert sources == ["s", "s", "earth-search", "folder", "folder-2"]
+    assert sources == ["s", "s", "planetary-computer", "folder", "folder-2"]
     assert project.config.read_text().startswith(before)
 
     project.config.write_bytes(wide := before.encode("utf-16"))

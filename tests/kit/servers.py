@@ -50,13 +50,18 @@ def ranged(request, content):
 
 
 class Web(ThreadingHTTPServer):
-    """`answer` takes a Request, and gives a Reply, bytes, data to send as JSON, or None for 404."""
+    """`answer` takes a Request, and gives a Reply, bytes, data to send as JSON, or None for 404.
 
-    def __init__(self, answer):
+    With an SSL context as `tls`, it speaks HTTPS.
+    """
+
+    def __init__(self, answer, tls=None):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.answer, self.requests, self.sent = answer, [], 0
         self.closing = threading.Event()
-        self.url = f"http://127.0.0.1:{self.server_port}"
+        self.url = f"http{'s' * bool(tls)}://127.0.0.1:{self.server_port}"
+        if tls:
+            self.socket = tls.wrap_socket(self.socket, server_side=True)
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
 
     def asked(self, part):

@@ -72,6 +72,15 @@ class Granule:
                 flags |= np.isnan(bands[quality.band]) * np.uint16(against(quality.band))
         return Image(self.dates[step], self.product.name, grid, bands, _folded(angles), flags, encodings)
 
+    def quality_flags(self, step: int, grid: Grid) -> Flags:
+        """What the QA layers say by themselves, with no band read."""
+        flags = np.zeros(grid.shape, np.uint16)
+        for quality, layer in self.quality:
+            stored, covered = _sample(layer, step, grid)
+            check_codes(stored[covered], layer)
+            flags |= _flags(quality, stored, covered)
+        return flags
+
     def _physical(self, band: Band, layer: Layer, step: int, grid: Grid) -> tuple[Floats, Encoding]:
         stored, covered = _sample(layer, step, grid)
         valid = covered & np.isfinite(stored)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tilewatch.arrays import Floats, Mask
-from tilewatch.granules.flags import NOT_CLEAR, Flag, Flags, against, has
+from tilewatch.granules.flags import NOT_CLEAR, Flag, Flags, against, has, is_snow
 from tilewatch.granules.grid import Grid, overlap, within
 
 ANGLES = ("sun_zenith", "view_zenith", "relative_azimuth")
@@ -50,11 +50,14 @@ class Image:
         return ~has(self.flags, NOT_CLEAR | against(band))
 
 
-def mosaic(parts: Sequence[Image], grid: Grid) -> Image:
+def mosaic(parts: Sequence[Image], grid: Grid, one_overpass: bool = False) -> Image:
     """Join images that lie on the lattice of `grid`.
 
-    A pixel comes whole from one part: an observed one, then a clear one, then the nearest to nadir, then the
-    first. Give the parts in an order that does not depend on when they arrived.
+    A pixel comes whole from one part: an observed one, then a clear one, then one that sees snow, then the
+    nearest to nadir, then the first. Give the parts in an order that does not depend on when they arrived.
+
+    Parts of `one_overpass` show the same clouds, and to take the clearer would only let through what one mask
+    had missed. So of those the first that observed a pixel gives it.
     """
     if len(parts) == 1 and parts[0].grid.shape == grid.shape:
         return parts[0]
@@ -66,7 +69,7 @@ def mosaic(parts: Sequence[Image], grid: Grid) -> Image:
         if part.flags.size == 0 or (target := overlap(place, grid.whole)) is None:
             continue
         source = within(target, place)
-        penalty = _penalty(part)[source]
+        penalty = (has(part.flags, Flag.FILL) if one_overpass else _penalty(part))[source]
         better = penalty < best[target]
         np.copyto(best[target], penalty, where=better)
         np.copyto(flags[target], part.flags[source], where=better)
@@ -78,4 +81,5 @@ def mosaic(parts: Sequence[Image], grid: Grid) -> Image:
 
 def _penalty(image: Image) -> Floats:
     view = np.nan_to_num(image.angles.get("view_zenith", np.zeros(1)), nan=90)
-    return np.asarray(view + 100.0 * ~image.clear + 200.0 * has(image.flags, Flag.FILL))
+    hidden = ~image.clear * np.where(is_snow(image.flags), 100.0, 200.0)  # each step outweighs any angle
+    return np.asarray(view + hidden + 300.0 * has(image.flags, Flag.FILL))

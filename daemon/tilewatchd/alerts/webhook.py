@@ -14,6 +14,7 @@ from urllib3.exceptions import ProtocolError
 from tilewatchd.config.notify import Webhook
 from tilewatchd.config.secrets import require_secret
 from tilewatchd.errors import ConfigError, DeliveryError, Rejected, Unreachable
+from tilewatchd.sources.network import Blocked, login_wanted, obstacle, options_for
 
 
 def send_webhook(settings: Webhook, message_id: str, payload: Mapping[str, Any]) -> None:
@@ -37,9 +38,12 @@ def send_webhook(settings: Webhook, message_id: str, payload: Mapping[str, Any])
             allow_redirects=False,
             stream=True,
             auth=lambda request: request,  # keeps netrc's default login out of it
+            **options_for(settings.url),
         ) as response,
     ):
         status, answer = response.status_code, f"{host} answered {response.status_code} {response.reason}"
+    if status == 407:
+        raise Unreachable(str(login_wanted(settings.url)))
     if status in (400, 413, 422):
         raise Rejected(f"{answer}: check that the receiver takes this payload")
     if status >= 300:
@@ -51,14 +55,21 @@ def reach_webhook(settings: Webhook) -> None:
     if settings.secret_env:
         _signer(settings.secret_env)
     with _answering(settings.url):
-        requests.head(settings.url, timeout=settings.timeout, auth=lambda request: request)
+        options = options_for(settings.url)
+        response = requests.head(settings.url, timeout=settings.timeout, auth=lambda each: each, **options)
+        if response.status_code == 407:
+            raise login_wanted(settings.url)
 
 
 @contextmanager
 def _answering(url: str) -> Iterator[None]:
     try:
         yield
+    except Blocked as error:
+        raise Unreachable(str(error)) from None
     except requests.RequestException as error:
+        if known := obstacle(url, error):
+            raise Unreachable(str(known)) from None
         # One that takes the request, and then hangs up or falls silent, may be choking on this one message.
         took_it = isinstance(error, requests.ReadTimeout) or isinstance(
             next(iter(error.args), None), ProtocolError

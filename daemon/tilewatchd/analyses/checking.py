@@ -3,21 +3,28 @@
 import datetime as dt
 import tempfile
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
 
+from rich.filesize import decimal
+
 from tilewatch.compositing.variables import available
+from tilewatch.granules.overpasses import zone_of
 from tilewatch.granules.product import Product
 from tilewatchd.alerts.notifiers import reach
 from tilewatchd.config.loading import Config
-from tilewatchd.config.sources import Catalog
+from tilewatchd.config.sources import Catalog, SourceSettings
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import SourceError, explain
 from tilewatchd.intake.changes import forecast
 from tilewatchd.intake.decoding import decode, survey
 from tilewatchd.intake.grids import choose_grid, declared_lattice
+from tilewatchd.intake.quality_first import fill_the_tile, is_scene
+from tilewatchd.queries import Report
+from tilewatchd.queries.gaps import longest_gap
 from tilewatchd.sources.kinds import open_source
 from tilewatchd.sources.source import Source
 from tilewatchd.stages.composite.units import units_warning
@@ -25,6 +32,7 @@ from tilewatchd.store.frame import Frame
 from tilewatchd.store.granules import Entry
 from tilewatchd.store.observations import Observation
 from tilewatchd.store.pieces import Piece
+from tilewatchd.store.preference import Candidate, overpass_numbers
 from tilewatchd.store.state import read_state
 
 _SAMPLES = 3  # granules tried, since one that the catalog puts over the area may miss it by a corner
@@ -32,7 +40,10 @@ _SAMPLES = 3  # granules tried, since one that the catalog puts over the area ma
 
 @dataclass
 class Trial:
-    """The sizes are those of one granule times the count. `failure` is None where all went well."""
+    """The sizes are those of one granule, times the number that are likely to be needed.
+
+    `failure` is None where all went well.
+    """
 
     subject: str
     failure: str | None = None
@@ -42,6 +53,8 @@ class Trial:
     last: str | None = None
     download_bytes: int | None = None
     stored_bytes: int | None = None
+    longest_gap: Report | None = None
+    cost: str | None = None  # why the download is much larger than it need be
 
 
 def check(config: Config, workers: Executor) -> Iterator[Trial]:
@@ -54,7 +67,7 @@ def check(config: Config, workers: Executor) -> Iterator[Trial]:
             for product in tile.products.values():
                 trial = Trial(f"{tile.name}: {product.name} from {name}")
                 try:
-                    feed = _Feed(source, isinstance(settings, Catalog), tile, product, workers)
+                    feed = _Feed(source, settings, tile, product, workers)
                     entries = feed.entries()
                     listed = listed if listed is None else listed | {each.id for each in entries}
                     feed.fill_in(trial, entries)
@@ -76,10 +89,14 @@ def check(config: Config, workers: Executor) -> Iterator[Trial]:
 @dataclass(frozen=True)
 class _Feed:
     source: Source
-    remote: bool
+    settings: SourceSettings
     tile: Tile
     product: Product
     workers: Executor
+
+    @property
+    def remote(self) -> bool:
+        return isinstance(self.settings, Catalog)
 
     def fill_in(self, trial: Trial, entries: list[Entry]) -> None:
         trial.granules = len(entries)
@@ -89,18 +106,40 @@ class _Feed:
             )
         if dates := [str(each.date) for each in entries if each.date and each.one_date]:
             trial.first, trial.last = dates[0], dates[-1]
-        for entry in entries[: -_SAMPLES - 1 : -1]:
+        trial.longest_gap = self._gap(each.date for each in entries if each.date and each.one_date)
+        for entry in self._newest_first(entries)[:_SAMPLES]:
             with tempfile.TemporaryDirectory() as downloads, tempfile.TemporaryDirectory() as pieces:
                 frame, made = self._read(entry, Path(downloads), Path(pieces))
                 if made:
-                    trial.download_bytes = len(entries) * _bytes_in(downloads) if self.remote else None
-                    trial.stored_bytes = len(entries) * sum(each.path.stat().st_size for each in made)
+                    count = self._needed(entries, made, frame)
+                    if len(entries) == 1:  # a stack tells its dates only when it is opened
+                        trial.longest_gap = self._gap(e.date for e in made if self.tile.covers(e.date))
+                    trial.download_bytes = count * _bytes_in(downloads) if self.remote else None
+                    trial.cost = _cost(Path(downloads))
+                    trial.stored_bytes = count * sum(each.path.stat().st_size for each in made)
                     trial.note = self._warning(made[-1], frame)
                     return
         remedy = "check bbox or area, in which longitude comes first"
         if len(entries) <= _SAMPLES:
             raise SourceError(f"no granule falls on the tile's area: {remedy}")
         trial.note = f"none of the newest {_SAMPLES} falls on the tile's area: {remedy}"
+
+    def _gap(self, dates: Iterable[dt.date]) -> Report | None:
+        return longest_gap(dates, self.tile.settings.start, self.product, self.settings)
+
+    def _newest_first(self, entries: Sequence[Entry]) -> list[Entry]:
+        """A day's are in the order in which a run would take them."""
+        lattice = declared_lattice(self.tile, self.remote)
+        zone = zone_of(lattice.wkt) if lattice else None
+        ranked = sorted(entries, key=lambda each: Candidate.of(each).rank(zone)) if zone else entries[::-1]
+        return sorted(ranked, key=lambda each: each.date or dt.date.max, reverse=True)
+
+    def _needed(self, entries: Sequence[Entry], made: Sequence[Piece], frame: Frame) -> int:
+        """Where one scene fills the tile, a run fetches one of each overpass."""
+        if not (self.remote and is_scene(self.product) and fill_the_tile([e.path for e in made], frame)):
+            return len(entries)
+        days = (own for _, own in groupby(entries, lambda each: each.date))
+        return sum(len(set(overpass_numbers(map(Candidate.of, own)))) for own in days)
 
     def _warning(self, piece: Piece, frame: Frame) -> str | None:
         given = available(piece.layers)
@@ -131,7 +170,21 @@ class _Feed:
             return frame, self.workers.submit(decode, files, self.product, entry, frame, pieces).result()
 
 
+def _cost(downloads: Path) -> str | None:
+    files = list(downloads.glob("*.jp2"))
+    if not files or sum(map(_fetched, files)) < sum(each.stat().st_size for each in files) / 2:
+        return None
+    return (
+        f"its JPEG 2000 files came whole, at {decimal(_bytes_in(str(downloads)))} a granule:"
+        ' kind = "planetary-computer" has Sentinel-2 in files of which only the tile is fetched'
+    )
+
+
 def _bytes_in(folder: str) -> int:
-    """A COG's window is a file with holes, which take no room."""
-    files = (path.stat() for path in Path(folder).iterdir())
-    return sum(min(each.st_size, each.st_blocks * 512 or each.st_size) for each in files)
+    return sum(map(_fetched, Path(folder).iterdir()))
+
+
+def _fetched(path: Path) -> int:
+    """A window is a file with holes, which take no room."""
+    status = path.stat()
+    return min(status.st_size, status.st_blocks * 512 or status.st_size)

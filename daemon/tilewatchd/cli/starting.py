@@ -15,6 +15,7 @@ from tilewatch.granules.product import Product
 from tilewatchd.analyses import checking
 from tilewatchd.cli.options import BAND, DAY, LATITUDE, LONGITUDE, config_option, json_option
 from tilewatchd.cli.output import EXISTING, say, say_json, say_table
+from tilewatchd.cli.status import say_gap
 from tilewatchd.config import starter
 from tilewatchd.config.fields import nearest
 from tilewatchd.config.loading import load_config, parse_config
@@ -185,6 +186,9 @@ def _say_trial(trial: checking.Trial) -> None:
         say(f"        {trial.failure}")
     elif trial.note:
         say(f"        but {trial.note}")
+    if trial.cost:
+        say(f"        but {trial.cost}")
+    say_gap(trial.longest_gap, "        ")
 
 
 def _figures(trial: checking.Trial) -> str:

@@ -105,6 +105,7 @@ def say_tile(tile: Report) -> None:
     if tile["images"]:
         verdicts = ", ".join(f"{count} {name}" for name, count in tile["verdicts"].items())
         say(f"  Images: {tile['images']} from {tile['first']} to {tile['last']}; {verdicts}")
+        say_gap(tile["longest_gap"], "  ")
         years = (
             dt.date.fromisoformat(tile["last"]) - dt.date.fromisoformat(tile["first"])
         ).days / DAYS_PER_YEAR
@@ -121,6 +122,14 @@ def say_tile(tile: Report) -> None:
         say(f"  {_work_in_hand(tile['cause'], tile['progress'])}")
     for reason in tile["held"]:
         say(f"  Waiting for you: {reason}")
+
+
+def say_gap(gap: Report | None, indent: str) -> None:
+    if gap:
+        first, last = gap["between"]
+        say(f"{indent}Longest gap: {gap['days']:,} day{'s' * (gap['days'] > 1)}, from {first} to {last}")
+        if gap["warning"]:
+            say(f"{indent}but {gap['warning']}")
 
 
 def _work_in_hand(cause: str | None, progress: Report | None) -> str:

@@ -115,8 +115,8 @@ _SERVICES: dict[str, Catalog] = {
     each.kind: each
     for each in (
         EarthdataSource(kind="earthdata"),
-        EarthSearchSource(kind="earth-search"),
         PlanetaryComputerSource(kind="planetary-computer"),
+        EarthSearchSource(kind="earth-search"),  # after that one, because it lacks nearly all of 2022
         UsgsSource(kind="usgs"),
         CopernicusSource(kind="copernicus"),
     )

@@ -44,14 +44,14 @@ def recut(
 def decode(files: Sequence[Path], product: Product, entry: Entry, frame: Frame, folder: Path) -> list[Piece]:
     """One piece for each of the granule's dates, or none if it misses the tile."""
     with open_granule(files, product, entry.date, entry.offset) as granule:
-        place = _place(granule.grid, frame)
+        place = place_on(granule.grid, frame)
         if place is None:
             return []
         out = own_folder(folder)
         return [_piece(granule, day, frame, place, out) for day in sorted(set(granule.dates))]
 
 
-def _place(footprint: Grid, frame: Frame) -> Window | None:
+def place_on(footprint: Grid, frame: Frame) -> Window | None:
     """The smallest window of the tile that holds every pixel that the granule covers."""
     window: Window | None = frame.grid.whole
     if footprint.wkt == frame.grid.wkt and metres_per_unit(footprint.wkt):  # degrees wrap round

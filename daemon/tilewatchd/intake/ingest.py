@@ -8,13 +8,17 @@ import threading
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import accumulate
 from pathlib import Path
 
 import structlog
 
 from tilewatch.granules.grid import Grid
+from tilewatch.granules.overpasses import zone_of
+from tilewatch.granules.product import Product
 from tilewatchd.concurrency import Jobs, Turns, for_each
 from tilewatchd.config.sources import Catalog, SourceSettings
 from tilewatchd.config.tiles import Tile
@@ -22,11 +26,20 @@ from tilewatchd.errors import ConfigError, SourceDown, log_failure
 from tilewatchd.intake.changes import Change
 from tilewatchd.intake.decoding import decode, survey
 from tilewatchd.intake.grids import declared_lattice, grid_from_footprints, may_touch
+from tilewatchd.intake.quality_first import (
+    Shortcut,
+    fill_the_tile,
+    is_scene,
+    preferred_pieces,
+    quality_files,
+    read_quality,
+)
 from tilewatchd.intake.withdrawals import settle_withdrawals
 from tilewatchd.sources.source import Source
 from tilewatchd.store.frame import Frame
-from tilewatchd.store.granules import Granules, Record
+from tilewatchd.store.granules import Asset, Granules, Record, Skipped
 from tilewatchd.store.pieces import Piece, Pieces
+from tilewatchd.store.preference import Candidate
 from tilewatchd.store.records import write_records
 from tilewatchd.store.state import State, too_full
 from tilewatchd.store.tiles import Basis, TileRecord, intake_frame, unread
@@ -53,6 +66,14 @@ class Want:
     @property
     def recipe(self) -> str:
         return Basis.wanted(self.tile, self.frame).recipes[self.record.product]
+
+    @property
+    def product(self) -> Product:
+        return self.tile.products[self.record.product]
+
+    @property
+    def granule(self) -> tuple[str, str]:
+        return self.record.product, self.record.entry.id
 
 
 @dataclass(frozen=True)
@@ -98,7 +119,7 @@ class Intake:
                 finally:
                     self._locks[tile.name].release()
                 wants.append([each for each in self._wants(tile, frame, now) if each.news])
-        backlog = _in_turns(wants)
+        backlog = self._in_turns(wants)
         for_each(self._take, backlog, min(len(backlog), self._source.connections))
         self._stale = True
 
@@ -126,10 +147,11 @@ class Intake:
         return news if len(news) <= _MOST_NEWS else []
 
     def _wants(self, tile: Tile, frame: Frame | None, now: float) -> list[Want]:
-        """Newest first, and what has failed before last."""
+        """Newest first, a day's in the mosaic's order, and what has failed before last."""
         if frame is None:
             return []
         due = [each for each in unread(self._state, tile) if each.retry_at <= now]
+        due.sort(key=lambda each: Candidate.of(each.entry).rank(zone_of(frame.grid.wkt)))
         due.sort(key=lambda each: (each.error is None, each.entry.date or dt.date.max), reverse=True)
         news = self._news(tile, now)
         return [Want(tile, frame, each, each in news) for each in due]
@@ -144,14 +166,15 @@ class Intake:
                     self._listener.changed(tile)
                     wants[-1] = self._wants(tile, self._prepare(tile, now), now)  # the grid may shrink
             write_records(self._state, tile.name)
-        return _in_turns(wants)
+        return self._in_turns(wants)
 
     def _batch(self, backlog: list[list[Want]]) -> Iterator[tuple[list[Want], int]]:
+        taken = list(accumulate(len({want.granule for want in wants}) for wants in backlog))
         for done, wants in enumerate(backlog[:_BATCH], 1):
             # It goes on for a while even after a poll, so that frequent polls cannot keep it planning.
             if not self._may_go_on() or (self._stale and done > _MOST_NEWS):
                 return
-            yield wants, len(backlog) - done
+            yield wants, taken[-1] - taken[done - 1]
 
     def _may_go_on(self) -> bool:
         if pause := too_full(self._state.folder, self._min_free_gb):
@@ -164,8 +187,23 @@ class Intake:
             left[want.tile.name] -= 1
             self._listener.taken(want.tile, left[want.tile.name], turn[1])
 
+    def _in_turns(self, by_tile: Sequence[Sequence[Want]]) -> list[list[Want]]:
+        """For each granule, the tiles that want it. Every tile's first comes before any tile's second.
+
+        A day's scenes from a catalog share one turn, since each may make the next one needless.
+        """
+        turns: dict[tuple[str, object], list[Want]] = defaultdict(list)
+        for _, want in sorted((each for own in by_tile for each in enumerate(own)), key=lambda each: each[0]):
+            by_day = self._from_catalog and is_scene(want.product)
+            turns[(want.record.product, want.record.entry.date) if by_day else want.granule].append(want)
+        return list(turns.values())
+
     def _take(self, wants: list[Want]) -> None:
-        key = wants[0].record.product, wants[0].record.entry.id
+        for key in dict.fromkeys(want.granule for want in wants):
+            self._take_granule([want for want in wants if want.granule == key])
+
+    def _take_granule(self, wants: list[Want]) -> None:
+        key = wants[0].granule
         with self._in_hand.setdefault(key, threading.Lock()):  # the other lane may have got there first
             wants = [e for e in wants if Granules(self._state, e.tile.name).is_unread(e.record, e.recipe)]
             if wants:
@@ -178,25 +216,82 @@ class Intake:
                 self._listener.news_read(want.tile)
 
     def _fetch(self, wants: list[Want]) -> None:
-        # Tiles may need different files of one granule.
-        assets = tuple({each.name: each for want in wants for each in want.record.entry.assets}.values())
-        entry = replace(wants[0].record.entry, assets=assets)
-        with self._state.scratch() as downloads, self._state.scratch() as folder:
+        """Tiles drop out of `wants` as they turn out to have no use for the granule's bands."""
+        with self._state.scratch() as downloads, self._state.scratch() as folder, ExitStack() as stack:
+            files: dict[str, Path] = {}
+
+            def fetch(assets: Sequence[Asset]) -> list[Path]:
+                entry = replace(wants[0].record.entry, assets=tuple(e for e in assets if e.name not in files))
+                grids = [want.frame.grid for want in wants]
+                return [*stack.enter_context(self._source.fetch(entry, downloads, grids))]
+
             try:
-                with self._source.fetch(entry, downloads, [want.frame.grid for want in wants]) as files:
-                    decoded = [(want, self._decode(want, files, folder / want.tile.name)) for want in wants]
-                self._outages = 0
-                for want, pieces in decoded:
-                    if pieces is not None:
-                        Pieces(self._state, want.tile.name).store(want.record, want.recipe, pieces)
-                        log.debug("granule stored", tile=want.tile.name, granule=entry.id, dates=len(pieces))
+                first = quality_files(wants[0].product, wants[0].record.entry) if self._from_catalog else ()
+                if first:
+                    wants = self._left_by(self._is_covered, wants)
+                if first and wants:
+                    files = {each.name: each for each in fetch(first)}
+                    wants = self._left_by(partial(self._ends_with_quality, [*files.values()], folder), wants)
+                if wants:
+                    paths = [*fetch(_assets(wants)), *files.values()]
+                    decoded = [(want, self._decode(want, paths, folder / want.tile.name)) for want in wants]
+                    stack.close()  # a folder checks here that its files have not changed
+                    for want, pieces in decoded:
+                        if pieces is not None:
+                            self._store(want, pieces)
+                if wants or files:
+                    self._outages = 0
             except Exception as error:
                 for want in wants:
                     self._set_aside(want.tile, want.record, error)
 
+    def _left_by(self, deals_with: Callable[[Want], bool], wants: Sequence[Want]) -> list[Want]:
+        """One tile's failure is no other's."""
+        left = []
+        for want in wants:
+            try:
+                left += [] if deals_with(want) else [want]
+            except Exception as error:
+                self._set_aside(want.tile, want.record, error)
+        return left
+
+    def _preferred(self, want: Want) -> list[Path]:
+        return preferred_pieces(
+            self._state, want.tile.name, want.product, want.record, want.recipe, want.frame
+        )
+
+    def _is_covered(self, want: Want) -> bool:
+        """Whether the granule has been dealt with before any of it is fetched."""
+        if not (preferred := self._preferred(want)):
+            return False
+        covered = self._jobs.run(want.tile.name, want.news, fill_the_tile, preferred, want.frame)
+        return covered and self._skip(want, Shortcut(Skipped.REPEAT), preferred)
+
+    def _ends_with_quality(self, files: Sequence[Path], folder: Path, want: Want) -> bool:
+        preferred, screened = self._preferred(want), want.tile.settings.screening.enabled
+        if not (preferred or screened):
+            return False
+        (own := folder / want.tile.name).mkdir()
+        call = read_quality, files, want.product, want.record.entry, want.frame, preferred, screened, own
+        shortcut = self._jobs.run(want.tile.name, want.news, *call)
+        return shortcut is not None and self._skip(want, shortcut, preferred)
+
+    def _skip(self, want: Want, shortcut: Shortcut, preferred: Sequence[Path]) -> bool:
+        """A repeat is skipped only if the pieces that it was compared with are still those in use."""
+        with self._state.ledger.transaction():
+            if shortcut.reason == Skipped.REPEAT and self._preferred(want) != preferred:
+                return False
+            self._store(want, shortcut.pieces, shortcut.reason)
+        return True
+
+    def _store(self, want: Want, pieces: Sequence[Piece], skipped: Skipped | None = None) -> None:
+        tile, granule = want.tile.name, want.record.entry.id
+        Pieces(self._state, tile).store(want.record, want.recipe, pieces, skipped=skipped)
+        log.debug("granule stored", tile=tile, granule=granule, dates=len(pieces), skipped=skipped)
+
     def _decode(self, want: Want, files: Sequence[Path], folder: Path) -> list[Piece] | None:
-        call = decode, files, want.tile.products[want.record.product], want.record.entry, want.frame, folder
-        folder.mkdir()
+        call = decode, files, want.product, want.record.entry, want.frame, folder
+        folder.mkdir(exist_ok=True)
         try:
             return self._jobs.run(want.tile.name, want.news, *call)
         except Exception as error:
@@ -220,6 +315,8 @@ class Intake:
             if cost := change.forecast(frame):
                 log.warning("the tile's settings have changed", tile=tile.name, cost=cost)
             change.carry_over(frame, partial(self._jobs.run, tile.name, False))
+            if not tile.settings.screening.enabled:
+                Granules(self._state, tile.name).want_cloudy_bands()
             self._carried_to[tile.name] = frame.digest
             self._listener.changed(tile)
         return None if change.bars_fetching(frame) else frame
@@ -276,9 +373,6 @@ class Intake:
         return footprint
 
 
-def _in_turns(by_tile: Sequence[Sequence[Want]]) -> list[list[Want]]:
-    """For each granule, the tiles that want it. Every tile's first comes before any tile's second."""
-    granules: dict[tuple[str, str], list[Want]] = defaultdict(list)
-    for _, want in sorted((each for own in by_tile for each in enumerate(own)), key=lambda each: each[0]):
-        granules[want.record.product, want.record.entry.id].append(want)
-    return list(granules.values())
+def _assets(wants: Sequence[Want]) -> list[Asset]:
+    """Tiles may need different files of one granule."""
+    return list({each.name: each for want in wants for each in want.record.entry.assets}.values())

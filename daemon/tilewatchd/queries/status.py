@@ -8,6 +8,7 @@ from tilewatchd.config.sources import Catalog
 from tilewatchd.config.tiles import Tile
 from tilewatchd.queries import Report, as_time
 from tilewatchd.queries.alerts import is_open, list_alerts
+from tilewatchd.queries.gaps import longest_gap
 from tilewatchd.queries.images import latest_clear, verdicts_of
 from tilewatchd.store.granules import Granules
 from tilewatchd.store.holds import Holds
@@ -29,7 +30,7 @@ def read_status(config: Config, state: State) -> Report:
             "format": FORMAT,
             "free_bytes": free_bytes(state.folder),
             "sources": [_source(config, state, name, failures) for name in config.sources],
-            "tiles": [_tile(state, tile, failures) for tile in config.tiles.values()],
+            "tiles": [_tile(config, state, tile, failures) for tile in config.tiles.values()],
             "notifiers": [_notifier(config, state, name, failures) for name in config.notify],
             "failures": failures,
             "former_tiles": [
@@ -65,7 +66,7 @@ def _source(config: Config, state: State, name: str, failures: list[Report]) -> 
     }
 
 
-def _tile(state: State, tile: Tile, failures: list[Report]) -> Report:
+def _tile(config: Config, state: State, tile: Tile, failures: list[Report]) -> Report:
     frame, results = stored_frame(state, tile), Results(state, tile.name)
     row = next(iter(state.ledger.rows("SELECT * FROM tiles WHERE name = ?", tile.name)), {})
     waiting, verdicts, stages = (
@@ -88,6 +89,10 @@ def _tile(state: State, tile: Tile, failures: list[Report]) -> Report:
     granules = sum(
         count for name, count in _counts(state, "granules", "product", tile).items() if name in tile.products
     )
+    source, product = config.sources[tile.settings.source], next(iter(tile.products.values()))
+    # A granule that waits to be read is no hole in the archive.
+    coming = (each.entry.date for each in waiting if each.entry.date and not each.error)
+    gap = longest_gap([*(key.date for key in verdicts), *coming], tile.settings.start, product, source)
     return {
         "name": tile.name,
         "source": tile.settings.source,
@@ -112,6 +117,7 @@ def _tile(state: State, tile: Tile, failures: list[Report]) -> Report:
         "held": [each["reason"] for each in holds.values()],
         "cause": row.get("cause"),
         "progress": json.loads(row.get("progress") or "null"),
+        "longest_gap": gap,
     }
 
 

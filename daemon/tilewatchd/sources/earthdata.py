@@ -5,6 +5,7 @@ import hashlib
 import re
 import threading
 from collections.abc import Iterator, Sequence
+from pathlib import PurePosixPath
 from typing import Any
 
 from tilewatch.granules.grid import Bounds
@@ -144,14 +145,20 @@ def _entry(item: Any, product: Product) -> Entry:
 
 
 def _asset(link: str, files: Any, links: int) -> Asset:
-    """A record that names no file describes the whole granule, and so this file only if it is alone."""
+    """Only a record that names this file gives its size for certain.
+
+    One that names no file describes the whole granule, which is of use only if this is its one data file.
+    """
     name = file_name(link)
-    unnamed = files[0] if len(files) == links == 1 else {}
-    record = next((each for each in files if each.get("Name") == name), unnamed)
-    checksum = record.get("Checksum", {})
+    named = next((each for each in files if each.get("Name") == name), {})
+    alone = len(files) == links == 1 and not PurePosixPath(files[0].get("Name", "")).suffix[1:2].isalpha()
+    whole = files[0] if alone and not named else {}
+    checksum = (named or whole).get("Checksum", {})
     algorithm = checksum.get("Algorithm", "").lower().replace("-", "")
-    known = algorithm in hashlib.algorithms_guaranteed
-    return Asset(link, name, _size(record), f"{algorithm}:{checksum['Value'].lower()}" if known else None)
+    digest = (
+        f"{algorithm}:{checksum['Value'].lower()}" if algorithm in hashlib.algorithms_guaranteed else None
+    )
+    return Asset(link, name, _size(named), digest, granule_size=_size(whole))
 
 
 def _size(record: Any) -> int | None:
@@ -164,4 +171,5 @@ def _size(record: Any) -> int | None:
         return int(record["SizeInBytes"]) or None
     megabytes = record.get("Size", 0) if record.get("SizeUnit") == "MB" else 0
     size: int = round(megabytes * 2**20)
-    return size if round(megabytes, 6) != megabytes and abs(megabytes * 2**20 - size) < 1e-5 else None
+    rounded = round(megabytes, 6) == megabytes or size % 2**10 == 0  # to some decimals, or to whole kilobytes
+    return None if rounded or abs(megabytes * 2**20 - size) >= 1e-5 else size

@@ -1,14 +1,10 @@
 """The table of source kinds, and the STAC services that each have their own way to download."""
 
 import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, partial
-from pathlib import Path
 from typing import Any
 
-from tilewatch.granules.grid import Grid
 from tilewatch.granules.product import Product
 from tilewatchd.config import sources
 from tilewatchd.config.loading import Config
@@ -44,14 +40,9 @@ class Copernicus(Stac):
     def __init__(self, settings: CopernicusSource, stop: threading.Event) -> None:
         super().__init__(settings, stop)
         url = login_address(settings.login_url, self.url, copernicus.DOMAINS, copernicus.LOGIN_URL)
-        keeper, self._quota = _copernicus_account(url, stop)
+        keeper, self.quota = _copernicus_account(url, stop)
         hosts = Hosts(copernicus.DOMAINS, [self.url, *settings.trusted_hosts])
         self.downloads = Transport(settings.timeout, stop, copernicus.CopernicusLogin(keeper, hosts))
-
-    @contextmanager
-    def fetch(self, entry: Entry, folder: Path, grids: Sequence[Grid]) -> Iterator[Sequence[Path]]:
-        with self._quota, super().fetch(entry, folder, grids) as files:
-            yield files
 
 
 @cache

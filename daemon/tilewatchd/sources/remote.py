@@ -4,11 +4,12 @@ import datetime as dt
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 
 from tilewatch.granules.grid import Bounds, Grid
 from tilewatch.granules.product import Product
+from tilewatchd.concurrency import for_each
 from tilewatchd.config.area import Area
 from tilewatchd.config.sources import Catalog
 from tilewatchd.config.tiles import Tile
@@ -23,12 +24,14 @@ _MOST_ASKED = 2 * FEW
 
 
 class Remote(ABC):
-    """`downloads` is replaced by the services whose files need a login."""
+    """A service replaces `downloads` if its files need a login, and `quota` if it limits an account."""
 
     def __init__(self, settings: Catalog, stop: threading.Event) -> None:
         self.connections = settings.connections
         self.url = settings.url.rstrip("/")
         self.transport = self.downloads = Transport(settings.timeout, stop)
+        self.quota: AbstractContextManager[object] = nullcontext()
+        self._lines = threading.Semaphore(settings.connections)  # shared by the files of all granules
 
     def still_has(self, tile: Tile, product: Product, entries: Sequence[Entry]) -> set[str]:
         """Each is asked for by its id.
@@ -58,8 +61,12 @@ class Remote(ABC):
             raise SourceError(
                 "the catalog lists no file for it that holds the product's layers: check the product"
             )
-        for asset in self._located(entry):
-            download(self.downloads, asset, folder / asset.name, grids)
+
+        def bring(asset: Asset) -> None:
+            with self._lines, self.quota:
+                download(self.downloads, asset, folder / asset.name, grids)
+
+        for_each(bring, self._located(entry), min(self.connections, len(entry.assets)))
         yield [folder / asset.name for asset in entry.assets]
 
     def _located(self, entry: Entry) -> Iterator[Asset]:

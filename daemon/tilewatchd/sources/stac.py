@@ -15,6 +15,7 @@ from pystac_client import Client, ItemSearch
 
 from tilewatch.granules.grid import Bounds
 from tilewatch.granules.grouping import named_product
+from tilewatch.granules.overpasses import zone_of
 from tilewatch.granules.product import Product
 from tilewatchd.config.sources import StacCatalog
 from tilewatchd.config.tiles import Tile
@@ -33,6 +34,8 @@ _PAGE = 100
 
 
 class Stac(Remote):
+    POSTS = False  # whether to search by POST even if the catalog does not say that it takes one
+
     def __init__(self, settings: StacCatalog, stop: threading.Event, login: Login | None = None) -> None:
         """`login` is for searches and downloads alike."""
         super().__init__(settings, stop)
@@ -100,7 +103,7 @@ class Stac(Remote):
             entry_of(item, product, base),
             (self._settings.HOLDINGS or {}).get(product.name, ())[1:],
         )
-        collection = item.get("collection")
+        collection, entry = item.get("collection"), replace(entry, zone=_stated_zone(item))
         return replace(entry, id=f"{collection}/{entry.id}") if collection in further else entry
 
     def _client(self) -> Any:
@@ -187,7 +190,7 @@ class Stac(Remote):
         posts = [each for each in links if each.extra_fields.get("method", "GET") == "POST"]
         search = ItemSearch(
             next((each.get_absolute_href() for each in posts + links), None) or f"{self.url}/search",
-            method="POST" if posts or not links else "GET",
+            method="POST" if posts or not links or self.POSTS else "GET",
             stac_io=self._io,
             client=client,
             collections=[*collections],
@@ -216,6 +219,13 @@ class Stac(Remote):
             yield whole | {"query": {"updated": {"gte": after}}}
         else:
             yield whole | {"filter": {"op": ">=", "args": [{"property": "updated"}, {"timestamp": after}]}}
+
+
+def _stated_zone(item: Any) -> int | None:
+    """The projection extension has had two spellings, and may be on the item or on its assets."""
+    holders = (item["properties"], *item.get("assets", {}).values())
+    codes = (e.get("proj:code") or (e.get("proj:epsg") and f"EPSG:{e['proj:epsg']}") for e in holders)
+    return next((zone_of(str(code)) for code in codes if code), None)
 
 
 def _may_be(item: Any, product: Product) -> bool:

@@ -6,7 +6,7 @@ import re
 import threading
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from importlib.metadata import version
 from typing import Any
 from urllib.parse import urljoin, urlsplit
@@ -18,6 +18,7 @@ from urllib3.util import Retry
 
 from tilewatchd.errors import SourceDown, SourceError, Stopping
 from tilewatchd.sources.logins.login import Login, origin
+from tilewatchd.sources.network import Blocked, login_wanted, obstacle, options_for
 
 TRIES = 4  # for a brief fault. A longer one is left to the next poll.
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 300
@@ -99,7 +100,11 @@ class Transport:
             try:
                 response = self._follow(url, method, private, options)
             except (requests.RequestException, BrokenOff) as error:
-                fault: SourceError = self.unreachable(url, error)
+                # After a redirect, it is the last host that failed.
+                failed = getattr(getattr(error, "request", None), "url", None) or url
+                fault: SourceError = self.unreachable(failed, error)
+                if isinstance(fault, Blocked):
+                    break
             else:
                 if response.ok:
                     return response
@@ -132,18 +137,20 @@ class Transport:
         """One hop. The login is asked at each, so that its credentials follow no redirect."""
         if not re.match(r"https?://[^/\s]", url, re.IGNORECASE):
             raise SourceError(f"{public(url)!r} is not a web address, and a catalog may name no other kind")
-        for last_try in (False, True):
+        # Files are fetched side by side, so a request may meet the end of more than one token.
+        for left in reversed(range(TRIES)):
             self.check_stop()
             grant = self._login.grant(url)
             sent: Any = options | {"headers": {**(options.get("headers") or {}), **grant.headers}}
-            response = self._session.request(
-                method, grant.url, timeout=self._timeout, allow_redirects=False, stream=True, **sent
-            )
-            if not self._login.turned_away(grant, response):
-                if grant.token and response.ok:
+            sent |= options_for(grant.url)
+            with grant.token.in_use() if grant.token else nullcontext():
+                response = self._session.request(
+                    method, grant.url, timeout=self._timeout, allow_redirects=False, stream=True, **sent
+                )
+                turned_away = self._login.turned_away(grant, response)
+                if grant.token and response.ok and not turned_away:
                     grant.token.has_worked = True
-                break
-            if last_try or not self._login.renew(grant):
+            if not turned_away or not left or not self._login.renew(grant):
                 break
             response.close()
         try:
@@ -155,10 +162,12 @@ class Transport:
 
     def unreachable(self, url: str, error: Exception) -> SourceDown:
         """requests' own messages quote the whole address, so they are never passed on."""
+        if known := obstacle(url, error):
+            return known
         if isinstance(error, requests.Timeout) or "timed out" in str(error):
             cause = f"was silent for {self._timeout:g} s"
         elif isinstance(error, requests.exceptions.SSLError):
-            cause = "has a certificate that cannot be verified"
+            cause = "failed to set up a secure connection"
         elif "NewConnectionError" in str(error) or "NameResolutionError" in str(error):
             cause = "cannot be reached"
         else:
@@ -184,6 +193,8 @@ def excerpt(response: requests.Response) -> str:
 def _refusal(response: requests.Response) -> SourceError:
     status = response.status_code
     answer = f"{public(response.url)} answered {status} {response.reason}"
+    if status == 407:
+        return login_wanted(response.url)
     if status in (429, 503):
         return SourceDown(f"{answer}: the service is busy, and will be asked again later")
     if status in (401, 403):

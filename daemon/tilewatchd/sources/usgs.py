@@ -22,6 +22,8 @@ from tilewatchd.store.granules import Asset, Entry
 _M2M = "https://m2m.cr.usgs.gov/api/api/json/stable"
 _USER, _TOKEN = "USGS_USERNAME", "USGS_TOKEN"
 _KEY_SECONDS = 7200  # the life that the service gives a key
+_LABEL = "tilewatch"  # of our orders
+_RETRIEVALS = 7  # with growing pauses, which come to about a minute. The order stands for a later try.
 # By the letter that a scene's id has for its sensor: the dataset, and the thermal band.
 _SENSORS = {"T": ("landsat_tm_c2_l2", 6), "E": ("landsat_etm_c2_l2", 6), "C": ("landsat_ot_c2_l2", 10)}
 
@@ -32,6 +34,8 @@ class _KeyRefused(LoginRefused):
 
 class Usgs(Stac):
     """An item's own addresses lead to an interactive login, so they serve only to name its files."""
+
+    POSTS = True  # its links name no method, and the next page of a GET search cannot be had
 
     def __init__(self, settings: UsgsSource, stop: threading.Event) -> None:
         super().__init__(settings, stop)
@@ -59,18 +63,33 @@ class Usgs(Stac):
                 for file in option.get("secondaryDownloads") or []
                 if file.get("available") or file.get("bulkAvailable")
             }
+            preparing: dict[str, tuple[Asset, str]] = {}
             for asset in entry.assets:
                 if (file := files.get(file_name(asset.href))) is None:
                     raise SourceError(
                         f"the USGS does not offer {file_name(asset.href)}: it will be asked again"
                     )
                 wanted = {"entityId": file["entityId"], "productId": file["id"]}
-                answer = self._call("download-request", downloads=[wanted], label="tilewatch")
-                if not answer["availableDownloads"]:
-                    raise SourceError(
-                        f"the USGS is still preparing {file['displayId']}: it will be asked again"
-                    )
-                yield replace(asset, href=answer["availableDownloads"][0]["url"])
+                answer = self._call("download-request", downloads=[wanted], label=_LABEL)
+                if answer.get("availableDownloads"):
+                    yield replace(asset, href=answer["availableDownloads"][0]["url"])
+                else:
+                    number, label = _order(answer, file["displayId"])
+                    preparing[number] = asset, label
+            yield from self._retrieved(preparing)
+
+    def _retrieved(self, preparing: dict[str, tuple[Asset, str]]) -> Iterator[Asset]:
+        """Each file as it becomes ready. `preparing` has them by their orders' numbers, with their labels."""
+        for attempt in range(_RETRIEVALS if preparing else 0):
+            self.transport.pause(attempt)
+            for label in {label for _, label in preparing.values()}:
+                for ready in self._call("download-retrieve", label=label).get("available") or []:
+                    if ready.get("url") and (order := preparing.pop(str(ready["downloadId"]), None)):
+                        yield replace(order[0], href=ready["url"])
+            if not preparing:
+                return
+        for asset, _ in preparing.values():
+            raise SourceError(f"the USGS is still preparing {file_name(asset.href)}: it will be asked again")
 
     def _call(self, name: str, **arguments: Any) -> Any:
         key = self._keeper.get()
@@ -113,6 +132,15 @@ class Usgs(Stac):
             kind = SourceDown if code.startswith("RATE_LIMIT") else SourceError
             raise kind(f"the USGS answered {name} with {code}: it will be asked again later")
         return answer["data"]
+
+
+def _order(answer: Any, name: str) -> tuple[str, str]:
+    """The number and label of a file's order. One that was ordered before stays under its first label."""
+    earlier = answer.get("duplicateProducts") or {}
+    numbers = [*(each["downloadId"] for each in answer.get("preparingDownloads") or []), *earlier]
+    if not numbers:
+        raise SourceError(f"the USGS has not taken the order for {name}: it will be asked again")
+    return str(numbers[0]), (earlier.get(str(numbers[0])) if isinstance(earlier, dict) else None) or _LABEL
 
 
 def _sensor(name: str) -> tuple[str, int]:

@@ -5,8 +5,8 @@ import json
 import time
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
-from enum import IntEnum
+from dataclasses import asdict, dataclass, field
+from enum import IntEnum, StrEnum
 
 from tilewatch.granules.grid import Grid
 from tilewatchd.store.frame import grid_from_json, grid_to_json
@@ -32,14 +32,25 @@ class Missing(IntEnum):
     UNNAMED = 3  # it stands for an observation that was found with no record of its granule
 
 
+class Skipped(StrEnum):
+    """Why a granule's bands were not fetched. The values are stored."""
+
+    CLOUD = "cloud"  # its piece has only QA's flags
+    REPEAT = "repeat"  # it adds no ground to the rest of its overpass, and has no piece
+
+
 @dataclass(frozen=True)
 class Asset:
-    """One file of a granule. `name` is what it is saved as, and `checksum` is `algorithm:hex`."""
+    """One file of a granule. `name` is what it is saved as, and `checksum` is `algorithm:hex`.
+
+    `granule_size` is that of the whole granule, which may count sidecar files too.
+    """
 
     href: str
     name: str
     size: int | None = None
     checksum: str | None = None
+    granule_size: int | None = None
 
 
 @dataclass(frozen=True)
@@ -58,6 +69,7 @@ class Entry:
     assets: tuple[Asset, ...]
     one_date: bool = True
     offset: float | None = None  # of reflectance, where it differs by granule and the catalog tells it
+    zone: int | None = field(default=None, kw_only=True)  # of UTM, where the catalog tells it
 
 
 @dataclass(frozen=True)
@@ -84,8 +96,8 @@ class Granules:
             known = self._known(product, [entry.id for entry in entries])
             for entry in entries:
                 assets = json.dumps([asdict(asset) for asset in entry.assets])
-                revision, files, missing = known.get(entry.id, (None, None, None))
-                if (revision, files, missing) == (entry.revision, assets, Missing.NO):
+                revision, files, missing, zone = known.get(entry.id, (None, None, None, None))
+                if (revision, files, missing, zone) == (entry.revision, assets, Missing.NO, entry.zone):
                     continue
                 self.state.ledger.put(
                     "granules",
@@ -97,23 +109,24 @@ class Granules:
                     one_date=entry.one_date,
                     reflectance_offset=entry.offset,
                     assets=assets,
+                    zone=entry.zone,
                     error=None,
                     attempts=0,
                     retry_at=0,
                     missing=Missing.NO,
                     withdrawn=False,
                 )
-                known[entry.id] = entry.revision, assets, Missing.NO
+                known[entry.id] = entry.revision, assets, Missing.NO, entry.zone
                 news += revision != entry.revision or bool(missing)
         return news
 
-    def _known(self, product: str, ids: Sequence[str]) -> dict[str, tuple[str, str, int]]:
+    def _known(self, product: str, ids: Sequence[str]) -> dict[str, tuple[str, str, int, int | None]]:
         rows = self.state.ledger.tuples(
-            "SELECT id, revision, assets, missing FROM granules"
+            "SELECT id, revision, assets, missing, zone FROM granules"
             " WHERE tile = ? AND product = ? AND id IN (SELECT value FROM json_each(?))",
             *(self.tile, product, json.dumps(ids)),
         )
-        return {key: (revision, assets, missing) for key, revision, assets, missing in rows}
+        return {row[0]: row[1:] for row in rows}
 
     def ids(self, product: str, first: dt.date | None, last: dt.date | None) -> set[str]:
         rows = self.state.ledger.tuples(
@@ -199,6 +212,13 @@ class Granules:
             "UPDATE granules SET retry_at = 0 WHERE tile = ? AND retry_at > 0", self.tile
         )
 
+    def want_cloudy_bands(self) -> None:
+        """Granules of which only QA was fetched are to be read in full. Their pieces stay in use."""
+        own = "tile = ? AND skipped = ? AND stored != ''"
+        self.state.ledger.change(
+            f"UPDATE granules SET stored = '' WHERE {own}", self.tile, Skipped.CLOUD.value
+        )
+
     def note_missing(self, product: str, reasons: Mapping[str, Missing]) -> int:
         """Counts the changes.
 
@@ -262,6 +282,7 @@ def _record(row: Row) -> Record:
         tuple(Asset(**asset) for asset in json.loads(row["assets"])),
         bool(row["one_date"]),
         row["reflectance_offset"],
+        zone=row["zone"],
     )
     footprint = grid_from_json(row["footprint"]) if row["footprint"] else None
     surveyed, absence = row["surveyed"] == entry.revision, (Missing(row["missing"]), bool(row["withdrawn"]))

@@ -6,7 +6,7 @@ content and never changed. Pieces are mosaicked as they are read, so their order
 
 import datetime as dt
 import threading
-from collections import OrderedDict
+from collections import OrderedDict, defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -36,6 +36,7 @@ _NODATA = {"int16": -32768, "uint16": 65535, "float32": np.nan}
 # So a process keeps the small files that it read last. They are named by their content, and cannot go stale.
 _SMALL, _HELD_BYTES = 100_000, 150e6
 _MASK_ROWS = 128
+_FLAGS_ONLY = "flags_only"  # a tag
 
 _Layers = tuple[Window, dict[str, Floats]]
 
@@ -83,6 +84,7 @@ class Observation:
     sensors: tuple[str, ...] = ()
     corrections: tuple[Correction, ...] = ()
     spoilt: Path | None = None  # the pixel test's mask, which is named by its content
+    overpasses: tuple[int, ...] = ()  # a number for each piece, which those of one overpass share
 
     @property
     def key(self) -> Key:
@@ -101,12 +103,13 @@ class Observation:
         """These bands, where it has them, with the flags and angles, over a window of the tile's grid."""
         window = window or grid.whole
         corrections = self.corrections or (_UNCORRECTED,) * len(self.pieces)
-        parts = [
-            replace(part, bands=correction.apply(part.bands))
-            for path, correction in zip(self.pieces, corrections, strict=True)
-            if (part := self._read_piece(path, grid, correction.needs(bands), window))
-        ]
-        target = grid.crop(window)
+        target, overpasses = grid.crop(window), defaultdict[int, list[Image]](list)
+        numbers = self.overpasses or range(len(self.pieces))
+        for path, correction, number in zip(self.pieces, corrections, numbers, strict=True):
+            own = overpasses[number]
+            if part := self._read_piece(path, grid, correction.needs(bands), window):
+                own.append(replace(part, bands=correction.apply(part.bands)))
+        parts = [mosaic(own, target, True) if own[1:] else own[0] for own in overpasses.values() if own]
         if not parts:
             flags = np.full(target.shape, Flag.FILL, np.uint16)
             parts = [Image(self.date, self.product, target, {}, {}, flags)]
@@ -197,13 +200,13 @@ def place_of(path: Path) -> Window:
         return _place(file)
 
 
-def write_piece(path: Path, image: Image, place: Window) -> None:
-    """`place` is where the image lies on the tile's grid."""
+def write_piece(path: Path, image: Image, place: Window, flags_only: bool = False) -> None:
+    """`place` is where the image lies on the tile's grid. With `flags_only`, its bands were never fetched."""
     encodings = {name: _exact(image.encodings[name]) for name in image.bands}
     encodings |= dict.fromkeys(image.angles, _ANGLE) | {"flags": Encoding("int16", 1, 0)}
     physical = {**image.bands, **image.angles, "flags": image.flags}
     stored = np.stack([_encoded(physical[name], encoding) for name, encoding in encodings.items()])
-    tags = {"product": image.product, "date": image.date}
+    tags = {"product": image.product, "date": image.date} | ({_FLAGS_ONLY: "yes"} if flags_only else {})
     _write(path, stored, encodings, image.grid, place, tags, _AS_IS in encodings.values())
 
 
@@ -225,8 +228,10 @@ def recut_piece(
         stored = file.read([i + 1 for i in kept.values()], window=spans, out_dtype="float32")
         stored[(stored == file.nodata) | ~frame.inside[shared]] = np.nan
         encodings = {name: Encoding("", file.scales[i], file.offsets[i]) for name, i in kept.items()}
-        tags, floats = {name: file.tags()[name] for name in ("product", "date")}, file.dtypes[0] == "float32"
-    empty = np.isnan(stored[[name in bands for name in kept]]).all(axis=0)
+        tags = {name: file.tags()[name] for name in ("product", "date", _FLAGS_ONLY) if name in file.tags()}
+        floats = file.dtypes[0] == "float32"
+    told_by = ["flags"] if _FLAGS_ONLY in tags else bands
+    empty = np.isnan(stored[[name in told_by for name in kept]]).all(axis=0)
     stored[-1] = np.nan_to_num(stored[-1]).astype(np.uint16) | empty * np.uint16(Flag.FILL)
     _write(target, stored, encodings, frame.grid.crop(shared), shared, tags, floats)
     return list(kept)[:-1]

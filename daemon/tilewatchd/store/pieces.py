@@ -9,12 +9,20 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from tilewatchd.store.granules import Granules, Record, between
+from tilewatchd.store.granules import Granules, Record, Skipped, between
 from tilewatchd.store.ledger import Row
 from tilewatchd.store.state import State, install, remove
 
 WITH_GRANULES = (
     "pieces JOIN granules AS own ON (pieces.tile, pieces.product, granule) = (own.tile, own.product, id)"
+)
+# For a statement on those two tables, whose third parameter is a recipe: of each slot's newest edition that
+# could be read.
+_IN_USE = (
+    "NOT (lost OR withdrawn) AND stray ISNULL"
+    " AND NOT EXISTS (SELECT 1 FROM granules INDEXED BY granules_by_slot"
+    " WHERE (tile, product, slot, recipe) = (own.tile, own.product, own.slot, ?3)"
+    " AND version > own.version AND stored NOT NULL AND NOT withdrawn)"
 )
 _OF_GRANULE = "tile = ? AND product = ? AND granule = ?"
 # For a statement on `granules`, whose third parameter is a recipe.
@@ -39,7 +47,12 @@ class Pieces:
     tile: str
 
     def store(
-        self, record: Record, recipe: str, pieces: Sequence[Piece], revision: str | None = None
+        self,
+        record: Record,
+        recipe: str,
+        pieces: Sequence[Piece],
+        revision: str | None = None,
+        skipped: Skipped | None = None,
     ) -> None:
         """Make a granule's new pieces count in place of those that this recipe made before.
 
@@ -48,7 +61,7 @@ class Pieces:
         """
         ledger, entry = self.state.ledger, record.entry
         read = (
-            {"stored": entry.revision, "error": None, "attempts": 0}
+            {"stored": entry.revision, "error": None, "attempts": 0, "skipped": skipped and skipped.value}
             if revision is None
             else {"stored": revision}
         )
@@ -70,20 +83,29 @@ class Pieces:
     ) -> list[str]:
         """The date, digest and layers of each piece, of each slot's newest edition that could be read.
 
-        If `named`, a tab and the granule's id follow. The id is in JSON, as it may hold a line break.
+        If `named`, a tab follows, and the granule's id, slot, version and zone in JSON.
         """
-        name = " || char(9) || json_quote(id)" if named else ""
+        name = " || char(9) || json_array(id, slot, version, zone)" if named else ""
         rows = self.state.ledger.tuples(
             f"SELECT pieces.date || ' ' || digest || ' ' || layers{name} FROM {WITH_GRANULES}"
             " WHERE pieces.tile = ? AND pieces.product = ? AND pieces.recipe = ?3"
-            " AND +pieces.date BETWEEN ? AND ? AND NOT (lost OR withdrawn) AND stray ISNULL"
-            " AND NOT EXISTS (SELECT 1 FROM granules INDEXED BY granules_by_slot"
-            " WHERE (tile, product, slot, recipe) = (own.tile, own.product, own.slot, ?3)"
-            " AND version > own.version AND stored NOT NULL AND NOT withdrawn) ORDER BY"
-            " pieces.date, slot, id",
+            f" AND +pieces.date BETWEEN ? AND ? AND {_IN_USE} ORDER BY pieces.date, slot, id",
             *(self.tile, product, recipe, *between(first, last)),
         )
         return [line for (line,) in rows]
+
+    def of_day(self, product: str, recipe: str, day: dt.date | None) -> list[Row]:
+        """Those in use, each with its granule's columns, of the granules that are listed under this day.
+
+        A catalog goes by UTC, so a piece's own date may be the day before or after.
+        """
+        by_date = WITH_GRANULES.replace("pieces JOIN", "pieces INDEXED BY pieces_by_file CROSS JOIN")
+        return self.state.ledger.rows(
+            f"SELECT own.*, pieces.date AS day, digest, layers FROM {by_date} WHERE pieces.tile = ?1 AND pieces.product = ?2"
+            " AND pieces.recipe = ?3 AND pieces.date BETWEEN date(?4, '-1 day') AND date(?4, '+1 day')"
+            f" AND own.date = ?4 AND {_IN_USE} ORDER BY id",
+            *(self.tile, product, recipe, str(day)),
+        )
 
     def of_granule(self, product: str, granule: str, recipe: str) -> list[Row]:
         own = f"{_OF_GRANULE} AND recipe = ? AND NOT lost"

@@ -25,7 +25,7 @@ log = structlog.get_logger()
 
 INDEX, _RECIPES, _ALERTS = "index.json", "recipes.json", "alerts"
 PIECE_NAME = re.compile(r"(\d{4}-\d\d-\d\d)_([0-9a-f]{32})\.tif")
-_GRANULE = ("slot", "version", "one_date", "reflectance_offset", "withdrawn")
+_GRANULE = ("slot", "version", "one_date", "reflectance_offset", "withdrawn", "zone", "skipped")
 _PIECE = ("product", "granule", "recipe", "date", "revision", "digest", "layers", "bytes")
 
 

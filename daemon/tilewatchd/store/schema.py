@@ -93,6 +93,17 @@ _TO_FORMAT_2 = (
         WHEN old.withdrawn != new.withdrawn BEGIN
         INSERT INTO unindexed SELECT tile, substr(date, 1, 4) FROM pieces
         WHERE (tile, product, granule) = (new.tile, new.product, new.id) ON CONFLICT DO NOTHING; END""",
+    # `zone` is the UTM zone that the catalog states, and `skipped` a `Skipped`. A repeat is skipped for the
+    # sake of other granules of its day, so it is unread again as soon as anything becomes of one of them.
+    "ALTER TABLE granules ADD zone INTEGER",
+    "ALTER TABLE granules ADD skipped TEXT",
+    "CREATE INDEX granules_repeated ON granules (tile, product, date) WHERE skipped = 'repeat'",
+    """CREATE TRIGGER repeats_reopened AFTER UPDATE OF stored, recipe, missing, withdrawn, zone ON granules
+        WHEN new.skipped IS NOT 'repeat' OR old.zone IS NOT new.zone OR EXISTS (SELECT 1 FROM pieces
+            WHERE (tile, product, granule, recipe) = (new.tile, new.product, new.id, new.recipe)) BEGIN
+        UPDATE granules SET stored = NULL, skipped = NULL WHERE tile = new.tile AND product = new.product
+        AND date IN (old.date, new.date) AND skipped = 'repeat'
+        AND (id != new.id OR old.zone IS NOT new.zone); END""",
     # `TileRecord` explains these.
     *(f"ALTER TABLE tiles ADD {name} TEXT" for name in ("basis", "made_with", "cause", "progress", "strays")),
     "ALTER TABLE tiles ADD failure TEXT",

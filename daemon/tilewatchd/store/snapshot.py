@@ -8,19 +8,24 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import groupby
 
-from tilewatch.granules.product import Product
+from tilewatch.granules.overpasses import zone_of
+from tilewatch.granules.product import Product, Utm
 from tilewatchd.config.tiles import Tile
 from tilewatchd.store.digests import digest
 from tilewatchd.store.granules import FEW
 from tilewatchd.store.observations import Observation
 from tilewatchd.store.pieces import Pieces
+from tilewatchd.store.preference import Candidate, overpass_numbers
 from tilewatchd.store.state import State
-from tilewatchd.store.tiles import Basis
+from tilewatchd.store.tiles import Basis, stored_frame
 
 # A product is dated by its first day in UTC, and this machine's clock may be a little behind.
 _AHEAD = dt.timedelta(2)
 # Landsat's early record has gaps of several years that are real, so only a longer one makes a date suspect.
 _LONE = dt.timedelta(3650)
+_NAMELESS = '["", "", "", null]'
+
+_Listed = tuple[str, str, Candidate]  # a piece's digest, its layers and its granule
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,7 @@ class Snapshot:
     pieces: Mapping[int, Mapping[str, str]]
     strays: Mapping[str, str]  # the reason for each date that is left out
     products: Mapping[str, Product]
+    zone: int | None  # the UTM zone of the tile's grid
 
     @cached_property
     def years(self) -> range:
@@ -43,24 +49,32 @@ class Snapshot:
 
     def observations(self, year: int) -> list[Observation]:
         """By date and product."""
-        days: dict[tuple[str, str], dict[str, tuple[str, str]]] = defaultdict(dict)
+        days: dict[tuple[str, str], list[_Listed]] = defaultdict(list)
         for product, text in self.pieces.get(year, {}).items():
             for piece, _, granule in (line.partition("\t") for line in text.split("\n")):
                 date, name, layers = piece.split(" ", 2)
-                sensor = self.products[product].sensor_of(json.loads(granule)) if granule else product
-                days[date, product][name] = layers, sensor
+                days[date, product].append((name, layers, Candidate(*json.loads(granule or _NAMELESS))))
         return [self._observation(*key, own) for key, own in sorted(days.items())]
 
-    def _observation(self, date: str, product: str, pieces: Mapping[str, tuple[str, str]]) -> Observation:
-        layers, sensors = zip(*pieces.values(), strict=True)
-        content = next(iter(pieces)) if len(pieces) == 1 else digest(list(pieces))
+    def _observation(self, date: str, product: str, listed: Sequence[_Listed]) -> Observation:
+        ranked = sorted(listed, key=lambda each: each[2].rank(self.zone)) if listed[1:] else listed
+        distinct: dict[str, _Listed] = {}
+        for each in ranked:
+            distinct.setdefault(each[0], each)
+        names, layers, granules = zip(*distinct.values(), strict=True)
+        sensors = tuple(
+            self.products[product].sensor_of(each.id) if each.id else product for each in granules
+        )
+        overpasses = overpass_numbers(granules) if granules[1:] else ()
+        content = digest([names, overpasses]) if overpasses else names[0]
         return Observation(
             product,
             dt.date.fromisoformat(date),
-            tuple(self.state.piece_path(self.tile, date, each) for each in pieces),
+            tuple(self.state.piece_path(self.tile, date, each) for each in names),
             _layers(" ".join(layers)),
             content if set(sensors) == {product} else digest([content, sensors]),
             sensors,
+            overpasses=overpasses,
         )
 
 
@@ -72,7 +86,7 @@ def _layers(names: str) -> frozenset[str]:
 def snapshot(state: State, tile: Tile, basis: Basis) -> Snapshot:
     lines = {
         product: Pieces(state, tile.name).lines(
-            product, recipe, basis.start, basis.end, named=bool(tile.products[product].satellites)
+            product, recipe, basis.start, basis.end, named=_needs_names(tile.products[product])
         )
         for product, recipe in basis.recipes.items()
         if product in tile.products
@@ -82,7 +96,14 @@ def snapshot(state: State, tile: Tile, basis: Basis) -> Snapshot:
     for product, every in lines.items():
         for year, own in groupby((line for line in every if line[:10] not in strays), lambda line: line[:4]):
             pieces[int(year)][product] = "\n".join(own)
-    return Snapshot(state, tile.name, dict(pieces), strays, tile.products)
+    frame = stored_frame(state, tile)
+    zone = zone_of(frame.grid.wkt) if frame else None
+    return Snapshot(state, tile.name, dict(pieces), strays, tile.products, zone)
+
+
+def _needs_names(product: Product) -> bool:
+    """To tell its satellites apart, or its overpasses and zones."""
+    return bool(product.satellites) or isinstance(product.lattice, Utm)
 
 
 def _stray_dates(dates: Sequence[str], basis: Basis) -> dict[str, str]:

@@ -39,7 +39,7 @@ def obtain(transport: Transport, url: str, last: Token | None) -> Token:
     if account is None:
         raise LoginRefused(
             f"downloads need a Copernicus account, which is free: set {_USER} and {_PASSWORD},"
-            ' or use kind = "earth-search", which needs none'
+            ' or use kind = "planetary-computer", which needs none'
         )
     try:
         return _ask(transport, url, grant_type="password", username=account[0], password=account[1])

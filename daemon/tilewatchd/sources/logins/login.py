@@ -6,7 +6,8 @@ Services limit logins, so all threads share one token, and a new one is asked fo
 import math
 import threading
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import requests
@@ -67,6 +68,16 @@ class Token:
     refresh: str | None = field(default=None, repr=False)
     issued: float = field(default_factory=time.time)
     has_worked: bool = False
+    trial: threading.Lock = field(default_factory=threading.Lock, repr=False, compare=False)
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Until it has worked, one request at a time carries it: only so does a refusal show it to be bad."""
+        with self.trial:
+            if not self.has_worked:
+                yield
+                return
+        yield
 
     @property
     def fresh(self) -> bool:

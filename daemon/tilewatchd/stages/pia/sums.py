@@ -90,13 +90,14 @@ def _as_line(image: UsableImage) -> str:
             list(map(astuple, own.corrections)),
             image.sun_zenith,
             *files,
+            own.overpasses,
         ]
     )
 
 
 def _from_line(view: View, line: str) -> UsableImage:
     """Replaced pieces, masks and shapes are all kept until the refresh that follows is over."""
-    date, pieces, layers, corrections, sun_zenith, *files = json.loads(line)
+    date, pieces, layers, corrections, sun_zenith, *files, overpasses = json.loads(line)
     tile, day = view.tile.name, dt.date.fromisoformat(date)
     spoilt, shape = (name and view.state.looks_file(tile, day.year, name) for name in files)
     observation = Observation(
@@ -110,6 +111,7 @@ def _from_line(view: View, line: str) -> UsableImage:
             for lines, following in corrections
         ),
         spoilt=spoilt,
+        overpasses=tuple(overpasses),
     )
     return UsableImage(observation, sun_zenith, shape)
 
@@ -157,4 +159,4 @@ def _plan(view: View) -> Iterator[Task]:
     yield Task(WHOLE, add_up, inputs, hints={"difference": _difference(view, years, bands)})
 
 
-STAGE = Stage("pia.sums", 2, _plan)
+STAGE = Stage("pia.sums", 3, _plan)
