@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from kit.catalogs import StacApi, source
-from kit.granules import MODIS_TILE, day, drop, holding, write_tiff
+from kit.granules import FOLDER, MODIS_TILE, NDVI_TILE, day, drop, holding, write_tiff
 from kit.servers import Reply
 from tilewatchd.config.loading import load_config
 
@@ -19,6 +19,13 @@ def test_init_needs_only_a_place_and_then_no_account(project):
     text = project.config.read_text()
     assert project.invoke("init", "--bbox", "-1", "1", "-0.9", "1.1").exit_code == 2
     assert project.config.read_text() == text
+
+
+def test_check_names_the_longest_gap_among_a_users_own_files(project):
+    for date in ("2021-05-01", "2021-05-06", "2021-05-26"):
+        write_tiff(project.inbox / f"{date}.tif", np.full((8, 8), 0.5, "float32"))
+    (trial,) = project.configure(FOLDER, NDVI_TILE).ask("check")
+    assert trial["longest_gap"] == {"days": 20, "between": ["2021-05-06", "2021-05-26"], "warning": None}
 
 
 def test_init_names_the_login_that_a_product_needs(project):

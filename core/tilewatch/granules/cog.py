@@ -106,7 +106,7 @@ def _line_bytes(file: Any) -> int:
     if file.compression != Compression.deflate or file.count > 1 or height != width or width == file.width:
         return 0
     bits = file.tags(1, "IMAGE_STRUCTURE").get("NBITS") or 8 * np.dtype(file.dtypes[0]).itemsize
-    return math.ceil(width * int(bits) / 8)
+    return math.ceil(int(width) * int(bits) / 8)
 
 
 def _span(file: Any, band: int, row: int, column: int, overview: int | None = None) -> tuple[int, int]:

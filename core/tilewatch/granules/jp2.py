@@ -77,7 +77,7 @@ def _main_header(content: bytes) -> tuple[list[tuple[int, bytes]], int]:
             raise ValueError("the image does not start in the first bytes")
         position += length
     position += (16 if length == 1 else 8) + 2  # the box's own header, and the marker that opens the image
-    segments = []
+    segments: list[tuple[int, bytes]] = []
     while True:
         kind, length = struct.unpack_from(">HH", content, position)
         if kind == _TILE and segments:

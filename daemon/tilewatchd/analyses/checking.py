@@ -112,8 +112,10 @@ class _Feed:
                 frame, made = self._read(entry, Path(downloads), Path(pieces))
                 if made:
                     count = self._needed(entries, made, frame)
-                    if len(entries) == 1:  # a stack tells its dates only when it is opened
-                        trial.longest_gap = self._gap(e.date for e in made if self.tile.covers(e.date))
+                    # Only an open file shows whether it is a stack. Of several, `status` tells the gap.
+                    if not entry.one_date and 1 in (len(entries), len(made)):
+                        days = (each.date for each in (made if made[1:] else entries))
+                        trial.longest_gap = self._gap(e for e in days if e and self.tile.covers(e))
                     trial.download_bytes = count * _bytes_in(downloads) if self.remote else None
                     trial.cost = _cost(Path(downloads))
                     trial.stored_bytes = count * sum(each.path.stat().st_size for each in made)

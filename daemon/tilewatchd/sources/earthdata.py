@@ -150,7 +150,7 @@ def _asset(link: str, files: Any, links: int) -> Asset:
     One that names no file describes the whole granule, which is of use only if this is its one data file.
     """
     name = file_name(link)
-    named = next((each for each in files if each.get("Name") == name), {})
+    named: Any = next((each for each in files if each.get("Name") == name), {})
     alone = len(files) == links == 1 and not PurePosixPath(files[0].get("Name", "")).suffix[1:2].isalpha()
     whole = files[0] if alone and not named else {}
     checksum = (named or whole).get("Checksum", {})

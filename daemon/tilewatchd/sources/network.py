@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 
 import requests
 from requests.utils import get_environ_proxies, select_proxy, should_bypass_proxies
@@ -71,7 +71,7 @@ def _proxy(url: str) -> tuple[str, str | None]:
         if (proxy := os.environ.get(name)) and not should_bypass_proxies(url, None):
             kind, _, address = proxy.rpartition("://")
             if login := os.environ.get("GDAL_HTTP_PROXYUSERPWD"):
-                parts = (requests.utils.quote(each, safe="") for each in login.split(":", 1))
+                parts = (quote(each, safe="") for each in login.split(":", 1))
                 address = f"{':'.join(parts)}@{address}"
             return name, f"{kind or 'http'}://{address}"
     return f"{scheme.upper()}_PROXY", None

@@ -101,7 +101,8 @@ class Pieces:
         """
         by_date = WITH_GRANULES.replace("pieces JOIN", "pieces INDEXED BY pieces_by_file CROSS JOIN")
         return self.state.ledger.rows(
-            f"SELECT own.*, pieces.date AS day, digest, layers FROM {by_date} WHERE pieces.tile = ?1 AND pieces.product = ?2"
+            f"SELECT own.*, pieces.date AS day, digest, layers FROM {by_date}"
+            " WHERE pieces.tile = ?1 AND pieces.product = ?2"
             " AND pieces.recipe = ?3 AND pieces.date BETWEEN date(?4, '-1 day') AND date(?4, '+1 day')"
             f" AND own.date = ?4 AND {_IN_USE} ORDER BY id",
             *(self.tile, product, recipe, str(day)),
