@@ -15,6 +15,7 @@ from kit import real
 from kit.catalogs import StacApi, source
 from kit.project import Project
 from kit.servers import Reply
+from tilewatch.granules.image import ANGLES
 from tilewatchd.config.loading import load_config
 from tilewatchd.queries.tiles import stored_view
 from tilewatchd.store.state import read_state
@@ -208,6 +209,19 @@ def test_a_cloudy_day_costs_only_its_qa_and_is_still_listed_and_snow_keeps_its_b
     whole.configure(whole.config.read_text(), tile(), "resolution = 10").run()
     assert reds(whole)[0] == [1500]
     assert (project.ask("images", "t"), project.contents()) == (whole.ask("images", "t"), whole.contents())
+
+
+def test_a_cloudy_hls_scene_lists_the_same_layers_as_a_clear_one(project, web):
+    api = StacApi(web, "HLSS30_2.0")
+    for number, fmask in enumerate((0b10, 0)):
+        name, day = f"HLS.S30.T31TBG.202315{3 + number}T103000.v2.0", DAY + dt.timedelta(number)
+        values = dict.fromkeys(("B04", "B8A", "SZA", "VZA", "SAA", "VAA"), 900) | {"Fmask": fmask}
+        files = {key: (f"{name}.{key}.tif", tiff(31, each, (0, SIDE))) for key, each in values.items()}
+        api.add_item(name, day, files)
+    project.configure(source("stac", api.url), tile().replace("sentinel-2-l2a", "HLSS30")).run()
+    cloudy, clear = images(project)
+    assert (len(api.downloads), cloudy.clear.any(), clear.clear.any()) == (1 + 7, False, True)
+    assert [*cloudy.bands, *cloudy.angles] == [*clear.bands, *clear.angles] == ["red", *ANGLES]
 
 
 def test_a_cloudy_day_stays_cloudy_when_the_tile_shrinks(project, archive, tmp_path):
