@@ -22,7 +22,7 @@ from tilewatchd.demo.sensor import Sensor
 
 SIDE, PART, TILE, CORNER = 2400, 600, 545, 928
 COUNT, WARM_UP = 24, 4
-LATER_STAGES = ("pia", "rpv", "composite", "gapfill", "seasonality", "trend", "breaks", "shifts")
+LATER_STAGES = ("pia", "rpv", "composite", "gapfill", "seasonality", "trend", "breaks", "shifts", "condition")
 
 
 def write(folder, day):

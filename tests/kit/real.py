@@ -70,5 +70,5 @@ def looks_used(project, band):
 
 def only(*stages):
     """Settings that switch off what the named stages do not need."""
-    every = ("pia", "rpv", "composite", "gapfill", "seasonality", "trend", "breaks", "shifts")
+    every = ("pia", "rpv", "composite", "gapfill", "seasonality", "trend", "breaks", "shifts", "condition")
     return "".join(f"{name}.enabled = false\n" for name in every if name not in stages)

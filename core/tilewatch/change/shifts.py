@@ -4,13 +4,14 @@ A shift is a change point on which most methods agree, and which weather is not 
 """
 
 import datetime as dt
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from tilewatch.arrays import Dates, Days, Floats, as_days, as_floats, mean_of_valid, ratio
+from tilewatch.arrays import Dates, Days, Floats, Integers, as_days, as_floats, mean_of_valid, ratio
 from tilewatch.change.change_points import METHODS
 from tilewatch.errors import InputError
 
@@ -37,6 +38,12 @@ def tally(cube: Floats, days: Days) -> Floats:
         usual = own.sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
         counts[:, :, number] = own.sum(axis=1), seen @ usual, np.full(len(means), usual.sum())
     return counts
+
+
+def class_counts(cube: Floats) -> Integers:
+    """The pixels seen in each class, by (image, class). Those of a tile's strips add up."""
+    classes = (np.digitize(image[np.isfinite(image)], EDGES) for image in cube)
+    return np.array([np.bincount(each, minlength=len(CLASSES)) for each in classes])
 
 
 def shares_of(counts: Floats) -> Floats:
@@ -68,6 +75,8 @@ def by_quarter(shares: Floats, days: Days) -> tuple[Floats, Days]:
 _YEARS_BEFORE, _YEARS_AFTER = 3, (2, 3, 4, 5)  # three show the usual spread; one dry year is no shift
 MIN_YEARS = _YEARS_BEFORE + _YEARS_AFTER[0]
 MIN_SIZE = 0.05  # of the tile: less than this is left to the break and trend alerts
+_MOST_YEARS = 20  # that one search takes in, which bounds its cost
+_LEAST_RANGE = 0.01  # of the tile: a class that varies less has nothing to date
 _NEAR = 2  # quarters within which change points agree
 _LEVEL = 0.0005  # set by replay: the date is chosen from the data, and is looked at again every quarter
 _LEAST_CORRELATION, _MOST_CORRELATION = 0.2, 0.6  # of one year with the next: few years tell it poorly
@@ -109,33 +118,110 @@ class Changes:
     shifts: list[Shift]
 
 
-def shifts(shares: ArrayLike, dates: Dates) -> list[Shift]:
-    """`shares` is (month, class)."""
-    return changes(shares, dates).shifts
+# For the day after a quarter: the shares and months of its year, as they stood on that day.
+Earlier = Mapping[dt.date, tuple[Floats, Days]]
 
 
-def changes(shares: ArrayLike, dates: Dates) -> Changes:
-    """The shifts, and all that led to them. Too short a series has no change points."""
+def _checked(shares: ArrayLike, dates: Dates) -> tuple[Floats, Days]:
     given = as_floats(shares, "shares").astype(float)
     if given.shape[1:] != (len(CLASSES),):
         raise InputError(f"shares must be (time, {len(CLASSES)} classes), but its shape is {given.shape}")
-    days = as_days(dates, len(given))
-    values, quarters = by_quarter(adjusted(given, days), days)
-    years = quarters.astype("datetime64[M]").astype(int) / 12
+    return given, as_days(dates, len(given))
+
+
+def _quarterly(shares: Floats, days: Days) -> tuple[Floats, Days, Floats]:
+    """Seasonally adjusted, with each quarter's first day and its time in years."""
+    values, quarters = by_quarter(adjusted(shares, days), days)
+    return values, quarters, quarters.astype("datetime64[M]").astype(int) / 12
+
+
+def _points(values: Floats, years: Floats) -> dict[str, list[int]]:
     enough = len(values) >= 2 * MIN_YEARS and years[-1] - years[0] >= MIN_YEARS - 0.25
-    points = {name: method(values, years) if enough else [] for name, method in METHODS.items()}
-    agreed, found, start = _agreements(points), [], 0
-    for index, methods in agreed.items():
-        if (change := _lasting(values[start:], years[start:] - years[index])) is not None:
-            found.append(Shift(quarters[index].item(), tuple(change.tolist()), methods))
-            start = index
+    return {name: method(values, years) if enough else [] for name, method in METHODS.items()}
+
+
+def shifts(shares: ArrayLike, dates: Dates, earlier: Earlier | None = None) -> list[Shift]:
+    """Find the shifts, each as of the first quarter that showed it, so that later ones take none back.
+
+    Args:
+        shares: Of the tile's area, from 0 to 1, by (month, class).
+        dates: The first day of each month.
+        earlier: A year's shares rest on all its months. This gives them as they stood before it was over.
+
+    Returns:
+        The shifts, oldest first.
+    """
+    given, days = _checked(shares, dates)
+    found: list[Shift] = []
+    for quarter in np.unique(days.astype("datetime64[M]").astype(int) // 3).tolist():
+        first, end = (np.datetime64(3 * (quarter + 1) - back, "M") for back in (12 * _MOST_YEARS, 0))
+        known = (days >= first) & (days < end)
+        then, months = given[known], days[known]
+        if own := (earlier or {}).get(end.item()):
+            before = months < end.astype("datetime64[Y]")
+            then, months = np.concatenate([then[before], own[0]]), np.concatenate([months[before], own[1]])
+        found += _new_shift(*_quarterly(then, months), found)
+    return found
+
+
+def _new_shift(values: Floats, quarters: Days, years: Floats, known: Sequence[Shift]) -> list[Shift]:
+    """The methods are slow, so they are asked only if some recent date would pass the test that follows."""
+    start = int(np.searchsorted(quarters, np.datetime64(known[-1].date))) if known else 0
+    lasting = {
+        index: change
+        for index in range(start, len(values))
+        if _YEARS_AFTER[0] - 0.26 <= years[-1] - years[index] <= _YEARS_AFTER[-1] + 1
+        and (change := _lasting(values[start:], years[start:] - years[index])) is not None
+    }
+    agreed = _agreements(_points(values, years)) if lasting else {}
+    both = [index for index in agreed if index in lasting][:1]
+    return [Shift(quarters[each].item(), tuple(lasting[each].tolist()), agreed[each]) for each in both]
+
+
+def changes(shares: ArrayLike, dates: Dates, earlier: Earlier | None = None) -> Changes:
+    """The `shifts`, and the change points in the whole series as it is now. Too short a series has none."""
+    values, quarters, years = _quarterly(*_checked(shares, dates))
+    points = _points(values, years)
     return Changes(
         quarters,
         values,
         {name: quarters[own].tolist() for name, own in points.items()},
-        {quarters[index].item(): methods for index, methods in agreed.items()},
-        found,
+        {quarters[index].item(): methods for index, methods in _agreements(points).items()},
+        shifts(shares, dates, earlier),
     )
+
+
+@dataclass(frozen=True)
+class ClassChange:
+    """`before` and `after` are the class's mean share back to its last change, and on to its next."""
+
+    name: str
+    date: dt.date
+    before: float
+    after: float
+    methods: tuple[str, ...]
+
+
+def class_changes(shares: ArrayLike, dates: Dates) -> list[ClassChange]:
+    """Date the changes in each class by itself.
+
+    Args:
+        shares: Of the tile's area, from 0 to 1, by (month, class).
+        dates: The first day of each month.
+
+    Returns:
+        By class and date, the change points on which most methods agree, whether or not they last.
+    """
+    (values, quarters, years), found = _quarterly(*_checked(shares, dates)), []
+    for name, own in zip(CLASSES, values.T, strict=True):
+        if len(own) and np.ptp(own) >= _LEAST_RANGE:
+            agreed = _agreements(_points(own[:, None], years))
+            means = [float(np.clip(part.mean(), 0, 1)) for part in np.split(own, list(agreed))]
+            found += [
+                ClassChange(name, quarters[index].item(), means[n], means[n + 1], methods)
+                for n, (index, methods) in enumerate(agreed.items())
+            ]
+    return found
 
 
 def _agreements(points: dict[str, list[int]]) -> dict[int, tuple[str, ...]]:

@@ -1,10 +1,10 @@
 """The patches of land whose trend is significant, steep and wide enough to tell someone of."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 
 from tilewatch.arrays import Floats, Integers
 from tilewatch.change.trends import judge_years
@@ -12,10 +12,20 @@ from tilewatch.compositing.variables import REFLECTANCES, TEMPERATURES
 from tilewatch.granules.grid import Grid
 from tilewatch.patches import Patches
 
+MOST_YEARS = 30  # that one test takes in: a climate normal, which also bounds its cost
+_DECADE = 10
+_QUIET_YEARS = 3  # in a row without it end a trend. One or two odd years can hide a true one.
 
-def least_slope(variable: str) -> float:
-    """By default, a year. Less, 0.05 of an index or 2 K in a decade, is seldom worth a message."""
-    return 0.2 if variable in TEMPERATURES else 0.005
+
+def least_slope(variable: str, years: int) -> float:
+    """By default, a year: 0.05 of an index or 2 K in a decade, or over the whole of a longer record.
+
+    Less is seldom worth a message. But the greening of the tundra takes thirty years to come to that.
+
+    >>> least_slope("ndvi", 5), least_slope("ndvi", 25)
+    (0.005, 0.002)
+    """
+    return (2 if variable in TEMPERATURES else 0.05) / max(years, _DECADE)
 
 
 @dataclass(frozen=True)
@@ -46,10 +56,9 @@ class Drifting:
 
 @dataclass(frozen=True)
 class TrendPatch:
-    """`outline` is GeoJSON, and `slope` is a year, less the sensor's share."""
+    """`pixels` are flat indices, and `slope` is a year, less the sensor's share."""
 
-    outline: dict[str, Any]
-    hectares: float
+    pixels: Integers
     slope: float
     p: float
 
@@ -65,10 +74,70 @@ def trend_patches(
         steep = (sign * slope > rule.min_slope) & (sign * land_slope > rule.min_slope)
         patches = Patches.find(significant & steep, grid, rule.min_pixels)
         yearly = np.array([patches.mean(np.nan_to_num(year)) for year in level])
-        figures = patches.hectares, patches.mean(land_slope), patches.mean(p), yearly.T
-        for outline, *own, levels in zip(patches.outlines(), *figures, strict=True):
+        inside = np.flatnonzero(patches.labels)
+        ordered = inside[np.argsort(patches.labels.ravel()[inside], kind="stable")]
+        members = np.split(ordered, np.cumsum(patches.pixels))[:-1]
+        figures = patches.mean(land_slope), patches.mean(p), yearly.T
+        for pixels, *own, levels in zip(members, *figures, strict=True):
             if not (rule.leave_steps and is_a_step(levels, np.arange(len(levels), dtype=float))):
-                yield TrendPatch(outline, *map(float, own))
+                yield TrendPatch(pixels, *map(float, own))
+
+
+@dataclass(frozen=True)
+class FollowedTrend:
+    """`patch` has every pixel that it has covered, and the slope and p of the `last` test to find it."""
+
+    patch: TrendPatch
+    last: int
+    over: bool = False
+
+
+def follow_trends(tests: Iterable[Sequence[TrendPatch]]) -> list[FollowedTrend]:
+    """Join the patches of yearly tests into trends, none of which a later test can take back.
+
+    Args:
+        tests: The patches that each year's test found with what was known then, oldest first.
+
+    Returns:
+        The trends, in which patches that overlap and go the same way are one. `last` counts the tests from 0.
+
+    >>> patch = TrendPatch(np.arange(30), -0.01, 0.001)
+    >>> [(each.last, each.over) for each in follow_trends([[patch], [], [], [patch], [], [], [], [patch]])]
+    [(3, True), (7, False)]
+    """
+    ended: list[FollowedTrend] = []
+    live: list[FollowedTrend] = []
+    for number, patches in enumerate(tests):
+        joined = [
+            _joined(each) for each in _overlapping([*live, *(FollowedTrend(e, number) for e in patches)])
+        ]
+        live = [each for each in joined if number - each.last < _QUIET_YEARS]
+        ended += [replace(each, over=True) for each in joined if number - each.last >= _QUIET_YEARS]
+    return ended + live
+
+
+def _overlapping(trends: Sequence[FollowedTrend]) -> list[list[FollowedTrend]]:
+    if not trends:
+        return []
+    places = np.concatenate([2 * each.patch.pixels + (each.patch.slope > 0) for each in trends])
+    owners = np.repeat(np.arange(len(trends)), [len(each.patch.pixels) for each in trends])
+    order = np.argsort(places, kind="stable")
+    owners, shared = owners[order], np.diff(places[order]) == 0
+    pairs = np.ones(shared.sum()), (owners[:-1][shared], owners[1:][shared])
+    links = scipy.sparse.coo_array(pairs, shape=(len(trends), len(trends)))
+    count, labels = scipy.sparse.csgraph.connected_components(links, directed=False)
+    groups: list[list[FollowedTrend]] = [[] for _ in range(count)]
+    for label, each in zip(labels, trends, strict=True):
+        groups[label].append(each)
+    return groups
+
+
+def _joined(group: Sequence[FollowedTrend]) -> FollowedTrend:
+    last = max(each.last for each in group)
+    newest = [each.patch for each in group if each.last == last]
+    slope, p = np.average([(e.slope, e.p) for e in newest], 0, [len(each.pixels) for each in newest])
+    pixels = np.unique(np.concatenate([each.patch.pixels for each in group]))
+    return FollowedTrend(TrendPatch(pixels, float(slope), float(p)), last)
 
 
 def is_a_step(level: Floats, when: Floats) -> bool:

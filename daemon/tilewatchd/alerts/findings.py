@@ -172,7 +172,7 @@ def _vanished(old: Row, heir: str | None, moved_to: dt.date | None) -> Row:
     return old | {"state": RESOLVED if over else WITHDRAWN}
 
 
-_DATED_BY_ONSET = ("break", "shift")
+_DATED_BY_ONSET = ("break", "shift", "condition")
 _SAME_ONSET_DAYS = 366  # in a yearly series, one late image moves an onset by a year
 
 

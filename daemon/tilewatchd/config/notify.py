@@ -8,7 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from tilewatchd.config.fields import Listed, Seconds, SecretName, Table, Url, one_of
 
-KINDS = ("trend", "break", "shift", "drift", "source")
+KINDS = ("trend", "break", "shift", "drift", "source", "condition")
 SEVERITIES = ("info", "warning", "critical")
 
 

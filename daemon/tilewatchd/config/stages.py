@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from tilewatch.anisotropy.outliers import MAX_COST
+from tilewatch.change import condition, spells
 from tilewatch.compositing import methods as composites
 from tilewatch.compositing.spectra import PRIORITY
 from tilewatch.compositing.variables import REFLECTANCES, VARIABLES
@@ -148,6 +149,19 @@ class Gapfill(StageSettings):
         if self.years is not None:
             reach = replace(reach, past=self.years, future=self.years if reach.future else 0)
         return reach
+
+
+class Condition(StageSettings):
+    years: int = Field(condition.YEARS, ge=2, le=40)
+    min_years: int = Field(condition.MIN_YEARS, ge=2)
+    min_anomaly: Positive | None = None
+    min_share: float = Field(spells.MIN_SHARE, gt=0, le=1)
+
+    @model_validator(mode="after")
+    def _enough_years(self) -> Self:
+        if self.min_years > self.years:
+            raise ValueError(f"min_years ({self.min_years}) must not be above years ({self.years})")
+        return self
 
 
 class Trend(StageSettings):

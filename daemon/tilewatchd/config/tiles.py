@@ -54,6 +54,7 @@ class TileSettings(Table):
     trend: stages.Trend = stages.Trend()
     breaks: stages.Breaks = stages.Breaks()
     shifts: stages.StageSettings = stages.StageSettings()
+    condition: stages.Condition = stages.Condition()
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -84,6 +84,15 @@ def finished_before(view: View, year: int, period: Period) -> dt.date:
 @remembered
 def whole_years(view: View) -> tuple[int, dt.date]:
     """How many the tile has, counted from its first period, and the day after them."""
-    first = period_start(span(view, EVERY)[0], view.tile.period)
-    years = int(((covered_until(view) - first).days + 1) / DAYS_PER_YEAR)
-    return years, first + dt.timedelta(int(years * DAYS_PER_YEAR) + 1)
+    years = int(((covered_until(view) - _first_period(view)).days + 1) / DAYS_PER_YEAR)
+    return years, after_whole_years(view, years)
+
+
+def after_whole_years(view: View, years: int) -> dt.date:
+    """The day after so many of the tile's whole years."""
+    return _first_period(view) + dt.timedelta(int(years * DAYS_PER_YEAR) + 1)
+
+
+@remembered
+def _first_period(view: View) -> dt.date:
+    return period_start(span(view, EVERY)[0], view.tile.period)

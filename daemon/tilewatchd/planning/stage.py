@@ -80,11 +80,15 @@ class View:
         return self.results(stage, year)
 
     def awaits(self, stage: str) -> None:
+        """As `follows`, for a stage that has results unless it has failed."""
+        self.follows(stage)
+        if not self._has_results(stage):
+            raise Blocked(f"it waits for {stage}, which has failed")
+
+    def follows(self, stage: str) -> None:
         """If that stage is off, the caller is off for the same reason."""
         if (reason := self.why_off(stage)) is not None:
             raise Off(_for_want_of(stage) + reason if reason == SWITCHED_OFF else reason)
-        if not self._has_results(stage):
-            raise Blocked(f"it waits for {stage}, which has failed")
 
     @fact
     def why_off(self, stage: str) -> str | None:

@@ -55,6 +55,8 @@ def layers_of(tile: Tile) -> Iterator[Layer]:
         yield Layer("filled", title(name), f"filled/{name}/DATE.tif", "value", *style)
     for name in tile.variables:
         yield from _changes(name)
+    for name in tile.composited:
+        yield from _conditions(name)
     yield Layer("PIA", "Pseudo-invariant areas", "pia/statistics.tif", "invariant", None, YES_OR_NO)
     yield Layer("PIA", "Clear looks", "pia/statistics.tif", "count")
     for band in tile.rpv_bands:
@@ -76,6 +78,13 @@ def _changes(name: str) -> Iterator[Layer]:
     yield Layer("Breaks", f"{words}: year of last break", f"breaks/{file}", "year", name)
     yield Layer("Seasons", f"{words}: amplitude", f"seasonality/{file}", "amplitude", name, SEQUENCE, own)
     yield Layer("Seasons", f"{words}: day of the peak", f"seasonality/{file}", "peak_day", name)
+
+
+def _conditions(name: str) -> Iterator[Layer]:
+    words, file, index = title(name), f"condition/{name}/DATE.tif", "TCI" if unit(name) == "K" else "VCI"
+    yield Layer("Condition", f"{words}: anomaly", file, "anomaly", name, DIVERGING, _unit(name))
+    yield Layer("Condition", f"{words}: standard score", file, "score", name, DIVERGING)
+    yield Layer("Condition", f"{words}: condition index ({index})", file, "index", name, GREENS)
 
 
 def read_band(path: Path, band: str, longest_side: int = LONGEST_SIDE) -> Floats:

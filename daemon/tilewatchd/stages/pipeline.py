@@ -2,10 +2,19 @@
 
 from tilewatchd.config.tiles import Tile
 from tilewatchd.planning.stage import Stage
-from tilewatchd.stages.change import breaks, checkpoints, seasonality, shifts, trends
+from tilewatchd.stages.change import (
+    breaks,
+    checkpoints,
+    class_areas,
+    condition,
+    seasonality,
+    shifts,
+    spells,
+    trends,
+)
 from tilewatchd.stages.composite import composites, series, units
 from tilewatchd.stages.gapfill import fills
-from tilewatchd.stages.pia import areas, calibration, pairs, sensors, sums
+from tilewatchd.stages.pia import areas, calibration, drift, pairs, sensors, sums
 from tilewatchd.stages.rpv import outliers, retrievals, shapes
 from tilewatchd.stages.screening import anomalies, groups, pixels, use, variograms, verdicts
 
@@ -31,16 +40,24 @@ STAGES = (
     fills.STAGE,
     sums.STAGE,
     areas.STAGE,
-    sensors.DRIFT,
+    drift.RATES,
+    drift.STAGE,
     series.STAGE,
     outliers.STAGE,
     seasonality.STAGE,
     checkpoints.STAGE,
     breaks.STAGE,
     trends.MAPS,
+    trends.YEARLY,
     trends.ALERTS,
     shifts.SHARES,
     shifts.STAGE,
+    shifts.CLASS_DATES,
+    class_areas.YEARLY,
+    class_areas.TABLE,
+    condition.STAGE,
+    spells.SHARES,
+    spells.STAGE,
 )
 
 
@@ -53,6 +70,9 @@ def to_breaks(tile: Tile) -> tuple[Stage, ...]:
 def alerts_first(tile: Tile) -> tuple[Stage, ...]:
     """All the stages, with those that only make maps last."""
     first, needed = to_breaks(tile), (retrievals.STAGE, composites.STAGE, series.STAGE, shifts.SHARES)
+    on_the_way = (*needed, drift.RATES, trends.YEARLY, condition.STAGE, spells.SHARES)
     return tuple(
-        sorted(STAGES, key=lambda each: 0 if each in first else 1 if each.findings or each in needed else 2)
+        sorted(
+            STAGES, key=lambda each: 0 if each in first else 1 if each.findings or each in on_the_way else 2
+        )
     )

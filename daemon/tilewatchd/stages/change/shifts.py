@@ -1,7 +1,9 @@
 """The tile's area in each NDVI class, and the lasting shifts in it."""
 
+import csv
 import datetime as dt
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +11,17 @@ import numpy as np
 
 from tilewatch.arrays import Days, Floats
 from tilewatch.change.change_points import METHODS
-from tilewatch.change.shifts import CLASSES, MIN_YEARS, Shift, months_of, shares_of, shifts, tally
+from tilewatch.change.shifts import (
+    CLASSES,
+    MIN_YEARS,
+    Earlier,
+    Shift,
+    class_changes,
+    months_of,
+    shares_of,
+    shifts,
+    tally,
+)
 from tilewatch.patches import outline_of
 from tilewatchd.planning.history import covered_until, whole_years
 from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
@@ -19,18 +31,28 @@ from tilewatchd.stages.composite.series import Series, finished
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
 
-_VARIABLE = "ndvi"
+VARIABLE = "ndvi"
 _VALUES_AT_ONCE = 4_000_000  # bounds memory, and changes no result
 
 
 def measure_shares(out: Path, year: Series, frame: Frame) -> dict[str, Any]:
+    """`earlier` has the months as they stood at the end of each quarter but the last."""
     days = np.array(year.dates, "datetime64[D]")
-    strips = frame.grid.strips(_VALUES_AT_ONCE // (len(year) + 48))
-    counts = np.sum([tally(year.read(window), days) for window in strips], axis=0)
-    months = zip(months_of(days), shares_of(counts).round(6), strict=True)
+    ends = [dt.date(year.dates[0].year, month, 1) for month in (4, 7, 10)]
+    lengths = {str(end): len(year.until(end)) for end in ends}
+    counts: dict[int, Any] = dict.fromkeys({len(year), *lengths.values()} - {0}, 0)
+    for window in frame.grid.strips(_VALUES_AT_ONCE // (len(year) + 48)):
+        cube = year.read(window)
+        counts = {length: total + tally(cube[:length], days[:length]) for length, total in counts.items()}
+
+    def months(length: int) -> dict[str, list[float]]:
+        every = zip(months_of(days[:length]), shares_of(counts[length]).round(6), strict=True)
+        return {str(month): own.tolist() for month, own in every if np.isfinite(own).all()}
+
     return {
-        "pixels": round(float(counts[2, 0].sum())),
-        "months": {str(month): own.tolist() for month, own in months if np.isfinite(own).all()},
+        "pixels": round(float(counts[len(year)][2, 0].sum())),
+        "months": months(len(year)),
+        "earlier": {end: months(length) if length else {} for end, length in lengths.items()},
     }
 
 
@@ -41,7 +63,7 @@ def _quarters_end(view: View, year: int) -> dt.date:
 
 
 def _quarters(view: View, year: int) -> Series:
-    return finished(view, year, _VARIABLE).until(_quarters_end(view, year))
+    return finished(view, year, VARIABLE).until(_quarters_end(view, year))
 
 
 @remembered
@@ -52,24 +74,51 @@ def _has_quarters(view: View) -> bool:
 def _plan_shares(view: View, year: int) -> Iterator[Task]:
     """Only finished quarters count, so the search for shifts is made four times a year."""
     require(view.tile.settings.shifts.enabled, SWITCHED_OFF)
-    require(_VARIABLE in view.tile.variables, f"the tile does not watch {_VARIABLE}")
+    require(VARIABLE in view.tile.variables, f"the tile does not watch {VARIABLE}")
     require(view.tile.period != "year", "it needs periods shorter than a year")
     any_quarter, (years, _) = _has_quarters(view), whole_years(view)
     require(years >= MIN_YEARS, f"it needs {MIN_YEARS} whole years of images, and has {years}")
-    require(any_quarter, f"no composite has {_VARIABLE}")
+    require(any_quarter, f"no composite has {VARIABLE}")
     if len(series := _quarters(view, year)):
         yield Task(Key.of(year), measure_shares, {"year": series, "frame": view.frame})
 
 
-def joined(years: Sequence[Mapping[str, Any]]) -> tuple[Floats, Days]:
-    """The shares and months in the results of `SHARES`."""
-    months = dict(sorted(each for year in years for each in year["months"].items()))
+def _as_arrays(months: Mapping[str, Sequence[float]]) -> tuple[Floats, Days]:
     return np.reshape(list(months.values()), (-1, len(CLASSES))), np.array(list(months), "datetime64[D]")
 
 
+def joined(years: Sequence[Mapping[str, Any]]) -> tuple[Floats, Days, Earlier]:
+    """The results of `SHARES`, as `shifts` takes them. Those that 0.1.0 left have nothing `earlier`."""
+    earlier = {
+        dt.date.fromisoformat(end): _as_arrays(months)
+        for year in years
+        for end, months in year.get("earlier", {}).items()
+    }
+    return *_as_arrays(dict(sorted(each for year in years for each in year["months"].items()))), earlier
+
+
+def _hectares(years: Sequence[Mapping[str, Any]], frame: Frame) -> float:
+    return float(max(year["pixels"] for year in years) * frame.grid.pixel_hectares)
+
+
 def find_shifts(out: Path, years: Sequence[Mapping[str, Any]], frame: Frame) -> list[dict[str, Any]]:
-    hectares = max(year["pixels"] for year in years) * frame.grid.pixel_hectares
-    return [_finding(each, each.size * hectares, frame) for each in shifts(*joined(years))]
+    return [_finding(each, each.size * _hectares(years, frame), frame) for each in shifts(*joined(years))]
+
+
+def date_classes(out: Path, years: Sequence[Mapping[str, Any]], frame: Frame) -> list[dict[str, Any]]:
+    """Gives the rows of the table that it writes."""
+    columns = ("class", "date", "share_before", "share_after", "hectares", "methods")
+    rows = [
+        (
+            *(each.name, str(each.date), round(each.before, 4), round(each.after, 4)),
+            *(round((each.after - each.before) * _hectares(years, frame), 2), len(each.methods)),
+        )
+        for each in class_changes(*joined(years)[:2])
+    ]
+    (out / "products/shifts").mkdir(parents=True)
+    with (out / f"products/shifts/{VARIABLE}-changes.csv").open("w", newline="") as file:
+        csv.writer(file).writerows([columns, *rows])
+    return [dict(zip(columns, row, strict=True)) for row in rows]
 
 
 def _finding(shift: Shift, hectares: float, frame: Frame) -> dict[str, Any]:
@@ -81,15 +130,16 @@ def _finding(shift: Shift, hectares: float, frame: Frame) -> dict[str, Any]:
         "summary": f"Around {shift.date:%B %Y}, {area} moved to a {way} NDVI class, "
         f"mostly from {shift.lost} to {shift.gained}.",
         "geometry": outline_of(np.flatnonzero(frame.inside), frame.grid),
-        "details": sentences.details(_VARIABLE, change, hectares, confidence, "warning"),
+        "details": sentences.details(VARIABLE, change, hectares, confidence, "warning"),
     }
 
 
-def _plan_shifts(view: View) -> Iterator[Task]:
+def _plan_from_shares(job: Callable[..., Any], view: View) -> Iterator[Task]:
     require(view.tile.settings.shifts.enabled, SWITCHED_OFF)
     years = [result.value for _, result in sorted(view.needs(SHARES.name).items())]
-    yield Task(Key(_VARIABLE), find_shifts, {"years": years, "frame": view.frame})
+    yield Task(Key(VARIABLE), job, {"years": years, "frame": view.frame})
 
 
-SHARES = Stage("shifts.shares", 1, _plan_shares, yearly=True)
-STAGE = Stage("shifts", 1, _plan_shifts, findings="shift")
+SHARES = Stage("shifts.shares", 2, _plan_shares, yearly=True)
+STAGE = Stage("shifts", 2, partial(_plan_from_shares, find_shifts), findings="shift")
+CLASS_DATES = Stage("shifts.classes", 1, partial(_plan_from_shares, date_classes))

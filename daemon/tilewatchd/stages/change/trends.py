@@ -1,7 +1,10 @@
 """Trend maps from the observed composites of finished periods, and the trends that are worth an alert."""
 
+import csv
+import datetime as dt
 import tempfile
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,17 +12,26 @@ import numpy as np
 
 from tilewatch.arrays import DAYS_PER_YEAR, Floats, mean_of_valid
 from tilewatch.change.mann_kendall import MIN_POINTS, mann_kendall
-from tilewatch.change.trend_patches import Drifting, TrendRule, least_slope, trend_patches
+from tilewatch.change.trend_patches import (
+    MOST_YEARS,
+    Drifting,
+    FollowedTrend,
+    TrendPatch,
+    TrendRule,
+    follow_trends,
+    least_slope,
+    trend_patches,
+)
 from tilewatch.change.trends import MIN_YEARS, yearly_means
 from tilewatch.compositing.variables import title, unit
 from tilewatch.granules.grid import Window
-from tilewatchd.config.stages import Trend
-from tilewatchd.planning.history import whole_years
+from tilewatch.patches import outline_of
+from tilewatchd.planning.history import after_whole_years, whole_years
 from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
 from tilewatchd.planning.tracing import remembered
 from tilewatchd.stages.change import breaks, sentences
-from tilewatchd.stages.composite.series import Series, watched
-from tilewatchd.stages.pia import sensors
+from tilewatchd.stages.composite.series import Series, between, watched
+from tilewatchd.stages.pia import drift
 from tilewatchd.stages.pia.calibration import calibration_file
 from tilewatchd.stages.strips import in_strips
 from tilewatchd.store.frame import Frame
@@ -51,10 +63,13 @@ def map_trend(out: Path, series: Series, frame: Frame) -> dict[str, Any]:
     )
     direction = (np.sign(layers["s"]) * (layers["p"] < _LEVEL))[np.isfinite(layers["s"])]
     signs = {"rising": 1, "falling": -1, "steady": 0}
-    return {
-        name: round(np.count_nonzero(direction == sign) / max(direction.size, 1), 4)
-        for name, sign in signs.items()
-    }
+    counts = {name: int(np.count_nonzero(direction == sign)) for name, sign in signs.items()}
+    shares = {name: round(count / max(direction.size, 1), 4) for name, count in counts.items()}
+    with (out / f"products/trend/{variable}-shares.csv").open("w", newline="") as file:
+        table = csv.writer(file)
+        table.writerow(["trend", "share", "pixels", "hectares"])
+        table.writerows([e, shares[e], n, round(n * frame.grid.pixel_hectares, 2)] for e, n in counts.items())
+    return shares
 
 
 def _plan_maps(view: View) -> Iterator[Task]:
@@ -80,57 +95,105 @@ def _years(out: Path, series: Series, frame: Frame) -> tuple[Floats, Floats, Flo
     return both[0], both[1], mean
 
 
-def find_trends(
-    out: Path, series: Series, frame: Frame, settings: Trend, calibration: Stored | None, leave_steps: bool
-) -> list[dict[str, Any]]:
-    """`calibration` is given if a sensor drifts. `leave_steps` leaves jumps to the break alerts."""
-    variable, (level, when, mean) = series.variable, _years(out, series, frame)
-    rule = TrendRule(
-        least_slope(variable) if settings.min_slope is None else settings.min_slope,
-        settings.min_pixels,
-        leave_steps,
+def _patches_name(key: Key) -> str:
+    return f"work/trends/{key.subject}/{key.year}.npy"
+
+
+def judge_trends(
+    out: Path,
+    key: Key,
+    series: Series,
+    frame: Frame,
+    rule: TrendRule,
+    calibration: Stored | None,
+) -> dict[str, Any]:
+    """One year's test. `calibration` is given if the slope of those pixels is a sensor's."""
+    level, when, mean = _years(out, series, frame)
+    sensor = (
+        Drifting(series.variable, np.load(calibration.path)[0].astype(int), mean) if calibration else None
     )
-    drift = Drifting(variable, np.load(calibration.path)[0].astype(int), mean) if calibration else None
-    return [
-        _finding(series, each.slope, each.hectares, 1 - each.p) | {"geometry": each.outline}
-        for each in trend_patches(level, when, frame.grid, rule, drift)
-    ]
-
-
-def _finding(series: Series, rate: float, hectares: float, confidence: float) -> dict[str, Any]:
-    details = sentences.details(series.variable, rate, hectares, min(confidence, 0.99), "warning")
-    amount, area = sentences.amount(rate, series.variable), sentences.area(hectares)
-    words = f"has been {details['direction']} by {amount} a year over {area} since {series.dates[0]}"
+    if patches := list(trend_patches(level, when, frame.grid, rule, sensor)):
+        (path := out / _patches_name(key)).parent.mkdir(parents=True)
+        np.save(path, np.concatenate([each.pixels for each in patches]).astype(np.int32))
     return {
-        "date": str(series.dates[-1]),
-        "summary": f"{title(series.variable)} {words}.",
-        "details": details,
+        "first": str(series.dates[0]),
+        "last": str(series.dates[-1]),
+        "patches": [[len(each.pixels), each.slope, each.p] for each in patches],
     }
 
 
 @remembered
-def _has_broken(view: View, variable: str) -> bool:
-    return any(each["state"] != "provisional" for each in view.value(breaks.STAGE.name, Key(variable)) or ())
+def _had_broken(view: View, variable: str, end: dt.date) -> bool:
+    found = view.value(breaks.STAGE.name, Key(variable)) or ()
+    return any(e["state"] != "provisional" and (e["details"]["confirmed_on"] or "") < str(end) for e in found)
+
+
+def _plan_year(view: View, year: int) -> Iterator[Task]:
+    """The test at the end of the tile's whole year that begins in this one, with what was known by then.
+
+    Only whole years count, so the test is taken once a year: each further look is a chance to err.
+    """
+    settings = view.tile.settings.trend
+    require(settings.enabled, SWITCHED_OFF)
+    require(view.tile.variables, "the tile watches no variable")
+    years, number = whole_years(view)[0], year - view.years()[0] + 1
+    require(years >= MIN_YEARS, f"it needs {MIN_YEARS} whole years of images, and has {years}")
+    if not MIN_YEARS <= number <= years:
+        return
+    span, end = min(number, MOST_YEARS), after_whole_years(view, number)
+    start = after_whole_years(view, number - span) - dt.timedelta(1)
+    for variable in view.tile.variables:
+        if len(series := between(view, variable, start, end)):
+            slope = least_slope(variable, span) if settings.min_slope is None else settings.min_slope
+            inputs = {
+                "key": Key.of(year, variable),
+                "series": series,
+                "frame": view.frame,
+                "rule": TrendRule(slope, settings.min_pixels, _had_broken(view, variable, end)),
+                "calibration": calibration_file(view) if drift.was_moving(view, variable, end) else None,
+            }
+            yield Task(Key.of(year, variable), judge_trends, inputs)
+
+
+def _patches(test: Mapping[str, Any], file: Stored | None) -> list[TrendPatch]:
+    if file is None:
+        return []
+    members = np.split(np.load(file.path), np.cumsum([size for size, _, _ in test["patches"]]))[:-1]
+    return [TrendPatch(own, slope, p) for own, (_, slope, p) in zip(members, test["patches"], strict=True)]
+
+
+def find_trends(
+    out: Path, variable: str, tests: Sequence[tuple[Mapping[str, Any], Stored | None]], frame: Frame
+) -> list[dict[str, Any]]:
+    followed = follow_trends(_patches(*each) for each in tests)
+    return [_finding(variable, each, tests[each.last][0], frame) for each in followed]
+
+
+def _finding(variable: str, trend: FollowedTrend, test: Mapping[str, Any], frame: Frame) -> dict[str, Any]:
+    patch, hectares = trend.patch, len(trend.patch.pixels) * frame.grid.pixel_hectares
+    details = sentences.details(variable, patch.slope, hectares, min(1 - patch.p, 0.99), "warning")
+    how = f"{details['direction']} by {sentences.amount(patch.slope, variable)} a year"
+    how += f" over {sentences.area(hectares)}"
+    first, last = test["first"], test["last"]
+    words = f"was {how} from {first} to {last}" if trend.over else f"has been {how} since {first}"
+    return {
+        "state": "resolved" if trend.over else "confirmed",
+        "date": last,
+        "summary": f"{title(variable)} {words}.",
+        "geometry": outline_of(patch.pixels, frame.grid),
+        "details": details,
+    }
 
 
 def _plan_alerts(view: View) -> Iterator[Task]:
-    """Only whole years count, so the test is taken once a year: each further look is a chance to err."""
-    require(view.tile.settings.trend.enabled, SWITCHED_OFF)
-    years, end = whole_years(view)
-    require(years >= MIN_YEARS, f"it needs {MIN_YEARS} whole years of images, and has {years}")
-    drifting = any(each.value for each in view.results(sensors.DRIFT.name).values())
-    shared = {
-        "frame": view.frame,
-        "settings": view.tile.settings.trend,
-        "calibration": calibration_file(view) if drifting else None,
-    }
-    for series in (each.until(end) for each in watched(view)):
-        if len(series):
-            leave_steps = _has_broken(view, series.variable)
-            yield Task(
-                Key(series.variable), find_trends, {"series": series, "leave_steps": leave_steps} | shared
-            )
+    view.follows(YEARLY.name)
+    tests = defaultdict(list)
+    for key, each in sorted(view.results(YEARLY.name).items()):
+        tests[key.subject].append((each.value, view.file(each, _patches_name(key)) if each.files else None))
+    for variable, own in tests.items():
+        yield Task(Key(variable), find_trends, {"variable": variable, "tests": own, "frame": view.frame})
 
 
-MAPS = Stage("trend", 1, _plan_maps)
-ALERTS = Stage("trend.alerts", 1, _plan_alerts, findings="trend")
+MAPS = Stage("trend", 2, _plan_maps)
+YEARLY = Stage("trend.years", 1, _plan_year, yearly=True)
+ALERTS = Stage("trend.alerts", 2, _plan_alerts, findings="trend")

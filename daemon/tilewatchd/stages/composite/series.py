@@ -123,6 +123,16 @@ def series_of(view: View, variable: str) -> Series:
     return _joined([replace(whole, stacks=part.stacks) for whole, part in years])
 
 
+def between(view: View, variable: str, start: dt.date, end: dt.date) -> Series:
+    """The finished periods from `start` on that are over before `end`."""
+    years = (year for year in view.years() if start.year <= year <= end.year)
+    series = _joined([finished(view, year, variable) for year in years]).until(end)
+    if (images := [each for each in series.images if each[0] >= start]) == series.images:
+        return series
+    # A stack is read from its first period, so it cannot serve a year whose start is cut off.
+    return replace(series, images=images, stacks={y: e for y, e in series.stacks.items() if y > start.year})
+
+
 def watched(view: View) -> list[Series]:
     """The finished periods of each of the tile's variables that has any."""
     require(view.tile.variables, "the tile watches no variable")

@@ -15,6 +15,7 @@ from tilewatch.arrays import Integers
 from tilewatch.compositing.variables import compute
 from tilewatch.granules.image import ANGLES
 from tilewatch.pia.areas import LIMITS, Criteria, Sums, calibration_pixels
+from tilewatch.pia.drift import is_vegetation
 from tilewatch.pia.sensors import image_line, unfit
 from tilewatchd.config.stages import Pia
 from tilewatchd.planning.history import EVERY, kinds, layers_of
@@ -67,7 +68,8 @@ def choose_pixels(
     note = f"{len(pixels)} pixels, from {len(images)} images"
     if faults:
         note += f"; not for {', '.join(faults)}: {next(iter(faults.values()))}"
-    return {"bands": usable, "faults": faults, "note": note}
+    green = is_vegetation(greenness.mean.ravel()[pixels])
+    return {"bands": usable, "faults": faults, "note": note, "vegetation": green}
 
 
 def _plan_pixels(view: View) -> Iterator[Task]:
@@ -134,5 +136,5 @@ def _plan_lines(view: View, year: int) -> Iterator[Task]:
 
 
 # The stage's name and its file's are in released states, and in `status --json`.
-PIXELS = Stage("pia.yardstick", 2, _plan_pixels)
+PIXELS = Stage("pia.yardstick", 3, _plan_pixels)
 LINES = Stage("pia.gains", 2, _plan_lines, yearly=True)

@@ -1,6 +1,5 @@
-"""The corrections that join a tile's sensors into one series, and each sensor's drift."""
+"""The corrections that join a tile's sensors into one series."""
 
-import csv
 import json
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,8 +13,7 @@ import numpy as np
 from tilewatch.compositing.variables import INDICES, REFLECTANCES
 from tilewatch.pia.corrections import CORRECTABLE, Chain, Correction, Method, chains
 from tilewatch.pia.pairs import LONGEST_LAG, Link, Pairs, link
-from tilewatch.pia.sensors import FEWEST_IMAGES, UNCHANGED, Drift, Levels, Line, correction, drift
-from tilewatchd.planning.history import finished_before
+from tilewatch.pia.sensors import FEWEST_IMAGES, UNCHANGED, Levels, Line, correction
 from tilewatchd.planning.stage import Stage, Task, View
 from tilewatchd.planning.tracing import derived
 from tilewatchd.stages.pia.calibration import LINES, PIXELS
@@ -32,7 +30,7 @@ from tilewatchd.store.keys import WHOLE, Key
 from tilewatchd.store.observations import Observation
 from tilewatchd.store.results import merged
 
-_Fitted = Mapping[Key, Any]  # what `fit_lines` gives, by image
+Fitted = Mapping[Key, Any]  # what `fit_lines` gives, by image
 _Entries = dict[str, dict[str, Any]]  # a sensor's part of corrections.json, by band
 
 
@@ -52,7 +50,7 @@ def _as_correction(entries: _Entries) -> Correction:
     )
 
 
-def _levels(fitted: _Fitted, band: str) -> tuple[list[Key], Levels]:
+def levels_of(fitted: Fitted, band: str) -> tuple[list[Key], Levels]:
     keys = [key for key, each in fitted.items() if band in each["lines"]]
     days = np.array([key.date.toordinal() for key in keys], float)
     ends = np.array([fitted[key]["lines"][band][2:] for key in keys]).reshape(-1, 2)
@@ -67,7 +65,7 @@ class OverAreas:
     `faults` says why the areas cannot serve a band, and `otherwise` why they cannot serve any other.
     """
 
-    fitted: Mapping[str, _Fitted]
+    fitted: Mapping[str, Fitted]
     bands: Sequence[str]
     faults: Mapping[str, str]
     otherwise: str
@@ -75,7 +73,7 @@ class OverAreas:
     def line(self, sensor: str, band: str) -> Line | str:
         if band not in self.bands:
             return self.faults.get(band, self.otherwise)
-        keys, levels = _levels(self.fitted[sensor], band)
+        keys, levels = levels_of(self.fitted[sensor], band)
         return correction(levels, np.array([key.subject == sensor for key in keys], bool))
 
 
@@ -176,7 +174,7 @@ def _notes(sensor: str, entries: _Entries) -> Iterator[str]:
 
 
 @derived
-def _fitted_in(view: View, year: int, sensor: str) -> dict[Key, Any]:
+def fitted_in(view: View, year: int, sensor: str) -> dict[Key, Any]:
     months = {key: each for key, each in view.results(LINES.name, year).items() if key.subject == sensor}
     return dict(sorted(merged(months).items()))
 
@@ -184,7 +182,7 @@ def _fitted_in(view: View, year: int, sensor: str) -> dict[Key, Any]:
 def _fitted(view: View, sensor: str) -> Iterator[tuple[Key, Any]]:
     """Oldest first. A year is read only if the caller gets that far."""
     for year in years_of(view, sensor):
-        yield from _fitted_in(view, year, sensor).items()
+        yield from fitted_in(view, year, sensor).items()
 
 
 def _over_areas(view: View, reference: Sensor, others: Sequence[Sensor]) -> OverAreas:
@@ -214,82 +212,9 @@ def _plan_corrections(view: View) -> Iterator[Task]:
 def _nearest(view: View, reference: str, last: Key) -> dict[Key, Any]:
     """The reference's images up to the key `last`; or, if the reference began later, its first."""
     years = (year for year in reversed(years_of(view, reference)) if year <= (last.year or 0))
-    backwards = (each for year in years for each in reversed(_fitted_in(view, year, reference).items()))
+    backwards = (each for year in years for each in reversed(fitted_in(view, year, reference).items()))
     until = list(islice((each for each in backwards if each[0] <= last), MOST_IMAGES))
     return dict(until[::-1] if len(until) >= FEWEST_IMAGES else first_of(_fitted(view, reference)))
 
 
-def _drifts(fitted: _Fitted, bands: Sequence[str]) -> dict[str, Drift]:
-    every = {band: _levels(fitted, band)[1] for band in bands}
-    return {band: drift(levels) for band, levels in every.items() if len(levels.days) >= FEWEST_IMAGES}
-
-
-def follow_sensor(
-    out: Path, product: str, sensor: str, fitted: _Fitted, bands: Sequence[str], least: float
-) -> list[dict[str, Any]]:
-    """Gives the sensor's drift as a finding."""
-    moving = {band: each for band, each in _drifts(fitted, bands).items() if each.exceeds(least / 100)}
-    if not moving:
-        return []
-    rates, first = ", ".join(f"{band} {each.rate:+.1%}" for band, each in moving.items()), min(fitted).date
-    finding = {
-        "date": str(max(fitted).date),
-        "summary": f"{sensor} has been drifting since {first}: over invariant ground, {rates} a year.",
-        "geometry": None,
-        "details": {
-            "product": product,
-            "rates": {band: round(each.rate, 5) for band, each in moving.items()},
-        }
-        | ({} if sensor == product else {"sensor": sensor}),
-    }
-    return [finding]
-
-
-def follow_product(
-    out: Path, product: str, sensors: Mapping[str, _Fitted], bands: Sequence[str], least: float
-) -> list[dict[str, Any]]:
-    """Writes its sensors' series over the areas. A product that is one sensor gives its drift too."""
-    (out / "products/pia/series").mkdir(parents=True)
-    with (out / f"products/pia/series/{product}.csv").open("w", newline="") as file:
-        table = csv.writer(file)
-        table.writerow(["date", "band", "gain", "offset", "level", "sensor"])
-        for sensor, fitted in sorted(sensors.items()):
-            drifts = _drifts(fitted, bands)
-            for band in bands:
-                keys = _levels(fitted, band)[0]
-                series = drifts[band].series.round(4) if band in drifts else [""] * len(keys)
-                table.writerows(
-                    [key.date, band, *fitted[key]["lines"][band][:2], level, sensor]
-                    for key, level in zip(keys, series, strict=True)
-                )
-    return follow_sensor(out, product, product, sensors[product], bands, least) if product in sensors else []
-
-
-@derived
-def _finished(view: View, year: int, sensor: str) -> dict[Key, Any]:
-    """The regression takes in the whole series, so like the trend map it waits for a period to end."""
-    end = str(finished_before(view, year, view.tile.period))
-    return {key: each for key, each in _fitted_in(view, year, sensor).items() if key < end}
-
-
-def _plan_drift(view: View) -> Iterator[Task]:
-    view.awaits(LINES.name)
-    shared = {
-        "bands": view.needs(PIXELS.name)[WHOLE].value["bands"],
-        "least": view.tile.settings.pia.min_drift,
-    }
-    products: dict[str, dict[str, _Fitted]] = defaultdict(dict)
-    for sensor in sensors_of(view):
-        years = (_finished(view, year, sensor.name) for year in years_of(view, sensor.name))
-        if fitted := {key: each for year in years for key, each in year.items()}:
-            products[sensor.product][sensor.name] = fitted
-            # Findings are matched to alerts within a key, so each sensor has its own.
-            if sensor.name != sensor.product:
-                own = {"product": sensor.product, "sensor": sensor.name, "fitted": fitted}
-                yield Task(Key(sensor.name), follow_sensor, own | shared)
-    for product, sensors in products.items():
-        yield Task(Key(product), follow_product, {"product": product, "sensors": sensors} | shared)
-
-
 CORRECTIONS = Stage("pia.harmonize", 2, _plan_corrections)
-DRIFT = Stage("pia.drift", 2, _plan_drift, findings="drift")

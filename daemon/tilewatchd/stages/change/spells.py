@@ -1,0 +1,161 @@
+"""The `condition` alerts: one for each spell in which most of the tile departs from its usual season."""
+
+import datetime as dt
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from rasterio import features
+from shapely.geometry import shape
+
+from tilewatch.arrays import Floats
+from tilewatch.change.spells import Departures, Spell, departures, spells
+from tilewatch.compositing.periods import Period, next_period
+from tilewatch.compositing.variables import TEMPERATURES, title
+from tilewatch.granules.grid import LONLAT, Grid, reproject
+from tilewatch.patches import outline_of
+from tilewatchd.planning.history import finished_before
+from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
+from tilewatchd.planning.tracing import derived
+from tilewatchd.stages.change import breaks, condition, sentences
+from tilewatchd.store.frame import Frame
+from tilewatchd.store.keys import Key
+from tilewatchd.store.rasters import read_raster
+from tilewatchd.store.results import Stored
+
+# By then three earlier years have the new cover, and a pixel no longer stands out against them.
+_BROKEN_YEARS = 3
+_BROKEN_DAYS = 366 * _BROKEN_YEARS
+_GREENNESS = ("ndvi", "evi", "msavi2")
+_Counts = Mapping[str, Mapping[str, Sequence[Any]]]  # `Departures`, by period and direction
+
+
+class _Break(NamedTuple):
+    onset: dt.date
+    direction: str
+    outline: dict[str, Any]
+
+
+@derived
+def _breaks(view: View, variable: str) -> list[_Break]:
+    return [
+        _Break(dt.date.fromisoformat(each["date"]), each["details"]["direction"], each["geometry"])
+        for each in view.value(breaks.STAGE.name, Key(variable)) or ()
+        if each["state"] != "provisional"
+    ]
+
+
+@derived
+def _breaks_felt_in(view: View, year: int, variable: str) -> list[_Break]:
+    return [each for each in _breaks(view, variable) if 0 <= year - each.onset.year <= _BROKEN_YEARS + 1]
+
+
+def _onsets(broken: Sequence[_Break], grid: Grid) -> Floats:
+    """Each pixel's last, as the day's ordinal, and 0 where there is none."""
+    shapes = [(reproject(shape(e.outline), LONLAT, grid.wkt), e.onset.toordinal()) for e in broken]
+    ordered = sorted(shapes, key=lambda each: each[1])
+    return np.asarray(features.rasterize(ordered, grid.shape, transform=grid.transform, dtype="float32"))
+
+
+def count_departures(
+    out: Path,
+    maps: Sequence[tuple[dt.date, Stored, Mapping[str, Sequence[Any]]]],
+    broken: Sequence[_Break],
+    period: Period,
+    least: float,
+    frame: Frame,
+) -> _Counts:
+    """A year's departures, less those of ground that has broken the same way."""
+    counts = {str(start): dict(own) for start, _, own in maps}
+    for way, sign in condition.SIGNS.items():
+        begun: list[_Break] = []
+        for start, file, own in maps:
+            since = [e for e in broken if e.direction == way and e.onset < next_period(start, period)]
+            if since and Departures(*own[way]).off:
+                if len(since) != len(begun):
+                    begun, onsets = since, _onsets(since, frame.grid)
+                anomaly, score, count = read_raster(file.path, condition.COUNTED)
+                recent = onsets > start.toordinal() - _BROKEN_DAYS
+                counts[str(start)][way] = departures(anomaly, score, count, sign, least, recent)
+    return counts
+
+
+def _plan_shares(view: View, year: int) -> Iterator[Task]:
+    require(view.tile.settings.condition.enabled, SWITCHED_OFF)
+    view.follows(condition.STAGE.name)
+    maps, end = defaultdict(list), finished_before(view, year, view.tile.period)
+    for key, each in sorted(view.results(condition.STAGE.name, year).items()):
+        if key.date < end:
+            maps[key.subject].append((key.date, view.file(each, condition.map_name(key)), each.value))
+    for variable, own in maps.items():
+        inputs = {
+            "maps": own,
+            "broken": _breaks_felt_in(view, year, variable),
+            "period": view.tile.period,
+            "least": condition.least_of(view, variable),
+            "frame": view.frame,
+        }
+        yield Task(Key.of(year, variable), count_departures, inputs)
+
+
+def find_spells(
+    out: Path, variable: str, years: Sequence[_Counts], period: Period, min_share: float, frame: Frame
+) -> list[dict[str, Any]]:
+    every = [(dt.date.fromisoformat(start), own) for year in years for start, own in year.items()]
+    found = [
+        spell
+        for way in condition.SIGNS
+        for spell in spells([(start, Departures(*own[way])) for start, own in every], period, min_share)
+    ]
+    place = {"geometry": outline_of(np.flatnonzero(frame.inside), frame.grid)} if found else {}
+    return [_finding(each, variable, frame) | place for each in sorted(found, key=lambda each: each.onset)]
+
+
+def _in_words(variable: str, below: bool) -> tuple[str, str]:
+    """What has departed, and how."""
+    if variable in _GREENNESS:
+        return "Vegetation", "much less green than" if below else "much greener than"
+    if variable in TEMPERATURES:
+        return "The ground", "much colder than" if below else "much warmer than"
+    return title(variable), "far below what is" if below else "far above what is"
+
+
+def _finding(spell: Spell, variable: str, frame: Frame) -> dict[str, Any]:
+    below, hectares = spell.anomaly < 0, spell.pixels * frame.grid.pixel_hectares
+    what, how = _in_words(variable, below)
+    verb, when = (
+        ("was", f"from {spell.onset} to {spell.last}") if spell.last else ("has been", f"since {spell.onset}")
+    )
+    extent = f"as much as {spell.share:.0%} of the tile ({sentences.area(hectares)})"
+    size = f"{sentences.amount(spell.anomaly, variable)} {'below' if below else 'above'}"
+    return {
+        "state": "resolved" if spell.last else "confirmed",
+        "date": str(spell.onset),
+        "summary": f"{what} {verb} {how} usual for the season {when}, over {extent}. "
+        f"{title(variable)} there was {size} the mean of earlier years in {spell.peak:%B %Y}.",
+        "details": sentences.details(variable, spell.anomaly, hectares, min(spell.share, 0.99), "warning")
+        | {
+            "confirmed_on": str(spell.confirmed),
+            "share": round(spell.share, 3),
+            "peak": str(spell.peak),
+            "until": spell.last and str(spell.last),
+        },
+    }
+
+
+def _plan(view: View) -> Iterator[Task]:
+    settings = view.tile.settings.condition
+    require(settings.enabled, SWITCHED_OFF)
+    view.follows(SHARES.name)
+    years = defaultdict(list)
+    for key, each in sorted(view.results(SHARES.name).items()):
+        years[key.subject].append(each.value)
+    shared = {"period": view.tile.period, "min_share": settings.min_share, "frame": view.frame}
+    for variable, own in years.items():
+        yield Task(Key(variable), find_spells, {"variable": variable, "years": own} | shared)
+
+
+SHARES = Stage("condition.shares", 1, _plan_shares, yearly=True)
+STAGE = Stage("condition.alerts", 1, _plan, findings="condition")
