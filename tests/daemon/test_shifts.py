@@ -33,6 +33,17 @@ def test_a_clearing_is_alerted_once_and_shown(project, tmp_path):
     assert "30% of the area" in project.invoke("changes", "t", "--plot", str(tmp_path / "a.png")).stdout
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
 
+    assert [(each["class"], each["date"], each["hectares"]) for each in report["classes"]] == [
+        ("0.2-0.5", "2015-01-01", pytest.approx(2.7, abs=0.05)),
+        ("above 0.7", "2015-01-01", pytest.approx(-2.7, abs=0.05)),
+    ]
+    areas, dated = (
+        (project.state / f"products/t/shifts/ndvi-{name}.csv").read_text().splitlines()
+        for name in ("areas", "changes")
+    )
+    assert areas[36:38] == ["2014-12-01,0.0,0.0,0.0,9.0,0.0", "2015-01-01,0.0,2.7,0.0,6.3,0.0"]
+    assert (len(report["areas"]), dated[1].startswith("0.2-0.5,2015-01-01,")) == (len(areas) - 1, True)
+
     write_months(project, "2017-03", "2017-06")
     jobs = project.run()
     assert (jobs.count("measure_shares"), jobs.count("find_shifts")) == (1, 1)

@@ -15,7 +15,7 @@ from tilewatch import detect_trends
 from tilewatch.arrays import median_of_valid
 from tilewatch.change.events import events
 from tilewatch.change.monitor import BREAK, Monitor
-from tilewatch.change.shifts import MIN_YEARS, shifts
+from tilewatch.change.shifts import shifts
 from tilewatchd.config.stages import Breaks, Trend
 from tilewatchd.demo.sensor import Sensor
 
@@ -98,9 +98,5 @@ def trend_alerts(cube, dates, years):
 
 
 def shift_alerts(cube, dates):
-    """With a look each quarter, as the daemon takes. Shifts within a year of each other are one alert."""
-    (shares, months), found = class_shares(cube, dates), []
-    for count in range(12 * MIN_YEARS, len(months) + 1, 3):
-        for each in shifts(shares[:count], months[:count]):
-            found += [each.date] * all(abs((each.date - other).days) > 366 for other in found)
-    return len(found)
+    """`shifts` takes a look each quarter, as the daemon does."""
+    return len(shifts(*class_shares(cube, dates)))

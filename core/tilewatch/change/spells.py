@@ -19,6 +19,7 @@ MIN_SHARE = 0.5  # most of the tile
 _RARE = 0.05  # one year in twenty: a score of 1.9 with ten earlier years, and of 3.4 with three
 _STILL_OFF = 1  # standard deviations, where drought services begin to speak of a moderate drought
 _LEAST_SEEN = 0.3  # of the tile, for a period to say anything
+_LEAST_GROUND = 0.5  # so by default a spell covers a quarter of the tile, however much of it has broken
 # A spell begins after this many periods and days. Haze seldom lasts so long, and by then the break monitor
 # has had the looks that it needs to claim a fire.
 _PERIODS, _DAYS_TO_BEGIN = 3, 24
@@ -36,6 +37,7 @@ class Departures(NamedTuple):
 
     known: int
     seen: int
+    unbroken: int
     far: int
     off: int
     total: float
@@ -55,26 +57,32 @@ def departures(
         broken: The pixels whose departure is a break, and so not weather.
 
     Returns:
-        The pixels that earlier years have `known`, those `seen` now, those that are `far` from the usual,
-        and those that are at least somewhat `off` it.
+        The pixels that earlier years have `known`, those `seen` now, the `unbroken` ones among these, and of
+        those the ones that are `far` from the usual, and at least somewhat `off` it.
     """
     # Student's prediction interval: a few years that happen to agree must not make the next one rare.
     years = np.arange(int(count.max(initial=0)) + 1).clip(2)
     rare = scipy.special.stdtrit(years - 1, 1 - _RARE) * np.sqrt(1 + 1 / years)
-    moved = (sign * anomaly > least) & np.logical_not(broken)
+    seen = np.isfinite(anomaly)
+    unbroken = seen & np.logical_not(broken)
+    moved = unbroken & (sign * anomaly > least)
     size = np.nan_to_num(sign * score, nan=np.inf)  # a departure from equal years has no score
     far, off = moved & (size > rare[count.astype(int)]), moved & (size > _STILL_OFF)
-    known, seen, very, somewhat = (int(np.count_nonzero(e)) for e in (count, np.isfinite(anomaly), far, off))
-    return Departures(known, seen, very, somewhat, round(float(anomaly[far].sum(dtype=float)), 4))
+    counts = (int(np.count_nonzero(each)) for each in (count, seen, unbroken, far, off))
+    return Departures._make([*counts, round(float(anomaly[far].sum(dtype=float)), 4)])
 
 
 class _Seen(NamedTuple):
-    """A period that showed enough of the tile. `far` and `off` are shares, and `land` is in pixels."""
+    """A period that showed enough of the tile. `land` is in pixels, and `share` is the part of it that is far.
+
+    `far` and `off` are shares of the unbroken ground.
+    """
 
     first: dt.date
     after: dt.date
     far: float
     off: float
+    share: float
     anomaly: float
     land: int
 
@@ -103,7 +111,7 @@ def spells(
     Args:
         periods: The first day and the `departures` of each finished period, oldest first.
         period: Their kind.
-        min_share: The share of the pixels seen that must be far from the usual for a spell to begin.
+        min_share: The share of the unbroken ground that must be far from usual for a spell to begin.
             It lasts while two thirds of that share are somewhat off.
 
     Returns:
@@ -131,7 +139,9 @@ def _well_seen(periods: Sequence[tuple[dt.date, Departures]], period: Period) ->
     for first, each in periods:
         land = max(land, each.known, each.seen)
         if each.seen >= _LEAST_SEEN * land:
-            shares = each.far / each.seen, each.off / each.seen
+            # The scorched fringe of a fire must not pass for weather because it is all that is left.
+            ground = max(each.unbroken, _LEAST_GROUND * each.seen)
+            shares = each.far / ground, each.off / ground, each.far / each.seen
             yield _Seen(first, next_period(first, period), *shares, each.total / max(each.far, 1), land)
 
 
@@ -140,5 +150,5 @@ def _lasts(run: Sequence[_Seen], days: int) -> bool:
 
 
 def _spell(run: Sequence[_Seen], confirmed: dt.date, last: dt.date | None) -> Spell:
-    peak = max(run, key=lambda each: (each.far, abs(each.anomaly)))
-    return Spell(run[0].first, confirmed, last, peak.first, peak.far, peak.far * peak.land, peak.anomaly)
+    peak = max(run, key=lambda each: (each.share, abs(each.anomaly)))
+    return Spell(run[0].first, confirmed, last, peak.first, peak.share, peak.share * peak.land, peak.anomaly)

@@ -1,1 +1,1 @@
-"""How the land changes: breaks, trends, seasons, and shifts between NDVI classes."""
+"""How the land changes: breaks, trends, seasons, condition, and shifts between NDVI classes."""
