@@ -7,9 +7,8 @@ import pytest
 from scipy import stats
 
 from kit import cubes
-from kit.series import class_shares, sinop
 from tilewatch.change.condition import condition, same_season
-from tilewatch.change.shifts import class_changes, shifts
+from tilewatch.change.shifts import changes, class_changes, shifts
 from tilewatch.change.spells import Departures, departures, spells
 from tilewatch.change.trend_patches import TrendPatch, TrendRule, follow_trends, least_slope, trend_patches
 from tilewatch.change.trends import yearly_means
@@ -71,11 +70,13 @@ def test_a_spell_needs_three_periods_and_outlasts_showers_and_cloud(story, expec
     assert all([e for e, _ in found(story[:n])] == onsets[: len(found(story[:n]))] for n in range(len(story)))
 
 
-def test_the_shift_in_sinop_is_never_retracted(data):
-    shares, months = class_shares(*sinop(data))
-    (first,) = shifts(shares[:119], months[:119])
-    assert (first.date.year in (2003, 2004), first.rising) == (True, False)
-    assert shifts(shares, months) == [first]
+def test_a_shift_is_not_retracted_when_wilder_years_drown_it():
+    months, number = np.arange("2000-01", "2012-01", dtype="datetime64[M]"), np.arange(144)
+    moved = 0.06 * (number >= 48) + 0.3 * (number >= 84) * (-1) ** (number // 3)
+    shares = 0.25 + np.outer(moved, [1, -1, 0, 0])
+    (first,) = shifts(shares[:84], months[:84])
+    later = changes(shares, months)
+    assert (first.date, first.date in later.agreed, later.shifts) == (dt.date(2004, 1, 1), False, [first])
 
 
 def test_each_class_has_its_own_change_dates():

@@ -73,7 +73,7 @@ def departures(
 
 
 class _Seen(NamedTuple):
-    """A period that showed enough of the tile. `land` is in pixels, and `share` is the part of it that is far.
+    """A period that showed enough of the tile. `land` is in pixels, and `share` of it is far.
 
     `far` and `off` are shares of the unbroken ground.
     """
