@@ -93,7 +93,10 @@ def test_nothing_new_means_no_job_and_no_rewrite(settled):
         ("[tiles.t.pia]\nmin_share = 0.5", {"find_areas", "choose_pixels"}),
         ("[tiles.t.rpv]\nbands = ['red']", {"invert"}),
         ("[tiles.t.gapfill]\nperiods = 2", {"fill"}),
-        ("[tiles.t.composite]\nmethod = 'mvc'", {"compose", "fill", "stack", "map_trend"}),
+        (
+            "[tiles.t.composite]\nmethod = 'mvc'",
+            {"compose", "fill", "stack", "map_trend", "count_classes", "list_areas"},
+        ),
         ("[tiles.t.rpv]\nenabled = false", set()),
     ],
 )
