@@ -48,10 +48,12 @@ class Patches:
             shapely.transform(reproject(each, self.grid.wkt, LONLAT), lambda xy: xy.round(7))
             for each in polygons
         )
-        return [shapely.geometry.mapping(shapely.orient_polygons(_cut(each))) for each in lonlat]
+        return [
+            shapely.geometry.mapping(shapely.orient_polygons(cut_at_antimeridian(each))) for each in lonlat
+        ]
 
 
-def _cut(polygon: Any) -> Any:
+def cut_at_antimeridian(polygon: Any) -> Any:
     """In two, if it crosses the antimeridian."""
     west, _, east, _ = polygon.bounds
     if east - west > 180:

@@ -31,6 +31,13 @@ def raster_on(path: Path, grid: Grid, classes: bool = False, band: int = 1) -> F
                 return np.asarray(warped.read(band))
 
 
+def check_raster(path: Path) -> None:
+    """Raise a `GranuleError` unless it is a raster that has a place on the ground."""
+    with blaming(path.name), open_file(path) as contents:
+        if not contents.layers[0].grid.wkt:
+            raise GranuleError("it has no coordinate system: export it with one")
+
+
 def _sampled(path: Path, grid: Grid) -> Floats:
     with open_file(path) as contents:
         layer = contents.layers[0]

@@ -20,14 +20,24 @@ log = structlog.get_logger()
 
 # Draws an alert as a PNG.
 Picture = Callable[[Mapping[str, Any]], bytes | None]
+# Gives the pages that go with a summary, by their file names.
+Reports = Callable[[Mapping[str, Any]], Mapping[str, str]]
 
 _PORTS = {"starttls": 587, "tls": 465, "none": 25}
 
 
 def send_email(
-    settings: Email, link: Link | None, picture: Picture | None, message_id: str, payload: Mapping[str, Any]
+    settings: Email,
+    link: Link | None,
+    picture: Picture | None,
+    message_id: str,
+    payload: Mapping[str, Any],
+    reports: Reports | None = None,
 ) -> None:
     message = _compose(settings, message_id, in_words(payload, link), _drawn(picture, payload["data"]))
+    if settings.report and reports and payload["type"] == "alert.summary":
+        for name, page in reports(payload["data"]).items():
+            message.add_attachment(page, "html", filename=name, cte="base64")
     with _session(settings) as server:
         if refused := server.send_message(message):
             log.warning("some recipients were refused", host=settings.host, recipients=sorted(refused))

@@ -3,7 +3,7 @@
 import datetime as dt
 import json
 import uuid
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -29,8 +29,11 @@ _WELL_PAST, _OLD = dt.timedelta(180), dt.timedelta(365)
 
 @dataclass(frozen=True)
 class Findings:
+    """`locate` gives a finding its zones."""
+
     ledger: Ledger
     config: Config
+    locate: Callable[[Row], Row] = dict
 
     def reconcile(
         self,
@@ -125,7 +128,7 @@ class Findings:
             "SELECT * FROM findings WHERE kind = ? AND tile = ? ORDER BY rowid", kind, tile
         )
         for topic in dict.fromkeys([*topics, *(row["topic"] for row in every)]):
-            new = [_row(tile, kind, topic, finding) for finding in topics.get(topic, ())]
+            new = [self.locate(_row(tile, kind, topic, finding)) for finding in topics.get(topic, ())]
             known = [row for row in every if row["topic"] == topic]
             pairs, merged = match(new, known)
             for index, row in enumerate(new):
@@ -135,7 +138,7 @@ class Findings:
             for old in known:
                 if old["id"] not in continued:
                     heir = new[merged[old["id"]]]["id"] if old["id"] in merged else None
-                    yield _vanished(old, heir, moved_to), old
+                    yield self.locate(_vanished(old, heir, moved_to)), old
 
     def _save(self, row: Row, old: Row | None) -> bool:
         if row == old:

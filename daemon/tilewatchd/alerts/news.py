@@ -61,4 +61,11 @@ def _wanted(settings: NotifierSettings, alert: Alert) -> bool:
         and alert["kind"] in settings.kinds
         and SEVERITIES.index(alert["severity"]) >= SEVERITIES.index(settings.min_severity)
         and (settings.provisional or alert["state"] != PROVISIONAL)
+        and (alert["kind"] == "source" or _concerns(settings, alert))
     )
+
+
+def _concerns(settings: NotifierSettings, alert: Alert) -> bool:
+    """Trouble with a source is not asked this, since it may hide a loss in any zone."""
+    in_zones = settings.zones is None or not set(settings.zones).isdisjoint(alert["zones"])
+    return in_zones and (not settings.losses_only or alert.get("direction") == "falling")

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from tilewatchd.alerts.email import Picture, reach_mail_server, send_email
+from tilewatchd.alerts.email import Picture, Reports, reach_mail_server, send_email
 from tilewatchd.alerts.outbox import Send
 from tilewatchd.alerts.webhook import reach_webhook, send_webhook
 from tilewatchd.alerts.wording import Link, in_words
@@ -14,12 +14,17 @@ from tilewatchd.config.secrets import require_secret
 from tilewatchd.errors import ConfigError, DeliveryError
 
 
-def sender(settings: NotifierSettings, link: Link | None = None, picture: Picture | None = None) -> Send:
+def sender(
+    settings: NotifierSettings,
+    link: Link | None = None,
+    picture: Picture | None = None,
+    reports: Reports | None = None,
+) -> Send:
     match settings:
         case Webhook():
             return partial(send_webhook, settings)
         case Email():
-            return partial(send_email, settings, link, picture)
+            return partial(send_email, settings, link, picture, reports=reports)
         case Apprise():
             return partial(send_apprise, settings, link)
 

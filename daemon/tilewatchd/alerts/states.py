@@ -25,4 +25,5 @@ def as_alert(row: Row) -> Alert:
     """A finding as `tilewatch alerts --json` and webhooks show it."""
     alert = {name: row[name] for name in ("id", "tile", "kind", "state", "date", "summary")}
     details = {"severity": "warning"} | json.loads(row["details"])
+    details |= {"zones": details.get("zones", []), "zone_hectares": details.get("zone_hectares", {})}
     return {**details, **alert, "geometry": json.loads(row["geometry"])}

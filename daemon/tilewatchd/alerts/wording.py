@@ -6,6 +6,8 @@ from typing import Any
 
 from shapely.geometry import shape
 
+from tilewatchd.alerts.zones import summed_up
+
 # Gives the address of an alert's page, from its id.
 Link = Callable[[str], str | None]
 
@@ -41,7 +43,7 @@ def in_words(payload: Mapping[str, Any], link: Link | None) -> Words:
 
 def _in_a_line(alert: Mapping[str, Any]) -> str:
     facts = dict(_facts(alert))
-    handles = "; ".join(facts[name] for name in ("Tile", "Place", "Id") if name in facts)
+    handles = "; ".join(facts[name] for name in ("Tile", "Zones", "Place", "Id") if name in facts)
     return f"{alert['state']}: {alert['summary']} ({handles})"
 
 
@@ -61,6 +63,7 @@ def _facts(alert: Mapping[str, Any]) -> list[tuple[str, str]]:
     for name, form in (("hectares", ",g"), ("change", "+.2g"), ("slope", "+.2g"), ("confidence", ".0%")):
         if alert.get(name) is not None:
             facts[name] = format(alert[name], form)
+    facts["zones"] = summed_up(alert.get("zone_hectares", {}))
     if alert["geometry"]:
         point = shape(alert["geometry"]).representative_point()
         facts["place"] = f"latitude {point.y:.5f}, longitude {point.x:.5f}"

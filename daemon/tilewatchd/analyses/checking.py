@@ -21,6 +21,7 @@ from tilewatchd.intake.grids import choose_grid, declared_lattice
 from tilewatchd.sources.kinds import open_source
 from tilewatchd.sources.source import Source
 from tilewatchd.stages.composite.units import units_warning
+from tilewatchd.stages.masking import masked
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.granules import Entry
 from tilewatchd.store.observations import Observation
@@ -96,6 +97,8 @@ class _Feed:
                     trial.download_bytes = len(entries) * _bytes_in(downloads) if self.remote else None
                     trial.stored_bytes = len(entries) * sum(each.path.stat().st_size for each in made)
                     trial.note = self._warning(made[-1], frame)
+                    if self.tile.area:  # without one, the tile may reach beyond this granule
+                        masked(self.tile, frame)
                     return
         remedy = "check bbox or area, in which longitude comes first"
         if len(entries) <= _SAMPLES:

@@ -15,7 +15,7 @@ from rasterio import features
 from tilewatch.arrays import Floats, Integers, mean_of_valid
 from tilewatch.classifying import Classifier, completed
 from tilewatch.granules.grid import LONLAT, Grid, Window, reproject
-from tilewatchd.config.area import named_crs
+from tilewatchd.config.polygons import named_crs
 from tilewatchd.config.text_files import as_cell, read_table, read_text
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import ConfigError

@@ -8,11 +8,14 @@ import click
 from tilewatchd.alerts.notifiers import sender
 from tilewatchd.alerts.outbox import envelope
 from tilewatchd.cli.options import config_option, json_option
-from tilewatchd.cli.output import say, say_json, say_table
+from tilewatchd.cli.output import TARGET, say, say_csv, say_json, say_table, writing
 from tilewatchd.config.fields import nearest
 from tilewatchd.config.loading import load_config
 from tilewatchd.config.notify import KINDS
+from tilewatchd.config.polygons import file_of
+from tilewatchd.config.text_files import as_cell
 from tilewatchd.errors import ConfigError, explain
+from tilewatchd.queries.alert_table import COLUMNS, as_row, write_geopackage
 from tilewatchd.queries.alerts import as_geojson, list_alerts
 from tilewatchd.store.state import read_state
 
@@ -23,14 +26,33 @@ from tilewatchd.store.state import read_state
 @click.option("--geojson", is_flag=True, help="Print a GeoJSON feature collection.")
 @click.option("--tile", metavar="TILE", help="Only this tile's.")
 @click.option("--kind", type=click.Choice(KINDS, case_sensitive=False), help="Only this kind.")
-def alerts(config_path: Path, as_json: bool, geojson: bool, tile: str | None, kind: str | None) -> None:
+@click.option("--csv", "as_csv", is_flag=True, help="Print CSV.")
+@click.option("--gpkg", type=TARGET, metavar="FILE", help="Write a GeoPackage.")
+def alerts(
+    config_path: Path,
+    as_json: bool,
+    geojson: bool,
+    tile: str | None,
+    kind: str | None,
+    as_csv: bool,
+    gpkg: Path | None,
+) -> None:
     """List what has been found."""
-    if as_json and geojson:
-        raise click.UsageError("give --json or --geojson, not both")
+    if as_json + geojson + as_csv + bool(gpkg) > 1:
+        raise click.UsageError("give only one of --json, --geojson, --csv and --gpkg")
+    if gpkg and gpkg.suffix.lower() != ".gpkg":
+        raise click.UsageError(f"{gpkg} should end in .gpkg")
     config = load_config(config_path)
     with read_state(config.state_dir) as state:
         rows = list_alerts(state, tile and config.tile(tile).name, kind)
-    if geojson:
+    if gpkg:
+        own = (each.settings for each in config.tiles.values())
+        places = (file_of(place) for each in own for place in (each.area, each.zones, each.mask) if place)
+        with writing(gpkg, *filter(Path.exists, places)) as path:
+            write_geopackage(rows, path)
+    elif as_csv:
+        say_csv((as_row(each, as_cell) for each in rows), COLUMNS)
+    elif geojson:
         say_json(as_geojson(rows))
     elif as_json:
         say_json(rows)

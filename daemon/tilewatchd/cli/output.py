@@ -41,14 +41,22 @@ def _cell(value: Any) -> str:
     return "-" if value is None else str(value)
 
 
-def say_csv(rows: Iterable[Mapping[str, Any]]) -> None:
+def say_csv(rows: Iterable[Mapping[str, Any]], headings: Sequence[str] = ()) -> None:
+    """`headings` are printed even if there is no row."""
     text = io.StringIO()
     table = csv.writer(text, lineterminator="\n")
+    if headings:
+        table.writerow(headings)
     for number, row in enumerate(rows):
-        if not number:
+        if not number and not headings:
             table.writerow(row)
-        table.writerow(as_cell(each) if isinstance(each, str) else each for each in row.values())
+        table.writerow(_one_cell(each) if isinstance(each, str) else each for each in row.values())
     click.echo(text.getvalue(), nl=False)
+
+
+def _one_cell(text: str) -> str:
+    """A lone carriage return would not be quoted, and would start a new row."""
+    return as_cell(re.sub(r"\r\n?", "\n", text))
 
 
 @contextmanager

@@ -73,7 +73,7 @@ def _say_where_to_look(config: Config, config_path: Path, products: Path, once: 
     program = sys.argv[0] if "/" in sys.argv[0] and not shutil.which("tilewatch") else "tilewatch"
     say()
     say("Where to look (all of it simulated):")
-    for command in ("status", f"images {TILE}", "alerts"):
+    for command in ("status", f"images {TILE}", "alerts", f"zones {TILE}", f"report {TILE}"):
         say(f"  {shlex.quote(program)} {command} -c {shlex.quote(str(config_path))}")
     for name, what in {
         "filled/ndvi/": "cloud-free NDVI for every 8 days; open these in QGIS",

@@ -37,7 +37,7 @@ _USUAL_PRODUCT, _USUAL_PIXELS, _USUAL_YEARS = "sentinel-2-l2a", 300, 5
 @click.option("--add", is_flag=True, help="Add the tile to a config that exists.")
 @click.option("--name", default="my-tile", show_default=True, help="The tile's name.")
 @click.option("--bbox", type=float, nargs=4, metavar="WEST SOUTH EAST NORTH", help="The place, in degrees.")
-@click.option("--area", type=EXISTING, help="The place, as GeoJSON.")
+@click.option("--area", type=EXISTING, help="The place, as a GeoPackage, shapefile, KML or GeoJSON.")
 @click.option("--lon", type=LONGITUDE, help="The place's middle, with --lat.")
 @click.option("--lat", type=LATITUDE)
 @click.option("--km", type=_POSITIVE, help=f"Its side.  [default: {_USUAL_PIXELS} pixels]")
@@ -165,6 +165,7 @@ def check(config_path: Path, as_json: bool) -> None:
     configure_logging()
     config = load_config(config_path)
     check_sizes(config)
+    config.read_places()
     trials = []
     with Workers(1, config.compute.job_timeout) as workers:
         for trial in checking.check(config, workers):

@@ -17,6 +17,7 @@ from tilewatchd.config.sources import Catalog, SourceSettings, kinds_offering
 from tilewatchd.config.text_files import read_text
 from tilewatchd.config.tiles import Tile, TileSettings, resolve_tile
 from tilewatchd.config.web import WebSettings
+from tilewatchd.config.zones import unknown_zone
 from tilewatchd.errors import ConfigError
 
 
@@ -66,6 +67,19 @@ class Config:
 
     def tiles_of(self, source: str) -> list[Tile]:
         return [tile for tile in self.tiles.values() if tile.settings.source == source]
+
+    def read_places(self) -> None:
+        """Read every tile's zones and mask, so that a fault in one is found before any work starts."""
+        for tile in self.tiles.values():
+            try:
+                _ = tile.places
+            except ConfigError as error:
+                raise ConfigError(f"tiles.{tile.name}: {error}") from error
+        for name, notifier in self.notify.items():
+            tiles = (self.tiles[each] for each in notifier.tiles or self.tiles)
+            known = [zone for tile in tiles if tile.zones for zone in tile.zones.names]
+            for zone in sorted(set(notifier.zones or ()) - set(known)):
+                raise ConfigError(f"notify.{name}: {unknown_zone(zone, known)}")
 
 
 def load_config(path: Path) -> Config:

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from tilewatchd.config.fields import Listed, Seconds, SecretName, Table, Url, one_of
+from tilewatchd.config.zones import zone_name
 
 KINDS = ("trend", "break", "shift", "drift", "source", "condition")
 SEVERITIES = ("info", "warning", "critical")
@@ -31,6 +32,7 @@ def _moment(value: Any) -> dt.datetime:
 Address = Annotated[str, AfterValidator(_address)]
 Moment = Annotated[dt.datetime, BeforeValidator(_moment)]
 Kind = Annotated[str, one_of(KINDS, "kind of alert")]
+ZoneName = Annotated[str, BeforeValidator(zone_name)]
 
 
 class Silence(Table):
@@ -48,6 +50,8 @@ class _Notifier(Table):
     timeout: Seconds = 30.0
     tiles: Annotated[tuple[str, ...], Listed] | None = None
     kinds: Annotated[tuple[Kind, ...], Listed] = KINDS
+    zones: Annotated[tuple[ZoneName, ...], Listed] | None = Field(None, min_length=1)
+    losses_only: bool = False
     min_severity: Annotated[str, one_of(SEVERITIES, "severity")] = "info"
     provisional: bool = False
     max_per_hour: int = Field(12, ge=1)
@@ -78,6 +82,13 @@ class Email(_Notifier):
     to: Annotated[tuple[Address, ...], Listed] = Field(min_length=1)
     username: str | None = None
     password_env: SecretName | None = None
+    report: bool = False
+
+    @model_validator(mode="after")
+    def _report_has_a_digest(self) -> Self:
+        if self.report and not self.digest:
+            raise ValueError('a report goes with a digest: add digest = "daily" or "weekly"')
+        return self
 
     @model_validator(mode="after")
     def _login_is_whole_and_private(self) -> Self:

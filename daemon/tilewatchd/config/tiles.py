@@ -4,6 +4,7 @@ import datetime as dt
 import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Annotated, Self, get_args
 
 from pydantic import Field, model_validator
@@ -29,6 +30,7 @@ from tilewatchd.config.fields import (
     one_of,
 )
 from tilewatchd.config.products import ProductSettings
+from tilewatchd.config.zones import MaskFile, ValueRange, Zones, read_mask, read_zones
 from tilewatchd.errors import ConfigError
 
 
@@ -44,6 +46,10 @@ class TileSettings(Table):
     bands: BandNames | None = None
     crs: Crs | None = None
     resolution: stages.Positive | None = None
+    zones: Location | None = None
+    zone_name: str | None = None
+    mask: Location | None = None
+    mask_values: Annotated[tuple[ValueRange, ...], Listed] | None = Field(None, min_length=1)
 
     screening: stages.Screening = stages.Screening()
     pia: stages.Pia = stages.Pia()
@@ -60,6 +66,10 @@ class TileSettings(Table):
     def _consistent(self) -> Self:
         if self.bbox and self.area:
             raise ValueError("give bbox or area, not both")
+        if self.zone_name and not self.zones:
+            raise ValueError('zone_name needs zones: add a file, like zones = "stands.gpkg"')
+        if self.mask_values and not self.mask:
+            raise ValueError('mask_values needs a mask: add a raster, like mask = "forest.tif"')
         if self.start and self.end and self.end < self.start:
             raise ValueError(f"end ({self.end}) is before start ({self.start})")
         return self
@@ -77,6 +87,20 @@ class Tile:
     variables: tuple[str, ...]
     period: Period
 
+    @cached_property
+    def zones(self) -> Zones | None:
+        """Read when first asked for, as is the mask, since most commands need neither."""
+        return self.settings.zones and read_zones(self.settings.zones, self.settings.zone_name)
+
+    @cached_property
+    def mask(self) -> MaskFile | None:
+        return self.settings.mask and read_mask(self.settings.mask, self.settings.mask_values)
+
+    @property
+    def places(self) -> list[str]:
+        """The digests of its zones and its mask, as far as it has them."""
+        return [each.digest for each in (self.zones, self.mask) if each]
+
     @property
     def quoted(self) -> str:
         """Its name, for a command that a message suggests."""
@@ -90,6 +114,14 @@ class Tile:
     def composited(self) -> tuple[str, ...]:
         """The watched variables that come from composites, and whose gaps are filled."""
         return tuple(name for name in self.variables if name not in RPV_VARIABLES)
+
+    def filled_variable(self, name: str | None) -> str:
+        """The one that a user has asked for, or else the first."""
+        if not self.composited:
+            raise ConfigError(f"{self.name} watches no band or index: add one to its variables")
+        if name and name not in self.composited:
+            raise ConfigError(f'{self.name} does not map "{name}": {nearest(name, self.composited)}')
+        return name or self.composited[0]
 
     @property
     def rpv_bands(self) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """The demo's story, its config, and the process that serves its archive."""
 
 import datetime as dt
+import json
 import multiprocessing
 import re
 import signal
@@ -12,6 +13,9 @@ from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import shapely
+
 from tilewatchd.config.text_files import read_text
 from tilewatchd.demo.archive import Archive, Holding, box_inside, granule_name, grid_of, write_granule
 from tilewatchd.demo.landscape import Decline, Fire, Landscape
@@ -21,6 +25,7 @@ from tilewatchd.errors import ConfigError
 TILE = "simulated"
 _DAYS = 6 * 365 + 20
 _SHAPE = (80, 80)
+_DISTRICTS = "districts.geojson"
 _HEADING = re.compile(r"# SIMULATED DATA from (\S+), written by `tilewatch demo`")
 _CONFIG = """\
 # SIMULATED DATA from {start}, written by `tilewatch demo`. Your changes are kept, except to the url.
@@ -38,6 +43,7 @@ bbox = {box}
 start = {start}
 variables = ["ndvi"]
 period = "8d"
+zones = "{districts}"
 """
 
 
@@ -45,6 +51,31 @@ def story(start: dt.date) -> Landscape:
     decline = Decline(start, centre=(0.27, 0.72), share=0.07)
     fire = Fire(start + dt.timedelta(round(3.6 * 365)), centre=(0.72, 0.28), share=0.04)
     return Landscape(_SHAPE, seed=3, events=(decline, fire))
+
+
+def _districts() -> dict[str, Any]:
+    """Nine invented ones, around their seats. The fire crosses a border, as real ones do."""
+    west, south, east, north = box_inside(grid_of(_SHAPE))
+    seats = {  # in fractions of the tile, from its south-west corner
+        "Alder Vale": (0.15, 0.85),
+        "Beacon Hill": (0.45, 0.8),
+        "Cork Woods": (0.8, 0.75),
+        "Dry Fork": (0.12, 0.52),
+        "Elm Common": (0.52, 0.5),
+        "Fern Ridge": (0.88, 0.42),
+        "Gorse Heath": (0.12, 0.18),
+        "Holm Oaks": (0.42, 0.22),
+        "Ivy Marsh": (0.78, 0.12),
+    }
+    cells = shapely.voronoi_polygons(shapely.MultiPoint(list(seats.values())), ordered=True)
+    cut = shapely.intersection(shapely.get_parts(cells), shapely.box(0, 0, 1, 1))
+    size, corner = np.array([east - west, north - south]), np.array([west, south])
+    placed = shapely.transform(cut, lambda xy: (xy * size + corner).round(6))
+    features = [
+        {"type": "Feature", "properties": {"name": name}, "geometry": shapely.geometry.mapping(shape)}
+        for name, shape in zip(seats, placed, strict=True)
+    ]
+    return {"type": "FeatureCollection", "features": features}
 
 
 def simulated_holding(landscape: Landscape, sensor: Sensor, day: dt.date, delay_days: int = 1) -> Holding:
@@ -65,7 +96,7 @@ def _content(landscape: Landscape, sensor: Sensor, day: dt.date, name: str) -> b
 def demo_archive(config_path: Path) -> Iterator[None]:
     """Serve the archive, and leave a config that points at it."""
     start = _today() - dt.timedelta(_DAYS)
-    text = _CONFIG.format(start=start, tile=TILE, box=list(box_inside(grid_of(_SHAPE))))
+    text = _CONFIG.format(start=start, tile=TILE, districts=_DISTRICTS, box=list(box_inside(grid_of(_SHAPE))))
     if config_path.exists():
         text = read_text(config_path)
     if not (heading := _HEADING.match(text)):
@@ -76,6 +107,8 @@ def demo_archive(config_path: Path) -> Iterator[None]:
     server.start()
     far_end.close()
     try:
+        if not (districts := config_path.with_name(_DISTRICTS)).exists():
+            _save(districts, json.dumps(_districts()))
         _save(config_path, re.sub(r"(?m)^url = .*$", f'url = "{pipe.recv()}/search"', text, count=1))
         yield
     finally:

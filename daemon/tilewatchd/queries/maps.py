@@ -169,4 +169,4 @@ def list_downloads(state: State, tile: Tile) -> list[Report]:
 
 
 def _is_dated(name: str) -> bool:
-    return name.rsplit("/", 1)[-1].removesuffix(".tif").replace("-", "").isdigit()
+    return Path(name).stem.replace("-", "").isdigit()

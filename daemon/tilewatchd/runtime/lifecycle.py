@@ -48,6 +48,7 @@ class Signals:
             try:
                 config = load_config(self._config_path or Path())
                 check_sizes(config)
+                config.read_places()
             except Exception as error:
                 reason = log_failure("the new config is refused, and the old one stays", error)
                 systemd.notify(READY=1, STATUS=f"The new config was refused: {reason}")

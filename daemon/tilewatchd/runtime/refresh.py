@@ -14,6 +14,7 @@ import structlog
 from tilewatch.granules.grid import Grid
 from tilewatchd.alerts import outbox
 from tilewatchd.alerts.findings import Findings
+from tilewatchd.alerts.zones import Locator
 from tilewatchd.config.loading import Config
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import explain
@@ -22,8 +23,10 @@ from tilewatchd.planning import history
 from tilewatchd.planning.planner import Planner, Refresh, Request
 from tilewatchd.planning.stage import Stage, View
 from tilewatchd.stages import pipeline
+from tilewatchd.stages.masking import masked
 from tilewatchd.store.catalog import publish
 from tilewatchd.store.digests import digest
+from tilewatchd.store.frame import Frame
 from tilewatchd.store.granules import Record
 from tilewatchd.store.holds import Holds
 from tilewatchd.store.pieces import Pieces
@@ -52,6 +55,7 @@ class Refresher:
     news: Callable[[], None]
     _published: dict[str, Grid] = field(default_factory=dict)
     _shown: dict[str, tuple[float, int]] = field(default_factory=dict)
+    _places: dict[str, tuple[Frame, Locator]] = field(default_factory=dict)
 
     def note_start(self, tile: Tile) -> None:
         """Tell a new release or new settings from the last start's, so that what they change
@@ -65,6 +69,7 @@ class Refresher:
             "stages": digest([version("tilewatch"), stages]),
             "settings": digest(
                 json.dumps(tile.settings.model_dump(exclude_defaults=True), default=_name, sort_keys=True)
+                + "".join(tile.places)
             ),
             "place": place_digest(self.config, tile),
         }
@@ -96,7 +101,9 @@ class Refresher:
             observed, retired = snapshot(self.state, tile, basis), pieces.retired()
         try:
             refresh = self.planner.refresh(
-                Request(tile, frame, observed, stages, urgent, found, progress, interrupted)
+                Request(
+                    tile, self._place(tile, frame), observed, stages, urgent, found, progress, interrupted
+                )
             )
             if not urgent:
                 self._publish(refresh.view)
@@ -111,6 +118,12 @@ class Refresher:
             self._close(tile, final=not backlog)
         return refresh.lost or not refresh.complete
 
+    def _place(self, tile: Tile, frame: Frame) -> Frame:
+        """The frame with the tile's mask. That and the zones are brought onto its grid only once."""
+        if tile.name not in self._places or self._places[tile.name][0].unmasked != frame:
+            self._places[tile.name] = masked(tile, frame), Locator(tile.zones, frame.grid)
+        return self._places[tile.name][0]
+
     def _found(self, backlog: list[Record], view: View, stage: Stage, sound: bool) -> None:
         """While older granules wait, or an earlier stage has failed, only a break in new images is raised."""
         tile, results = view.tile.name, Results(self.state, view.tile.name)
@@ -123,7 +136,7 @@ class Refresher:
         waiting = {each["key"] for each in results.failures() if each["stage"] == stage.name}
         topics = {str(key): each.value for key, each in view.results(stage.name).items()}
         newest = history.span(view, history.EVERY)[1] if view.years() else None
-        Findings(self.state.ledger, self.config).reconcile(
+        Findings(self.state.ledger, self.config, self._places[tile][1]).reconcile(
             tile, stage.findings or "", topics, newest, waiting, only_fresh
         )
         self.news()

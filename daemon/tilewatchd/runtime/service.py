@@ -16,6 +16,7 @@ from apscheduler.schedulers.background import BackgroundScheduler
 from tilewatchd.alerts import outbox
 from tilewatchd.alerts.health import check_health, note_poll
 from tilewatchd.alerts.notifiers import sender
+from tilewatchd.analyses.report import digest_reports
 from tilewatchd.concurrency import BackgroundWork, Jobs, Turns
 from tilewatchd.config.loading import Config
 from tilewatchd.config.secrets import find_secret
@@ -291,7 +292,8 @@ class Service:
 
     def _deliver(self, notifier: str) -> None:
         settings, ledger = self._config.notify[notifier], self._state.ledger
-        send = sender(settings, link=self._link, picture=self._picture)
+        reports = partial(digest_reports, self._state, self._config, settings)
+        send = sender(settings, link=self._link, picture=self._picture, reports=reports)
         outbox.Delivery(ledger, notifier, settings, send, self._config.tiles).run()
         write_alert_records(self._state)
 
@@ -321,6 +323,7 @@ def open_service(
     executor: Executor | None = None,
 ) -> Iterator[Service]:
     check_sizes(config)
+    config.read_places()
     with (
         open_state(config.state_dir) as state,
         executor or _executor(config) as jobs,

@@ -1,13 +1,14 @@
 """Looks: the one answer for each pixel and day, from which composites, areas, breaks and trends are made.
 
-A look has passed QA and the pixel test. Its value has been brought to the tile's reference sensor and, from a
-wide swath, to a standard sun and view. Its weight says how far to trust it.
+A look has passed QA, the pixel test and the tile's mask. Its value has been brought to the tile's reference
+sensor and, from a wide swath, to a standard sun and view. Its weight says how far to trust it.
 """
 
 import datetime as dt
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,7 @@ from tilewatchd.planning.stage import View
 from tilewatchd.stages.pia.sensors import harmonized
 from tilewatchd.stages.rpv.shapes import has_angles, read_shape, shape_of
 from tilewatchd.stages.screening.use import usable
+from tilewatchd.store.frame import Kept
 from tilewatchd.store.observations import Observation
 from tilewatchd.store.rasters import Origin
 
@@ -34,15 +36,18 @@ class UsableImage:
     """An observation with its mask and its sensor's correction.
 
     With a `sun_zenith` it is brought to nadir under that sun, by its `shape` or else the typical one.
+    With `kept`, only those pixels have looks.
     """
 
     observation: Observation
     sun_zenith: float | None = None
     shape: Path | None = None
+    kept: Kept | None = None
 
     @property
     def digest(self) -> str:
-        return f"{self.observation.digest} {self.sun_zenith} {self.shape and self.shape.name}"
+        own = f"{self.observation.digest} {self.sun_zenith} {self.shape and self.shape.name}"
+        return f"{own} {self.kept.digest}" if self.kept else own
 
     def looks(
         self, grid: Grid, bands: Collection[str], window: Window | None = None, snow: bool = False
@@ -62,6 +67,9 @@ class UsableImage:
             for name in bands
             if name in values
         }
+        if self.kept:
+            for each in kept.values():
+                each[~self.kept.pixels[window or grid.whole]] = np.nan
         return replace(image, bands=kept)
 
 
@@ -71,13 +79,12 @@ def weights_of(image: Image) -> Floats:
 
 def usable_images(view: View, year: int, choice: Choice = usable) -> list[UsableImage]:
     settings, observations = view.tile.settings, harmonized(view, choice(view, year))
+    plain = partial(UsableImage, kept=view.frame.kept)
     if settings.composite.nadir is False or not any(has_angles(view, each) for each in observations):
-        return list(map(UsableImage, observations))
+        return list(map(plain, observations))
     shape = shape_of(view, year)
     standard = settings.rpv.sun_zenith, shape.path if shape else None
-    return [
-        UsableImage(each, *standard) if has_angles(view, each) else UsableImage(each) for each in observations
-    ]
+    return [plain(each, *standard) if has_angles(view, each) else plain(each) for each in observations]
 
 
 def by_period(images: Iterable[UsableImage], period: Period) -> dict[dt.date, list[UsableImage]]:

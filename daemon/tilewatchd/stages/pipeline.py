@@ -2,6 +2,7 @@
 
 from tilewatchd.config.tiles import Tile
 from tilewatchd.planning.stage import Stage
+from tilewatchd.stages import zones
 from tilewatchd.stages.change import (
     breaks,
     checkpoints,
@@ -58,6 +59,8 @@ STAGES = (
     condition.STAGE,
     spells.SHARES,
     spells.STAGE,
+    zones.OUTLINES,
+    zones.TABLES,
 )
 
 

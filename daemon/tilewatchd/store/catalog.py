@@ -26,7 +26,7 @@ _KEY_ORDER = (
     "bbox",
     "geometry",
 )
-_DATED = re.compile(r"/(\d{4}-\d\d-\d\d)\.tif$")
+_DATED = re.compile(r"/(\d{4}-\d\d-\d\d)\.(?:tif|csv)$")
 MEDIA_TYPES = {
     ".tif": "image/tiff; application=geotiff; profile=cloud-optimized",
     ".geojson": "application/geo+json",

@@ -1,6 +1,8 @@
-"""A tile's pixels: its grid, and which of them lie in its area."""
+"""A tile's pixels: its grid, and which of them lie in its area and its mask."""
 
+import hashlib
 import json
+import zlib
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -20,14 +22,51 @@ def outline(area: Any, wkt: str) -> Any:
 
 
 @dataclass(frozen=True)
+class Kept:
+    """The pixels that a tile's mask keeps. They are packed, since they travel with every job."""
+
+    packed: bytes
+    shape: tuple[int, ...]
+    digest: str
+
+    @classmethod
+    def of(cls, pixels: Mask) -> "Kept":
+        bits = np.packbits(pixels).tobytes()
+        return cls(zlib.compress(bits), pixels.shape, hashlib.sha256(bits).hexdigest()[:32])
+
+    @property
+    def pixels(self) -> Mask:
+        """Unpacked once in each process, and shared: do not write to it."""
+        return _unpacked(self)
+
+
+@lru_cache(maxsize=4)
+def _unpacked(kept: Kept) -> Mask:
+    bits = np.frombuffer(zlib.decompress(kept.packed), np.uint8)
+    return np.unpackbits(bits, count=int(np.prod(kept.shape))).view(bool).reshape(kept.shape)
+
+
+@dataclass(frozen=True)
 class Frame:
+    """Observations are stored, screened and calibrated with no mask, so that one can change at no cost."""
+
     grid: Grid
     area: Any | None
+    kept: Kept | None = None
+
+    @property
+    def unmasked(self) -> "Frame":
+        return self._without_mask if self.kept else self
+
+    @cached_property
+    def _without_mask(self) -> "Frame":
+        """Kept, so that its digest is worked out once."""
+        return Frame(self.grid, self.area)
 
     @cached_property
     def digest(self) -> str:
         vertices = None if self.area is None else shapely.get_coordinates(self.area.normalize()).tolist()
-        return digest([_stored(self.grid), vertices])
+        return digest([_stored(self.grid), vertices, *filter(None, [self.kept])])
 
     @property
     def inside(self) -> Mask:
@@ -40,6 +79,8 @@ def _inside(frame: Frame) -> Mask:
     """Pixels whose centre is in the area; for an area that holds no centre, those that it touches."""
     from rasterio import features  # here, so that `status` need not load GDAL
 
+    if frame.kept:
+        return frame.unmasked.inside & frame.kept.pixels
     if frame.area is None:
         return np.broadcast_to(True, frame.grid.shape)
     shapes, grid = [outline(frame.area, frame.grid.wkt)], frame.grid

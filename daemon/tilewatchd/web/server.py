@@ -20,7 +20,7 @@ from tilewatchd.config.secrets import require_secret
 from tilewatchd.config.web import WebSettings
 from tilewatchd.errors import ConfigError, StateError, log_failure
 from tilewatchd.runtime.vitals import Vitals
-from tilewatchd.web import api, files, guard, metrics, pages, pictures
+from tilewatchd.web import api, files, guard, metrics, pages, pictures, report
 from tilewatchd.web.site import Site
 
 log = structlog.get_logger()
@@ -33,7 +33,7 @@ def create_app(config: Config, vitals: Vitals, token: str | None) -> Flask:
     app.before_request(partial(guard.admit, config.web, token))
     app.after_request(guard.harden)
     app.register_error_handler(Exception, _failure)
-    for part in (pages, api, pictures, files, metrics):
+    for part in (pages, api, pictures, files, metrics, report):
         app.register_blueprint(part.routes)
     return app
 

@@ -38,7 +38,7 @@ def _plan(view: View) -> Iterator[Task]:
     own = (name for name, product in view.tile.products.items() if not product.built_in)
     firsts = (next(filter(None, (_first_of(view, year, name) for year in view.years())), []) for name in own)
     if samples := [each for first in firsts for each in first]:
-        yield Task(WHOLE, check_units, {"samples": samples, "frame": view.frame})
+        yield Task(WHOLE, check_units, {"samples": samples, "frame": view.frame.unmasked})
 
 
 STAGE = Stage("composite.units", 1, _plan)

@@ -80,7 +80,7 @@ def _plan_pixels(view: View) -> Iterator[Task]:
     inputs = {
         "images": own,
         "bands": bands,
-        "frame": view.frame,
+        "frame": view.frame.unmasked,
         "criteria": criteria_of(view.tile.settings.pia),
     }
     yield Task(WHOLE, choose_pixels, inputs)
@@ -129,7 +129,7 @@ def _plan_lines(view: View, year: int) -> Iterator[Task]:
     shared = {
         "calibration": calibration_file(view),
         "bands": calibration["bands"],
-        "frame": view.frame,
+        "frame": view.frame.unmasked,
     }
     for month, images in months.items():
         yield Task(month, fit_lines, {"images": images} | shared)

@@ -100,7 +100,7 @@ def _plan(view: View, year: int) -> Iterator[Task]:
         for pair in _pairs(view, year, couple)[:count]:
             months[Key.of(f"{pair[0].observation.date:%Y-%m}", " and ".join(couple))].append(pair)
         for month, pairs in months.items():
-            yield Task(month, measure_pairs, {"couple": couple, "pairs": pairs, "frame": view.frame})
+            yield Task(month, measure_pairs, {"couple": couple, "pairs": pairs, "frame": view.frame.unmasked})
 
 
 STAGE = Stage("pia.pairs", 1, _plan, yearly=True)

@@ -111,7 +111,7 @@ def _from_line(view: View, line: str) -> UsableImage:
         ),
         spoilt=spoilt,
     )
-    return UsableImage(observation, sun_zenith, shape)
+    return UsableImage(observation, sun_zenith, shape, view.frame.kept)
 
 
 def _difference(view: View, years: Mapping[str, str], bands: Sequence[str]) -> Difference:

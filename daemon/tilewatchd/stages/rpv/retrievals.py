@@ -76,7 +76,8 @@ def invert(
                 return nothing, nothing, nothing, nothing, np.empty(0)
             sun, view, azimuth = (np.stack([image.angles[name] for image in images]) for name in ANGLES)
             days = np.array([(image.date - start).days - ((end - start).days - 1) / 2 for image in images])
-            return _as_seen(images, band), sun, view, azimuth, days
+            seen = np.where(frame.inside[window], _as_seen(images, band), np.float32("nan"))
+            return seen, sun, view, azimuth, days
 
         nearest = within(0) or within(widen)
         land = frame.inside[window] & ~np.logical_or.reduce([has(each.flags, Flag.SEA) for each in nearest])

@@ -110,7 +110,7 @@ def _teaching(view: View, year: int) -> list[Observation]:
 def _plan_sums(view: View, year: int) -> Iterator[Task]:
     bands = _bands(view)
     if finished_before(view, year, "year").year > year and (observations := _teaching(view, year)):
-        inputs = {"year": year, "observations": observations, "bands": bands, "frame": view.frame}
+        inputs = {"year": year, "observations": observations, "bands": bands, "frame": view.frame.unmasked}
         yield Task(Key.of(year), add_up_year, inputs)
 
 
@@ -120,7 +120,9 @@ def _plan_shapes(view: View, year: int) -> Iterator[Task]:
     sums = [view.file(e, _sums_name(own)) for own in years for e in view.results(SUMS.name, own).values()]
     if sums:
         yield Task(
-            Key.of(year), solve_shape, {"year": year, "sums": sums, "bands": bands, "frame": view.frame}
+            Key.of(year),
+            solve_shape,
+            {"year": year, "sums": sums, "bands": bands, "frame": view.frame.unmasked},
         )
 
 

@@ -135,7 +135,7 @@ def _plan(view: View, year: int) -> Iterator[Task]:
     neighbours = _neighbours(view, year)
     for each in (each for each in view.observations(year) if each.key in neighbours):
         inputs = {"observation": each, "neighbours": neighbours[each.key], "bands": _tested(each.layers)}
-        yield Task(each.key, find_mask, inputs | {"frame": view.frame})
+        yield Task(each.key, find_mask, inputs | {"frame": view.frame.unmasked})
 
 
 STAGE = Stage(PIXELS, 1, _plan, yearly=True)

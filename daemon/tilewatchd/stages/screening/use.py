@@ -54,7 +54,7 @@ def _plan_remainders(view: View, year: int) -> Iterator[Task]:
     for each in (each for each in masked(view, year) if each.spoilt and each.key in verdicts):
         if verdicts[each.key]["verdict"] == Verdict.REJECTED and each.key in comparisons(view, year):
             how = {"band": measured[each.key].value["band"], "max_view_zenith": view_limit(view, each)}
-            rest = {"comparison": comparisons(view, year)[each.key], "frame": view.frame}
+            rest = {"comparison": comparisons(view, year)[each.key], "frame": view.frame.unmasked}
             yield Task(each.key, compare_remainder, {"observation": each} | how | rest)
 
 

@@ -104,7 +104,7 @@ def _plan(view: View, year: int) -> Iterator[Task]:
     for each in view.observations(year):
         band = _band(settings.band, settings.method, each.layers)
         how = Measurement(band, view_limit(view, each), settings.model, lag, settings.bins, thumbnail)
-        yield Task(each.key, measure, {"observation": each, "frame": view.frame, "how": how})
+        yield Task(each.key, measure, {"observation": each, "frame": view.frame.unmasked, "how": how})
 
 
 STAGE = Stage(VARIOGRAMS, 2, _plan, yearly=True)

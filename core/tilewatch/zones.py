@@ -1,0 +1,145 @@
+"""Zones on a grid: the pixels of each, their statistics, and the area that each shares with an outline."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import shapely
+from numpy.typing import NDArray
+
+from tilewatch.arrays import Floats, Integers, Mask, ratio
+from tilewatch.granules.grid import LONLAT, Grid, metres_per_unit, transformer
+
+Shapes = NDArray[Any]  # of shapely polygons and multipolygons
+
+_LONGEST_EDGE = 0.01  # degrees. Over this length, a projection bends an edge by a few centimetres.
+# Metres. Outlines are rounded to a centimetre, so a thinner overlap is only two edges that run together.
+_THINNEST = 0.05
+_CENTRES_AT_ONCE = 1_000_000  # bounds memory, and changes no result
+
+
+def on_grid(shapes: Shapes, grid: Grid) -> Shapes:
+    """Bring shapes onto a grid, and cut them at its edges.
+
+    Args:
+        shapes: In longitude and latitude.
+        grid: The pixels.
+
+    Returns:
+        Valid shapes in columns and rows from the grid's top left corner. One that is off the grid is empty.
+    """
+
+    def to_pixels(lonlat: Floats) -> Floats:
+        x, y = transformer(LONLAT, grid.wkt).transform(*lonlat.T)
+        if metres_per_unit(grid.wkt) is None:
+            x = x + 360 * np.round((grid.left - x) / 360)
+        return np.column_stack([(x - grid.left) / grid.dx, (grid.top - y) / grid.dy])
+
+    # Far from the grid its projection may fold over, so shapes are cut to its neighbourhood first.
+    west, south, east, north = grid.bounds_in(LONLAT)
+    if np.isfinite([west, south, east, north]).all():
+        east += 360 * (east < west)
+        turns = [shapely.box(west + turn, south, east + turn, north) for turn in (-360, 0, 360)]
+        shapes = _cut_to(shapes, shapely.union_all(shapely.buffer(turns, _LONGEST_EDGE, join_style="mitre")))
+    placed = shapely.transform(shapely.segmentize(shapes, _LONGEST_EDGE), to_pixels)
+    return _cut_to(placed, shapely.box(0, 0, grid.width, grid.height))
+
+
+def _cut_to(shapes: Shapes, edge: Any) -> Shapes:
+    shapes, invalid = shapes.copy(), ~shapely.is_valid(shapes)
+    shapes[invalid] = shapely.make_valid(shapes[invalid], method="structure", keep_collapsed=False)
+    shapely.prepare(edge)
+    beyond = ~shapely.covers(edge, shapes)
+    # The buffer drops the lines that are left where a shape only borders on the edge.
+    shapes[beyond] = shapely.buffer(shapely.intersection(shapes[beyond], edge), 0)
+    return shapes
+
+
+def pixels_in(shape: Any, grid: Grid) -> Integers:
+    """The pixels whose centres lie in a shape, or if there are none, the one pixel under its middle.
+
+    Args:
+        shape: One of those that `on_grid` gives.
+        grid: The same grid.
+
+    Returns:
+        The pixels' flat indices. An empty shape has none.
+
+    >>> grid = Grid(LONLAT, 0, 0, 1, 1, 3, 3)
+    >>> [pixels_in(shapely.box(*each), grid).tolist() for each in ((0, 0, 2, 1), (1.1, 1.1, 1.2, 1.2))]
+    [[0, 1], [4]]
+    """
+    if shape.is_empty:
+        return np.empty(0, np.int32)
+    left, top, right, bottom = shape.bounds
+    columns, rows = np.arange(int(left), np.ceil(right)), np.arange(int(top), np.ceil(bottom))[:, None]
+    shapely.prepare(shape)
+    step = max(_CENTRES_AT_ONCE // len(columns), 1)
+    # The nudge gives a centre that lies on the edge between two zones to just one of them.
+    found = [
+        (some * grid.width + columns)[shapely.contains_xy(shape, columns + 0.500_003, some + 0.500_002)]
+        for some in (rows[start : start + step] for start in range(0, len(rows), step))
+    ]
+    shapely.destroy_prepared(shape)
+    if not sum(map(len, found)):
+        middle = shape.representative_point()
+        return np.array([int(middle.y) * grid.width + int(middle.x)], np.int32)
+    return np.concatenate(found).astype(np.int32)
+
+
+@dataclass(frozen=True)
+class Members:
+    """The flat indices of all zones' pixels, one zone after another, and how many each zone has.
+
+    Zones may share pixels, and every zone has at least one.
+
+    >>> members = Members(np.array([0, 1, 1, 2]), np.array([2, 2]))
+    >>> [each.tolist() for each in members.mean_and_sd(np.array([1.0, 3.0, np.nan]))]
+    [[2.0, 3.0], [1.0, 0.0]]
+    """
+
+    pixels: Integers
+    counts: Integers
+
+    def _sums(self, values: Floats | Mask) -> Floats:
+        return np.add.reduceat(values, np.cumsum(self.counts) - self.counts, dtype=np.float64)
+
+    def _means(self, values: Floats) -> Floats:
+        valid = np.isfinite(values)
+        return ratio(self._sums(np.where(valid, values, 0)), self._sums(valid))
+
+    def mean(self, image: Floats | Mask) -> Floats:
+        """Of each zone's pixels that have a value. NaN where none has."""
+        return self._means(image.ravel()[self.pixels].astype(np.float64))
+
+    def mean_and_sd(self, image: Floats) -> tuple[Floats, Floats]:
+        """As `mean`, with the standard deviation of those pixels."""
+        mean = self.mean(image)
+        departures = image.ravel()[self.pixels] - np.repeat(mean, self.counts)
+        return mean, np.sqrt(self._means(departures**2))
+
+
+@dataclass(frozen=True)
+class Overlay:
+    """Zones as `on_grid` gives them, to be laid over outlines."""
+
+    zones: Shapes
+    grid: Grid
+
+    @cached_property
+    def _tree(self) -> Any:
+        return shapely.STRtree(self.zones)
+
+    def hectares(self, outline: Any) -> dict[int, float]:
+        """The area that an outline in longitude and latitude has in each zone, by the zone's index."""
+        (placed,) = on_grid(np.array([outline]), self.grid)
+        shapely.prepare(placed)
+        touched = np.sort(self._tree.query(placed, "intersects"))
+        shared = self.zones[touched]
+        partly = ~shapely.contains_properly(placed, shared)
+        shared[partly] = shapely.intersection(shared[partly], placed)
+        pixels = shapely.area(shared)
+        real = 2 * pixels * min(self.grid.pixel_metres) > _THINNEST * shapely.length(shared)
+        hectares = pixels[real] * self.grid.pixel_hectares
+        return dict(zip(touched[real].tolist(), hectares.tolist(), strict=True))

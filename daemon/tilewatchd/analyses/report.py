@@ -1,0 +1,336 @@
+"""One self-contained page about a tile, or some of its zones, over a range of dates."""
+
+import base64
+import datetime as dt
+import re
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+import rasterio
+import shapely
+
+from tilewatch.arrays import Floats, Mask, mean_of_valid
+from tilewatch.compositing.periods import next_period, period_start, periods_between
+from tilewatch.compositing.variables import INDICES, title, unit
+from tilewatch.granules.grid import Window
+from tilewatch.zones import on_grid
+from tilewatchd.alerts.states import PROVISIONAL, WITHDRAWN
+from tilewatchd.alerts.zones import summed_up
+from tilewatchd.config.loading import Config
+from tilewatchd.config.notify import NotifierSettings
+from tilewatchd.config.tiles import Tile
+from tilewatchd.errors import ConfigError, StateError, log_failure
+from tilewatchd.figures import DRAWING
+from tilewatchd.planning.stage import View
+from tilewatchd.queries import Report
+from tilewatchd.queries.alert_table import as_row
+from tilewatchd.queries.alerts import is_open, list_alerts
+from tilewatchd.queries.images import list_images
+from tilewatchd.queries.tiles import stored_view
+from tilewatchd.queries.zones import (
+    find_zones,
+    require_zones,
+    rows_of,
+    stored_zones,
+    why_no_table,
+    zone_tables,
+)
+from tilewatchd.stages.zones import Placed
+from tilewatchd.store.rasters import Origin, band_names, open_pixels, read_bands
+from tilewatchd.store.state import State
+
+_YEAR = dt.timedelta(365)
+_EARLIER_YEARS = 10  # as many as the condition maps compare by default
+_MOST_ZONES, _MOST_ALERTS = 25, 100  # a printed page of the one, and about eight of the other
+_MAP_SIDE = 800  # pixels: about what half a page shows
+_WELL_SEEN = 0.5  # the share of a place that must have been observed for a period's map to be worth showing
+_MOST_REPORTS = 10  # at half a megabyte each, they stay within what mail servers take
+
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
+    autoescape=True,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+
+
+@dataclass(frozen=True)
+class _Place:
+    """The tile, or its `chosen` zones."""
+
+    view: View
+    variable: str
+    placed: Placed | None
+    chosen: Sequence[int]
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [self.placed.names[index] for index in self.chosen] if self.placed else []
+
+    @cached_property
+    def pixels(self) -> Mask:
+        if not (self.placed and self.chosen):
+            return self.view.frame.inside
+        members, pixels = self.placed.members, np.zeros(self.view.frame.grid.shape, bool)
+        own = np.repeat(np.isin(np.arange(len(members.counts)), self.chosen), members.counts)
+        pixels.flat[members.pixels[own]] = True
+        return pixels
+
+    @cached_property
+    def window(self) -> Window:
+        """Its pixels, with some ground around them to find one's way by."""
+        spans = []
+        for axis, size in zip(np.nonzero(self.pixels), self.pixels.shape, strict=True):
+            margin = (int(np.ptp(axis)) // 5 + 3) * bool(self.chosen)
+            spans.append(slice(max(int(axis.min()) - margin, 0), min(int(axis.max()) + margin + 1, size)))
+        return spans[0], spans[1]
+
+    def files(self, folder: str) -> dict[dt.date, Path]:
+        own = self.view.state.result_path(self.view.tile.name, f"products/{folder}")
+        return {dt.date.fromisoformat(each.stem): each for each in sorted(own.glob("????-??-??.tif"))}
+
+    @cached_property
+    def is_filled(self) -> bool:
+        return bool(self.files(f"filled/{self.variable}"))
+
+    @cached_property
+    def maps(self) -> dict[dt.date, Path]:
+        """The filled ones, or on a tile that has none, the composites."""
+        if self.is_filled:
+            return self.files(f"filled/{self.variable}")
+        return {day: e for day, e in self.files("composite").items() if self.variable in band_names(e)}
+
+    def read(self, path: Path, *bands: str) -> Floats:
+        with open_pixels(path) as file:
+            return read_bands(file, [file.descriptions.index(each) for each in bands], self.window)
+
+    def values(self, day: dt.date) -> Floats:
+        """The variable and its flag."""
+        return self.read(self.maps[day], "value" if self.is_filled else self.variable, "flag")
+
+    def measure(self, day: dt.date) -> tuple[float, float, float]:
+        """A period's mean, the share of the land that was observed, and the hectares of that land."""
+        if day not in self.maps:
+            return np.nan, 0, 0
+        values, flag = self.values(day)[:, self.pixels[self.window]]
+        land = max(int((~np.isin(flag, (Origin.SEA, Origin.OUTSIDE_AREA))).sum()), 1)
+        seen = np.isin(flag, (Origin.OBSERVED, Origin.OUTLIER_REPLACED)) & np.isfinite(values)
+        mean = float(mean_of_valid(values.astype(float)))
+        return mean, seen.sum() / land, land * self.view.frame.grid.pixel_hectares
+
+    def hectares_in(self, alert: Report) -> float:
+        return float(
+            sum(alert["zone_hectares"].get(name, 0) for name in self.names) or alert.get("hectares", 0)
+        )
+
+
+def make_report(
+    state: State,
+    tile: Tile,
+    zones: Sequence[str] = (),
+    start: dt.date | None = None,
+    end: dt.date | None = None,
+    variable: str | None = None,
+) -> str:
+    """HTML that loads nothing. With no dates it covers the tile's whole record."""
+    if start and end and end < start:
+        raise ConfigError(f"the end ({end}) is before the start ({start}): swap them")
+    place = _place(state, tile, zones, variable)
+    every = periods_between(min(place.maps), max(place.maps), tile.period)
+    first, last = every[0], next_period(every[-1], tile.period) - dt.timedelta(1)
+    start, end = max(start or first, first), min(end or last, last)
+    if end < start:
+        raise ConfigError(f"{tile.name} has maps from {first} to {last}: give dates within those")
+    periods = [day for day in every if period_start(start, tile.period) <= day <= end]
+    season = [day for day in periods if day > periods[-1] - _YEAR]
+    earlier = [day for day in every if season[0] - _EARLIER_YEARS * _YEAR <= day < season[0]]
+    with rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"):  # or each file's folder is listed anew
+        measured = {day: place.measure(day) for day in sorted({*earlier, *periods})}
+    observed = {day: measured[day][1] for day in periods}
+    alerts = _alerts(place, start, end)
+    losses, ranked = (
+        [each for each in alerts if _is_loss(each, place.variable)],
+        _ranked(place, season, alerts),
+    )
+    # The largest are kept, and then listed with the newest first.
+    listed = sorted(alerts, key=place.hectares_in, reverse=True)[:_MOST_ALERTS]
+    listed.sort(key=lambda each: each["date"], reverse=True)
+    shown = _day_to_map(place, observed)
+    images = [each for each in list_images(state, tile) if str(start) <= each["date"] <= str(end)]
+    return _TEMPLATES.get_template("report.html").render(
+        tile=tile,
+        zones=place.names,
+        start=start,
+        end=end,
+        variable=title(place.variable),
+        hectares=max(each[2] for each in measured.values()),
+        is_filled=place.is_filled,
+        pictures=_pictures(place, shown, measured, season, observed, ranked[:_MOST_ZONES], listed),
+        shown=shown,
+        observed=observed,
+        season=season,
+        has_earlier=bool(earlier),
+        ranked=ranked[:_MOST_ZONES],
+        zone_count=len(ranked),
+        alerts=[as_row(each) | {"zones": summed_up(each["zone_hectares"])} for each in listed],
+        alert_count=len(alerts),
+        marks=Counter(each.get("mark") for each in alerts),
+        lost=sum(map(place.hectares_in, losses)) if _watches_for_breaks(place) else None,
+        images=len(images),
+        images_used=sum(bool(each["used_fraction"]) for each in images),
+        version=version("tilewatch"),
+        today=dt.datetime.now(dt.UTC).date(),
+    )
+
+
+def _place(state: State, tile: Tile, zones: Sequence[str], variable: str | None) -> _Place:
+    view = stored_view(state, tile)
+    placed = stored_zones(view)
+    if zones and not placed:
+        require_zones(tile)
+        raise why_no_table(state, tile)
+    place = _Place(view, tile.filled_variable(variable), placed, find_zones(placed, zones) if placed else ())
+    if not place.maps:
+        raise StateError(f"{tile.name} has no map yet: start `tilewatch run`, or see `tilewatch status`")
+    return place
+
+
+def _watches_for_breaks(place: _Place) -> bool:
+    return place.view.state.result_path(
+        place.view.tile.name, f"products/breaks/{place.variable}.tif"
+    ).exists()
+
+
+def _alerts(place: _Place, start: dt.date, end: dt.date) -> list[Report]:
+    """Those about the land that began in the range, or lasted into it."""
+
+    def until(alert: Report) -> str:
+        lasts = alert["kind"] in ("condition", "trend") and is_open(alert)
+        return str(end if lasts else alert.get("until") or alert["date"])
+
+    return [
+        each
+        for each in list_alerts(place.view.state, place.view.tile.name)
+        if each["kind"] != "source" and each["state"] != WITHDRAWN
+        if each["date"] <= str(end) and until(each) >= str(start)
+        if not place.names or not set(place.names).isdisjoint(each["zones"])
+    ]
+
+
+def _is_loss(alert: Report, variable: str) -> bool:
+    fell = alert["kind"] == "break" and (alert["variable"], alert["direction"]) == (variable, "falling")
+    return fell and alert["state"] != PROVISIONAL and alert.get("mark") != "false"
+
+
+def _ranked(place: _Place, season: Sequence[dt.date], alerts: Sequence[Report]) -> list[Report]:
+    """The most hectares lost first, and then the worst condition. The means are of the season's periods."""
+    if not (placed := place.placed):
+        return []
+    state, tile, lost = place.view.state, place.view.tile, defaultdict[str, float](float)
+    for alert in (each for each in alerts if _is_loss(each, place.variable)):
+        for name, hectares in alert["zone_hectares"].items():
+            lost[name] += hectares
+    cells = {cell: index for index, cell in enumerate(placed.cells)}
+    sums, weights = np.zeros((2, 3, len(placed.names)))
+    for table in zone_tables(state, tile, place.variable, season[0], season[-1]):
+        if rows := [row for row in rows_of([table]) if row[0] in cells]:
+            own = [cells[row[0]] for row in rows]
+            values = np.array([[float(row[column] or "nan") for row in rows] for column in (2, 4, 5)])
+            # Condition is known only where the ground was seen, so a glimpse must not count as a whole view.
+            weight = np.isfinite(values) * np.nan_to_num([np.ones(len(own)), np.ones(len(own)), values[1]])
+            sums[:, own] += np.nan_to_num(values) * weight
+            weights[:, own] += weight
+    means = np.where(weights > 0, sums / np.where(weights > 0, weights, 1), None)  # type: ignore[call-overload]
+    ranked = [
+        dict(zip(("mean", "observed", "condition"), means[:, index], strict=True))
+        | {"index": index, "name": placed.names[index], "lost": lost[placed.names[index]]}
+        | {"hectares": placed.members.counts[index] * placed.grid.pixel_hectares}
+        for index in place.chosen or range(len(placed.names))
+    ]
+    return sorted(ranked, key=lambda e: (-e["lost"], e["condition"] is None, e["condition"], -e["hectares"]))
+
+
+def _day_to_map(place: _Place, observed: Mapping[dt.date, float]) -> dt.date:
+    """The last period that was well seen, or else the best seen."""
+    if not (days := [day for day in observed if day in place.maps]):
+        raise ConfigError(f"{place.view.tile.name} has no map between those dates: give a longer range")
+    return max(days, key=lambda day: (min(observed[day], _WELL_SEEN), day))
+
+
+def _pictures(
+    place: _Place,
+    day: dt.date,
+    measured: Mapping[dt.date, tuple[float, float, float]],
+    season: Sequence[dt.date],
+    observed: Mapping[dt.date, float],
+    ranked: Sequence[Report],
+    alerts: Sequence[Report],
+) -> dict[str, str]:
+    """Each as a `data:` address."""
+    grid, name = place.view.frame.grid.crop(place.window), title(place.variable)
+    step, label = -(-max(grid.shape) // _MAP_SIDE), name + " (K)" * (unit(place.variable) == "K")
+    corner = np.array([place.window[1].start, place.window[0].start])
+    zones = (
+        shapely.transform(place.placed.overlay.zones, lambda xy: xy - corner) if place.placed else np.empty(0)
+    )
+    patches = {
+        number: on_grid(np.array([shapely.geometry.shape(each["geometry"])]), grid)[0]
+        for number, each in enumerate(alerts, 1)
+        if each["kind"] in ("break", "trend") and each.get("mark") != "false"
+    }
+    compared = place.files(f"condition/{place.variable}").get(day)
+    with DRAWING:
+        from tilewatchd.figures import report as figures
+        from tilewatchd.figures.style import as_bytes
+
+        maps = figures.draw_maps(
+            grid,
+            (f"{label}, {day}", place.values(day)[0, ::step, ::step], place.variable in INDICES),
+            place.read(compared, "index")[0, ::step, ::step] if compared else None,
+            zones,
+            [zones[each["index"]] for each in ranked],
+            patches,
+        )
+        drawn = {
+            "map": maps,
+            "season": figures.draw_season({d: each[:2] for d, each in measured.items()}, season, label),
+            "observed": figures.draw_observed(observed, place.view.tile.period),
+        }
+        return {
+            key: f"data:image/png;base64,{base64.b64encode(as_bytes(each)).decode()}"
+            for key, each in drawn.items()
+        }
+
+
+def file_name(tile: Tile, zones: Sequence[str] = ()) -> str:
+    """Safe in any header and folder."""
+    words = re.findall(r"\w+", " ".join([tile.name, *zones[:1]]))
+    return f"{'-'.join(words)[:80]}-report.html"
+
+
+def digest_reports(
+    state: State, config: Config, notifier: NotifierSettings, summary: Mapping[str, Any]
+) -> dict[str, str]:
+    """By file name, for each tile of whose land a digest tells: its last year, and back to those alerts.
+
+    A report that cannot be made is left out, since the alerts must not wait for it.
+    """
+    dates, pages = defaultdict(list), {}
+    for alert in (each for each in summary["alerts"] if each["kind"] != "source"):
+        dates[alert["tile"]].append(dt.date.fromisoformat(alert["date"]))
+    for name, own in list(dates.items())[:_MOST_REPORTS]:
+        try:
+            tile = config.tile(name)
+            place = _place(state, tile, (), None)
+            zones = [each for each in notifier.zones or () if place.placed and each in place.placed.names]
+            pages[file_name(tile)] = make_report(state, tile, zones, min(*own, max(place.maps) - _YEAR))
+        except Exception as error:
+            log_failure("a digest goes without its report", error, tile=name)
+    return pages

@@ -1,0 +1,116 @@
+"""A tile's zones and its mask, from the files that the config names."""
+
+import hashlib
+import math
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import shapely
+from pydantic import BeforeValidator
+
+from tilewatch.errors import GranuleError
+from tilewatchd.config.fields import nearest
+from tilewatchd.config.polygons import read_features
+from tilewatchd.errors import ConfigError
+
+_RASTERS = (".tif", ".tiff", ".nc")
+_NUMBER = r"-?\d+(?:\.\d+)?"
+
+
+def _value_range(value: Any) -> tuple[float, float]:
+    found = re.fullmatch(rf"({_NUMBER})(?: *(?:-|\.\.) *({_NUMBER}))?", str(value).strip())
+    if not found or float(found[2] or found[1]) < float(found[1]):
+        raise ValueError(f'{value!r} is not a value or a range: write it like 2 or "30-100"')
+    return float(found[1]), float(found[2] or found[1])
+
+
+ValueRange = Annotated[tuple[float, float], BeforeValidator(_value_range)]
+
+
+@dataclass(frozen=True)
+class Zones:
+    """In the file's order, and in longitude and latitude. `unusable` features enclosed nothing."""
+
+    names: tuple[str, ...]
+    shapes: tuple[Any, ...]
+    unusable: int
+
+    @cached_property
+    def digest(self) -> str:
+        return _digest(repr((self.names, self.unusable)).encode(), *shapely.to_wkb(self.shapes))
+
+
+def unknown_zone(name: str, names: Sequence[str]) -> str:
+    """There may be thousands, so only some are offered."""
+    hint = nearest(name, names)
+    return f'unknown zone "{name}": {hint if len(hint) < 200 else hint[:200].rpartition(",")[0] + ", ..."}'
+
+
+def _digest(*parts: bytes) -> str:
+    return hashlib.sha256(b"".join(parts)).hexdigest()[:32]
+
+
+def zone_name(value: Any) -> str:
+    """One line of text, which is empty where there is no value.
+
+    >>> [zone_name(each) for each in (" North\\nwood", 267666.0, None, math.nan)]
+    ['North wood', '267666', '', '']
+    """
+    if isinstance(value, float):
+        value = None if math.isnan(value) else int(value) if value.is_integer() else value
+    text = unicodedata.normalize("NFC", "" if value is None else str(value))
+    return " ".join(re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", " ", text).split())
+
+
+def read_zones(path: Path, attribute: str | None) -> Zones:
+    """Polygons that share a name are one zone. One that has none is named by its place in the file."""
+    features = read_features(path)
+    known = dict.fromkeys(name for each in features for name in each.attributes)
+    wanted = attribute or "name"
+    column = wanted if wanted in known else next((e for e in known if e.lower() == wanted.lower()), "")
+    if attribute and not column:
+        raise ConfigError(f'zone_name: {path} has no attribute "{attribute}": {nearest(attribute, known)}')
+    given = [zone_name(each.attributes.get(column)) for each in features]
+    taken, parts = set(given), defaultdict(list)
+    for number, (name, feature) in enumerate(zip(given, features, strict=True), 1):
+        spare = f"zone {number}" + " (unnamed)" * (f"zone {number}" in taken)
+        for polygon in feature.polygons:
+            parts[name or spare].append(polygon)
+    shapes = tuple(own[0] if len(own) == 1 else shapely.union_all(own) for own in parts.values())
+    return Zones(tuple(parts), shapes, sum(not each.polygons for each in features))
+
+
+@dataclass(frozen=True)
+class MaskFile:
+    """Its `polygons`, or if it has none, a raster and the ranges of the `values` to keep."""
+
+    path: Path
+    digest: str
+    polygons: Any = None
+    values: Sequence[tuple[float, float]] | None = None
+
+
+def read_mask(path: Path, values: Sequence[tuple[float, float]] | None) -> MaskFile:
+    if path.suffix.lower() not in _RASTERS:
+        polygons = np.array([polygon for each in read_features(path) for polygon in each.polygons])
+        if values:
+            raise ConfigError(f"mask_values is for a raster, and {path} holds polygons: remove it")
+        return MaskFile(path, _digest(*shapely.to_wkb(polygons)), polygons)
+    from tilewatch.granules.rasters import check_raster  # here, so that `status` need not load GDAL
+
+    try:
+        with path.open("rb") as file:
+            content = hashlib.file_digest(file, "sha256").digest()
+        check_raster(path)
+    except OSError as error:
+        raise ConfigError(f"cannot read {path}: {error.strerror}") from error
+    except GranuleError as error:
+        raise ConfigError(f"mask: {error}") from error
+    return MaskFile(path, _digest(content, repr(values).encode()), values=values)

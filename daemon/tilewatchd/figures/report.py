@@ -1,0 +1,136 @@
+"""A report's figures: the map, the season against earlier years, and how much was observed."""
+
+import datetime as dt
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import shapely
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import PercentFormatter
+
+from tilewatch.arrays import DAYS_PER_YEAR, Floats
+from tilewatch.compositing.periods import Period, next_period
+from tilewatch.granules.grid import Grid
+from tilewatchd.figures.maps import DIVERGING, GREENS, SEQUENCE, spread
+from tilewatchd.figures.style import BLUE, FAINT, GREEN, INK, new_figure
+
+_WIDTH, _DPI = 7.4, 170  # inches within the margins of A4, and enough to print sharply
+_ALERT = "#c2187a"  # no ramp has this colour
+_MOST_LABELS = 12  # more would hide the map
+_HALO = [withStroke(linewidth=2.2, foreground="white")]
+
+
+def _figure(height: float) -> Figure:
+    figure = new_figure(_WIDTH, height)
+    figure.set_dpi(_DPI)
+    return figure
+
+
+def draw_maps(
+    grid: Grid,
+    variable: tuple[str, Floats, bool],
+    condition: Floats | None,
+    zones: Any,
+    ranked: Sequence[Any],
+    alerts: Mapping[int, Any],
+) -> Figure:
+    """`variable` is a title, an image and whether it is an index. Shapes are in columns and rows."""
+    heading, values, is_index = variable
+    panels = [(heading, values, GREENS if is_index else SEQUENCE, spread(values))]
+    if condition is not None:
+        panels.append(
+            ("Condition: 0 is the worst earlier year, 100 the best", condition, DIVERGING, (0, 100))
+        )
+    across, down = grid.pixel_metres
+    tall = (_WIDTH / len(panels) - 0.2) * grid.height * down / (grid.width * across)
+    figure = _figure(min(max(tall, 1.5), 3.6) + 0.8)
+    largest = sorted(alerts, key=lambda number: -alerts[number].area)[:_MOST_LABELS]
+    for axes, (words, image, ramp, (low, high)) in zip(
+        figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True
+    ):
+        colours = LinearSegmentedColormap.from_list("", ramp).with_extremes(bad="#d9dde0")
+        extent = (0, grid.width, grid.height, 0)
+        drawn = axes.imshow(image, colours, vmin=low, vmax=high, extent=extent, interpolation="nearest")
+        figure.colorbar(
+            drawn, ax=axes, location="bottom", shrink=0.8 / (3 - len(panels)), aspect=30, pad=0.02
+        )
+        _outline(axes, zones, INK, 0.5 if len(zones) < 500 else 0.15)
+        if len(ranked) < len(zones):
+            _outline(axes, ranked[:_MOST_LABELS], INK, 1)
+        if axes is figure.axes[0]:
+            _outline(axes, list(alerts.values()), _ALERT, 1.1)
+            _label(axes, {f"A{number}": alerts[number] for number in largest}, _ALERT)
+            _scale_bar(axes, grid)
+        if axes is not figure.axes[0] or len(panels) == 1:
+            _label(axes, {f"Z{rank}": each for rank, each in enumerate(ranked[:_MOST_LABELS], 1)}, INK)
+        axes.set(xlim=extent[:2], ylim=extent[2:], aspect=down / across)
+        axes.set_title(words, fontsize=9)
+        axes.set_axis_off()
+    return figure
+
+
+def _outline(axes: Axes, shapes: Any, colour: str, width: float) -> None:
+    rings = shapely.get_rings(shapely.get_parts(np.array(shapes, object)))
+    axes.add_collection(LineCollection(list(map(shapely.get_coordinates, rings)), colors=colour, lw=width))
+
+
+def _label(axes: Axes, shapes: Mapping[str, Any], colour: str) -> None:
+    """On each one's largest part. Names are left to the tables, since a font may lack their letters."""
+    for text, shape in shapes.items():
+        if not shape.is_empty:
+            point = max(shapely.get_parts(shape), key=shapely.area).representative_point()
+            style: Any = {"ha": "center", "va": "center", "weight": "bold", "size": 7.5, "clip_on": True}
+            axes.text(point.x, point.y, text, color=colour, path_effects=_HALO, **style)
+
+
+def _scale_bar(axes: Axes, grid: Grid) -> None:
+    most = grid.width * grid.pixel_metres[0] / 3
+    power = 10.0 ** math.floor(math.log10(most))
+    metres = max(step * power for step in (1, 2, 5) if step * power <= most)
+    left, right = 0.04, 0.04 + metres / (3 * most)
+    halo = [withStroke(linewidth=4.5, foreground="white")]
+    axes.plot([left, right], [0.04] * 2, color=INK, lw=2.5, transform=axes.transAxes, path_effects=halo)
+    words = f"{metres / 1000:g} km" if metres >= 1000 else f"{metres:g} m"
+    axes.text(left, 0.065, words, size=8, transform=axes.transAxes, path_effects=_HALO)
+
+
+def draw_season(
+    measured: Mapping[dt.date, tuple[float, float]], season: Sequence[dt.date], label: str
+) -> Figure:
+    """`measured` has each period's mean, and the share of it that was observed."""
+    axes = (figure := _figure(2.3)).subplots()
+    years = defaultdict(list)
+    for day in (day for day in measured if day < season[0]):
+        # A period's date moves by a day or two between years, and must still count as the same.
+        back = math.ceil(((season[0] - day).days - 2) / DAYS_PER_YEAR)
+        moved = day + dt.timedelta(round(back * DAYS_PER_YEAR))
+        if 0 < back <= 10 and moved <= season[-1] + dt.timedelta(2):
+            years[back].append((moved, measured[day][0]))
+    for back, points in sorted(years.items()):
+        words = {1: "the year before", 2: f"{len(years) - 1} year{'s' * (len(years) > 2)} before that"}
+        style: Any = {"color": BLUE, "lw": 1.1} if back == 1 else {"color": FAINT, "lw": 0.7, "zorder": 1}
+        axes.plot(*zip(*points, strict=True), "." * (len(points) == 1) + "-", label=words.get(back), **style)
+    days, (means, shares) = np.array(season, "datetime64[D]"), np.array([measured[day] for day in season]).T
+    axes.plot(days, means, color=INK, lw=1.6)
+    seen = shares >= 0.5
+    axes.plot(days[seen], means[seen], "o", ms=4, color=INK, label="mostly observed")
+    axes.plot(days[~seen], means[~seen], "o", ms=4, color=INK, mfc="white", label="mostly not observed")
+    axes.set_ylabel(label)
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, borderpad=0, borderaxespad=0.2)
+    return figure
+
+
+def draw_observed(shares: Mapping[dt.date, float], period: Period) -> Figure:
+    axes = (figure := _figure(1.25)).subplots()
+    edges = np.array([*shares, next_period(max(shares), period)], "datetime64[D]")
+    axes.fill_between(edges, [*shares.values(), 0], step="post", color=GREEN, lw=0)
+    axes.set(ylim=(0, 1), xlim=(edges[0], edges[-1]), ylabel="Observed")
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    return figure

@@ -1,0 +1,202 @@
+"""The user's zones: their outlines and pixels, and a table of them for each variable and period."""
+
+import csv
+import datetime as dt
+import json
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+
+from tilewatch.arrays import Floats
+from tilewatch.compositing.periods import period_start
+from tilewatch.granules.grid import Grid
+from tilewatch.patches import cut_at_antimeridian
+from tilewatch.zones import Members, Overlay, on_grid, pixels_in
+from tilewatchd.config.text_files import as_cell
+from tilewatchd.config.zones import Zones
+from tilewatchd.errors import ConfigError
+from tilewatchd.planning.stage import Off, Stage, Task, View
+from tilewatchd.planning.tracing import derived
+from tilewatchd.stages.change import breaks, condition
+from tilewatchd.stages.gapfill import fills
+from tilewatchd.store.frame import Frame
+from tilewatchd.store.keys import WHOLE, Key
+from tilewatchd.store.rasters import Origin, read_raster
+from tilewatchd.store.results import Stored
+
+COLUMNS = ("zone", "date", "mean", "sd", "observed", "condition", "anomaly", "hectares_lost", "hectares")
+OUTLINES_FILE, _PLACED_FILE = "products/zones/outlines.geojson", "work/zones.npz"
+_NAMED = 3  # of the zones that are left out, in the note that `status` shows
+
+
+def table_name(variable: str, start: dt.date | str) -> str:
+    return f"products/zones/{variable}/{start}.csv"
+
+
+def place_zones(out: Path, zones: Zones, frame: Frame) -> dict[str, Any]:
+    shapes, inside = on_grid(np.array(zones.shapes), frame.grid), frame.inside.ravel()
+    pixels = [own[inside[own]] for own in (pixels_in(each, frame.grid) for each in shapes)]
+    if not (kept := [index for index, own in enumerate(pixels) if len(own)]):
+        raise ConfigError(
+            f"none of its {len(shapes):,} zones lies on the tile{' and in its mask' * bool(frame.kept)}:"
+            " check the zones' file, and its coordinate system"
+        )
+    (out / OUTLINES_FILE).parent.mkdir(parents=True)
+    (out / _PLACED_FILE).parent.mkdir()
+    np.savez(
+        out / _PLACED_FILE,
+        pixels=np.concatenate([pixels[index] for index in kept]),
+        counts=[len(pixels[index]) for index in kept],
+        names=np.frombuffer("\n".join(zones.names[index] for index in kept).encode(), np.uint8),
+        shapes=np.frombuffer(shapely.GeometryCollection(list(shapes[kept])).wkb, np.uint8),
+    )
+    _write_outlines(out / OUTLINES_FILE, {zones.names[index]: zones.shapes[index] for index in kept})
+    note = f"{len(kept):,} zone{'s' * (len(kept) > 1)}"
+    if off := [name for name, own in zip(zones.names, pixels, strict=True) if not len(own)]:
+        note += f"; left out, as off the tile{' or its mask' * bool(frame.kept)}: {', '.join(off[:_NAMED])}"
+        note += f" and {len(off) - _NAMED:,} more" * (len(off) > _NAMED)
+    if zones.unusable:
+        note += f"; features that enclose nothing: {zones.unusable:,}"
+    return {"note": note, "all_used": not (off or zones.unusable)}
+
+
+def _write_outlines(path: Path, zones: Mapping[str, Any]) -> None:
+    """To a centimetre, and wound as RFC 7946 asks."""
+    cut = [cut_at_antimeridian(each) for each in zones.values()]
+    outlines = shapely.to_geojson(shapely.orient_polygons(shapely.transform(cut, lambda xy: xy.round(7))))
+    features = (
+        f'{{"type":"Feature","properties":{json.dumps({"name": name})},"geometry":{outline}}}'
+        for name, outline in zip(zones, outlines, strict=True)
+    )
+    path.write_text('{"type":"FeatureCollection","features":[\n' + ",\n".join(features) + "\n]}\n")
+
+
+@dataclass(frozen=True)
+class Placed:
+    """The zones that have pixels in the tile, as `place_zones` left them."""
+
+    names: list[str]
+    members: Members
+    grid: Grid
+    _wkb: bytes
+
+    @classmethod
+    def read(cls, path: Path, grid: Grid) -> "Placed":
+        with np.load(path) as file:
+            names, shapes = file["names"].tobytes().decode().split("\n"), file["shapes"].tobytes()
+            return cls(names, Members(file["pixels"], file["counts"]), grid, shapes)
+
+    @cached_property
+    def overlay(self) -> Overlay:
+        return Overlay(shapely.get_parts(shapely.from_wkb(self._wkb)), self.grid)
+
+    @cached_property
+    def cells(self) -> list[str]:
+        """The names, as the tables have them."""
+        return list(map(as_cell, self.names))
+
+
+def placed_file(view: View) -> Stored | None:
+    result = view.results(OUTLINES.name).get(WHOLE)
+    return result and view.file(result, _PLACED_FILE)
+
+
+@lru_cache(maxsize=2)
+def _placed(file: Stored, grid: Grid) -> Placed:
+    return Placed.read(file.path, grid)
+
+
+def tabulate(
+    out: Path,
+    key: Key,
+    placed: Stored,
+    filled: Stored,
+    compared: Stored | None,
+    lost: Sequence[Mapping[str, Any]] | None,
+    frame: Frame,
+) -> None:
+    """`compared` is the condition map, and `lost` has the outlines of losses, if they are watched for."""
+    zones = _placed(placed, frame.grid)
+    members, unknown = zones.members, np.full(len(zones.names), np.nan)
+    values, flag = read_raster(filled.path, ["value", "flag"])
+    seen = np.isin(flag, (Origin.OBSERVED, Origin.OUTLIER_REPLACED))
+    observed = members.mean(np.where(flag == Origin.SEA, np.nan, seen))
+    index, anomaly = (
+        map(members.mean, read_raster(compared.path, ["index", "anomaly"])) if compared else (unknown,) * 2
+    )
+    hectares = unknown if lost is None else np.zeros(len(unknown))
+    for outline in lost or ():
+        for zone, area in zones.overlay.hectares(shapely.geometry.shape(outline)).items():
+            hectares[zone] += area
+    mean, sd = members.mean_and_sd(values)
+    whole = members.counts * frame.grid.pixel_hectares
+    places = (mean, 5), (sd, 5), (observed, 3), (index, 1), (anomaly, 5), (hectares, 4), (whole, 4)
+    (path := out / table_name(key.subject, key.date)).parent.mkdir(parents=True)
+    with path.open("w", newline="", encoding="utf-8") as file:
+        table, dates = csv.writer(file, lineterminator="\n"), [str(key.date)] * len(mean)
+        table.writerow(COLUMNS)
+        table.writerows(zip(zones.cells, dates, *(_cells(*each) for each in places), strict=True))
+
+
+def _cells(values: Floats, decimals: int) -> list[str]:
+    """Writing numbers is most of the job, so each is written once, however often it occurs."""
+    distinct, places = np.unique(values.round(decimals) + 0.0, return_inverse=True)
+    texts = np.array(["" if text == "nan" else text for text in map(repr, distinct.tolist())], object)
+    return list(texts[places])
+
+
+def _plan_outlines(view: View) -> Iterator[Task]:
+    if view.tile.zones is None:
+        raise Off("the tile has no zones")
+    yield Task(WHOLE, place_zones, {"zones": view.tile.zones, "frame": view.frame})
+
+
+@derived
+def _losses(view: View, variable: str) -> list[tuple[str, Any]] | None:
+    """The onset and outline of each confirmed patch in which the variable fell. None if none is sought."""
+    if (findings := view.value(breaks.STAGE.name, Key(variable))) is None:
+        return None
+    return [
+        (part["date"], part["geometry"])
+        for each in findings
+        if each["state"] != "provisional" and each["details"]["direction"] == "falling"
+        for part in each["details"].get("parts", [each])
+        if part is each or part["confirmed_on"]
+    ]
+
+
+@derived
+def _losses_in(view: View, year: int, variable: str) -> dict[str, list[Any]] | None:
+    """By the first day of the period in which each began."""
+    if (losses := _losses(view, variable)) is None:
+        return None
+    periods = defaultdict(list)
+    for onset, outline in (each for each in losses if each[0].startswith(str(year))):
+        periods[str(period_start(dt.date.fromisoformat(onset), view.tile.period))].append(outline)
+    return dict(periods)
+
+
+def _plan_tables(view: View, year: int) -> Iterator[Task]:
+    view.awaits(OUTLINES.name)
+    placed, compared = placed_file(view), view.results(condition.STAGE.name, year)
+    for key, filled in view.needs(fills.STAGE.name, year).items():
+        losses = _losses_in(view, year, key.subject)
+        inputs = {
+            "key": key,
+            "placed": placed,
+            "filled": view.file(filled, f"products/filled/{key.subject}/{key.date}.tif"),
+            "compared": view.file(compared[key], condition.map_name(key)) if key in compared else None,
+            "lost": None if losses is None else losses.get(str(key.date), []),
+            "frame": view.frame,
+        }
+        yield Task(key, tabulate, inputs)
+
+
+OUTLINES = Stage("zones", 1, _plan_outlines)
+TABLES = Stage("zones.tables", 1, _plan_tables, yearly=True)
