@@ -3,6 +3,8 @@
 import datetime as dt
 import subprocess
 
+import pytest
+
 from kit.project import INSTALLED, Project
 from kit.simulated import story_found
 from tilewatchd.config.loading import load_config
@@ -29,6 +31,13 @@ def test_the_demo_finds_its_fire_and_says_where_to_look(tmp_path):
     }
     _, fire, elsewhere = story_found(demo, start)
     assert (fire > 0.5, elsewhere < 0.02) == (True, True)
+
+
+def test_the_demos_districts_cover_its_tile(tmp_path):
+    with demo_archive(tmp_path / "config.toml"):
+        tile = load_config(tmp_path / "config.toml").tile("simulated")
+    assert len(tile.zones.names) == 9
+    assert sum(each.area for each in tile.zones.shapes) == pytest.approx(tile.area.area, rel=1e-4)
 
 
 def test_the_demo_never_overwrites_a_users_config(project):

@@ -44,7 +44,7 @@ class Locator:
 
 def _rounded(hectares: float) -> float:
     """As an alert's own hectares, but never to nothing."""
-    return round(hectares, 2) if hectares >= 0.1 else float(f"{hectares:.2g}")
+    return round(hectares, 2) if hectares >= 0.01 else max(round(hectares, 4), 0.0001)
 
 
 def summed_up(hectares: Mapping[str, float], most: int = 5) -> str:

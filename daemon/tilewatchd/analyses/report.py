@@ -285,6 +285,7 @@ def _pictures(
         for number, each in enumerate(alerts, 1)
         if each["kind"] in ("break", "trend") and each.get("mark") != "false"
     }
+    oldest = season[0] - _EARLIER_YEARS * _YEAR
     compared = place.files(f"condition/{place.variable}").get(day)
     with DRAWING:
         from tilewatchd.figures import report as figures
@@ -300,7 +301,7 @@ def _pictures(
         )
         drawn = {
             "map": maps,
-            "season": figures.draw_season({d: each[:2] for d, each in measured.items()}, season, label),
+            "season": figures.draw_season({d: e[:2] for d, e in measured.items() if d >= oldest}, season, label),
             "observed": figures.draw_observed(observed, place.view.tile.period),
         }
         return {

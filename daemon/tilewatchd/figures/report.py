@@ -50,7 +50,7 @@ def draw_maps(
         )
     across, down = grid.pixel_metres
     tall = (_WIDTH / len(panels) - 0.2) * grid.height * down / (grid.width * across)
-    figure = _figure(min(max(tall, 1.5), 3.6) + 0.8)
+    figure = _figure(min(max(tall, 1.5), 3.6 if len(panels) > 1 else 4.4) + 0.8)
     largest = sorted(alerts, key=lambda number: -alerts[number].area)[:_MOST_LABELS]
     for axes, (words, image, ramp, (low, high)) in zip(
         figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True
@@ -58,9 +58,10 @@ def draw_maps(
         colours = LinearSegmentedColormap.from_list("", ramp).with_extremes(bad="#d9dde0")
         extent = (0, grid.width, grid.height, 0)
         drawn = axes.imshow(image, colours, vmin=low, vmax=high, extent=extent, interpolation="nearest")
-        figure.colorbar(
+        bar = figure.colorbar(
             drawn, ax=axes, location="bottom", shrink=0.8 / (3 - len(panels)), aspect=30, pad=0.02
         )
+        bar.ax.locator_params(nbins=5)
         _outline(axes, zones, INK, 0.5 if len(zones) < 500 else 0.15)
         if len(ranked) < len(zones):
             _outline(axes, ranked[:_MOST_LABELS], INK, 1)
@@ -111,7 +112,7 @@ def draw_season(
         # A period's date moves by a day or two between years, and must still count as the same.
         back = math.ceil(((season[0] - day).days - 2) / DAYS_PER_YEAR)
         moved = day + dt.timedelta(round(back * DAYS_PER_YEAR))
-        if 0 < back <= 10 and moved <= season[-1] + dt.timedelta(2):
+        if back > 0 and moved <= season[-1] + dt.timedelta(2):
             years[back].append((moved, measured[day][0]))
     for back, points in sorted(years.items()):
         words = {1: "the year before", 2: f"{len(years) - 1} year{'s' * (len(years) > 2)} before that"}

@@ -85,6 +85,8 @@ def _tile(state: State, tile: Tile, failures: list[Report]) -> Report:
             failures.append(_failure("stage", name, stage["reason"], tile.name))
     for each in results.failures():
         failures.append(_failure("stage", f"{each['stage']} {each['key']}".strip(), each["error"], tile.name))
+    if row.get("failure") and not any(each["tile"] == tile.name for each in failures):
+        failures.append(_failure("tile", tile.name, row["failure"], tile.name))  # one that is no stage's
     granules = sum(
         count for name, count in _counts(state, "granules", "product", tile).items() if name in tile.products
     )
