@@ -301,7 +301,9 @@ def _pictures(
         )
         drawn = {
             "map": maps,
-            "season": figures.draw_season({d: e[:2] for d, e in measured.items() if d >= oldest}, season, label),
+            "season": figures.draw_season(
+                {d: e[:2] for d, e in measured.items() if d >= oldest}, season, label
+            ),
             "observed": figures.draw_observed(observed, place.view.tile.period),
         }
         return {
