@@ -54,7 +54,7 @@ def spent_by_stage():
 
 
 def locating(project):
-    """The seconds to name the zones of 200 alerts of 100 pixels each, at the first refresh and at later ones."""
+    """Seconds to name the zones of 200 alerts of 100 pixels each, at the first refresh and the next."""
     grid, square = grid_of(LAND.shape), np.arange(10)[:, None] * LAND.shape[1] + np.arange(10)
     outlines = (outline_of(square.ravel() + 1400 * number + 3, grid) for number in range(200))
     rows = [{"geometry": json.dumps(each), "details": "{}"} for each in outlines]
@@ -85,9 +85,7 @@ def main():
         rest, table = spent.total() - own, spent["zones.tables"] / jobs["tabulate"]
         print(f"A refresh takes {rest / DAYS:.2f} s, and zones add {own / DAYS:.2f} s: {own / rest:.1%}")
         size = max(each.stat().st_size for each in project.state.glob("products/t/zones/*/*.csv"))
-        print(
-            f"A table: {table:.3f} s, {size / 1e6:.2f} MB. A filled map: {spent['gapfill'] / jobs['fill']:.2f} s"
-        )
+        print(f"A table: {table:.3f} s, {size / 1e6:.2f} MB. A fill: {spent['gapfill'] / jobs['fill']:.2f} s")
         print(
             "Naming the zones of 200 alerts: {:.2f} s at first, and then {:.3f} s".format(*locating(project))
         )

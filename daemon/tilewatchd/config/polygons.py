@@ -11,6 +11,7 @@ import sqlite3
 import tempfile
 import warnings
 import zipfile
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass
@@ -133,6 +134,7 @@ def _through_gdal(path: Path, head: bytes, wanted: str) -> list[Feature]:
     import pyogrio  # here, because it loads a GDAL of its own
 
     damage = (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, shapely.errors.ShapelyError)
+    unpacking = (zipfile.BadZipFile, zlib.error, NotImplementedError)
     # GDAL warns of what is mended here, such as a ring that is not closed.
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         try:
@@ -153,7 +155,7 @@ def _through_gdal(path: Path, head: bytes, wanted: str) -> list[Feature]:
                 )
             chosen = [layers[wanted]] if wanted else layers.values()
             return [feature for copy, name in chosen for feature in _layer(copy, name, path)]
-        except (*damage, sqlite3.Error, zipfile.BadZipFile, ElementTree.ParseError, UnicodeError) as error:
+        except (*damage, *unpacking, sqlite3.Error, ElementTree.ParseError, UnicodeError) as error:
             reason = str(error).replace(f"{folder}/", "").partition("; It might help")[0]
             raise ConfigError(f"{path} is damaged ({reason}): export it again") from error
 
@@ -239,7 +241,9 @@ def _kml(path: Path, content: bytes, copy: Path) -> str:
     """Only places and their data are copied. Links, styles, overlays and comments are left out."""
 
     def plain(node: ElementTree.Element) -> ElementTree.Element:
-        kept = {name: node.attrib[name] for name in ("id", "name", "type") if name in node.attrib}
+        kept: dict[str, str] = {
+            name: node.attrib[name] for name in ("id", "name", "type") if name in node.attrib
+        }
         if "schemaUrl" in node.attrib:
             kept["schemaUrl"] = "#" + node.attrib["schemaUrl"].rpartition("#")[2]
         made = ElementTree.Element(_tag(node), kept)

@@ -90,11 +90,11 @@ class Tile:
     @cached_property
     def zones(self) -> Zones | None:
         """Read when first asked for, as is the mask, since most commands need neither."""
-        return self.settings.zones and read_zones(self.settings.zones, self.settings.zone_name)
+        return read_zones(self.settings.zones, self.settings.zone_name) if self.settings.zones else None
 
     @cached_property
     def mask(self) -> MaskFile | None:
-        return self.settings.mask and read_mask(self.settings.mask, self.settings.mask_values)
+        return read_mask(self.settings.mask, self.settings.mask_values) if self.settings.mask else None
 
     @property
     def places(self) -> list[str]:

@@ -104,7 +104,7 @@ class Placed:
 
 def placed_file(view: View) -> Stored | None:
     result = view.results(OUTLINES.name).get(WHOLE)
-    return result and view.file(result, _PLACED_FILE)
+    return view.file(result, _PLACED_FILE) if result else None
 
 
 @lru_cache(maxsize=2)
