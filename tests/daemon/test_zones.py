@@ -32,7 +32,7 @@ STANDS = [
     ("beside", cells(5, 0, 2, 6)),
     ("far", cells(900, 900, 2, 2)),
 ]
-FELLED = {(1, 1): (40, 0.35), (1, 12): (44, 0.3), (12, 1): (42, -0.2)}
+FELLED = {(1, 1): (28, 0.35), (1, 12): (44, 0.3), (12, 1): (42, -0.2)}
 BASE = forest.SOURCE, forest.PRODUCT, forest.TILE, real.only("composite", "gapfill", "breaks", "condition")
 BASE += ('screening.enabled = false\ngapfill.method = "savgol"',)
 ZONES = 'zones = "stands.gpkg"'
@@ -80,7 +80,7 @@ def test_the_table_agrees_with_the_maps(grown):
     assert [rows["east", "2017-09-01"][name] for name in ("observed", "condition")] == ["0.667", ""]
     lost = {key: float(row["hectares_lost"]) for key, row in rows.items() if float(row["hectares_lost"])}
     assert lost == pytest.approx(
-        {(f"'{COUPE}", "2019-05-01"): 1.08, ("east", "2019-05-01"): 0.36, ("east", "2019-09-01"): 1.44},
+        {(f"'{COUPE}", "2018-05-01"): 1.08, ("east", "2018-05-01"): 0.36, ("east", "2019-09-01"): 1.44},
         abs=0.002,
     )
     some = table(grown.invoke("zones", "t", "--zone", COUPE, "--start", "2019-05-20", "--end", "2019-06-01"))

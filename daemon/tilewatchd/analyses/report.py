@@ -21,7 +21,7 @@ from tilewatch.compositing.periods import next_period, period_start, periods_bet
 from tilewatch.compositing.variables import INDICES, title, unit
 from tilewatch.granules.grid import Window
 from tilewatch.zones import on_grid
-from tilewatchd.alerts.states import PROVISIONAL, WITHDRAWN
+from tilewatchd.alerts.states import WITHDRAWN
 from tilewatchd.alerts.zones import summed_up
 from tilewatchd.config.loading import Config
 from tilewatchd.config.notify import NotifierSettings
@@ -42,7 +42,7 @@ from tilewatchd.queries.zones import (
     why_no_table,
     zone_tables,
 )
-from tilewatchd.stages.zones import Placed
+from tilewatchd.stages.zones import Placed, lost_parts
 from tilewatchd.store.rasters import Origin, band_names, open_pixels, read_bands
 from tilewatchd.store.state import State
 
@@ -155,10 +155,8 @@ def make_report(
         measured = {day: place.measure(day) for day in sorted({*earlier, *periods})}
     observed = {day: measured[day][1] for day in periods}
     alerts = _alerts(place, start, end)
-    losses, ranked = (
-        [each for each in alerts if _is_loss(each, place.variable)],
-        _ranked(place, season, alerts),
-    )
+    lost, by_zone = _lost(place, alerts, start, end)
+    ranked = _ranked(place, season, by_zone)
     # The largest are kept, and then listed with the newest first.
     listed = sorted(alerts, key=place.hectares_in, reverse=True)[:_MOST_ALERTS]
     listed.sort(key=lambda each: each["date"], reverse=True)
@@ -182,7 +180,7 @@ def make_report(
         alerts=[as_row(each) | {"zones": summed_up(each["zone_hectares"])} for each in listed],
         alert_count=len(alerts),
         marks=Counter(each.get("mark") for each in alerts),
-        lost=sum(map(place.hectares_in, losses)) if _watches_for_breaks(place) else None,
+        lost=lost if _watches_for_breaks(place) else None,
         images=len(images),
         images_used=sum(bool(each["used_fraction"]) for each in images),
         version=version("tilewatch"),
@@ -213,7 +211,8 @@ def _alerts(place: _Place, start: dt.date, end: dt.date) -> list[Report]:
 
     def until(alert: Report) -> str:
         lasts = alert["kind"] in ("condition", "trend") and is_open(alert)
-        return str(end if lasts else alert.get("until") or alert["date"])
+        newest = max(each["date"] for each in (alert, *alert.get("parts", ())))
+        return str(end if lasts else alert.get("until") or newest)
 
     return [
         each
@@ -224,19 +223,32 @@ def _alerts(place: _Place, start: dt.date, end: dt.date) -> list[Report]:
     ]
 
 
-def _is_loss(alert: Report, variable: str) -> bool:
-    fell = alert["kind"] == "break" and (alert["variable"], alert["direction"]) == (variable, "falling")
-    return fell and alert["state"] != PROVISIONAL and alert.get("mark") != "false"
+def _lost(
+    place: _Place, alerts: Sequence[Report], start: dt.date, end: dt.date
+) -> tuple[float, Mapping[int, float]]:
+    """The hectares in the place and in each zone, as in the zone tables but less the alerts marked false."""
+    losses = [
+        part
+        for each in alerts
+        if each["kind"] == "break" and each["variable"] == place.variable and each.get("mark") != "false"
+        for part in lost_parts(each, each)
+        if str(start) <= part["date"] <= str(end)
+    ]
+    by_zone = defaultdict[int, float](float)
+    if not place.placed:
+        return sum(each["hectares"] for each in losses), by_zone
+    for part in losses:
+        for zone, hectares in place.placed.overlay.hectares(shapely.geometry.shape(part["geometry"])).items():
+            by_zone[zone] += hectares
+    own = [by_zone[zone] for zone in place.chosen] or [each["hectares"] for each in losses]
+    return sum(own), by_zone
 
 
-def _ranked(place: _Place, season: Sequence[dt.date], alerts: Sequence[Report]) -> list[Report]:
+def _ranked(place: _Place, season: Sequence[dt.date], lost: Mapping[int, float]) -> list[Report]:
     """The most hectares lost first, and then the worst condition. The means are of the season's periods."""
     if not (placed := place.placed):
         return []
-    state, tile, lost = place.view.state, place.view.tile, defaultdict[str, float](float)
-    for alert in (each for each in alerts if _is_loss(each, place.variable)):
-        for name, hectares in alert["zone_hectares"].items():
-            lost[name] += hectares
+    state, tile = place.view.state, place.view.tile
     cells = {cell: index for index, cell in enumerate(placed.cells)}
     sums, weights = np.zeros((2, 3, len(placed.names)))
     for table in zone_tables(state, tile, place.variable, season[0], season[-1]):
@@ -250,7 +262,7 @@ def _ranked(place: _Place, season: Sequence[dt.date], alerts: Sequence[Report]) 
     means = np.where(weights > 0, sums / np.where(weights > 0, weights, 1), None)  # type: ignore[call-overload]
     ranked = [
         dict(zip(("mean", "observed", "condition"), means[:, index], strict=True))
-        | {"index": index, "name": placed.names[index], "lost": lost[placed.names[index]]}
+        | {"index": index, "name": placed.names[index], "lost": lost.get(index, 0)}
         | {"hectares": placed.members.counts[index] * placed.grid.pixel_hectares}
         for index in place.chosen or range(len(placed.names))
     ]

@@ -157,18 +157,19 @@ def _plan_outlines(view: View) -> Iterator[Task]:
     yield Task(WHOLE, place_zones, {"zones": view.tile.zones, "frame": view.frame})
 
 
+def lost_parts(finding: Mapping[str, Any], details: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    """A break's confirmed patches, if the variable fell. One that lists no parts is a single patch."""
+    if finding["state"] == "provisional" or details["direction"] != "falling":
+        return []
+    return [each for each in details["parts"] if each["confirmed_on"]] if "parts" in details else [finding]
+
+
 @derived
 def _losses(view: View, variable: str) -> list[tuple[str, Any]] | None:
     """The onset and outline of each confirmed patch in which the variable fell. None if none is sought."""
     if (findings := view.value(breaks.STAGE.name, Key(variable))) is None:
         return None
-    return [
-        (part["date"], part["geometry"])
-        for each in findings
-        if each["state"] != "provisional" and each["details"]["direction"] == "falling"
-        for part in each["details"].get("parts", [each])
-        if part is each or part["confirmed_on"]
-    ]
+    return [(e["date"], e["geometry"]) for each in findings for e in lost_parts(each, each["details"])]
 
 
 @derived
