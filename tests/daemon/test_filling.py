@@ -1,5 +1,8 @@
 """The gap-filling stage, and the commands beside it."""
 
+import csv
+import shutil
+
 import numpy as np
 import pytest
 import rasterio
@@ -8,6 +11,7 @@ from rasterio.warp import transform
 from kit.granules import FOLDER, MODIS_TILE, NDVI_TILE, drop, holding, write_tiff
 from kit.project import bands_of
 from kit.simulated import cloudy_ndvi
+from tilewatch import fill_gaps
 from tilewatch.gapfill import filling
 from tilewatchd.demo.landscape import random_field
 
@@ -115,6 +119,12 @@ def test_methods_are_ranked_on_the_users_own_tile(project, tmp_path):
     )
     assert rows[0]["rmse"] < rows[1]["rmse"]
     assert {row["method"]: row["covered"] is None for row in rows} == {"auto": False, "savgol": True}
+    assert all(
+        row[key] > 0 for row in rows for key in ("whole_rmse", "newest_rmse", "line_rmse", "last_look_rmse")
+    )
+    project.configure(*PLAIN, "gapfill.enabled = false\ngapfill.periods = 1")
+    (narrow,) = project.ask("evaluate", "t", "--method", "savgol", "--plot", str(tmp_path / "n.svg"))
+    assert narrow["rmse"] not in [row["rmse"] for row in rows], "the tile's own settings count"
     assert "borrowed clouds" in (tmp_path / "e.svg").read_text()
 
 
@@ -132,3 +142,62 @@ def test_a_users_own_stack_is_filled_with_no_config(project, data, tmp_path):
         "fill", str(data / "mod13q1-sinop/sinop-crop-ndvi.tif"), "-o", str(tmp_path / "x.tif")
     )
     assert ("give --dates" in undated.stderr, (tmp_path / "x.tif").exists()) == (True, False)
+
+
+def pixel_rows(project, row, column):
+    (lon,), (lat,) = transform("EPSG:32631", "EPSG:4326", [500_015 + 30 * column], [4_599_985 - 30 * row])
+    return list(
+        csv.DictReader(
+            project.invoke("series", "t", "--lon", str(lon), "--lat", str(lat)).stdout.splitlines()
+        )
+    )
+
+
+def test_the_daemon_fills_as_the_library_does_with_its_stacks_or_without(project):
+    cube = cloudy_ndvi(16, gap=0.1, count=16)[0]
+    dates = np.arange("2020-01", "2021-05", dtype="datetime64[M]").astype("datetime64[D]")
+    cube[7:10] = np.nan
+    kept = np.isfinite(cube).any(axis=(1, 2))
+    write_images(project, cube[kept], dates[kept] + 9)
+    project.configure(*PLAIN, 'period = "month"\nscreening.pixels = false').run()
+    library, before = fill_gaps(cube, dates), project.contents()
+    for index in (3, 8, 15):
+        made = project.raster(f"filled/ndvi/{dates[index]}.tif")
+        assert list(made) == ["value", "sd", "flag", "distance"]
+        for band, own in (("value", library.values), ("sd", library.sd), ("distance", library.distance)):
+            np.testing.assert_allclose(made[band], own[index], atol=1e-4)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("tilewatchd.stages.gapfill.fills.stacked_periods", lambda *_: {})
+        shutil.rmtree(project.state / "products/t/filled")
+        assert "fill" in project.run()
+    assert project.contents() == before
+
+
+def test_a_long_gap_and_a_fallback_have_their_flags_in_the_maps_and_the_series(project):
+    cube, dates = cloudy_ndvi(12, gap=0, count=7)
+    cube[1:4, 0, 0] = cube[2, 5, 5] = np.nan
+    write_images(project, cube, dates)
+    project.configure(*PLAIN, 'gapfill.method = "double-logistic"\ngapfill.max_gap = 20').run()
+    long, short = pixel_rows(project, 0, 0), pixel_rows(project, 5, 5)
+    assert [(e["flag"], e["value"] == "") for e in long[:5]] == [
+        ("0", False),
+        *[("19", True)] * 3,
+        ("0", False),
+    ]
+    assert [short[2][key] for key in ("origin", "flag", "meaning", "distance")] == [
+        "filled",
+        "6",
+        "fallback",
+        "8.0",
+    ]
+
+
+def test_the_state_space_model_writes_its_coefficients(project):
+    cube, dates = cloudy_ndvi(16, gap=0.2, count=4)
+    write_images(project, cube, dates)
+    write_tiff(project.folder / "=soil.tif", np.random.default_rng(0).random((16, 16)))
+    project.configure(*PLAIN, 'gapfill.method = "ssm"\ngapfill.covariates = ["=soil.tif"]').run()
+    with (project.state / f"products/t/coefficients/ndvi/{dates[2]}.csv").open() as file:
+        rows = {row["term"]: row for row in csv.DictReader(file)}
+    assert list(rows) == ["intercept", "mean image", "'=soil"]
+    assert abs(float(rows["'=soil"]["t"])) < 3 < float(rows["mean image"]["t"])

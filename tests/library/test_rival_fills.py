@@ -1,4 +1,4 @@
-"""The six established gap-filling methods: on known truth, on odd inputs, and Gapfill against R."""
+"""The established gap-filling methods: on known truth, on odd inputs, and Gapfill against R."""
 
 import numpy as np
 import pytest
@@ -13,7 +13,7 @@ pytestmark = [
 ]
 
 TEMPORAL = ["hants", "savgol", "double-logistic", "asymmetric-gaussian"]
-METHODS = ["ssm", "gapfill", *TEMPORAL]
+METHODS = ["ssm", "gapfill", *TEMPORAL, "whittaker", "auto"]
 DAYS = np.arange(46) * 8
 
 

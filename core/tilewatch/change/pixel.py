@@ -13,13 +13,18 @@ _FEWEST_FOR_A_SLOPE = 8  # as for the trend map
 
 @dataclass(frozen=True)
 class PixelSeries:
-    """`removed` is 0 for a value that counts. `filled` and `sd` are estimates for the gaps."""
+    """`removed` is 0 for a value that counts. `filled` and `sd` are estimates for the gaps.
+
+    A series from a tile's maps has their `flags` too, and each value's `distance` in days to a look.
+    """
 
     dates: Days
     values: Floats
     removed: Integers
     filled: Floats
     sd: Floats
+    flags: Integers | None = None
+    distance: Floats | None = None
 
     @property
     def days(self) -> Floats:

@@ -1,13 +1,18 @@
 """Our own method: other dates tell what each pixel is like, and the image what such pixels do today."""
 
 import numpy as np
+import scipy
 
-from tilewatch.arrays import DAYS_PER_YEAR, Floats, Mask, mean_of_valid
+from tilewatch.arrays import Floats
 from tilewatch.gapfill.kriging import Process
 from tilewatch.gapfill.methods import Case, Estimate
 from tilewatch.gapfill.pyramid import spread
+from tilewatch.gapfill.temporal import Foretold, foretell
 
-_FEWEST_PIXELS = 25  # of the image itself, to learn from
+# The image's own pattern counts not at all below the first number of its pixels, which are too few to learn
+# from. It counts fully from the second, if they are also this share of the land, and more than one corner.
+_FEWEST_PIXELS, _ENOUGH_PIXELS, _ENOUGH_SHARE = 25, 60, 0.03
+_INDEPENDENT = 8  # pixels near each other err together, so a few are worth at most so many
 _MOST_FEATURES = 28  # the cost grows with their square, and the weakest add little
 _DOUBT = 1.08  # the process takes its own weights and the regression as known, which they are not
 _SAMPLES = 20_000  # pixels: hundreds for each coefficient
@@ -15,57 +20,49 @@ _LEVELS = 0.01  # the weight of the values themselves in the regression, beside 
 
 
 def auto(case: Case) -> Estimate:
-    seen = np.isfinite(case.cube).any(axis=(1, 2)) & (np.arange(len(case.cube)) != case.target)
-    others = case.cube[seen].astype(np.float32, copy=False)
-    level = float(np.nanmean(others[0]))
-    others -= level  # single precision would otherwise lose a temperature's detail
-    missing = _complete(others)
-    expected, uncertainty = _from_other_dates(others, missing, case.days[seen] - case.days[case.target])
-    departure = (case.image - level - expected).astype(np.float32)
-    if np.isfinite(departure).sum() < _FEWEST_PIXELS:
-        shift = np.nansum(departure) / (np.isfinite(departure).sum() + 2)
-        return level + expected + shift, uncertainty
+    """The fewer of its pixels an image has, the more its fill is the one foretold from other dates."""
+    told = foretell(case)
+    departure = (case.image - told.values).astype(np.float32)
+    count = int(np.isfinite(departure).sum())
+    values, variance = _shifted(told, departure) if count else (told.values, told.common + told.own)
+    share = min(
+        (count - _FEWEST_PIXELS) / (_ENOUGH_PIXELS - _FEWEST_PIXELS),
+        count / np.isfinite(told.values).sum() / _ENOUGH_SHARE,
+        1,
+    )
+    if share > 0:
+        pattern, left = _pattern(case, told, departure)
+        values = values + share * (told.values + pattern - values)
+        variance = variance + share * (left - variance)
+    return Estimate(values, np.sqrt(variance))
+
+
+def _shifted(told: Foretold, departure: Floats) -> tuple[Floats, Floats]:
+    """The values and their variance, once a few pixels have shown how the date differs for them all."""
+    seen = np.isfinite(departure)
+    common = told.common[seen].mean()
+    trust = common / (common + told.own[seen].mean() / min(int(seen.sum()), _INDEPENDENT))
+    return told.values + trust * departure[seen].mean(), told.own + (1 - trust) * told.common
+
+
+def _pattern(case: Case, told: Foretold, departure: Floats) -> tuple[Floats, Floats]:
+    """The departure in the gaps and its variance, from pixels that are near and that behave alike."""
+    season = range(len(case.cube)) if case.in_season is None else case.in_season
+    dates = [each for each in season if each != case.target and np.isfinite(case.cube[each]).any()]
+    level = float(np.nanmean(told.values))  # single precision would otherwise lose a temperature's detail
+    others = (case.cube[dates] - level).astype(np.float32, copy=False)
+    expected = spread((told.values - level).astype(np.float32))
+    for image in others:  # its gaps take the expected pattern, and its own smooth anomaly
+        image[:] = expected + spread(image - expected)
     features, linear = _regressed(departure, others, expected, case.covariates)
-    rest = departure - linear
-    process = Process.learn(rest, features)
-    mean, variance = process.predict(rest, case.gaps)
-    return level + expected + linear + mean, _DOUBT * np.sqrt(variance)
+    # Pixels that have been hard to foretell depart further today too, though by less than in proportion.
+    size = spread((told.own / told.own[np.isfinite(departure)].mean()) ** 0.25).clip(0.5, 3)
+    rest = (departure - linear) / size
+    mean, variance = Process.learn(rest, features).predict(rest, case.gaps)
+    return linear + size * mean, (_DOUBT * size) ** 2 * variance
 
 
-def _complete(cube: Floats) -> Mask:
-    """Fill each image from the pixels' usual values and its own smooth anomaly. Gives where that was done."""
-    missing = np.isnan(cube)
-    rough = mean_of_valid(cube)
-    offsets = np.array([np.nanmean(image - rough) for image in cube], np.float32)
-    usual = spread(mean_of_valid(cube - offsets[:, None, None]).astype(np.float32))
-    for image in cube:
-        image[:] = usual + spread(image - usual)
-    return missing
-
-
-def _from_other_dates(others: Floats, missing: Mask, days: Floats) -> tuple[Floats, Floats]:
-    """The image and its standard deviation by kriging in time: seasons recur, and weather lingers."""
-    when = np.append(days, 0)
-    apart = np.abs(when[:, None] - when)
-    step = max(float(np.median(np.diff(np.sort(when)))), 1)
-    season = np.exp(-((np.sin(np.pi * apart / DAYS_PER_YEAR) * DAYS_PER_YEAR / np.pi / 45) ** 2))
-    covariance = 0.6 * season + 0.25 * np.exp(-apart / (3 * step))
-    noise = 0.15 + 0.5 * missing.mean(axis=(1, 2))
-    system = covariance[:-1, :-1] + np.diag(noise) + 100  # the constant stands for an unknown mean
-    weights = np.linalg.solve(system, covariance[:-1, -1] + 100)
-    weights /= weights.sum()
-    expected = np.tensordot(weights.astype(np.float32), others, 1)
-    # How well each date is foretold by the rest gives the scale of the error.
-    inverse = np.linalg.inv(system)
-    misfit = np.zeros(expected.shape, np.float32)
-    for row, unseen in zip(
-        (inverse / np.sqrt(inverse.diagonal())[:, None]).astype(np.float32), missing, strict=True
-    ):
-        misfit += ~unseen * np.tensordot(row, others, 1) ** 2
-    count = (~missing).sum(axis=0)
-    typical = float(misfit.sum() / count.sum() if len(others) > 1 else expected.var())
-    share = 1 + weights @ (system - 100) @ weights - 2 * weights @ covariance[:-1, -1]
-    return expected, np.sqrt(share * (misfit + 4 * typical) / (count + 4))
+RID, RID2, GA, PW, FL, SM = 200, 0.002, 20, 4, 0.005, 0
 
 
 def _shifts(image: Floats) -> list[Floats]:
@@ -84,7 +81,9 @@ def _regressed(
     """
     layers = [
         *others,
+        expected,
         *_shifts(expected),
+        *([scipy.ndimage.uniform_filter(e, SM) for e in (expected,)] if SM else []),
         *(each * (expected.std() / max(each.std(), 1e-9)) for each in covariates),
     ]
     valid = np.isfinite(departure).ravel()
@@ -96,9 +95,17 @@ def _regressed(
     centre, middle = x.mean(axis=1), y.mean()
     dx, dy = x - [each.ravel()[beside] for each in layers], y - departure.ravel()[beside]
     x, y = x - centre[:, None], y - middle
-    gram, moment = dx @ dx.T + _LEVELS * x @ x.T, dx @ dy + _LEVELS * x @ y
-    ridge = (200 / len(here) + 0.002) * np.trace(gram) / len(gram) + 1e-20
-    slopes = np.linalg.solve(gram + ridge * np.eye(len(gram)), moment)
+    steps, levels = (dx @ dx.T, dx @ dy), (x @ x.T, x @ y)
+
+    def fitted(weight: float) -> Floats:
+        gram, moment = (step + weight * level for step, level in zip(steps, levels, strict=True))
+        ridge = (RID / len(here) + RID2) * np.trace(gram) / len(gram) + 1e-20
+        return np.linalg.solve(gram + ridge * np.eye(len(gram)), moment)
+
+    # The rougher what is left, the less a smooth anomaly can mislead. White noise has a roughness of 1.
+    slopes = fitted(_LEVELS)
+    roughness = np.sum((dy - slopes @ dx) ** 2) / (2 * np.sum((y - slopes @ x) ** 2) + 1e-20)
+    slopes = fitted(GA * min(roughness, 1) ** PW + FL)
     scale = 1 / np.maximum(x.std(axis=1), 1e-9)
     power, axes = np.linalg.eigh((x * scale[:, None]) @ (x.T * scale) / len(here))
     # Halfway to whitening: the lesser patterns count, but noise is not blown up.
@@ -107,7 +114,8 @@ def _regressed(
     ]
     axes /= np.sqrt(((x.T @ axes) ** 2).sum(axis=1).mean() + 1e-12)
     mixing = np.column_stack([axes, slopes]).astype(np.float32)
-    mixed = np.empty((*departure.shape, mixing.shape[1]), np.float32)
-    for rows in (slice(top, top + 64) for top in range(0, len(departure), 64)):
-        mixed[rows] = (np.stack([each[rows] for each in layers], axis=-1, dtype=np.float32) - centre) @ mixing
+    mixed, centre = np.empty((*departure.shape, mixing.shape[1]), np.float32), centre.astype(np.float32)
+    for rows in (slice(top, top + 16) for top in range(0, len(departure), 16)):
+        strip = np.array([each[rows].ravel() for each in layers], np.float32) - centre[:, None]
+        mixed[rows] = (strip.T @ mixing).reshape(mixed[rows].shape)
     return mixed[..., :-1], mixed[..., -1] + np.float32(middle)

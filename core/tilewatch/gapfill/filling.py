@@ -5,55 +5,94 @@ An image too large to fill at once is filled in overlapping blocks, blended so t
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tilewatch.arrays import Dates, Floats, Integers, Mask, as_days, as_floats, mean_of_valid, median_of_valid
+from tilewatch.arrays import (
+    Dates,
+    Days,
+    Floats,
+    Integers,
+    Mask,
+    as_days,
+    as_floats,
+    mean_of_valid,
+    median_of_valid,
+)
 from tilewatch.compositing.variables import physical_range
 from tilewatch.errors import InputError
+from tilewatch.gapfill.gaps import days_to_looks, too_long, unseen_season
 from tilewatch.gapfill.ima import outliers
-from tilewatch.gapfill.methods import METHODS, Case
-from tilewatch.gapfill.neighbourhood import Neighbourhoods
+from tilewatch.gapfill.methods import ENVELOPE, METHODS, Case
+from tilewatch.gapfill.neighbourhood import Neighbourhoods, Reach
 from tilewatch.gapfill.pyramid import spread
+
+_SEEN_ENOUGH = 0.03  # the share of an image that shows what its season is like
+
+# Gives the (covariate, row, column) layers of a target among its season's images, all named by their indices.
+CovariatesOf = Callable[[int, Integers], Floats]
 
 
 @dataclass(frozen=True)
 class Filled:
     """Observed pixels keep their value, with an `sd` of 0. Both are NaN where nothing could be estimated.
 
-    Only "auto", "ima", "tpswc" and "ssm" give an `sd` for what they fill.
+    Only "auto", "ima", "tpswc" and "ssm" give an `sd` for all that they fill. `distance` is the number of
+    days to the pixel's nearest look. `fallback` is true where the method had no answer, and a mean stands in.
     """
 
     values: Floats
     sd: Floats
+    distance: Floats
+    fallback: Mask
+
+
+@dataclass(frozen=True)
+class FilledImage:
+    """`kept` is true where the observed value stays. `coefficients` are those of the method's estimate."""
+
+    values: Floats
+    sd: Floats
+    kept: Mask
+    fallback: Mask
+    coefficients: Sequence[tuple[float, float]] = ()
 
 
 def fill_image(
-    case: Case, method: str, reserve: Floats | None = None, smooth: bool = False
-) -> tuple[Filled, Mask]:
-    """And the pixels that were kept. `reserve` is an image to lean on where the neighbourhood has nothing."""
-    if reserve is not None and (holes := np.isnan(case.cube).all(axis=0) & np.isfinite(reserve)).any():
-        case = _with_reserve(case, np.where(holes, reserve, np.nan))
+    case: Case, method: str, reserve: Callable[[], Floats] | None = None, smooth: bool = False
+) -> FilledImage:
+    """`reserve` gives an image to lean on where the neighbourhood has nothing."""
+    holes = np.isnan(case.cube).all(axis=0)
+    if reserve and holes.any() and np.isfinite(patches := np.where(holes, reserve(), np.nan)).any():
+        case = _with_reserve(case, patches)
     if smooth:
         case = replace(case, cube=case.cube.copy())
-        case.image[outliers(case)] = np.nan
+        season = list(case.in_season or range(len(case.cube)))
+        alike = Case(case.cube[season], case.days[season], season.index(case.target), case.covariates)
+        case.image[outliers(alike)] = np.nan
     image, gaps = case.image, case.gaps
     values, sd, kept = image.copy(), np.where(np.isnan(image), image, 0), np.isfinite(image)
-    if gaps.any():
-        estimate, error = METHODS[method](case)
-        if (unsolved := gaps & ~np.isfinite(estimate)).any():
-            estimate = np.where(unsolved, mean_of_valid(case.cube), estimate)
-        values[gaps], sd[gaps] = estimate[gaps], np.nan if error is None else error[gaps]
-    return Filled(values, sd), kept
+    if not gaps.any():
+        return FilledImage(values, sd, kept, gaps)
+    estimate = METHODS[method](case)
+    values[gaps], unknown = estimate.values[gaps], unseen_season(case, gaps)
+    if (unsolved := gaps & ~np.isfinite(values)).any():
+        values[unsolved] = mean_of_valid(case.cube[:, unsolved])
+    error = np.where(unknown > 0, 0, np.nan) if estimate.sd is None else estimate.sd
+    # Where the image itself has looks, the season has been seen.
+    unknown *= 1 if estimate.sd is None else max(1 - kept.sum() / _SEEN_ENOUGH / (gaps | kept).sum(), 0)
+    sd[gaps] = np.hypot(error, unknown)[gaps]
+    return FilledImage(values, sd, kept, gaps & (unsolved | holes), estimate.coefficients)
 
 
 def _with_reserve(case: Case, patches: Floats) -> Case:
     """The patches join the last neighbour, or stand as one of their own."""
     if len(case.cube) == 1:
-        return replace(case, cube=np.stack([case.image, patches]), days=case.days + np.array([0, 365]))
+        return Case(np.stack([case.image, patches]), case.days + np.array([0, 365]), 0, case.covariates)
     cube, host = case.cube.copy(), 0 if case.target == len(case.cube) - 1 else -1
     cube[host] = np.where(np.isnan(patches), cube[host], patches)
     return replace(case, cube=cube)
@@ -67,6 +106,8 @@ def fill_gaps(
     *,
     covariates: ArrayLike | None = None,
     smooth: bool = False,
+    weights: ArrayLike | None = None,
+    max_gap: float | None = None,
 ) -> Filled:
     """Fill the gaps in a series of images, each from observed values only.
 
@@ -76,14 +117,19 @@ def fill_gaps(
         cube: Values in any unit as (time, row, column), and NaN in the gaps.
         dates: The day of each image, as `datetime.date` or `datetime64`, in any order.
         targets: The indices of the images to fill. By default all are.
-        method: "auto", "ima", "tpswc", "ssm", "gapfill", "hants", "savgol", "double-logistic" or
-            "asymmetric-gaussian".
+        method: "auto", "ima", "tpswc", "ssm", "gapfill", "hants", "savgol", "double-logistic",
+            "asymmetric-gaussian" or "whittaker".
         covariates: Layers in any unit that help "auto", "tpswc" and "ssm", such as elevation, as
             (covariate, row, column) or (time, covariate, row, column).
         smooth: Whether outliers are replaced too.
+        weights: How far "auto" and "whittaker" trust each value, as positive numbers on any scale, in the
+            cube's shape or as one for each image.
+        max_gap: The longest gap to bridge, in days from one look to the next. Longer ones stay empty.
 
     Returns:
         The `values` and their standard deviation `sd`, as (target, row, column) in the cube's unit.
+        Also each value's `distance` in days to its pixel's nearest look, and `fallback`, which is true where
+        the method had no answer and the pixel's mean stands in.
 
     >>> cube = np.array([0.2, 0.3, 0.4])[:, None, None] * np.ones((3, 20, 20))
     >>> cube[1, 5:9, 5:9] = np.nan
@@ -95,28 +141,81 @@ def fill_gaps(
         raise InputError(f"unknown gap-filling method {method!r}: use one of {', '.join(METHODS)}")
     if covariates is not None and not METHODS[method].takes_covariates:
         raise InputError(f'{method!r} takes no covariates: use "auto", "tpswc" or "ssm"')
+    if weights is not None and not METHODS[method].takes_weights:
+        raise InputError(f'{method!r} takes no weights: use "auto" or "whittaker"')
+    if max_gap is not None and not (isinstance(max_gap, int | float | np.number) and max_gap > 0):
+        raise InputError(f"max_gap must be a positive number of days, not {max_gap!r}")
     images = as_floats(cube, "cube", ndim=3)
-    days, extra = as_days(dates, len(images)), _covariates(covariates, images.shape)
-    indices, order = _indices(targets, len(images)), np.argsort(days, kind="stable")
-    neighbourhoods = Neighbourhoods.of(days[order], _coverage(images)[order].tolist(), METHODS[method].reach)
-    filled = Filled(*(np.empty((len(indices), *images.shape[1:]), images.dtype) for _ in range(2)))
-    seen, limits = np.isfinite(images).any(axis=0), _guessed_limits(images)
-    for slot, target in enumerate(np.argsort(order)[indices].tolist()):
-        neighbours = neighbourhoods.around(target)
-        own = order[neighbours]
+    return fill_series(
+        images,
+        as_days(dates, len(images)),
+        _indices(targets, len(images)),
+        method,
+        covariates=covariates,
+        smooth=smooth,
+        weights=None if weights is None else _weights(weights, images),
+        max_gap=max_gap,
+    )
+
+
+def fill_series(
+    images: Floats,
+    dates: Days,
+    targets: Sequence[int],
+    method: str,
+    *,
+    covariates: ArrayLike | CovariatesOf | None = None,
+    smooth: bool = False,
+    weights: Floats | None = None,
+    delays: Floats | None = None,
+    max_gap: float | None = None,
+    reach: Reach | None = None,
+    envelope: float = ENVELOPE,
+) -> Filled:
+    """`fill_gaps` on checked arguments, and with all that a tile can set."""
+    layers = covariates if callable(covariates) else partial(_on_date, _covariates(covariates, images.shape))
+    days, order, valid = dates.astype(float), np.argsort(dates, kind="stable"), np.isfinite(images)
+    counts = valid.sum(axis=(1, 2))
+    # Against the fullest image, so that the sea does not count as cloud.
+    coverage = counts[order] / counts.max(initial=1)
+    neighbourhoods = Neighbourhoods.of(dates[order], coverage.tolist(), reach or METHODS[method].reach)
+    shape, limits = (len(targets), *images.shape[1:]), _guessed_limits(images)
+    values, sd, distance = np.empty((3, *shape), images.dtype)
+    fallback, reserve = np.empty(shape, bool), cache(partial(mean_of_valid, images))
+    for slot, target in enumerate(np.argsort(order)[list(targets)].tolist()):
+        neighbours, season = neighbourhoods.around(target), neighbourhoods.in_season(target)
+        own, index = order[neighbours], order[target]
         case = Case(
             images[own],
-            days[own].astype(float),
+            days[own],
             neighbours.index(target),
-            _on_date(extra, own, order[target]),
+            layers(index, order[season]),
+            None if weights is None else weights[own],
+            None if delays is None else delays[own],
+            np.searchsorted(neighbours, season).tolist(),
+            envelope,
         )
-        lacking = (seen & np.isnan(case.cube).all(axis=0)).any()
-        one, kept = fill_image(case, method, mean_of_valid(images) if lacking else None, smooth)
-        filled.values[slot], filled.sd[slot] = (
-            np.where(kept, one.values, np.clip(one.values, *limits)),
-            one.sd,
-        )
-    return filled
+        one, apart = fill_image(case, method, reserve, smooth), days - days[index]
+        given, record = np.isfinite(one.values), (-apart.min(), apart.max())
+        apart[index] = np.nan  # an outlier is not its own nearest look
+        before, after = days_to_looks(apart, valid.__getitem__, given & ~one.kept)
+        if max_gap is not None:
+            given &= valid[index] | ~too_long(before, after, record, max_gap)
+        values[slot] = np.where(one.kept, one.values, np.clip(one.values, *limits))
+        sd[slot], fallback[slot] = one.sd, one.fallback & given
+        distance[slot] = np.where(one.kept, 0, np.minimum(before, after))
+        values[slot, ~given] = sd[slot, ~given] = distance[slot, ~given] = np.nan
+    return Filled(values, sd, distance, fallback)
+
+
+def _weights(weights: ArrayLike, images: Floats) -> Floats:
+    given = as_floats(weights, "weights")
+    if given.shape not in (images.shape, images.shape[:1]):
+        raise InputError(f"weights of shape {given.shape} do not fit a cube of shape {images.shape}")
+    given = np.broadcast_to(given if given.ndim == 3 else given[:, None, None], images.shape)
+    if not (given > 0)[np.isfinite(images)].all():
+        raise InputError("each value's weight must be above 0: to leave a value out, make it NaN in the cube")
+    return given
 
 
 def fill_limits(variable: str, measurable: tuple[float, float] | None = None) -> tuple[float, float]:
@@ -146,17 +245,11 @@ def _covariates(covariates: ArrayLike | None, shape: tuple[int, ...]) -> Floats:
     return values if values.ndim == 4 else values.reshape(-1, *shape[1:])
 
 
-def _on_date(covariates: Floats, neighbours: Integers, target: int) -> Floats:
+def _on_date(covariates: Floats, target: int, neighbours: Integers) -> Floats:
     """Those that change are taken, like the image, as departures from the neighbourhood's median."""
     if covariates.ndim == 4:
         covariates = covariates[target] - median_of_valid(covariates[neighbours])
     return np.array([spread(each) for each in covariates]).reshape(covariates.shape)
-
-
-def _coverage(images: Floats) -> Floats:
-    """Against the pixels that any image saw, so that the sea does not count as cloud."""
-    valid = np.isfinite(images)
-    return np.asarray(valid.sum(axis=(1, 2)) / max(valid.any(axis=0).sum(), 1))
 
 
 def _indices(targets: Sequence[int] | None, count: int) -> list[int]:

@@ -7,6 +7,7 @@ import scipy
 
 from tilewatch.arrays import Floats, Mask, mean_of_valid, median_of_valid, ratio
 from tilewatch.gapfill.methods import Case, Estimate
+from tilewatch.gapfill.pyramid import spread
 from tilewatch.gapfill.spline import covariate_part, smooth_surface
 from tilewatch.screening.variogram import empirical_variogram
 
@@ -29,10 +30,13 @@ def _interpolated(case: Case, average: Callable[[Floats], Floats], covariates: F
     # Only where another image saw a pixel does its anomaly say how this date differs from the rest.
     compared = np.isfinite(image) & np.isfinite(others).any(axis=0)
     if not compared.any():
-        return usual, _spread_in_time(others)
+        return Estimate(usual, _spread_in_time(others))
     anomaly = np.where(compared, image - usual, np.nan)
+    if len(covariates):
+        # The thesis takes the median image from each covariate. A term of its own does so in any units.
+        covariates = np.concatenate([covariates, spread(usual)[None]])
     surface = _surface(anomaly, covariates, case.gaps, average is median_of_valid)
-    return usual + surface, _spread_in_space(image - average(others), surface, compared)
+    return Estimate(usual + surface, _spread_in_space(image - average(others), surface, compared))
 
 
 def _surface(anomaly: Floats, covariates: Floats, wanted: Mask, by_medians: bool) -> Floats:

@@ -16,10 +16,12 @@ from tilewatch.kernels import kernel
 
 _NEAR, _FAR = 2.0, 25.0  # pixels: the two ranges
 _GROUPS, _GROUP_SIZE, _ROUNDS = 16, 48, 12  # for learning the weights
-_BLOCK, _FEATHER = 24, 3  # pixels
+_BLOCK, _FEATHER = 24, 2  # pixels
 _TABLE = 256  # pixels, past which nothing is near
 _NEIGHBOURS = 240  # the cost grows with their cube, and the nearest screen the rest
-_LATTICE = 6000  # about so many of the observed pixels are on offer to blocks from far away
+# With more gap pixels than the first number, blocks take fewer neighbours, but never under the second.
+_MANY_GAPS, _FEWEST_NEIGHBOURS = 12_000, 64
+_LATTICE = 25  # observed pixels on offer from far away, for each neighbour that a block takes
 
 
 @cache
@@ -34,8 +36,8 @@ def _covariance(first: Integers, second: Integers, features: Floats, weights: Fl
     """Between two sets of pixels, without the noise."""
     own, theirs = features[tuple(first.T)], features[tuple(second.T)]
     product = own @ theirs.T
-    alike = product - (own**2).sum(axis=1)[:, None] / 2
-    alike -= (theirs**2).sum(axis=1) / 2
+    alike = product - np.einsum("ij,ij->i", own, own)[:, None] / 2
+    alike -= np.einsum("ij,ij->i", theirs, theirs) / 2
     _combine(np.exp(alike, out=alike), product, first, np.ascontiguousarray(second.T), weights, _nearness())
     return np.asarray(product)
 
@@ -86,10 +88,11 @@ class Process:
 
     def predict(self, values: Floats, gaps: Mask) -> tuple[Floats, Floats]:
         """The mean and variance in the gaps."""
-        known, (total, variance, weight) = (
-            _Known(np.isfinite(values)),
-            np.zeros((3, *values.shape), np.float32),
-        )
+        most = int(_NEIGHBOURS * min(_MANY_GAPS / gaps.sum(), 1))
+        known = _Known(np.isfinite(values), max(most, _FEWEST_NEIGHBOURS))
+        total, variance, weight = np.zeros((3, *values.shape), np.float32)
+        edge = np.arange(_BLOCK + 2 * _FEATHER) + 0.5
+        ramp = np.minimum(np.minimum(edge, edge[::-1]) / (2 * _FEATHER), 1).astype(np.float32)
         for top, left in itertools.product(*(range(0, length, _BLOCK) for length in values.shape)):
             corner = np.maximum([top - _FEATHER, left - _FEATHER], 0)
             wanted = np.argwhere(
@@ -97,8 +100,8 @@ class Process:
             )
             if len(wanted):
                 wanted += corner
-                edge = _BLOCK / 2 + _FEATHER - np.abs(wanted + 0.5 - [top + _BLOCK / 2, left + _BLOCK / 2])
-                share, index = np.minimum(edge / (2 * _FEATHER), 1).prod(axis=1), tuple(wanted.T)
+                index = tuple(wanted.T)
+                share = ramp[index[0] - top + _FEATHER] * ramp[index[1] - left + _FEATHER]
                 mean, spread = self._predict_block(values, known.around(wanted), wanted)
                 total[index] += share * mean
                 variance[index] += share * spread
@@ -117,8 +120,8 @@ class Process:
         whitened = scipy.linalg.blas.strmm(
             1, inverse, _covariance(wanted, known, self.features, w).T, lower=True, overwrite_b=True
         )
-        own = (self.features[tuple(wanted.T)] ** 2).sum(axis=1)
-        prior = w[:5].sum() + w[5] * own
+        own = self.features[tuple(wanted.T)]
+        prior = w[:5].sum() + w[5] * np.einsum("ij,ij->i", own, own)
         left = np.maximum(prior - np.einsum("ij,ij->j", whitened, whitened), w[0])
         return (inverse @ values[tuple(known.T)]) @ whitened, left
 
@@ -139,21 +142,23 @@ def _groups(valid: Mask) -> Integers:
 class _Known:
     """Chooses the pixels that a block is predicted from: most of its gaps' rim, and ever fewer beyond."""
 
-    def __init__(self, valid: Mask) -> None:
-        self._valid = valid
-        self._chance = np.random.default_rng(0).exponential(size=valid.shape).astype(np.float32)
-        self._depth = scipy.ndimage.distance_transform_cdt(valid, "taxicab").clip(1, 2 * _BLOCK)
-        self._lattice = np.argwhere(valid & (self._chance < _LATTICE / valid.sum() / self._depth * 2))
+    def __init__(self, valid: Mask, most: int) -> None:
+        chance = np.random.default_rng(0).exponential(size=valid.shape).astype(np.float32)
+        depth = scipy.ndimage.distance_transform_cdt(valid, "taxicab").clip(1, 2 * _BLOCK).astype(np.float32)
+        self._valid, self._most, self._rank = valid, most, chance * (depth * depth) ** 2
+        self._lattice = np.nonzero(valid & (chance < _LATTICE * most / valid.sum() / depth * 2))
 
     def around(self, wanted: Integers) -> Integers:
-        low, high = wanted.min(axis=0), wanted.max(axis=0)
-        first, last = np.maximum(low - _BLOCK, 0), high + _BLOCK + 1
-        nearby = np.argwhere(self._valid[first[0] : last[0], first[1] : last[1]]) + first
-        beyond = self._lattice[((self._lattice < first) | (self._lattice >= last)).any(axis=1)]
-        places = np.concatenate([nearby, beyond])
-        outside = (np.maximum(np.maximum(low - places, places - high), 0) ** 2).sum(axis=1)
-        index, count = tuple(places.T), min(_NEIGHBOURS, 80 + 2 * len(wanted))
-        if len(places) <= count:
-            return places
-        rank = self._chance[index] * ((9.0 + outside) * self._depth[index] ** 2) ** 2
-        return places[np.argpartition(rank, count)[:count]]
+        rows, columns = wanted.T
+        top, bottom, left, right = rows.min(), rows.max(), columns.min(), columns.max()
+        north, south = max(top - _BLOCK, 0), bottom + _BLOCK + 1
+        west, east = max(left - _BLOCK, 0), right + _BLOCK + 1
+        (down, across), (rows, columns) = np.nonzero(self._valid[north:south, west:east]), self._lattice
+        beyond = (rows < north) | (rows >= south) | (columns < west) | (columns >= east)
+        rows, columns = np.append(down + north, rows[beyond]), np.append(across + west, columns[beyond])
+        count = min(self._most, 80 + 2 * len(wanted))
+        if len(rows) > count:
+            outside = (rows - rows.clip(top, bottom)) ** 2 + (columns - columns.clip(left, right)) ** 2
+            chosen = np.argpartition(self._rank[rows, columns] * (9.0 + outside) ** 2, count)[:count]
+            rows, columns = rows[chosen], columns[chosen]
+        return np.column_stack([rows, columns])

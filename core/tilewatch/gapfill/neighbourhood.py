@@ -14,19 +14,26 @@ _DAYS_FOR_A_YEAR = 15  # in widening, a year away counts like so many days out o
 _SPARE_YEARS = 3.5  # how far back widening looks, or at the archive's start, how far on
 _SPARE_DAYS = 60  # how far on it looks otherwise
 _MOST_IN_A_RUN = 45  # images either side
+# The images after a target are followed until they hold so many whole images' worth of pixels, since it
+# takes two to tell a change from a cloud; but for no more days than a long winter has, or so many images.
+_FOLLOWING, _LONGEST_WAIT, _MOST_FOLLOWING = 2, 183, 16
+# Of a history, so many of the latest images are taken, and so many more: those nearest in season.
+_LATEST, _IN_SEASON = 46, 70
 
 
 @dataclass(frozen=True)
 class Reach:
     """`periods` either side in each season, and `daily` for daily images; or if None, half a year.
 
-    The target's year is joined by `past` years before it and `future` years after.
+    The target's year is joined by `past` years before it and `future` years after. With `history`, the
+    other seasons of those earlier years join it too, as do the images up to the next clear ones.
     """
 
     periods: int | None
     daily: int | None
     past: int = 0
     future: int = 0
+    history: bool = False
 
     def either_side(self, step: float) -> int:
         """In each season, where images are `step` days apart."""
@@ -37,7 +44,10 @@ class Reach:
 
     def span(self, first: float, last: float, origin: float, step: float) -> tuple[float, float]:
         """The days that can matter to targets from `first` to `last`, in an unbroken series from `origin`."""
-        years, run = self.past + self.future, max((2 * self.either_side(step) + 3) * step, _SPARE_DAYS + 1)
+        years, run = (
+            self.past + self.future,
+            max((2 * self.either_side(step) + 3) * step, _LONGEST_WAIT + step),
+        )
         early = origin + max(years + 1, _SPARE_YEARS) * DAYS_PER_YEAR
         back = max(years, _SPARE_YEARS) * DAYS_PER_YEAR
         return first - back - run, max(last + self.future * DAYS_PER_YEAR, early) + run
@@ -62,6 +72,13 @@ class Neighbourhoods:
         return cls(days.tolist(), coverage, step, reach.either_side(step), reach)
 
     def around(self, target: int) -> list[int]:
+        """The indices of all that a fill draws on, the target's included."""
+        seasons = self.in_season(target)
+        if not self.reach.history:
+            return seasons
+        return sorted({*seasons, *self._history(target), *self._following(target)})
+
+    def in_season(self, target: int) -> list[int]:
         """Indices, the target's included. At an end of the archive the window shifts inward.
 
         >>> months = np.arange("2020-01", "2024-01", dtype="datetime64[M]").astype("datetime64[D]")
@@ -81,7 +98,48 @@ class Neighbourhoods:
 
     def awaits(self, target: int) -> bool:
         """Whether images that come just after the target are still to arrive."""
-        return len(self.days) - 1 - target < self.periods
+        if len(self.days) - 1 - target < self.periods:
+            return True
+        if not (self.reach.history and self.periods) or self.days[-1] - self.days[target] >= _LONGEST_WAIT:
+            return False
+        following = self._following(target)
+        return (
+            len(following) < _MOST_FOLLOWING and sum(self.coverage[each] for each in following) < _FOLLOWING
+        )
+
+    def nearest_looks(self, target: int, longest_gap: float = 0) -> set[int]:
+        """The images in which to seek each pixel's nearest look: on each side, up to one that is whole.
+
+        Later ones are sought no further than a fill waits for them, or than the longest gap to bridge.
+        """
+        day, found = self.days[target], set()
+        last = max([day + longest_gap, *(self.days[each] for each in self._following(target))])
+        for direction, reach in ((-1, max(longest_gap, DAYS_PER_YEAR + 1)), (1, last - day)):
+            index = target + direction
+            while 0 <= index < len(self.days) and abs(self.days[index] - day) <= reach:
+                found |= {index} if self.coverage[index] else set()
+                if self.coverage[index] >= 1:
+                    break
+                index += direction
+        return found
+
+    def _following(self, target: int) -> list[int]:
+        """The images with values that follow the target, until they hold enough."""
+        found: list[int] = []
+        end = bisect(self.days, self.days[target] + _LONGEST_WAIT) if self.periods else 0
+        for index in (each for each in range(target + 1, end) if self.coverage[each]):
+            if len(found) == _MOST_FOLLOWING or sum(self.coverage[each] for each in found) >= _FOLLOWING:
+                break
+            found.append(index)
+        return found
+
+    def _history(self, target: int) -> list[int]:
+        day = self.days[target]
+        first = bisect(self.days, day - self.reach.past * DAYS_PER_YEAR - _SPARE_DAYS)
+        seen = [index for index in range(first, target) if self.coverage[index]]
+        years = (np.array([self.days[index] for index in seen[:-_LATEST]]) - day) / DAYS_PER_YEAR
+        nearest = np.argsort(np.abs(years - years.round()), kind="stable")[:_IN_SEASON]
+        return [seen[each] for each in nearest] + seen[-_LATEST:]
 
     def _widened(self, neighbours: set[int], target: int) -> set[int]:
         """A cloudy season borrows the images nearest to it, or its gaps would stay."""

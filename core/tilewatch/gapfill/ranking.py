@@ -19,14 +19,14 @@ _WIDEN, _FLATTEN = 2 / math.sqrt(3), 2 / math.sqrt(3) - 2 / 3  # give the least 
 def gapfill(case: Case) -> Estimate:
     estimate, observed = np.full(case.image.shape, np.nan), np.argwhere(np.isfinite(case.image))
     if len(observed) < _FEWEST_IN_TARGET:
-        return estimate, None
+        return Estimate(estimate)
     centres, groups = _squares(case.gaps)
     distances, nearest = scipy.spatial.KDTree(observed).query(centres, _FEWEST_IN_TARGET, p=np.inf)
     for centre, group, distance, near in zip(centres, groups, distances[:, -1], nearest, strict=True):
         subset = _subset(case.cube, centre, max(_RADIUS, int(distance)), observed[near])
         rows, columns = group.T
         estimate[rows, columns] = _predict(subset, case.target, case.cube[:, rows, columns])
-    return estimate, None
+    return Estimate(estimate)
 
 
 def _squares(gaps: Mask) -> tuple[Integers, list[Integers]]:

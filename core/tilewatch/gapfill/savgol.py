@@ -14,9 +14,10 @@ _STEEP = 2.4  # a window's range, in standard deviations of the series
 _SPIKE = 4  # in deviations of the step from one value to the next
 
 
-def by_series(case: Case, fit: Callable[[Floats, Floats], Floats]) -> Estimate:
+def by_series(case: Case, fit: Callable[..., Floats], weighted: bool = False) -> Estimate:
     """`fit` takes the days from the target and (time, pixel) values, and gives each pixel's value on day 0.
 
+    If `weighted`, it takes the values' weights too.
     Each series is scaled to run from 0 to 1, so that no setting depends on the variable's unit.
     """
     estimate, gaps = np.full(case.image.shape, np.nan), np.argwhere(case.gaps)
@@ -25,8 +26,12 @@ def by_series(case: Case, fit: Callable[[Floats, Floats], Floats]) -> Estimate:
         series = np.ascontiguousarray(case.cube[:, rows, columns], float)
         low, high = np.nanmin(series, axis=0), np.nanmax(series, axis=0)
         scaled = (series - low) / np.where(high > low, high - low, 1)
-        estimate[rows, columns] = low + (high - low) * fit(case.days - case.days[case.target], scaled)
-    return estimate, None
+        given = [case.days - case.days[case.target], scaled]
+        if weighted:
+            weights = np.ones(series.shape) if case.weights is None else case.weights[:, rows, columns]
+            given.append(np.where(weights > 0, weights, 1).astype(float))
+        estimate[rows, columns] = low + (high - low) * fit(*given)
+    return Estimate(estimate)
 
 
 def deviation(residuals: Floats) -> Floats:

@@ -28,6 +28,7 @@ class _Model:
     """`level` and `level_variance` are the smoothed state on the target's date."""
 
     coefficients: Floats
+    errors: Floats
     level: float
     level_variance: float
     sill: float
@@ -40,7 +41,7 @@ def ssm(case: Case) -> Estimate:
     observed = usable & np.isfinite(case.image)
     sites = np.vstack([_sample(observed, _OBSERVED_SITES), _sample(usable & ~observed, _GAP_SITES)])
     if not len(sites):
-        return np.full(case.image.shape, np.nan), None
+        return Estimate(np.full(case.image.shape, np.nan))
     values = case.cube[:, sites[:, 0], sites[:, 1]].astype(float)
     centre, scale = float(np.nanmean(values)), float(np.nanstd(values)) or 1.0
     values, offsets = (values - centre) / scale, _offsets(values)
@@ -50,7 +51,11 @@ def ssm(case: Case) -> Estimate:
     table = _table(values, offsets / scale, regressors[sites[:, 0], sites[:, 1]], case.target)
     model = _fit(table, sites, case)
     estimate, sd = _krige(model, (case.image - centre) / scale, regressors, observed, case.gaps)
-    return centre + scale * estimate, scale * sd
+    # Back in the variable's unit, for each unit of the mean image and of each covariate.
+    units = np.array([scale, 1, *(scale / (each.std() or 1) for each in case.covariates)])
+    slopes = model.coefficients * units + centre * (np.arange(len(units)) == 0)
+    table_rows = list(zip(slopes.tolist(), (model.errors * units).tolist(), strict=True))
+    return Estimate(centre + scale * estimate, scale * sd, table_rows)
 
 
 def _sample(mask: Mask, most: int) -> Integers:
@@ -111,7 +116,20 @@ def _fit(table: Floats, sites: Integers, case: Case) -> _Model:
         sills = np.maximum((squares + (level**2 + spread) * grams[:, :, 0, 0]).sum(axis=1) / count, _TINY)
         best = int(np.argmin(count * np.log(sills) + log_determinants))
         sill = sills[best]
-    return _Model(-contrast[:-1], level[case.target], spread[case.target], sill, *shapes[best])
+    errors = _standard_errors(grams[best, :, :-1, :-1] / sill, links, variance)
+    return _Model(-contrast[:-1], errors, level[case.target], spread[case.target], sill, *shapes[best])
+
+
+def _standard_errors(information: Floats, links: Floats, variance: float) -> Floats:
+    """From each date's information on the coefficients, less what its unknown level takes of that.
+
+    NaN for a term of which the data say nothing, such as a covariate on a date with no look.
+    """
+    places = np.append(0, np.log(np.maximum(links, _TINY)).cumsum())
+    prior, shared = variance * np.exp(-np.abs(places[:, None] - places)), information[:, 0]
+    levels = np.linalg.solve(np.eye(len(prior)) + prior * shared[:, 0], prior)
+    variances = np.linalg.pinv(information.sum(axis=0) - shared.T @ levels @ shared, 1e-13).diagonal()
+    return np.sqrt(np.where(information.sum(axis=0).diagonal() > 0, np.abs(variances), np.nan))
 
 
 def _smooth(

@@ -21,13 +21,16 @@ _AT_A_TIME = 16  # images between reports of progress
 
 def fill_stack(
     source: Path,
-    targets: tuple[Path, Path],
+    targets: tuple[Path, Path, Path],
     dates: Sequence[dt.date],
     nodata: float | None,
     progress: Callable[[int, int], None],
     **options: Any,
-) -> tuple[int, int]:
-    """Writes values and deviations in the stack's own unit. Gives the numbers filled and left empty."""
+) -> tuple[int, int, int]:
+    """Writes values and deviations in the stack's own unit, and the days to the nearest look.
+
+    Gives the numbers filled, filled by the fallback, and left empty.
+    """
     with warnings.catch_warnings(), blaming(source.name):
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         if format_of_file(source) != "GeoTIFF":
@@ -37,12 +40,13 @@ def fill_stack(
             tempfile.TemporaryFile(dir=targets[0].parent) as spill,
         ):
             days = _dates(file, dates)
-            result = np.memmap(spill, np.float32, "w+", shape=(2, file.count, *file.shape))
-            gaps = _fill_blocks(file, days, nodata, result, progress, options)
-            for path, cube in zip(targets, result, strict=True):
-                _write(path, file, cube, days, offsets=file.offsets if path == targets[0] else None)
+            result = np.memmap(spill, np.float32, "w+", shape=(3, file.count, *file.shape))
+            gaps, fallen = _fill_blocks(file, days, nodata, result, progress, options)
+            units = (file.scales, file.offsets), (file.scales, None), (None, None)
+            for path, cube, unit in zip(targets, result, units, strict=True):
+                _write(path, file, cube, days, *unit)
             empty = sum(int(np.isnan(image).sum()) for image in result[0])
-            return gaps - empty, empty
+            return gaps - empty, fallen, empty
 
 
 def _dates(file: Any, given: Sequence[dt.date]) -> list[dt.date]:
@@ -62,8 +66,8 @@ def _fill_blocks(
     result: Any,
     progress: Callable[[int, int], None],
     options: Any,
-) -> int:
-    parts, gaps = list(blocks(file.shape, 2 * file.count)), 0.0
+) -> tuple[int, int]:
+    parts, gaps, fallen = list(blocks(file.shape, 2 * file.count)), 0.0, 0.0
     for number, (window, weight) in enumerate(parts):
         spans = tuple((axis.start, axis.stop) for axis in window)
         cube = file.read(window=spans, masked=True).astype(np.float32).filled(np.nan)
@@ -72,21 +76,28 @@ def _fill_blocks(
         for first in range(0, len(cube), _AT_A_TIME):
             own = slice(first, first + _AT_A_TIME)
             filled = fill_gaps(cube, days, range(len(cube))[own], **options)
-            values, sd = result[:, own, *window]
+            values, sd, distance = result[:, own, *window]
             # Weights that add up to 1 would still round an observed value.
             values[:] = np.where(filled.sd == 0, filled.values, values + weight * filled.values)
             sd += weight * filled.sd
+            distance[:] = filled.distance
+            fallen += float((filled.fallback.sum(axis=0) * weight).sum(dtype=float))
             progress(number * len(cube) + min(own.stop, len(cube)), len(parts) * len(cube))
-    return round(gaps)
+    return round(gaps), round(fallen)
 
 
 def _write(
-    path: Path, like: Any, cube: Any, days: Sequence[dt.date], offsets: Sequence[float] | None
+    path: Path,
+    like: Any,
+    cube: Any,
+    days: Sequence[dt.date],
+    scales: Sequence[float] | None,
+    offsets: Sequence[float] | None,
 ) -> None:
     place = {name: like.profile[name] for name in ("height", "width", "count", "crs", "transform")}
     layout = {"compress": "deflate", "interleave": "band", "bigtiff": "if_safer", "nodata": np.nan}
     with rasterio.open(path, "w", "GTiff", dtype="float32", **place, **layout) as file:
-        file.descriptions, file.scales = tuple(map(str, days)), like.scales
+        file.descriptions, file.scales = tuple(map(str, days)), scales or [1] * like.count
         file.offsets = offsets or [0] * like.count
         for index, image in enumerate(cube, 1):
             file.write(image, index)

@@ -104,6 +104,17 @@ def normalize(
 
 
 _METHOD = click.Choice(list(METHODS), case_sensitive=False)
+_SCORES = {
+    "method": "Method",
+    "discs_rmse": "RMSE in discs",
+    "clouds_rmse": "Under clouds",
+    "whole_rmse": "Whole",
+    "newest_rmse": "Newest",
+    "rmse": "Mean",
+    "covered": "Within 1.96 sd",
+    "fallback": "Fallback",
+    "seconds": "Seconds",
+}
 
 
 @click.command()
@@ -125,20 +136,21 @@ def evaluate(
     images: int,
     plot: Path,
 ) -> None:
-    """Rank the gap-filling methods on a tile, by withholding discs and other dates' clouds."""
+    """Rank the gap-filling methods on a tile, by withholding discs, clouds' shapes and whole images."""
     config = load_config(config_path)
     variable = variable or next(iter(config.tile(tile).composited), "ndvi")
     with read_state(config.state_dir) as state:
-        cube, dates = sample_of(state, config.tile(tile), variable)
+        cube, dates, options = sample_of(state, config.tile(tile), variable, methods or list(METHODS))
     with progress_bars() as progress:
-        rows = rank_methods(
-            cube, dates, methods or list(METHODS), images, partial(progress, "methods"), time.perf_counter
-        )
+        rows = rank_methods(cube, dates, options, images, partial(progress, "methods"), time.perf_counter)
     if as_json:
         say_json(rows)
     else:
-        headings = "Method", "RMSE in discs", "Under clouds", "Mean", "Within 1.96 sd", "Seconds"
-        say_table(headings, (list(row.values()) for row in rows))
+        cells = [[row[key] for key in _SCORES] for row in rows]
+        for name, key, test in (("straight line", "line", "whole"), ("last look", "last_look", "newest")):
+            rival = {"method": name, f"{test}_rmse": rows[0][f"{key}_rmse"]}
+            cells.append([rival.get(each) for each in _SCORES])
+        say_table(list(_SCORES.values()), cells)
     save_figure(
         draw_scores(rows, f"{title(variable)} in {tile}, {cube.shape[1]} x {cube.shape[2]} pixels"), plot
     )
@@ -152,6 +164,7 @@ def evaluate(
 @click.option("--dates", type=EXISTING, help="One date a line.  [default: the bands' descriptions]")
 @click.option("--nodata", type=float, help="A value that marks gaps, besides the file's own.")
 @click.option("--smooth", is_flag=True, help="Replace outliers too.")
+@click.option("--max-gap", type=click.IntRange(1), metavar="DAYS", help="Leave longer gaps empty.")
 def fill(
     stack: Path,
     config_path: Path,
@@ -160,14 +173,28 @@ def fill(
     dates: Path | None,
     nodata: float | None,
     smooth: bool,
+    max_gap: int | None,
 ) -> None:
-    """Fill a GeoTIFF that has one band a date. Standard deviations go in a second file."""
+    """Fill a GeoTIFF that has one band a date. Deviations and distances go in files beside it."""
     output = output or stack.with_name(f"{stack.stem}-filled.tif")
-    days, errors = read_dates(dates) if dates else (), output.with_stem(f"{output.stem}-sd")
-    with writing(errors, stack) as sd, writing(output, stack) as values, progress_bars() as progress:
-        report = partial(progress, "images")
-        filled, empty = fill_stack(stack, (values, sd), days, nodata, report, method=method, smooth=smooth)
-    say(f"Filled {filled:,} values." + f" {empty:,} stay empty, in pixels that no date saw." * bool(empty))
+    days = read_dates(dates) if dates else ()
+    with (
+        writing(output.with_stem(f"{output.stem}-distance"), stack) as distance,
+        writing(output.with_stem(f"{output.stem}-sd"), stack) as sd,
+        writing(output, stack) as values,
+        progress_bars() as progress,
+    ):
+        report, options = (
+            partial(progress, "images"),
+            {"method": method, "smooth": smooth, "max_gap": max_gap},
+        )
+        filled, fallen, empty = fill_stack(stack, (values, sd, distance), days, nodata, report, **options)
+    why = "in pixels that no date saw" + f" or in gaps of over {max_gap} days" * bool(max_gap)
+    say(
+        f"Filled {filled:,} values."
+        + f" For {fallen:,} of them {method} had no answer, and the pixel's mean stands in." * bool(fallen)
+        + f" {empty:,} stay empty, {why}." * bool(empty)
+    )
 
 
 @click.command()

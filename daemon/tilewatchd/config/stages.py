@@ -131,6 +131,8 @@ class Gapfill(StageSettings):
     covariates: Annotated[tuple[Location, ...], Listed, Unique] = ()
     elevation: Location | None = None
     stations: Location | None = None
+    max_gap: int | None = Field(None, ge=1, le=fills.LONGEST_GAP)
+    envelope: float = Field(fills.ENVELOPE, gt=0, lt=1)
 
     @model_validator(mode="after")
     def _covariates_are_used(self) -> Self:
@@ -142,7 +144,10 @@ class Gapfill(StageSettings):
 
     @property
     def reach(self) -> Reach:
-        reach = fills.METHODS[self.method].reach
+        return self.reach_of(self.method)
+
+    def reach_of(self, method: str) -> Reach:
+        reach = fills.METHODS[method].reach
         if self.periods is not None:
             reach = replace(reach, periods=self.periods, daily=self.periods)
         if self.years is not None:

@@ -13,17 +13,22 @@ from tilewatchd.figures.style import AMBER, BLUE, FAINT, GREEN, INK, RED, new_fi
 
 
 def draw_scores(rows: Sequence[Mapping[str, Any]], title: str) -> Figure:
-    figure, places = new_figure(9, 1.4 + 0.42 * len(rows)), np.arange(len(rows))
+    figure, places = new_figure(9, 1.4 + 0.75 * len(rows)), np.arange(len(rows))
     errors, times = figure.subplots(1, 2, sharey=True, width_ratios=[2, 1])
     for shift, key, words, colour in (
-        (-0.19, "discs", "discs", BLUE),
-        (0.19, "clouds", "borrowed clouds", GREEN),
+        (-0.33, "discs", "discs", BLUE),
+        (-0.11, "clouds", "borrowed clouds", GREEN),
+        (0.11, "whole", "whole images", AMBER),
+        (0.33, "newest", "newest images", RED),
     ):
         values = np.array([row[f"{key}_rmse"] for row in rows], float)
         if np.isfinite(values).any():
             errors.bar_label(
-                errors.barh(places + shift, values, 0.36, color=colour, label=words), fmt="%.3g", padding=3
+                errors.barh(places + shift, values, 0.2, color=colour, label=words), fmt="%.3g", padding=3
             )
+    for key, words, colour in (("line", "straight line", AMBER), ("last_look", "last look", RED)):
+        if (rival := rows[0][f"{key}_rmse"]) is not None:
+            errors.axvline(rival, color=colour, linestyle="--", linewidth=1, label=words)
     errors.set(
         title=title, xlabel="RMSE of withheld pixels", yticks=places, yticklabels=[e["method"] for e in rows]
     )
@@ -33,7 +38,7 @@ def draw_scores(rows: Sequence[Mapping[str, Any]], title: str) -> Figure:
     times.bar_label(times.barh(places, seconds, 0.5, color=FAINT), fmt="%.2g", padding=3)
     times.set(xlabel="Seconds an image")
     times.margins(x=0.2)
-    figure.legend(loc="outside upper right", ncols=2)
+    figure.legend(loc="outside upper right", ncols=3)
     return figure
 
 

@@ -15,7 +15,7 @@ from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import ConfigError
 from tilewatchd.queries.tiles import stored_series
 from tilewatchd.store.frame import Frame
-from tilewatchd.store.rasters import read_raster
+from tilewatchd.store.rasters import Origin, open_pixels, read_bands, read_raster
 from tilewatchd.store.state import State
 
 _REASONS = {Removed.NO: "", Removed.BY_COST: "cost", Removed.BY_BOX_PLOT: "box plot"}
@@ -41,28 +41,45 @@ def pixel_series(state: State, tile: Tile, variable: str, lon: float, lat: float
     own = np.searchsorted(dates, np.array(series.dates, "datetime64[D]"))
     (values, filled, sd), removed = np.full((3, len(dates)), np.nan), np.zeros(len(dates), np.uint8)
     values[own], removed[own] = (each[:, 0, 0] for each in series.read_all(window))
+    seen, images = np.isfinite(values), dict(series.images)
+    flags, distance = np.where(seen, Origin.OBSERVED, Origin.NOT_OBSERVED), np.where(seen, 0, np.nan)
+    # An observed value has no other flag, unless it is an RPV fit or outliers are being replaced.
+    flagged = ~seen | bool(series.cleaning or tile.settings.gapfill.smooth)
     with rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"):  # or each file's folder is listed anew
-        for gap in np.flatnonzero(np.isnan(values)):
-            path = state.result_path(tile.name, f"products/filled/{variable}/{dates[gap]}.tif")
+        for index in np.flatnonzero(flagged):
+            path = state.result_path(tile.name, f"products/filled/{variable}/{dates[index]}.tif")
             if path.exists():
-                filled[gap], sd[gap] = read_raster(path, ("value", "sd"), window)[:, 0, 0]
-    return PixelSeries(dates, values, removed, filled, sd)
+                with open_pixels(path) as file:  # a map that 0.1.0 wrote has no distance
+                    value, error, flags[index], *days = read_bands(file, range(file.count), window)[:, 0, 0]
+                if flags[index] != Origin.OBSERVED:
+                    filled[index], sd[index], distance[index] = value, error, days[0] if days else np.nan
+            elif image := images.get(dates[index].item()):
+                flags[index] = read_raster(image.path, ["flag"], window).item()
+    return PixelSeries(dates, values, removed, filled, sd, flags, distance)
 
 
 def as_rows(series: PixelSeries) -> Iterator[dict[str, Any]]:
-    """`value` is the observed one, or else the filled."""
-    observed, trend, seasonal = np.isfinite(series.values), series.trend, series.seasonal
+    """`value` is the filled one where there is one, as in the map."""
+    filled, trend, seasonal = np.isfinite(series.filled), series.trend, series.seasonal
     for index, date in enumerate(series.dates):
-        value = series.values[index] if observed[index] else series.filled[index]
-        yield {
+        value = series.filled[index] if filled[index] else series.values[index]
+        row: dict[str, Any] = {
             "date": str(date),
             "value": _rounded(value),
             "sd": _rounded(series.sd[index]),
-            "origin": "observed" if observed[index] else "" if math.isnan(value) else "filled",
+            "origin": "filled" if filled[index] else "" if math.isnan(value) else "observed",
             "removed": _REASONS[series.removed[index]],
             "trend": _rounded(trend[index]),
             "seasonal": _rounded(seasonal[index]),
         }
+        if series.flags is not None and series.distance is not None:
+            flag = Origin(series.flags[index])
+            row |= {
+                "flag": flag.value,
+                "meaning": flag.name.lower(),
+                "distance": _rounded(series.distance[index]),
+            }
+        yield row
 
 
 def _rounded(value: float) -> float | None:

@@ -29,6 +29,7 @@ class Origin(IntEnum):
     PRIOR_LED = 3
     PROVISIONAL_FILL = 4
     OUTLIER_REPLACED = 5
+    FALLBACK = 6
     NO_CLEAR_LOOK = 10
     SEA = 11
     OUTSIDE_AREA = 12
@@ -38,6 +39,7 @@ class Origin(IntEnum):
     LOOKS_TOO_ALIKE = 16
     NOT_SIGNIFICANT = 17
     SNOW = 18
+    GAP_TOO_LONG = 19
 
 
 @cache

@@ -24,6 +24,8 @@ from tilewatchd.store.keys import Key
 from tilewatchd.store.rasters import Origin, write_raster
 from tilewatchd.store.results import Stored
 
+TRUST = ("weight", "day")  # the bands that a fill reads beside a variable and its flag
+
 
 def _name(start: dt.date | str) -> str:
     return f"products/composite/{start}.tif"
@@ -84,8 +86,8 @@ def compose(
     layers = in_strips(frame.grid, len(sources) * (2 * len(bands) + 14), strip)
     units = {name: unit(name) for name in bands} | {"day": "day of year"}
     write_raster(out / _name(start), frame.grid, layers, units)
-    flag = layers["flag"]
-    parts = {name: np.nan_to_num(layers[name], nan=np.inf).tobytes() + flag.tobytes() for name in made}
+    shared = b"".join(np.nan_to_num(layers[name]).tobytes() for name in ("flag", *TRUST))
+    parts = {name: np.nan_to_num(layers[name], nan=np.inf).tobytes() + shared for name in made}
     return {
         "valid": {name: int(np.isfinite(layers[name]).sum()) for name in made},
         "parts": {name: hashlib.sha256(content).hexdigest()[:32] for name, content in parts.items()},
@@ -104,4 +106,4 @@ def _plan(view: View, year: int) -> Iterator[Task]:
         yield Task(Key.of(start), compose, {"start": start, "sources": images} | shared)
 
 
-STAGE = Stage("composite", 2, _plan, yearly=True)
+STAGE = Stage("composite", 3, _plan, yearly=True)

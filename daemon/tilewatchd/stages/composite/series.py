@@ -2,13 +2,14 @@
 
 Reading one pixel or strip from a thousand COGs is slow. So the finished periods of each watched variable are
 also kept as one plain array a year. Such a stack is named by its content, and a reader can do without it.
+A second array beside it holds the composites' weights and days, for the fills.
 """
 
 import datetime as dt
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from itertools import groupby
 from pathlib import Path
 
@@ -22,13 +23,15 @@ from tilewatch.granules.grid import Window
 from tilewatchd.planning.history import finished_before
 from tilewatchd.planning.stage import Stage, Task, View, require
 from tilewatchd.planning.tracing import derived
-from tilewatchd.stages.composite.composites import composites_of
+from tilewatchd.stages.composite.composites import TRUST, composites_of
 from tilewatchd.stages.rpv.retrievals import retrievals_of
 from tilewatchd.store.digests import digest
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
 from tilewatchd.store.rasters import read_raster
 from tilewatchd.store.results import Stored
+
+Stacks = Mapping[dt.date, tuple[Path, int]]  # the stack that holds a period, and its place there
 
 
 @dataclass(frozen=True)
@@ -140,6 +143,53 @@ def stack(out: Path, year: Series, frame: Frame) -> None:
     for index, (_, image) in enumerate(year.images):
         cube[index] = read_raster(image.path, year.layers)
     cube.flush()
+    if year.cleaning is None:
+        trust = np.lib.format.open_memmap(
+            _trust_path(path), "w+", np.float16, (len(year), 2, *frame.grid.shape)
+        )
+        for index, (_, image) in enumerate(year.images):
+            trust[index] = read_raster(image.path, TRUST)
+        trust.flush()
+
+
+def _trust_path(stack: Path) -> Path:
+    return stack.with_suffix(".trust.npy")
+
+
+def read_looks(
+    variable: str,
+    composites: Sequence[tuple[dt.date, Stored | None]],
+    stacks: Stacks,
+    window: Window,
+    trusted: bool,
+) -> tuple[Floats, Floats | None, Floats | None]:
+    """Any periods' values; and if `trusted`, their weights and the days from each period's start to them.
+
+    Half precision holds a day of the year exactly, and a weight closely enough.
+    """
+    shape, opened = [axis.stop - axis.start for axis in window], cache(partial(np.load, mmap_mode="r"))
+    values = np.full((len(composites), *shape), np.nan, np.float32)
+    trust = np.full((2 * trusted, len(composites), *shape), np.nan, np.float16)
+    for index, (start, composite) in enumerate(composites):
+        if start in stacks:
+            with suppress(FileNotFoundError):
+                path, place = stacks[start]
+                values[index] = opened(path)[place, 0, *window]
+                if trusted:
+                    trust[:, index] = opened(_trust_path(path))[place, :, *window]
+                continue
+        if composite:
+            bands = read_raster(composite.path, [variable, *TRUST * trusted], window)
+            values[index], trust[:, index] = bands[0], bands[1:]
+    if not trusted:
+        return values, None, None
+    starts = np.array([start.timetuple().tm_yday for start, _ in composites], np.float16)
+    return values, trust[0], trust[1] - starts[:, None, None]
+
+
+def stacked_periods(view: View, year: int, variable: str) -> Stacks:
+    series = finished(view, year, variable)
+    return {day: (series.stacks[year][0], place) for place, day in enumerate(series.dates)}
 
 
 def _plan(view: View, year: int) -> Iterator[Task]:
@@ -149,4 +199,4 @@ def _plan(view: View, year: int) -> Iterator[Task]:
             yield Task(Key.of(year, variable), stack, {"year": series, "frame": view.frame})
 
 
-STAGE = Stage("composite.stacks", 1, _plan, yearly=True)
+STAGE = Stage("composite.stacks", 2, _plan, yearly=True)

@@ -27,16 +27,23 @@ class Covariates:
 
     elevation: Stored | None
     rasters: Sequence[Stored]
-    weather: Sequence[Sequence[tuple[Place, float]]]
+    weather: Mapping[str, Sequence[tuple[Place, float]]]
 
     @property
     def digest(self) -> str:
-        return digest([self.elevation, self.rasters, self.weather])
+        return digest([self.elevation, self.rasters, self.weather, self.names])
+
+    @property
+    def names(self) -> list[str]:
+        """In the order of the layers."""
+        return (
+            ["elevation"] * bool(self.elevation) + [each.path.stem for each in self.rasters] + [*self.weather]
+        )
 
     def on(self, grid: Grid) -> Floats:
         layers = [covering_raster(each.path, grid) for each in (self.elevation, *self.rasters) if each]
         heights = layers[0] if self.elevation else None
-        layers += [between_stations(each, grid, heights) for each in self.weather]
+        layers += [between_stations(each, grid, heights) for each in self.weather.values()]
         return np.array(layers, np.float32).reshape(-1, *grid.shape)
 
 
@@ -64,14 +71,14 @@ def covariates_for(
     means = _period_means(view.users_file(settings.stations), period) if settings.stations else {}
 
     def of(start: dt.date, neighbours: Sequence[dt.date]) -> Covariates:
-        weather = [
-            [
+        weather = {
+            name: [
                 (place, value - median(own[day][place] for day in neighbours if place in own.get(day, ())))
                 for place, value in sorted(own[start].items(), key=str)
             ]
-            for _, own in sorted(means.items())
+            for name, own in sorted(means.items())
             if len(own.get(start, ())) >= FEWEST_STATIONS
-        ]
+        }
         return Covariates(elevation, rasters, weather)
 
     return of
