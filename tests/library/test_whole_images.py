@@ -1,4 +1,4 @@
-"""Fills of images that were wholly cloudy: the model in time, lasting changes, gaps' lengths and Whittaker."""
+"""Fills of wholly cloudy images: the model in time, lasting changes, gaps' lengths and Whittaker."""
 
 import numpy as np
 import pytest
@@ -88,8 +88,7 @@ def test_a_look_of_little_weight_counts_for_little(method):
     cube[79, :2] += 0.05
     cube[80], weights[79, :2] = np.nan, 0.02
     plain, weighted = (
-        (fill_gaps(cube[:81], DATES[:81], [80], method, weights=own).values[0] - truth[80])
-        for own in (None, weights[:81])
+        (fill_gaps(cube, DATES, [80], method, weights=own).values[0] - truth[80]) for own in (None, weights)
     )
     assert abs(weighted[:2].mean() - weighted[2:].mean()) < 0.5 * (plain[:2].mean() - plain[2:].mean())
 

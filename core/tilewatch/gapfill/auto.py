@@ -1,7 +1,6 @@
 """Our own method: other dates tell what each pixel is like, and the image what such pixels do today."""
 
 import numpy as np
-import scipy
 
 from tilewatch.arrays import Floats
 from tilewatch.gapfill.kriging import Process
@@ -14,9 +13,10 @@ from tilewatch.gapfill.temporal import Foretold, foretell
 _FEWEST_PIXELS, _ENOUGH_PIXELS, _ENOUGH_SHARE = 25, 60, 0.03
 _INDEPENDENT = 8  # pixels near each other err together, so a few are worth at most so many
 _MOST_FEATURES = 28  # the cost grows with their square, and the weakest add little
-_DOUBT = 1.08  # the process takes its own weights and the regression as known, which they are not
+_DOUBT = 1.12  # the process takes its own weights and the regression as known, which they are not
 _SAMPLES = 20_000  # pixels: hundreds for each coefficient
 _LEVELS = 0.01  # the weight of the values themselves in the regression, beside the steps
+_ROUGH = 40  # that weight where the rest is white noise. It is about 1 for NDVI, and stays small for heat.
 
 
 def auto(case: Case) -> Estimate:
@@ -62,9 +62,6 @@ def _pattern(case: Case, told: Foretold, departure: Floats) -> tuple[Floats, Flo
     return linear + size * mean, (_DOUBT * size) ** 2 * variance
 
 
-RID, RID2, GA, PW, FL, SM = 200, 0.002, 20, 4, 0.005, 0
-
-
 def _shifts(image: Floats) -> list[Floats]:
     """What a shift or a blur of the image would add: each overpass sees the ground a little differently."""
     padded = np.pad(image, 1, "edge")
@@ -83,7 +80,6 @@ def _regressed(
         *others,
         expected,
         *_shifts(expected),
-        *([scipy.ndimage.uniform_filter(e, SM) for e in (expected,)] if SM else []),
         *(each * (expected.std() / max(each.std(), 1e-9)) for each in covariates),
     ]
     valid = np.isfinite(departure).ravel()
@@ -99,13 +95,13 @@ def _regressed(
 
     def fitted(weight: float) -> Floats:
         gram, moment = (step + weight * level for step, level in zip(steps, levels, strict=True))
-        ridge = (RID / len(here) + RID2) * np.trace(gram) / len(gram) + 1e-20
+        ridge = (100 / len(here) + 0.002) * np.trace(gram) / len(gram) + 1e-20
         return np.linalg.solve(gram + ridge * np.eye(len(gram)), moment)
 
     # The rougher what is left, the less a smooth anomaly can mislead. White noise has a roughness of 1.
     slopes = fitted(_LEVELS)
     roughness = np.sum((dy - slopes @ dx) ** 2) / (2 * np.sum((y - slopes @ x) ** 2) + 1e-20)
-    slopes = fitted(GA * min(roughness, 1) ** PW + FL)
+    slopes = fitted(_LEVELS / 2 + _ROUGH * min(roughness, 1) ** 5)
     scale = 1 / np.maximum(x.std(axis=1), 1e-9)
     power, axes = np.linalg.eigh((x * scale[:, None]) @ (x.T * scale) / len(here))
     # Halfway to whitening: the lesser patterns count, but noise is not blown up.

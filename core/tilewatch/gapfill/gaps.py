@@ -11,6 +11,7 @@ from tilewatch.gapfill.methods import Case
 # cloudy months must be; from the second on it may hide a winter.
 _BRIDGED, _HIDDEN = 75, 130
 _TURN = 60  # days in which a season can turn wholly
+_LOSS = 0.4  # of the highest value, so that two deviations reach from green cover to bare ground
 _KELVIN, _SEASONAL_KELVIN = (200, 350), 12  # the range of land temperatures, and half a usual yearly swing
 
 
@@ -64,5 +65,5 @@ def unseen_season(case: Case, wanted: Mask) -> Floats:
         return share
     low, high = np.fmin.reduce(case.cube, axis=0), np.fmax.reduce(case.cube, axis=0)
     kelvin = _KELVIN[0] < np.nanmin(low) and np.nanmax(high) < _KELVIN[1]
-    swing = np.fmax((high - low) / 2, _SEASONAL_KELVIN if kelvin else np.fmax(high, -low) / 2)
+    swing = np.fmax((high - low) / 2, _SEASONAL_KELVIN if kelvin else _LOSS * np.fmax(high, -low))
     return np.asarray(np.nan_to_num(share * swing))

@@ -9,6 +9,7 @@ from tilewatch.gapfill.savgol import by_series, deviation, linear_fit
 _HARMONICS = 3  # enough for two crops a year, and too few to follow cloud
 _OVERDETERMINED = 3  # values kept beyond the number of coefficients
 _DAMPING = 0.1  # on the amplitudes, or the curve would swing freely in a long gap
+_SHORTEST = 60  # days of values. In fewer, the damping leaves nothing but their mean.
 _TOLERANCE = 3  # deviations of the residuals
 _ORDERS = np.arange(1, 2 * _HARMONICS + 2) // 2  # of the mean, then of each sine and cosine
 
@@ -21,6 +22,8 @@ def _harmonic_fit(days: Floats, series: Floats) -> Floats:
     """Fit, drop the worst values and fit again, until all are within the tolerance or too few are left."""
     used, basis = np.isfinite(series), _basis(days)
     harmonics = np.minimum((used.sum(axis=0) - 1 - _OVERDETERMINED) // 2, _HARMONICS)
+    when = np.where(used, days[:, None], np.nan)
+    harmonics[np.nanmax(when, axis=0) - np.nanmin(when, axis=0) < _SHORTEST] = 0
     ridge = np.where(harmonics[:, None] >= _ORDERS, _DAMPING, 1e15) * (_ORDERS > 0)
     fewest = 2 * harmonics + 1 + _OVERDETERMINED
     coefficients, active = np.full(ridge.shape, np.nan), np.flatnonzero(harmonics > 0)

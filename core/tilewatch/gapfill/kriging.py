@@ -14,13 +14,13 @@ import scipy
 from tilewatch.arrays import Floats, Integers, Mask
 from tilewatch.kernels import kernel
 
-_NEAR, _FAR = 2.0, 25.0  # pixels: the two ranges
-_GROUPS, _GROUP_SIZE, _ROUNDS = 16, 48, 12  # for learning the weights
+_NEAR, _FAR = 4.0, 40.0  # pixels: the two ranges
+_GROUPS, _GROUP_SIZE, _ROUNDS = 32, 48, 12  # for learning the weights
 _BLOCK, _FEATHER = 24, 2  # pixels
 _TABLE = 256  # pixels, past which nothing is near
-_NEIGHBOURS = 240  # the cost grows with their cube, and the nearest screen the rest
+_NEIGHBOURS = 340  # the cost grows with their cube, and the nearest screen the rest
 # With more gap pixels than the first number, blocks take fewer neighbours, but never under the second.
-_MANY_GAPS, _FEWEST_NEIGHBOURS = 12_000, 64
+_MANY_GAPS, _FEWEST_NEIGHBOURS = 7000, 64
 _LATTICE = 25  # observed pixels on offer from far away, for each neighbour that a block takes
 
 

@@ -237,7 +237,7 @@ def _project(x: Floats, p: Floats, h: Floats, used: int, ph: Floats, mean: Float
 
 @kernel
 def _update(x: Floats, p: Floats, ph: Floats, pull: Floats, miss: Floats, used: int) -> None:
-    """Take in the looks. `pull` is the inverse of the variance of each `miss`, or 0 where there is no look."""
+    """Take in the looks. `pull` is the inverse of the variance of each `miss`, or 0 with no look."""
     gain = np.empty(_LANES, np.float32)
     for i in range(used):
         for k in range(_LANES):

@@ -1,4 +1,4 @@
-"""The part of a tile on which `tilewatch evaluate` scores the gap-filling methods, and its settings for them."""
+"""The part of a tile on which `tilewatch evaluate` scores the gap-filling methods, and with what settings."""
 
 from collections.abc import Sequence
 from dataclasses import replace
