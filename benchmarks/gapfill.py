@@ -58,20 +58,6 @@ def main():
         score(*madrid[:2], madrid[2][:1], method)
         scores[method] = [score(*each, method, clock=time.perf_counter) for each in sets]
         row(f"`{method}`", scores[method])
-    row(
-        "`auto`, as the newest period",
-        [
-            score(cube, dates, [t for t in trials if t[0] > 2], "auto", True, time.perf_counter)
-            for cube, dates, trials in sets
-        ],
-    )
-    row(
-        "`auto`, wholly cloudy",
-        [
-            score(cube, dates, [(i, gap | True) for i, gap in trials], "auto", clock=time.perf_counter)
-            for cube, dates, trials in sets
-        ],
-    )
     print(
         "auto over IMA, RMSE:",
         [round(a.rmse / b.rmse, 2) for a, b in zip(scores["auto"], scores["ima"], strict=True)],

@@ -70,7 +70,8 @@ def course_of(sample: Floats, days: Floats, weights: Floats) -> Course:
 def _levels(sample: Floats) -> tuple[Floats, Floats]:
     """Each image's level, whichever pixels it saw; and the variance that comes of not seeing the rest."""
     seen, values = np.isfinite(sample), np.nan_to_num(sample)
-    count, levels = seen.sum(axis=1), np.zeros(len(sample))
+    count = seen.sum(axis=1)
+    levels: Floats = np.zeros(len(sample))
     for _ in range(3):
         usual = (values.sum(axis=0) - levels @ seen) / seen.sum(axis=0)
         levels = (values.sum(axis=1) - seen @ usual) / count

@@ -66,7 +66,7 @@ def straight_line(cube: Floats, dates: Days, index: int) -> Floats:
         ends.append((value, apart))
     (first, before), (last, after) = ends
     line = first + (last - first) * before / (before + after)
-    return np.where(np.isnan(line), np.fmax(first, last), line)
+    return np.asarray(np.where(np.isnan(line), np.fmax(first, last), line))
 
 
 LINE = "line"  # the rival. With no later image, it is the last look carried on.
@@ -150,7 +150,7 @@ def rank_methods(
             for name, trials in tests.items()
         }
         done = [astuple(each) for each in scores.values() if np.isfinite(each.rmse)]
-        mean = Score(*np.mean(done or [[np.nan] * 5], axis=0))
+        mean = Score(*np.mean(done or [(np.nan,) * 5], axis=0))
         row = {
             "discs_rmse": scores["discs"].rmse,
             "clouds_rmse": scores["clouds"].rmse,

@@ -21,6 +21,7 @@ _TABLE = 256  # pixels, past which nothing is near
 _NEIGHBOURS = 340  # the cost grows with their cube, and the nearest screen the rest
 # With more gap pixels than the first number, blocks take fewer neighbours, but never under the second.
 _MANY_GAPS, _FEWEST_NEIGHBOURS = 7000, 64
+_LARGE_BLOCK = 44  # pixels, where even that many would take too long
 _LATTICE = 25  # observed pixels on offer from far away, for each neighbour that a block takes
 
 
@@ -91,13 +92,12 @@ class Process:
         most = int(_NEIGHBOURS * min(_MANY_GAPS / gaps.sum(), 1))
         known = _Known(np.isfinite(values), max(most, _FEWEST_NEIGHBOURS))
         total, variance, weight = np.zeros((3, *values.shape), np.float32)
-        edge = np.arange(_BLOCK + 2 * _FEATHER) + 0.5
+        side = _BLOCK if most >= _FEWEST_NEIGHBOURS else _LARGE_BLOCK
+        edge = np.arange(side + 2 * _FEATHER) + 0.5
         ramp = np.minimum(np.minimum(edge, edge[::-1]) / (2 * _FEATHER), 1).astype(np.float32)
-        for top, left in itertools.product(*(range(0, length, _BLOCK) for length in values.shape)):
+        for top, left in itertools.product(*(range(0, length, side) for length in values.shape)):
             corner = np.maximum([top - _FEATHER, left - _FEATHER], 0)
-            wanted = np.argwhere(
-                gaps[corner[0] : top + _BLOCK + _FEATHER, corner[1] : left + _BLOCK + _FEATHER]
-            )
+            wanted = np.argwhere(gaps[corner[0] : top + side + _FEATHER, corner[1] : left + side + _FEATHER])
             if len(wanted):
                 wanted += corner
                 index = tuple(wanted.T)

@@ -49,7 +49,7 @@ def foretell(case: Case) -> Foretold:
         looks, trust = values.take(members, axis=1), weights.take(members, axis=1)
         taught = np.flatnonzero(np.isin(members, sample))
         few = looks[:, taught].astype(float)
-        known = np.isfinite(few).any(axis=1)
+        known = np.asarray(np.isfinite(few).any(axis=1))
         usual = mean_of_valid(np.where(np.isnan(few), np.nan, trust[:, taught]).T)
         course = course_of(few[known], days[known], usual[known]).on(days, known)
         if late is not None:  # each look is moved along the course to its image's day
