@@ -104,7 +104,7 @@ class Neighbourhoods:
             return False
         following = self._following(target)
         return (
-            len(following) < _MOST_FOLLOWING and sum(self.coverage[each] for each in following) < _FOLLOWING
+            len(following) < _MOST_FOLLOWING and sum(self.coverage[each] for each in following) < self._enough
         )
 
     def nearest_looks(self, target: int, longest_gap: float = 0) -> set[int]:
@@ -123,12 +123,17 @@ class Neighbourhoods:
                 index += direction
         return found
 
+    @property
+    def _enough(self) -> float:
+        """Fewer `periods` than the usual three mean a shorter wait."""
+        return _FOLLOWING * min(self.periods / 3, 1)
+
     def _following(self, target: int) -> list[int]:
         """The images with values that follow the target, until they hold enough."""
         found: list[int] = []
         end = bisect(self.days, self.days[target] + _LONGEST_WAIT) if self.periods else 0
         for index in (each for each in range(target + 1, end) if self.coverage[each]):
-            if len(found) == _MOST_FOLLOWING or sum(self.coverage[each] for each in found) >= _FOLLOWING:
+            if len(found) == _MOST_FOLLOWING or sum(self.coverage[each] for each in found) >= self._enough:
                 break
             found.append(index)
         return found
