@@ -12,6 +12,7 @@ from tilewatch.errors import GranuleError, InputError, TilewatchError
 if TYPE_CHECKING:
     from tilewatch.anisotropy.inversion import invert_rpv
     from tilewatch.anisotropy.model import rpv
+    from tilewatch.change.breaks import detect_breaks
     from tilewatch.change.mann_kendall import mann_kendall
     from tilewatch.change.trends import detect_trends
     from tilewatch.gapfill.filling import fill_gaps
@@ -23,6 +24,7 @@ __all__ = [
     "GranuleError",
     "InputError",
     "TilewatchError",
+    "detect_breaks",
     "detect_trends",
     "empirical_variogram",
     "fill_gaps",
@@ -39,6 +41,7 @@ _HOMES = {
     "invert_rpv": "anisotropy.inversion",
     "rpv": "anisotropy.model",
     "mann_kendall": "change.mann_kendall",
+    "detect_breaks": "change.breaks",
     "detect_trends": "change.trends",
     "fill_gaps": "gapfill.filling",
     "read_granule": "granules.reading",

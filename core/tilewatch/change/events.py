@@ -1,69 +1,173 @@
-"""Pixels' breaks gathered into events: those that touch, go the same way, and began about together."""
+"""Pixels' breaks gathered into patches, and patches that are near in place and time into events."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import scipy
+import shapely
 
-from tilewatch.change.monitor import LEVEL, RUN, Monitor
+from tilewatch.arrays import Floats, Integers, Mask
+from tilewatch.kernels import kernel
 
-_TOGETHER = 120  # days between neighbours' onsets; or, in a sparse series, the days that confirming takes
+_TOGETHER = 120  # days between touching pixels' onsets; or, in a sparse series, the days that confirming takes
+# A logging campaign or a fire front moves some hundreds of metres in a season. Coarse pixels get a gap of two.
+_NEAR_METRES, _NEAR_PIXELS, _NEAR_DAYS = 500, 3, 180
+_LONGEST = 365  # days. Work that goes on for longer is news again
+_AGAIN = 0.5  # of a patch. If an event already holds more, this is a second change of the same ground
+
+
+@dataclass(frozen=True)
+class Patch:
+    """Touching pixels that went one `way`, 1 or -1, at about one time. `pixels` are flat indices.
+
+    It began after day `before`, and a tenth of it had by `onset`, and nine tenths by `until`. It was
+    confirmed on day `found`, which is None until then. `dnbr` is NaN without NBR.
+    """
+
+    pixels: Integers
+    way: int
+    before: float
+    onset: float
+    until: float
+    found: float | None
+    change: float
+    dnbr: float
 
 
 @dataclass(frozen=True)
 class Event:
-    """`onset` and `found` are days: when a tenth of its pixels had begun, and when it was confirmed."""
+    """Patches that one alert tells of. Either all are confirmed or none is."""
 
-    pixels: np.ndarray
-    state: str
-    onset: float
-    found: float | None
-    change: float
-    confidence: float
+    parts: Sequence[Patch]
 
+    @property
+    def pixels(self) -> Integers:
+        return np.unique(np.concatenate([each.pixels for each in self.parts]))
 
-def events(monitor: Monitor, breaks: np.ndarray, width: int, min_pixels: int) -> list[Event]:
-    """`breaks` are all that the monitor has confirmed. Pixels that are part of the way there join them."""
-    running = monitor.runs(np.flatnonzero(np.abs(monitor.pixels[:, RUN]) >= monitor.looks - 1), np.nan)
-    every, watching, found = np.concatenate([breaks, running]), monitor.watching, []
-    for own in _groups(every, width, min_pixels):
-        sure = own[np.isfinite(own["found"])]
-        if len(np.unique(sure["pixel"])) >= min_pixels:
-            # A pixel is back when its new history, a year long, has the level of the old.
-            back = np.abs(monitor.pixels[sure["pixel"], LEVEL] - sure["level"]) < np.abs(sure["change"]) / 4
-            state = "resolved" if np.mean(back & watching[sure["pixel"]]) > 0.5 else "confirmed"
-            found.append(
-                _event(sure, state, float(np.sort(sure["found"])[min_pixels - 1]), monitor, min_pixels)
-            )
-        elif len(own) - len(sure) >= min_pixels / 2 and len(np.unique(own["pixel"])) >= min_pixels:
-            found.append(_event(own, "provisional", None, monitor, min_pixels))
-    return sorted(found, key=lambda each: (each.onset, each.pixels[0]))
+    @property
+    def whole(self) -> Patch:
+        """The parts taken as one."""
+        parts, sizes = self.parts, np.array([len(each.pixels) for each in self.parts])
+        first = min(parts, key=lambda each: each.onset)
+        change, dnbr = np.average([(each.change, each.dnbr) for each in parts], 0, sizes).tolist()
+        found = min((each.found for each in parts if each.found is not None), default=None)
+        until = max(each.until for each in parts)
+        return Patch(self.pixels, first.way, first.before, first.onset, until, found, change, dnbr)
 
 
-def _event(breaks: np.ndarray, state: str, found: float | None, monitor: Monitor, min_pixels: int) -> Event:
-    """Confidence is a ranking and no probability: it grows with the margins by which size and area pass."""
-    pixels, change = np.unique(breaks["pixel"]), float(breaks["change"].mean(dtype=float))
-    discount = 0.5 * min(monitor.min_change / abs(change), 1) * (min_pixels / len(pixels)) ** 0.25
-    onset = float(np.quantile(breaks["onset"], 0.1, method="lower"))
-    return Event(pixels, state, onset, found, change, (1 - discount) * (0.5 if found is None else 1))
+def events(breaks: np.ndarray, width: int, pixel_size: float, min_pixels: int) -> list[Event]:
+    """`breaks` are all that the monitor has confirmed, and its unconfirmed runs. `pixel_size` is in metres.
+
+    Patches join events in the order in which they were confirmed, so a later one never regroups the earlier.
+    One that is still unconfirmed, and would join a confirmed event, waits.
+    """
+    every = sorted(
+        patches(breaks, width, min_pixels), key=lambda e: (e.found or np.inf, e.onset, e.pixels[0], e.way)
+    )
+    reach, groups, homes = max(_NEAR_METRES / pixel_size, _NEAR_PIXELS), list[list[Patch]](), dict[int, int]()
+    bounds = np.array([_bounds(each.pixels, width) for each in every]).reshape(-1, 4)
+    tree = shapely.STRtree(shapely.box(*bounds.T))
+    for index, patch in enumerate(every):
+        around = tree.query(shapely.box(*(bounds[index] + reach * np.array([-1, -1, 1, 1])))).tolist()
+        for home, other in sorted((homes[each], each) for each in around if each in homes):
+            if _are_near(patch, every[other], width, reach) and _may_join(patch, groups[home]):
+                if (patch.found is None) == (groups[home][0].found is None):
+                    homes[index] = home
+                    groups[home].append(patch)
+                break
+        else:
+            homes[index] = len(groups)
+            groups.append([patch])
+    return [Event(each) for each in sorted(groups, key=lambda own: min(each.onset for each in own))]
 
 
-def _groups(breaks: np.ndarray, width: int, least: int) -> Iterator[np.ndarray]:
-    if len(breaks) < least:
+def _are_near(one: Patch, other: Patch, width: int, reach: float) -> bool:
+    if one.way != other.way or abs(one.onset - other.onset) > _NEAR_DAYS:
+        return False
+    ours, theirs = _facing(one, other, width, reach), _facing(other, one, width, reach)
+    if not len(ours) or not len(theirs):
+        return False
+    return bool(scipy.spatial.KDTree(ours).query(theirs, distance_upper_bound=reach + 0.01)[0].min() < np.inf)
+
+
+def _facing(patch: Patch, other: Patch, width: int, reach: float) -> Integers:
+    """The rows and columns of a patch's pixels that are within reach of another's bounds."""
+    places, bounds = np.column_stack(np.divmod(patch.pixels, width)), np.array(_bounds(other.pixels, width))
+    return places[((places >= bounds[:2] - reach) & (places <= bounds[2:] + reach)).all(axis=1)]
+
+
+def _may_join(patch: Patch, group: Sequence[Patch]) -> bool:
+    onsets, pixels = [each.onset for each in (patch, *group)], patch.pixels
+    beside = (e.pixels for e in group if e.pixels[0] <= pixels[-1] and e.pixels[-1] >= pixels[0])
+    again = sum(np.isin(pixels, each).sum() for each in beside)
+    return max(onsets) - min(onsets) <= _LONGEST and again <= _AGAIN * len(pixels)
+
+
+def _bounds(pixels: Integers, width: int) -> tuple[int, int, int, int]:
+    columns = pixels % width
+    return pixels[0] // width, columns.min(), pixels[-1] // width, columns.max()
+
+
+def patches(breaks: np.ndarray, width: int, min_pixels: int) -> Iterator[Patch]:
+    """A patch is confirmed once `min_pixels` of it are, and then holds only its confirmed pixels."""
+    if len(breaks) < min_pixels:
         return
-    waits = (breaks["found"] - breaks["onset"])[np.isfinite(breaks["found"])]
+    sure = np.isfinite(breaks["found"])
+    waits = (breaks["found"] - breaks["onset"])[sure]
     together = max(_TOGETHER, float(np.quantile(waits, 0.1)) if len(waits) else 0)
-    places = [
-        breaks["pixel"] // width,
-        breaks["pixel"] % width,
-        breaks["onset"] / together,
-        9 * np.sign(breaks["change"]),
-    ]
-    pairs = scipy.spatial.KDTree(np.column_stack(places)).query_pairs(1.001, p=np.inf, output_type="ndarray")
-    links = scipy.sparse.coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), (len(breaks),) * 2)
-    labels = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
-    large = np.bincount(labels)[labels] >= least
-    order = np.flatnonzero(large)[np.argsort(labels[large], kind="stable")]
-    if len(order):
-        yield from np.split(breaks[order], np.flatnonzero(np.diff(labels[order])) + 1)
+    # A run that may yet come to nothing must not join two confirmed patches, so those are found first.
+    left = np.ones(len(breaks), bool)
+    for group in _groups(breaks, sure, width, together, min_pixels):
+        if len(np.unique(breaks["pixel"][group])) >= min_pixels:
+            left[group] = False
+            yield _patch(breaks[group], float(np.sort(breaks["found"][group])[min_pixels - 1]))
+    for group in _groups(breaks, left, width, together, min_pixels):
+        if (~sure[group]).sum() >= min_pixels / 2 and len(np.unique(breaks["pixel"][group])) >= min_pixels:
+            yield _patch(breaks[group], None)
+
+
+def _patch(breaks: np.ndarray, found: float | None) -> Patch:
+    onset, until = np.quantile(breaks["onset"], (0.1, 0.9), method="lower").tolist()
+    before = float(np.quantile(breaks["before"][breaks["onset"] <= onset], 0.5, method="lower"))
+    change, dnbr = float(breaks["change"].mean(dtype=float)), breaks["dnbr"][np.isfinite(breaks["dnbr"])]
+    mean = float(dnbr.mean(dtype=float)) if len(dnbr) else np.nan
+    return Patch(np.unique(breaks["pixel"]), int(breaks["way"][0]), before, onset, until, found, change, mean)
+
+
+def _groups(breaks: np.ndarray, among: Mask, width: int, together: float, least: int) -> Iterator[Integers]:
+    """The indices of each set of at least so many linked breaks."""
+    chosen = np.flatnonzero(among).astype(np.int32)
+    chosen = chosen[np.argsort(breaks["pixel"][chosen], kind="stable")]
+    labels = link(breaks["pixel"][chosen], breaks["onset"][chosen], breaks["way"][chosen], width, together)
+    large = (np.bincount(labels) >= least)[labels]
+    chosen, labels = chosen[large], labels[large]
+    if len(chosen):
+        order = np.argsort(labels, kind="stable")
+        yield from np.split(chosen[order], np.flatnonzero(np.diff(labels[order])) + 1)
+
+
+@kernel
+def link(pixels: Integers, onsets: Floats, ways: Integers, width: int, together: float) -> Integers:
+    """Label breaks, sorted by pixel, with the first of those that they are linked to, by edges or corners."""
+    labels = np.arange(len(pixels)).astype(np.int32)
+    for one in range(len(pixels)):
+        column = pixels[one] % width
+        for row_start in (pixels[one] - column, pixels[one] - column + width):
+            other = max(np.searchsorted(pixels, row_start + max(column - 1, 0)), one + 1)
+            while other < len(pixels) and pixels[other] <= row_start + min(column + 1, width - 1):
+                if ways[one] == ways[other] and abs(onsets[one] - onsets[other]) <= together:
+                    first, second = _root(labels, one), _root(labels, other)
+                    labels[max(first, second)] = min(first, second)
+                other += 1
+    for one in range(len(pixels)):
+        labels[one] = labels[labels[one]]
+    return labels
+
+
+@kernel
+def _root(labels: Integers, index: int) -> int:
+    while labels[index] != index:
+        labels[index] = labels[labels[index]]
+        index = labels[index]
+    return index

@@ -1,46 +1,106 @@
 """Abrupt change, watched for look by look against each pixel's own seasonal history.
 
-A pixel's history is a mean and two annual harmonics, fitted by least squares that slowly forget. Its
-state is a few sums, so a look costs the same however long the history is.
+Each signal of a pixel has a mean and two annual harmonics, which a Kalman filter follows. A look's departures
+from them are joined into one score, and a cumulative sum (CUSUM) gathers the scores as evidence. The state
+has a fixed size, so a look costs the same however long the history is.
+
+The numbers marked "tuned" were chosen on the labelled points that `benchmarks/alerts.py` scores.
 """
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from tilewatch.arrays import DAYS_PER_YEAR, Floats
-from tilewatch.compositing.variables import REFLECTANCES, RPV_VARIABLES, TEMPERATURES, rpv_parts
+from tilewatch.arrays import DAYS_PER_YEAR, Floats, Integers, Mask
+from tilewatch.change.signals import Signal, least_change
+from tilewatch.change.weather import NO_WEATHER, shared_departures
 from tilewatch.kernels import kernel
 
+# What a look's score is multiplied by.
+SENSITIVITIES = {"low": 0.8, "medium": 1.0, "high": 1.25}
+
 _TERMS = 5  # a mean, and a sine and a cosine for the year and for the half year
-# A pixel's state. First come the lower triangle of its normal matrix and the right-hand side.
-_RIGHT = _TERMS * (_TERMS + 1) // 2
-_ORIGIN, _SQUARES, _WEIGHT, _COUNT, _FIRST, _LAST, RUN, ONSET, TOTAL, LEVEL = range(
-    _RIGHT + _TERMS, _RIGHT + _TERMS + 10
-)
-FIELDS = LEVEL + 1
+_SEASONS = 8  # parts of the year, each with its own scatter
+# A pixel's state. First comes the lower triangle of the terms' covariance, in units of the noise's variance.
+_SCATTER = _TERMS * (_TERMS + 1) // 2  # the mean square of the scores, for each season
+_COUNT, _FIRST, _LAST, _CALM, _LOST = range(_SCATTER + _SEASONS, _SCATTER + _SEASONS + 5)  # a count, and days
+_SHARED, _SHARED_STEP, _HAZE, _HAZY = range(_LOST + 1, _LOST + 5)
+# The present run of unusual looks. `_RUN` counts them, and is negative for a fall.
+_EVIDENCE, _RUN, _BEFORE, _ONSET, _WEIGHT, _SQUARES = range(_HAZY + 1, _HAZY + 7)
+_SIGNALS = _SQUARES + 1
+# Then for each signal come its terms, its noise's variance, and the weighted sum of the run's departures.
+_VARIANCE, _TOTAL, _EACH = range(_TERMS, _TERMS + 3)
 # Saved states carry this. Change its number with any change to what a field means.
-LAYOUT = f"harmonic-runs 1, {FIELDS} fields"
+LAYOUT = f"kalman-cusum 1, {_SIGNALS} fields and {_EACH} a signal"
 
-_MEMORY = 4 * DAYS_PER_YEAR  # long enough to hold good years and bad, and short enough to follow growth
-_LEAST_KEPT = 0.9  # of the history, from one look to the next: a yearly series must not forget so fast
 _LEARNING_DAYS, _LEARNING_LOOKS = 350, 5  # every season seen once, and a look for each term
-_RIDGE = 0.03  # on the harmonics, which are expected within six times the noise
-_DEVIATIONS = 3.0  # noise alone passes this about once in 400 looks, and seldom twice in a row
-_SEASON_SLIP = 12  # days by which a season may come early or late
-_SHARED_DEVIATIONS = 2.0  # of the tile-wide anomaly, up to which it is put down to weather and angles
-_SAMPLE = 4000  # pixels, whose median is then far surer than any one of them
+_PRIOR = (400.0, 25.0, 25.0, 8.0, 8.0)  # variances: a season swings by some five times the noise
+_DRIFT = (2e-4, 3e-5, 3e-5, 3e-5, 3e-5)  # variance a day. Tuned: it follows growth, and not one dry season
+_AFTER_BREAK = (0.3, 0.075, 0.075, 0.015, 0.015)  # variances, as shares of the break's square
+_MEMORY = 100  # looks, over which the noise is measured
+_SEASON_RATE, _SEASON_STEP = 0.05, 16  # a season's scatter moves by this share in so many days. Tuned
+_SEASON_SLIP = 4  # days: a standard deviation of when a season comes. Tuned
+_WILD = 3.0  # deviations, at which a look is clipped when it measures the noise
+_OUTLIER = 4.0  # deviations, beyond which a look teaches less and less
 
-# What has been confirmed. `level` is the yearly mean before, `change` the mean departure of the run's looks.
-BREAK = np.dtype([("pixel", "i8"), ("onset", "f4"), ("found", "f4"), ("change", "f4"), ("level", "f4")])
+# The CUSUM's allowance, its limit, and the most that one score counts for, all tuned. A variable with no band
+# to bear it out needs more, as cloud and drought then look just like loss.
+_TOGETHER, _ALONE = (2.1, 4.0, 6.0), (2.6, 6.5, 8.0)
+_OWN_SAY = 0.5  # of the variable's own score, that stands whatever the bands say: water and char darken SWIR
+_SETBACK = 2.0  # the most evidence that one look takes away, which is half the limit or less
+_COUNTS = 0.3  # the least weight of a look that counts as one
+_DOUBTED = 0.3  # the weight with which an ordinary look teaches, in the midst of unusual ones
+_REGROWTH_DAYS = 730  # a gain so soon after a loss is what grows back, and no news
+
+_SOIL_BLUE, _HAZY_BLUE = 0.5, 0.01  # soil adds to blue half its rise in red; this much more halves the weight
+_ALIKE, _LASTING, _SNOW = 0.25, 2, 0.3  # haze varies. What is twice the same again is ground, if not so white
+
+_SHARED_STEPS = 3.0  # times its usual step, which is the furthest that weather goes from one look to the next
+_SHARED_REACH = 3.0  # times that again, which is the furthest that it goes at all
+_UNEVEN = 0.4  # of a shared departure: how much pixels differ in their answer to the same weather
+
+# `before` is the day of the last ordinary look, `onset` of the first unusual one, and `found` of the one that
+# confirmed it. `change` is the mean departure of the unusual looks, and `dnbr` the same for the fall in NBR.
+# `way` is -1 for a loss and 1 for a gain. It is the sign of `change`, unless only other bands showed the break.
+_MEASURES = ("before", "onset", "found", "change", "dnbr")
+BREAK = np.dtype([("pixel", "i4"), *((name, "f4") for name in _MEASURES), ("way", "i1")])
+
+
+@dataclass(frozen=True)
+class Rule:
+    """What a monitor reads, and when it confirms: after `looks` unusual looks at the least.
+
+    With `neighbours`, a departure that like pixels share is put down to weather.
+    """
+
+    signals: tuple[Signal, ...]
+    looks: int = 3
+    sensitivity: str = "medium"
+    neighbours: bool = True
+
+    @property
+    def limits(self) -> tuple[float, float, float]:
+        return _TOGETHER if len(self.signals) > 1 else _ALONE
+
+    def index(self, *names: str) -> int:
+        """The place of the signal that has one of these names, or -1."""
+        return next((i for i, each in enumerate(self.signals) if each.name in names), -1)
+
+    @cached_property
+    def for_kernel(self) -> tuple[Floats, tuple[float, ...], tuple[int, ...]]:
+        table = np.array([(each.say, each.noise, each.enough) for each in self.signals], float)
+        numbers = (*self.limits, SENSITIVITIES[self.sensitivity], float(least_change(self.signals[0].name)))
+        return table, numbers, (self.looks, self.index("blue", "green"), self.index("red"), self.index("nbr"))
 
 
 @dataclass
 class Monitor:
-    """`pixels` is (pixel, field), and `shared` the weight and the sum of squares of the tile-wide anomaly.
+    """The state of some pixels, as (pixel, field).
 
-    >>> monitor, days = Monitor.start(1, min_change=0.1), np.arange(0, 900, 10)
+    >>> from tilewatch.change.signals import signals_of
+    >>> monitor, days = Monitor.start(1, Rule(signals_of("ndvi", []))), np.arange(0, 900, 10)
     >>> ndvi = 0.6 + 0.2 * np.sin(days / 58.13) - 0.3 * (days >= 800)
     >>> (found,) = np.concatenate([monitor.update(*each) for each in zip(ndvi, days)])
     >>> found["onset"].item(), found["found"].item(), round(found["change"].item(), 1)
@@ -48,161 +108,263 @@ class Monitor:
     """
 
     pixels: Floats
-    shared: Floats
-    min_change: float
-    looks: int
+    rule: Rule
 
     @classmethod
-    def start(cls, pixels: int, min_change: float, looks: int = 3) -> "Monitor":
-        return cls(np.zeros((pixels, FIELDS), np.float32), np.zeros(2), min_change, looks)
+    def start(cls, pixels: int, rule: Rule) -> "Monitor":
+        return cls(np.zeros((pixels, _SIGNALS + _EACH * len(rule.signals)), np.float32), rule)
 
-    def update(self, image: Floats, day: float) -> np.ndarray:
-        """Take in one image, NaN where it is not clear. Gives the breaks that it confirms."""
-        values = np.ascontiguousarray(image.ravel(), np.float32)
-        basis, slope = _basis(day), (_basis(day + 0.5) - _basis(day - 0.5)) * _SEASON_SLIP
-        confirmed = np.zeros(len(values), bool)
-        shared = self._shared_anomaly(values, basis, day)
-        _update(self.pixels, values, basis, slope, float(day), shared, self.min_change, self.looks, confirmed)
-        found = self.runs(np.flatnonzero(confirmed), day)
-        self.pixels[confirmed] = 0  # what came before no longer tells what to expect
-        return found
+    def update(self, image: Floats, day: float, weights: Floats | None = None) -> np.ndarray:
+        """Take in one image, and give the breaks that it confirms.
 
-    def runs(self, pixels: np.ndarray, day: float) -> np.ndarray:
-        """These pixels' present runs of unusual looks, as breaks."""
-        own, found = self.pixels[pixels], np.empty(len(pixels), BREAK)
-        found["pixel"], found["onset"], found["found"] = pixels, own[:, ONSET], day
-        found["change"], found["level"] = own[:, TOTAL] / np.abs(own[:, RUN]), own[:, LEVEL]
-        return found
+        `image` has the rule's signals on its last axis, and NaN where there is no look. `weights` are the
+        inverses of the looks' variances, with a plain look as 1.
+        """
+        values = np.ascontiguousarray(np.reshape(image, (len(self.pixels), -1)), np.float32)
+        trust = np.ones(len(values), np.float32) if weights is None else np.sqrt(weights, dtype="f4").ravel()
+        phase = 2 * math.pi * day / DAYS_PER_YEAR
+        cos, sin, cos2, sin2 = math.cos(phase), math.sin(phase), math.cos(2 * phase), math.sin(2 * phase)
+        basis = np.array([1, cos, sin, cos2, sin2])
+        slip = np.array([0, -sin, cos, -2 * sin2, 2 * cos2]) * (2 * math.pi * _SEASON_SLIP / DAYS_PER_YEAR)
+        edges, shared = self._weather(values, basis) if self.rule.neighbours else NO_WEATHER
+        found = np.empty((len(values), len(BREAK)), np.float64)
+        count = _update(
+            self.pixels, values, trust, float(day), basis, slip, edges, shared, *self.rule.for_kernel, found
+        )
+        return _as_breaks(found[:count].T)
 
     @property
-    def watching(self) -> np.ndarray:
+    def run(self) -> Integers:
+        """Each pixel's present number of unusual looks, which is negative for a fall."""
+        return self.pixels[:, _RUN].astype(np.int16)
+
+    @property
+    def watching(self) -> Mask:
         """The pixels that have history enough."""
         span = self.pixels[:, _LAST] - self.pixels[:, _FIRST]
         return np.asarray((span >= _LEARNING_DAYS) & (self.pixels[:, _COUNT] >= _LEARNING_LOOKS))
 
-    def _shared_anomaly(self, values: Floats, basis: Floats, day: float) -> float:
-        """As far as it is usual: a change of the whole tile must still show."""
-        seen = np.flatnonzero(np.isfinite(values))
-        seen = seen[:: len(seen) // _SAMPLE + 1]
-        departures = _departures(self.pixels[seen], values[seen], basis)
-        if not len(departures := departures[np.isfinite(departures)]):
-            return 0.0
-        anomaly, (weight, squares) = float(np.median(departures)), self.shared
-        limit = _SHARED_DEVIATIONS * math.sqrt(squares / weight) if weight else 0
-        counted = min(abs(anomaly), max(1.5 * limit, self.min_change / 4))
-        self.shared[:] = 0.995 * weight + 1, 0.995 * squares + counted**2
-        return float(np.clip(anomaly, -limit, limit))
+    def unconfirmed(self) -> np.ndarray:
+        """The runs that one more look could confirm, as breaks whose `found` is NaN."""
+        near = (np.abs(self.run) >= self.rule.looks - 1) & (self.pixels[:, _EVIDENCE] > self.rule.limits[1] / 2)
+        own, nbr = self.pixels[near], self.rule.index("nbr")
+        means = own[:, _SIGNALS + _TOTAL :: _EACH] / own[:, [_WEIGHT]]
+        unknown = np.full(len(own), np.nan)
+        dnbr = -means[:, nbr] if nbr >= 0 else unknown
+        columns = np.flatnonzero(near), own[:, _BEFORE], own[:, _ONSET], unknown, means[:, 0], dnbr
+        return _as_breaks(np.array([*columns, np.sign(own[:, _RUN])]))
+
+    def _weather(self, values: Floats, basis: Floats) -> tuple[Floats, Floats]:
+        known = np.isfinite(values[:, 0]) & (self.pixels[:, _COUNT] >= 3)
+        calm = known & (self.pixels[:, _RUN] == 0)
+        # A patch that is changing must not be its own excuse.
+        chosen = np.flatnonzero(calm if 2 * calm.sum() > known.sum() else known)
+        chosen = chosen[:: len(chosen) // 2000 + 1]  # whose median is far surer than any one of them
+        terms = self.pixels[chosen, _SIGNALS:].reshape(len(chosen), values.shape[1], _EACH)[..., :_TERMS]
+        return shared_departures(values[chosen], (terms * basis).sum(axis=2))
 
 
-def _basis(day: float) -> Floats:
-    phase = 2 * math.pi * day / DAYS_PER_YEAR
-    return np.array([1, math.cos(phase), math.sin(phase), math.cos(2 * phase), math.sin(2 * phase)])
-
-
-@kernel
-def _solve(pixels: Floats, pixel: int, work: Floats) -> None:
-    """Rows 0 to 4 of `work` become the Cholesky factor. The other rows are divided by it."""
-    place = 0
-    for i in range(_TERMS):
-        for j in range(i + 1):
-            work[i, j] = pixels[pixel, place]
-            place += 1
-        work[i, i] += _RIDGE if i else 1e-3
-        work[_TERMS, i] = pixels[pixel, _RIGHT + i]
-    for j in range(_TERMS):
-        pivot = work[j, j]
-        for k in range(j):
-            pivot -= work[j, k] * work[j, k]
-        inverse = 1 / math.sqrt(max(pivot, 1e-6))
-        for i in range(j + 1, _TERMS + 4):
-            total = work[i, j]
-            for k in range(j):
-                total -= work[i, k] * work[j, k]
-            work[i, j] = total * inverse
-
-
-@kernel
-def _dot(work: Floats, first: int, second: int) -> float:
-    total = 0.0
-    for i in range(_TERMS):
-        total += work[first, i] * work[second, i]
-    return total
-
-
-@kernel
-def _departures(pixels: Floats, values: Floats, basis: Floats) -> Floats:
-    departures, work = np.full(len(values), np.nan), np.zeros((_TERMS + 4, _TERMS))
-    for pixel in range(len(values)):
-        if pixels[pixel, _LAST] - pixels[pixel, _FIRST] >= 0.8 * _LEARNING_DAYS:
-            for i in range(_TERMS):
-                work[6, i], work[7, i], work[8, i] = basis[i], 0, 0
-            _solve(pixels, pixel, work)
-            departures[pixel] = values[pixel] - pixels[pixel, _ORIGIN] - _dot(work, 5, 6)
-    return departures
+def _as_breaks(columns: Floats) -> np.ndarray:
+    breaks = np.empty(columns.shape[1], BREAK)
+    for name, column in zip(BREAK.names or (), columns, strict=True):
+        breaks[name] = column
+    return breaks
 
 
 @kernel
 def _update(
     pixels: Floats,
     values: Floats,
-    basis: Floats,
-    slope: Floats,
+    trust: Floats,
     day: float,
-    shared: float,
-    min_change: float,
-    looks: int,
-    confirmed: np.ndarray,
-) -> None:
-    work = np.zeros((_TERMS + 4, _TERMS))
+    basis: Floats,
+    slip: Floats,
+    edges: Floats,
+    shared: Floats,
+    table: Floats,
+    numbers: tuple[float, ...],
+    places: tuple[int, ...],
+    found: Floats,
+) -> int:
+    """Writes a row of `found` for each break that is confirmed, and gives their number."""
+    (allowance, limit, most, sensitivity, least), (looks, blue, red, nbr) = numbers, places
+    signals, count = values.shape[1], 0
+    departure, own, slope, gain = np.zeros(signals), np.zeros(signals), np.zeros(signals), np.zeros(_TERMS)
+    season = day / DAYS_PER_YEAR % 1 * _SEASONS
+    early, late, share = _SCATTER + int(season), _SCATTER + (int(season) + 1) % _SEASONS, season % 1
     for pixel in range(len(values)):
-        if math.isnan(values[pixel]):
+        state, look = pixels[pixel], values[pixel]
+        if not math.isfinite(look[0]):
             continue
-        if not pixels[pixel, _COUNT]:
-            pixels[pixel, _ORIGIN], pixels[pixel, _FIRST], pixels[pixel, _LAST] = values[pixel], day, day
-        for i in range(_TERMS):
-            work[6, i], work[7, i], work[8, i] = basis[i], slope[i], i == 0
-        _solve(pixels, pixel, work)
-        value, expected, inflation = (
-            values[pixel] - pixels[pixel, _ORIGIN],
-            _dot(work, 5, 6),
-            1 + _dot(work, 6, 6),
-        )
-        span = day - pixels[pixel, _FIRST]
-        own = value - expected - (shared if span >= 0.8 * _LEARNING_DAYS else 0)
-        if span >= _LEARNING_DAYS and pixels[pixel, _COUNT] >= _LEARNING_LOOKS:
-            noise = pixels[pixel, _SQUARES] / pixels[pixel, _WEIGHT]
-            limit = _DEVIATIONS * math.sqrt(noise * inflation + _dot(work, 5, 7) ** 2)
-            sign = 1 if own > 0 else -1
-            if abs(own) > max(limit, 0.75 * min_change) and sign * (value - expected) > min_change:
-                if sign * pixels[pixel, RUN] <= 0:
-                    pixels[pixel, RUN], pixels[pixel, ONSET], pixels[pixel, TOTAL] = 0, day, 0
-                pixels[pixel, RUN] += sign
-                pixels[pixel, TOTAL] += value - expected
-                confirmed[pixel] = abs(pixels[pixel, RUN]) >= looks
+        gap = _predict(state, look, day, basis, slip, table, departure, slope)
+        doubt = _spread(state, basis, gain)
+
+        like = 0
+        while like < len(edges) and look[0] - departure[0] > edges[like]:
+            like += 1
+        weather = len(shared) > 0 and _is_weather(state, shared[like, 0], least, slope[0])
+        score = says = alone = rise = fall = 0.0
+        for i in range(signals):
+            if math.isfinite(look[i]):
+                common = shared[like, i] if weather else 0.0
+                own[i] = departure[i] - common
+                noise = max(state[_SIGNALS + _EACH * i + _VARIANCE], table[i, 1] ** 2)
+                deviations = own[i] / math.sqrt(noise * (1 + doubt) + slope[i] ** 2 + (_UNEVEN * common) ** 2)
+                score, says = score + table[i, 0] * deviations, says + abs(table[i, 0])
+                alone = alone if i else _OWN_SAY * deviations
+                size = math.copysign(1, table[i, 0]) * departure[i] / table[i, 2]
+                rise, fall = max(rise, size), max(fall, -size)
+        score /= says
+        score = alone if abs(alone) > abs(score) or alone * score < 0 < abs(alone) - allowance else score
+        weight = trust[pixel] * (_clearness(state, look[blue], departure[blue], departure[red]) if blue > 0 else 1)
+        scatter = (1 - share) * state[early] + share * state[late]
+        square = min(score**2, _WILD**2 * scatter)
+        score /= math.sqrt(max(scatter, 1))
+
+        if day - state[_FIRST] >= _LEARNING_DAYS and state[_COUNT] >= _LEARNING_LOOKS:
+            way, size = (1, rise) if score > 0 else (-1, fall)
+            strength = min(sensitivity * abs(score), most)
+            strength = min(strength, allowance * size) if size < 1 else strength
+            if state[_RUN]:
+                step = (strength if way * state[_RUN] > 0 else 0) - allowance
+                state[_EVIDENCE] = min(state[_EVIDENCE] + weight * max(step, -_SETBACK), limit)
+                if state[_EVIDENCE] <= 0:  # it came to nothing, so such looks belong to this season
+                    rate = min(_SEASON_RATE * state[_WEIGHT], 0.5)
+                    _learn_scatter(state, early, late, share, rate, state[_SQUARES] / state[_WEIGHT])
+                    _end_run(state)
+            if strength > allowance and not state[_RUN] and weight > _COUNTS:
+                state[_EVIDENCE] = min(weight * (strength - allowance), limit)
+                state[_BEFORE], state[_ONSET] = state[_CALM], day
+            if strength > allowance and state[_EVIDENCE] and way * state[_RUN] >= 0:
+                state[_RUN] += way * (weight > _COUNTS)
+                state[_WEIGHT] += weight
+                state[_SQUARES] += weight * square
+                for i in range(signals):
+                    state[_SIGNALS + _EACH * i + _TOTAL] += weight * departure[i]
+                if state[_EVIDENCE] >= limit and abs(state[_RUN]) >= looks and weight > _COUNTS:
+                    for i in range(signals):
+                        departure[i] = state[_SIGNALS + _EACH * i + _TOTAL] / state[_WEIGHT]
+                    if way < 0 or day - state[_LOST] > _REGROWTH_DAYS:
+                        row, count = found[count], count + 1
+                        row[0], row[1], row[2], row[3] = pixel, state[_BEFORE], state[_ONSET], day
+                        row[4], row[6] = departure[0], way
+                        row[5] = -departure[nbr] if nbr >= 0 and departure[nbr] else np.nan
+                    state[_LOST], state[_CALM] = day if way < 0 else state[_LOST], day
+                    _start_afresh(state, basis, gain, departure, table[0, 1])
                 continue  # an unusual look is kept out of the history
-        pixels[pixel, RUN], pixels[pixel, LEVEL] = 0, pixels[pixel, _ORIGIN] + _dot(work, 5, 8)
-        _learn(pixels, pixel, basis, day, value, own * own / inflation)
+
+        state[_COUNT] += weight
+        rate = weight / min(state[_COUNT] + 2, _MEMORY)
+        for i in range(signals):
+            if math.isfinite(look[i]):
+                place = _SIGNALS + _EACH * i + _VARIANCE
+                wild = _WILD**2 * max(state[place], table[i, 1] ** 2)
+                state[place] += rate * (min(own[i] ** 2 / (1 + doubt), wild) - state[place])
+        _learn_scatter(state, early, late, share, _SEASON_RATE * weight * min(gap / _SEASON_STEP, 1), square)
+        if weight > _COUNTS and abs(score) < allowance:
+            state[_CALM] = day
+        if state[_COUNT] > _LEARNING_LOOKS and abs(score) > _OUTLIER:
+            weight *= (_OUTLIER / score) ** 2
+        _correct(state, gain, doubt, departure, weight * (_DOUBTED if state[_RUN] else 1))
+    return count
 
 
 @kernel
-def _learn(pixels: Floats, pixel: int, basis: Floats, day: float, value: float, square: float) -> None:
-    kept, place = max(1 - (day - pixels[pixel, _LAST]) / _MEMORY, _LEAST_KEPT), 0
+def _predict(
+    state: Floats,
+    look: Floats,
+    day: float,
+    basis: Floats,
+    slip: Floats,
+    table: Floats,
+    departure: Floats,
+    slope: Floats,
+) -> float:
+    """Bring a pixel to this day, and fill in each signal's `departure` and `slope`. Gives the days passed."""
+    new = not state[_SIGNALS + _VARIANCE]
+    if new:
+        state[_FIRST], state[_LAST], state[_CALM], state[_LOST] = day, day, day, -np.inf
+        for season in range(_SEASONS):
+            state[_SCATTER + season] = 1
+    gap, state[_LAST] = day - state[_LAST], day
+    for term in range(_TERMS):
+        state[term * (term + 3) // 2] += _PRIOR[term] if new else _DRIFT[term] * gap
+    for i in range(len(look)):
+        place, departure[i], slope[i] = _SIGNALS + _EACH * i, 0, 0
+        if math.isfinite(look[i]):
+            if not state[place + _VARIANCE]:
+                # A band that joins late has missed the quick learning of the start, so it is trusted less.
+                state[place], state[place + _VARIANCE] = look[i], ((2 if new else 8) * table[i, 1]) ** 2
+            departure[i] = look[i]
+            for term in range(_TERMS):
+                departure[i] -= state[place + term] * basis[term]
+                slope[i] += state[place + term] * slip[term]
+    return float(gap)
+
+
+@kernel
+def _spread(state: Floats, basis: Floats, gain: Floats) -> float:
+    """The variance of what the model expects. `gain` becomes the covariance times the basis."""
+    doubt = 0.0
     for i in range(_TERMS):
+        gain[i] = 0
+        for j in range(_TERMS):
+            gain[i] += state[max(i, j) * (max(i, j) + 1) // 2 + min(i, j)] * basis[j]
+        doubt += gain[i] * basis[i]
+    return max(doubt, 0.0)
+
+
+@kernel
+def _correct(state: Floats, gain: Floats, doubt: float, departure: Floats, weight: float) -> None:
+    """The Kalman filter's update. The signals have the same looks, and so share one covariance."""
+    scale = weight / (1 + weight * doubt)
+    for i in range(_TERMS):
+        for signal in range(len(departure)):
+            state[_SIGNALS + _EACH * signal + i] += scale * gain[i] * departure[signal]
         for j in range(i + 1):
-            pixels[pixel, place] = kept * pixels[pixel, place] + basis[i] * basis[j]
-            place += 1
-        pixels[pixel, _RIGHT + i] = kept * pixels[pixel, _RIGHT + i] + basis[i] * value
-    pixels[pixel, _SQUARES] = kept * pixels[pixel, _SQUARES] + square
-    pixels[pixel, _WEIGHT] = kept * pixels[pixel, _WEIGHT] + (pixels[pixel, _COUNT] > 0)
-    pixels[pixel, _COUNT] += 1
-    pixels[pixel, _LAST] = day
+            state[i * (i + 1) // 2 + j] -= scale * gain[i] * gain[j]
 
 
-def least_change(variable: str) -> float:
-    """The smallest break that counts by default.
+@kernel
+def _start_afresh(state: Floats, basis: Floats, gain: Floats, change: Floats, noise: float) -> None:
+    """Move the model to the new level. It is sure of this season, so that it can watch on, but of no other."""
+    square = min(change[0] ** 2 / max(state[_SIGNALS + _VARIANCE], noise**2), 1e3)  # float32 holds no more
+    for term in range(_TERMS):
+        state[term * (term + 3) // 2] += _AFTER_BREAK[term] * (square + _WILD**2)
+    _correct(state, gain, _spread(state, basis, gain), change, 2.0)
+    state[_SHARED] = 0
+    _end_run(state)
 
-    Reflectance and temperature vary more with angles and weather than an index does.
-    """
-    if variable in RPV_VARIABLES:
-        return {"rho": 0.04, "k": 0.25, "theta": 0.12}[rpv_parts(variable)[1]]
-    return 8 if variable in TEMPERATURES else 0.07 if variable in REFLECTANCES else 0.1
+
+@kernel
+def _end_run(state: Floats) -> None:
+    for field in range(_EVIDENCE, _SIGNALS):
+        state[field] = 0
+    for field in range(_SIGNALS + _TOTAL, len(state), _EACH):
+        state[field] = 0
+
+
+@kernel
+def _learn_scatter(state: Floats, early: int, late: int, share: float, rate: float, square: float) -> None:
+    state[early] += rate * (1 - share) * (square - state[early])
+    state[late] += rate * share * (square - state[late])
+
+
+@kernel
+def _clearness(state: Floats, blue: float, blue_rise: float, red_rise: float) -> float:
+    """From 0 to 1: low if a look is bluer than bared soil explains, unless it has stayed just so."""
+    haze = max(blue_rise - _SOIL_BLUE * max(red_rise, 0), 0) / _HAZY_BLUE
+    alike = haze > 1 and abs(blue_rise - state[_HAZE]) < _ALIKE * blue_rise and blue < _SNOW
+    state[_HAZE], state[_HAZY] = blue_rise if haze > 1 else 0, state[_HAZY] + 1 if alike else 0
+    return 1.0 if state[_HAZY] >= _LASTING else 1 / (1 + haze**4)
+
+
+@kernel
+def _is_weather(state: Floats, shared: float, least: float, slope: float) -> bool:
+    """Drought and a late spring creep in, and go only so far. Fire comes between one look and the next."""
+    furthest = max(least, _SHARED_STEPS * state[_SHARED_STEP])
+    step, early = min(abs(shared - state[_SHARED]), furthest), _WILD * abs(slope)
+    creeps = abs(shared) < min(abs(state[_SHARED]) + furthest, _SHARED_REACH * furthest) + early
+    state[_SHARED_STEP] += (step - state[_SHARED_STEP]) / min(state[_COUNT] + 1, _MEMORY)
+    state[_SHARED] = shared if creeps else state[_SHARED]
+    return bool(creeps)

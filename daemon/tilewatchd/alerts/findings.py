@@ -13,7 +13,7 @@ import shapely
 import structlog
 
 from tilewatchd.alerts.news import announce
-from tilewatchd.alerts.states import BACKFILL, CONFIRMED, ENDED, RESOLVED, WITHDRAWN, as_alert
+from tilewatchd.alerts.states import BACKFILL, CONFIRMED, ENDED, RESOLVED, WITHDRAWN, Alert, as_alert
 from tilewatchd.config.loading import Config
 from tilewatchd.store.ledger import Ledger, Row
 from tilewatchd.store.records import note_change
@@ -56,11 +56,7 @@ class Findings:
             if row["topic"] not in waiting
         ]
         alerts = [as_alert(row) for row, _ in revised]
-        fresh = {
-            each["id"]
-            for each in alerts
-            if before and max(each["date"], each.get("confirmed_on") or "") > str(before)
-        }
+        fresh = {each["id"] for each in alerts if before and _last_news(each) > str(before)}
         if only_fresh:
             revised, alerts = (
                 [each for each in revised if each[0]["id"] in fresh],
@@ -146,6 +142,11 @@ class Findings:
         return True
 
 
+def _last_news(alert: Alert) -> str:
+    """The date of the newest image that began or confirmed an alert, or one of its parts."""
+    return str(max(max(e["date"], e.get("confirmed_on") or "") for e in (alert, *alert.get("parts", ()))))
+
+
 def _row(tile: str | None, kind: str, topic: str, finding: Any) -> Row:
     return {
         "id": f"{kind}-{uuid.uuid4().hex[:10]}",
@@ -174,6 +175,7 @@ def _vanished(old: Row, heir: str | None, moved_to: dt.date | None) -> Row:
 
 _DATED_BY_ONSET = ("break", "shift")
 _SAME_ONSET_DAYS = 366  # in a yearly series, one late image moves an onset by a year
+_SURELY_SAME_DAYS = 60  # about the least in which the same ground can be seen to break twice
 
 
 def match(new: Sequence[Row], known: Sequence[Row]) -> tuple[dict[int, Row], dict[str, int]]:
@@ -190,7 +192,9 @@ def match(new: Sequence[Row], known: Sequence[Row]) -> tuple[dict[int, Row], dic
         if in_time and ways[0][i] == ways[1][j]:
             # A withdrawn row must not take an event from a live one, nor an open event from an open row.
             stale = known[j]["state"] in ENDED and known[j]["state"] != new[i]["state"]
-            ranked.append((stale, -shared, days, j, i))
+            # Felling covers the ground of the thinning before it, and must not take that alert's id.
+            later = new[i]["kind"] == "break" and days > _SURELY_SAME_DAYS
+            ranked.append(((stale, later), -shared, days, j, i))
     pairs: dict[int, Row] = {}
     taken: set[int] = set()
     for *_, j, i in (ranked := sorted(ranked)):

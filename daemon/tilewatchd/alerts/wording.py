@@ -6,6 +6,8 @@ from typing import Any
 
 from shapely.geometry import shape
 
+from tilewatchd.stages.change.sentences import certainty
+
 # Gives the address of an alert's page, from its id.
 Link = Callable[[str], str | None]
 
@@ -58,11 +60,13 @@ def _lead(event: str, alert: Mapping[str, Any]) -> str:
 
 def _facts(alert: Mapping[str, Any]) -> list[tuple[str, str]]:
     facts = {name: alert[name] for name in ("tile", "kind", "state", "severity", "date")}
-    for name, form in (("hectares", ",g"), ("change", "+.2g"), ("slope", "+.2g"), ("confidence", ".0%")):
+    for name, form in (("hectares", ",g"), ("change", "+.2g"), ("slope", "+.2g"), ("dnbr", ".2f")):
         if alert.get(name) is not None:
             facts[name] = format(alert[name], form)
+    if alert.get("confidence") is not None:
+        facts["confidence"] = certainty(alert["confidence"])
     if alert["geometry"]:
         point = shape(alert["geometry"]).representative_point()
         facts["place"] = f"latitude {point.y:.5f}, longitude {point.x:.5f}"
     facts["id"] = alert["id"]
-    return [(name.capitalize(), value) for name, value in facts.items() if value]
+    return [("dNBR" if name == "dnbr" else name.capitalize(), value) for name, value in facts.items() if value]

@@ -159,3 +159,4 @@ class Breaks(StageSettings):
     min_change: Positive | None = None
     min_pixels: int = Field(12, ge=1)
     looks: int = Field(3, ge=2, le=20)
+    sensitivity: Literal["low", "medium", "high"] = "medium"

@@ -59,7 +59,8 @@ def _spans(dates: Sequence[dt.date], onset: dt.date | None) -> list[list[int]]:
     if onset is None:
         before, after = days < days[0] + _YEAR, days > days[-1] - _YEAR
     else:
-        start = min(onset.toordinal(), days[-1])
+        # `dates` are the periods' first days, and the period that holds the onset already shows the change.
+        start = days[days <= onset.toordinal()].max(initial=days[0])
         after = (days >= start) & (days < start + _YEAR)
         before = (days >= start - _YEAR - 5) & (days <= days[after].max(initial=start) - _YEAR + 5)
         before = (before if before.any() else days >= start - _YEAR) & (days < start)

@@ -12,6 +12,7 @@ from tilewatchd.queries import Report
 from tilewatchd.queries.alerts import is_open, list_alerts, list_deliveries
 from tilewatchd.queries.maps import list_downloads
 from tilewatchd.queries.status import read_overview, read_status
+from tilewatchd.stages.change.sentences import certainty
 from tilewatchd.web.site import require_alert, site
 
 routes = Blueprint("pages", __name__)
@@ -27,6 +28,9 @@ def link(endpoint: str, **values: Any) -> str:
 @routes.app_template_global()
 def simulated() -> bool:
     return _SIMULATED_SOURCE in site().config.sources
+
+
+routes.add_app_template_filter(certainty)
 
 
 @routes.app_template_filter()

@@ -6,31 +6,34 @@ all that it has seen. The stage here keeps one from before the years whose verdi
 
 import datetime as dt
 import shutil
+import zipfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import accumulate
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from tilewatch.anisotropy.outliers import MAX_COST
 from tilewatch.arrays import Floats
-from tilewatch.change.monitor import BREAK, LAYOUT, Monitor, least_change
+from tilewatch.change.monitor import BREAK, LAYOUT, Monitor, Rule
+from tilewatch.change.signals import signals_of, values_of
 from tilewatch.compositing.variables import (
     RPV_VARIABLES,
     available,
-    compute,
     rpv_parts,
 )
+from tilewatch.granules.grid import Window
 from tilewatch.screening.anomaly import SEASON_YEARS
 from tilewatch.screening.bands import inputs
+from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import StateError
 from tilewatchd.planning.history import kinds, span
 from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
 from tilewatchd.planning.tracing import derived, digest_of, remembered
 from tilewatchd.stages.composite.series import finished
-from tilewatchd.stages.looks import UsableImage, usable_images
+from tilewatchd.stages.looks import UsableImage, usable_images, weights_of
 from tilewatchd.stages.screening.use import usable
 from tilewatchd.store.digests import digest
 from tilewatchd.store.frame import Frame
@@ -39,32 +42,39 @@ from tilewatchd.store.rasters import read_raster
 from tilewatchd.store.results import Stored
 
 # Of this stage and of `breaks` alike, since each starts from the other's checkpoints.
-VERSION = 2
+VERSION = 3
 EPOCH = dt.date(1970, 1, 1)
 _LEARNING = dt.timedelta(350)  # a year of images, less the last period
+# Pixels in a block. With every band their state takes 180 MB. Like neighbours are sought within the block.
+_BLOCK = 2**19
 
 DatedImage = tuple[dt.date, UsableImage | Stored]
 
 
 @dataclass(frozen=True)
 class Monitored:
-    """What a monitor follows, and its limits. `run` unusual looks in a row confirm a break."""
+    """The pixels that are watched, and the rule that they are watched by."""
 
-    variable: str
     frame: Frame
-    min_change: float
-    run: int
+    rule: Rule
+
+    @property
+    def variable(self) -> str:
+        return self.rule.signals[0].name
 
     @property
     def digest(self) -> str:
-        return digest([LAYOUT, VERSION, self.variable, self.frame, self.min_change, self.run])
+        return digest([LAYOUT, VERSION, self.frame, self.rule])
 
-    def image(self, source: UsableImage | Stored) -> Floats:
+    def image(self, source: UsableImage | Stored, window: Window) -> tuple[Floats, Floats | None]:
+        """A window's signals, and its looks' weights."""
         if isinstance(source, Stored):
-            values, cost = read_raster(source.path, [rpv_parts(self.variable)[1], "cost"])
-            return np.where(cost > MAX_COST, np.nan, values)
-        bands = inputs(self.variable, source.observation.layers)
-        return compute(self.variable, source.looks(self.frame.grid, bands).bands)
+            values, cost = read_raster(source.path, [rpv_parts(self.variable)[1], "cost"], window)
+            return np.where(cost > MAX_COST, np.nan, values), None
+        layers, signals = source.observation.layers, self.rule.signals
+        bands = {band for each in signals for band in inputs(each.name, layers)}
+        image = source.looks(self.frame.grid, bands, window)
+        return values_of(signals, image.bands), weights_of(image)
 
 
 @dataclass(frozen=True)
@@ -78,36 +88,53 @@ class Replay:
 
 def follow(
     out: Path, monitored: Monitored, to_keep: Mapping[int, str], replay: Replay
-) -> tuple[Monitor, np.ndarray]:
-    """Gives the monitor and its breaks at the replay's end, and writes the checkpoints `to_keep`."""
+) -> Iterator[tuple[Window, Monitor, np.ndarray]]:
+    """Each block's monitor and breaks at the replay's end. Writes the checkpoints `to_keep` on the way."""
     grid = monitored.frame.grid
-    monitor, found = (
-        Monitor.start(grid.height * grid.width, monitored.min_change, monitored.run),
-        [np.empty(0, BREAK)],
-    )
-    if replay.start:
-        with np.load(replay.kept[replay.start]) as saved:
-            if saved.get("layout") != LAYOUT:
-                raise StateError("a checkpoint was written by another break monitor: run `tilewatch rebuild`")
-            monitor.pixels, monitor.shared, found = saved["pixels"], saved["shared"], [saved["breaks"]]
-    for count, name in to_keep.items():
-        (out / name).parent.mkdir(parents=True, exist_ok=True)
-        if count <= replay.start:
-            shutil.copyfile(replay.kept[count], out / name)
-    for count, (day, source) in enumerate(replay.images, replay.start + 1):
-        found.append(monitor.update(monitored.image(source), (day - EPOCH).days))
-        if count in to_keep:
-            arrays: Any = {
-                "pixels": monitor.pixels,
-                "shared": monitor.shared,
-                "breaks": np.concatenate(found),
-            }
-            np.savez(out / to_keep[count], layout=LAYOUT, **arrays)
-    return monitor, np.concatenate(found)
+    with ExitStack() as stack:
+        files = {}
+        for count, name in to_keep.items():
+            (out / name).parent.mkdir(parents=True, exist_ok=True)
+            if count <= replay.start:
+                shutil.copyfile(replay.kept[count], out / name)
+            else:
+                files[count] = stack.enter_context(zipfile.ZipFile(out / name, "w"))
+                _write(files[count], "layout", LAYOUT.encode())
+        for block, window in enumerate(grid.strips(_BLOCK)):
+            monitor = Monitor.start(grid.crop(window).height * grid.width, monitored.rule)
+            found = [_restore(replay.kept[replay.start], block, monitor) if replay.start else np.empty(0, BREAK)]
+            for count, (day, source) in enumerate(replay.images, replay.start + 1):
+                values, weights = monitored.image(source, window)
+                found.append(monitor.update(values, (day - EPOCH).days, weights))
+                if count in files:
+                    _save(files[count], block, monitor, np.concatenate(found))
+            yield window, monitor, np.concatenate(found)
+
+
+def _write(file: zipfile.ZipFile, name: str, content: bytes) -> None:
+    """With no date, so that equal states are equal files."""
+    file.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED, compresslevel=1)
+
+
+def _save(file: zipfile.ZipFile, block: int, monitor: Monitor, breaks: np.ndarray) -> None:
+    """The same byte of every pixel is laid side by side, which packs far better."""
+    _write(file, f"{block}/pixels", monitor.pixels.view(np.uint8).T.tobytes())
+    _write(file, f"{block}/breaks", breaks.tobytes())
+
+
+def _restore(path: Path, block: int, monitor: Monitor) -> np.ndarray:
+    """Put a block's state into the monitor, and give its breaks."""
+    with zipfile.ZipFile(path) as file:
+        if "layout" not in file.namelist() or file.read("layout") != LAYOUT.encode():
+            raise StateError("a checkpoint was written by another break monitor: run `tilewatch rebuild`")
+        stored = np.frombuffer(file.read(f"{block}/pixels"), np.uint8)
+        monitor.pixels.view(np.uint8)[:] = stored.reshape(-1, len(monitor.pixels)).T
+        return np.frombuffer(file.read(f"{block}/breaks"), BREAK)
 
 
 def keep_checkpoint(out: Path, monitored: Monitored, to_keep: Mapping[int, str], replay: Replay) -> None:
-    follow(out, monitored, to_keep, replay)
+    for _ in follow(out, monitored, to_keep, replay):
+        pass
 
 
 @derived
@@ -156,14 +183,14 @@ class Timeline:
     def checkpoint_names(self, stage: str, counts: Iterable[int]) -> dict[int, str]:
         """The names that a stage gives to the checkpoints after so many images."""
         folder = f"work/{stage}/{self.monitored.variable}"
-        return {count: f"{folder}/{count}_{self.prefix(count)}.npz" for count in sorted(counts) if count}
+        return {count: f"{folder}/{count}_{self.prefix(count)}.zip" for count in sorted(counts) if count}
 
     def kept(self, end: int, stages: Iterable[str]) -> dict[int, Path]:
         """These stages' checkpoints that still hold, up to image `end`."""
         view, kept = self.view, {}
         for stage in stages:
             last = view.results(stage).get(Key(self.monitored.variable))
-            for name in (name for name in (last.files if last else ()) if name.endswith(".npz")):
+            for name in (name for name in (last.files if last else ()) if name.endswith(".zip")):
                 count, path = int(Path(name).name.split("_")[0]), view.state.result_path(view.tile.name, name)
                 if count <= end and name == self.checkpoint_names(stage, [count])[count] and path.exists():
                     kept[count] = path
@@ -188,6 +215,12 @@ def _has_learnt(view: View) -> bool:
     return last - first > _LEARNING
 
 
+def _common_bands(tile: Tile, variable: str) -> set[str]:
+    """The bands that come with the variable in every satellite product that gives it."""
+    giving = [set(each.bands) for each in tile.products.values() if variable in available(each.bands)]
+    return set.intersection(*giving) if giving else set()
+
+
 def timelines(view: View) -> Iterator[Timeline]:
     settings, years = view.tile.settings.breaks, view.years()
     require(settings.enabled, SWITCHED_OFF)
@@ -195,9 +228,8 @@ def timelines(view: View) -> Iterator[Timeline]:
     require(_has_learnt(view), "it needs a year of usable images")
     for variable in view.tile.variables:
         before = accumulate((_count(view, year, variable) for year in years), initial=0)
-        monitored = Monitored(
-            variable, view.frame, settings.min_change or least_change(variable), settings.looks
-        )
+        signals = signals_of(variable, _common_bands(view.tile, variable), settings.min_change)
+        monitored = Monitored(view.frame, Rule(signals, settings.looks, settings.sensitivity))
         if len(timeline := Timeline(view, monitored, dict(enumerate(before, years.start)))):
             yield timeline
 

@@ -1,8 +1,10 @@
 """The words and figures that findings about the land share."""
 
+from collections.abc import Mapping
 from typing import Any
 
-from tilewatch.compositing.variables import unit
+from tilewatch.change.signals import VEGETATION
+from tilewatch.compositing.variables import title, unit
 
 
 def amount(value: float, variable: str) -> str:
@@ -24,3 +26,28 @@ def details(
         "confidence": round(confidence, 2),
         "severity": severity,
     }
+
+
+def certainty(confidence: float) -> str:
+    """In words, since a confidence ranks alerts and is no measured rate.
+
+    A confirmed break is "high" once it is twice the least change, and well over the least area.
+    """
+    return "high" if confidence >= 0.8 else "medium" if confidence >= 0.6 else "low"
+
+
+def of_break(facts: Mapping[str, Any]) -> str:
+    """What happened, from a break's details."""
+    variable, falling, parts = facts["variable"], facts["direction"] == "falling", len(facts["parts"])
+    if variable in VEGETATION:
+        what = f"Vegetation {'loss' if falling else 'gain'}"
+    else:
+        what = f"An abrupt {'fall' if falling else 'rise'}"
+    where = area(facts["hectares"]) + f" in {parts} patches" * (parts > 1)
+    how = f"{title(variable)} {'fell' if falling else 'rose'} by {amount(facts['change'], variable)}"
+    if falling != (facts["change"] < 0):
+        how = f"it shows in SWIR, and not in {title(variable)}"
+    if facts["dnbr"] is not None:
+        how += f", and dNBR is {facts['dnbr']:.2f}"
+    sure = f"Confidence is {certainty(facts['confidence'])}" if facts["confirmed_on"] else "It needs another look"
+    return f"{what} over {where}, between {facts['after']} and {facts['by']}: {how}. {sure}."

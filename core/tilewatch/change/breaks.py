@@ -1,0 +1,99 @@
+"""Watching a cube in memory for breaks, with the daemon's monitor and its defaults."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from tilewatch.arrays import Dates, Days, Floats, Integers, as_days
+from tilewatch.change.monitor import SENSITIVITIES, Monitor, Rule
+from tilewatch.change.signals import VEGETATION, signals_of, values_of
+from tilewatch.compositing.variables import available
+from tilewatch.errors import InputError
+from tilewatch.screening.cube import as_cubes
+
+
+@dataclass(frozen=True)
+class Breaks:
+    """Each array has an entry for each break, in the order in which they were confirmed."""
+
+    row: Integers
+    column: Integers
+    onset: Days
+    confirmed: Days
+    change: Floats
+    kind: NDArray[np.str_]
+
+
+def detect_breaks(
+    bands: Mapping[str, ArrayLike],
+    dates: Dates,
+    *,
+    variable: str | None = None,
+    sensitivity: str = "medium",
+    min_change: float | None = None,
+    looks: int = 3,
+    neighbours: bool = False,
+) -> Breaks:
+    """Find each pixel's abrupt changes, such as felling and fire, from its second year of looks on.
+
+    The images are taken in order of date, and no break rests on a look later than its `confirmed` date. So
+    the pixel test, which needs later looks, is not run. Haze is weighed down where there is blue or green.
+
+    Args:
+        bands: A cube of (time, row, column) for each band or index, such as "red", "swir1" or "ndvi", with
+            NaN where QA or fill hides a pixel. Reflectance is from 0 to 1, and temperature is in kelvin. Give
+            all the bands that you have. Scattered points come as (time, 1, point).
+        dates: The day of each image, as `datetime.date` or `datetime64`, in any order.
+        variable: The band or index to watch. By default it is NDVI, or else another vegetation index, or else
+            the first band given.
+        sensitivity: "low", "medium" or "high". Higher finds more, and errs more.
+        min_change: The least departure of the variable that counts, in its own unit. By default it is 0.1
+            for an index, 0.07 for reflectance and 8 K; and a like departure in SWIR will do for plants.
+        looks: The fewest unusual looks that confirm a break, from 2 to 20.
+        neighbours: Whether to put down to weather what like pixels share, as the daemon does. Use it if the
+            pixels are of one place.
+
+    Returns:
+        For each break: its `row` and `column`; the dates of its first unusual look, `onset`, and of the look
+        that `confirmed` it; the `change` in the variable; and its `kind`, "loss" for a fall or "gain" for a
+        rise. A loss of plants that shows only in SWIR may have a `change` near 0, of either sign.
+
+    >>> dates = np.datetime64("2018-01-01") + 16 * np.arange(80)
+    >>> ndvi = np.random.default_rng(0).normal(0.8, 0.02, (80, 1, 3))
+    >>> ndvi[60:, 0, 2] -= 0.4
+    >>> found = detect_breaks({"ndvi": ndvi}, dates)
+    >>> found.column.tolist(), found.kind.tolist(), str(found.onset[0]), str(found.confirmed[0])
+    ([2], ['loss'], '2020-08-18', '2020-09-19')
+    """
+    if not isinstance(bands, Mapping) or not bands:
+        raise InputError('bands must be a dict of cubes, such as {"red": red, "nir": nir} or {"ndvi": ndvi}')
+    _check(sensitivity, min_change, looks)
+    cubes = as_cubes(bands)
+    (images, height, width), offered = next(iter(cubes.values())).shape, available(cubes)
+    days = as_days(dates, images).astype(int)
+    if variable is None:
+        variable = next(name for name in (*VEGETATION, *cubes) if name in offered)
+    elif variable not in offered:
+        raise InputError(f"the bands do not give {variable!r}: they give {', '.join(offered)}")
+    rule = Rule(signals_of(variable, cubes, min_change), int(looks), sensitivity, neighbours)
+    monitor, order, found = Monitor.start(height * width, rule), np.argsort(days, kind="stable"), []
+    # Small images are worked on many at a time, and large ones singly.
+    for batch in np.array_split(order, min(images * height * width // 2**18 + 1, images)):
+        values = values_of(rule.signals, {name: cube[batch] for name, cube in cubes.items()})
+        found += [monitor.update(*each) for each in zip(values, days[batch].tolist(), strict=True)]
+    every = np.concatenate(found)
+    row, column = np.divmod(every["pixel"].astype(int), width)
+    onset, confirmed = (every[name].astype(int).astype("datetime64[D]") for name in ("onset", "found"))
+    kind = np.where(every["way"] < 0, "loss", "gain")
+    return Breaks(row, column, onset, confirmed, every["change"].astype(float), kind)
+
+
+def _check(sensitivity: str, min_change: float | None, looks: int) -> None:
+    if not isinstance(sensitivity, str) or sensitivity not in SENSITIVITIES:
+        raise InputError(f"sensitivity must be one of {', '.join(SENSITIVITIES)}, not {sensitivity!r}")
+    if min_change is not None and not (isinstance(min_change, int | float | np.number) and min_change > 0):
+        raise InputError(f"min_change must be a positive number or None, not {min_change!r}")
+    if not isinstance(looks, int | np.integer) or not 2 <= looks <= 20:
+        raise InputError(f"looks must be a whole number from 2 to 20, not {looks!r}")
