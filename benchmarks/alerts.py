@@ -1,21 +1,172 @@
-"""False alarms and power on the simulator, and the break monitor beside the nrt package's."""
+"""Break alerts on labelled real series, beside COLD; and false alarms and power on the simulator."""
 
 import datetime as dt
+import itertools
+import tempfile
 import time
 import warnings
+from collections import Counter
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
-import xarray as xr
-from nrt.monitor import cusum, ewma, iqr, mosum
+import rasterio
+import scipy
+from pyxccd import cold_detect
+from pyxccd.utils import getcategory_cold
 
-from kit import replay
-from kit.measuring import quiet
-from tilewatch import detect_trends
-from tilewatch.change.monitor import Monitor
+from kit import cubes, forest, labelled, real, replay
+from kit.granules import FOLDER, write_tiff
+from kit.measuring import quiet, real_data
+from kit.project import Project
+from kit.servers import Web
+from tilewatch import detect_breaks, detect_trends
+from tilewatch.change import monitor
 from tilewatchd.demo.landscape import Event, Landscape
 
 TILES, YEARS, SHAPE = 20, 10, (32, 32)
-PEERS = {"EWMA": ewma.EWMA, "CuSum": cusum.CuSum, "MoSum": mosum.MoSum, "IQR": iqr.IQR}
+ORDINAL = dt.date(1970, 1, 1).toordinal()
+ROMANIA = """
+    [products.mine]
+    files = "*.tif"
+    bands = { blue = 1, green = 2, red = 3, nir = 4 }
+    [tiles.t]
+    source = "s"
+    products = ["mine"]
+"""
+
+
+def ours(cube, **settings):
+    return labelled.losses(detect_breaks(cube.bands, cube.dates, **settings))
+
+
+def cold(cube):
+    """Its defaults. Only sure breaks that it calls disturbances count, confirmed at their sixth look."""
+    stored, valid, found = (
+        np.array([cube.bands[e][:, 0] for e in cubes.SIX_BANDS]) * 1e4,
+        cube.valid[:, 0],
+        [],
+    )
+    for point, seen in enumerate(valid.T):
+        days, clear = cube.dates[seen].astype(np.int64) + ORDINAL, np.zeros(seen.sum(), np.int64)
+        fits = cold_detect(days, *stored[:, seen, point].round().astype(np.int64, order="C"), clear, clear)
+        for number in np.flatnonzero(fits["change_prob"] == 100):
+            if number == len(fits) - 1 or getcategory_cold(fits, number) == 1:
+                first = np.searchsorted(days, fits[number]["t_break"])
+                found.append((point, days[first], days[min(first + 5, len(days) - 1)]))
+    point, *dates = np.transpose(found)
+    return point, *((each - ORDINAL).astype("datetime64[D]") for each in dates)
+
+
+def beside_cold(countries):
+    ours(countries["brazil"][0])  # to compile it
+    for name, method in (("tilewatch", ours), ("COLD", cold)):
+        scores, seconds = [], 0
+        for country, (cube, labels) in countries.items():
+            began = time.process_time()
+            lost = method(cube)
+            seconds += time.process_time() - began
+            scores.append(labelled.score(lost, labels, "2005-01-01"))
+            print(f"{name}, {country}: {scores[-1]}")
+        delay, points = (
+            np.median(np.concatenate([e.delays for e in scores])),
+            sum(len(e[1]) for e in countries.values()),
+        )
+        print(
+            f"{name}: mean F1 {np.mean([each.f1 for each in scores]):.3f}, median delay {delay:.0f} days",
+            end="",
+        )
+        print(f", {1000 * seconds / points:.2f} ms a pixel")
+
+
+def cross_validated(countries):
+    """The CUSUM's allowance and limit are chosen on one country, and scored on the other."""
+    choices, f1 = list(itertools.product((1.7, 1.9, 2.1, 2.3, 2.5), (3.0, 4.0, 5.0, 6.0))), []
+    for choice in choices:
+        with mock.patch.object(monitor, "_TOGETHER", (*choice, monitor._TOGETHER[2])):
+            f1.append([labelled.score(ours(cube), e, "2005-01-01").f1 for cube, e in countries.values()])
+    for country, own, best in zip(countries, np.transpose(f1), np.argmax(f1, axis=0)[::-1], strict=True):
+        print(f"{country}, with the other country's best {choices[best]}: F1 {own[best]:.3f}")
+
+
+def sensitivities(data, countries):
+    (burnt, dates), (cover, changed) = labelled.fires(data), labelled.land_cover(data)
+    for each in monitor.SENSITIVITIES:
+        for country, (cube, labels) in countries.items():
+            print(f"{each}, {country}: {labelled.score(ours(cube, sensitivity=each), labels, '2005-01-01')}")
+        found = labelled.score(ours(burnt, sensitivity=each), dates).hits
+        wrong = labelled.unchanged_with_a_loss(ours(cover, sensitivity=each), changed)
+        print(
+            f"{each}: {found} of {len(dates)} fires; a loss on {wrong} of {(~changed).sum()} unchanged points"
+        )
+
+
+def lost_parts(project):
+    """The year and the pixels of each part of each confirmed loss."""
+    lost = (e for e in project.ask("alerts") if (e["state"], e.get("direction")) == ("confirmed", "falling"))
+    with rasterio.open(project.state / "products/t/breaks/ndvi.tif") as file:
+        return [
+            (int(e["date"][:4]), labelled.outlined([e["geometry"]], file)) for a in lost for e in a["parts"]
+        ]
+
+
+def add_images(project, cube, numbers):
+    for number in numbers:
+        image = np.array([each[number] for each in cube.bands.values()], "f4")
+        write_tiff(project.inbox / f"{cube.dates[number]}.tif", image, nodata=np.nan, size=10)
+
+
+def romania(data, folder):
+    """Replayed image by image. A clearing is found if a third of it is in a loss that began about then."""
+    cube, receiver = cubes.romania(data, qa=True), Web(lambda request: b"")
+    notifier = forest.webhook(receiver.url) + "provisional = false\nmax_per_hour = 999"
+    project = Project(folder / "romania").configure(FOLDER, ROMANIA, real.only("breaks"), notifier)
+    for number in range(len(cube.dates)):
+        add_images(project, cube, [number])
+        project.run()
+    parts, clearings = lost_parts(project), labelled.romanian_clearings(cube)
+    found = sum(
+        np.any([mask for began, mask in parts if abs(began - year) <= 1], axis=0)[clearing].mean() >= 1 / 3
+        for year, clearing in clearings
+    )
+    states = Counter(each["state"] for each in project.ask("alerts", "--kind", "break"))
+    messages = Counter(each.json["type"] for each in receiver.requests)
+    print(f"Romania: {found} of {len(clearings)} clearings; alerts {dict(states)}; messages {dict(messages)}")
+
+
+def broadleaf(data, folder):
+    """The spring of 2019 was cloudy: from May to June it gave one clear image."""
+    for year, month in ((2020, 6), (2019, 6), (2019, 7)):
+        cube, felled = labelled.broadleaf_felling(cubes.romania(data, qa=True), year, month)
+        project = Project(folder / f"broadleaf-{year}").configure(FOLDER, ROMANIA, real.only("breaks"))
+        add_images(project, cube, range(len(cube.dates)))
+        project.run()
+        lost = np.any([mask for began, mask in lost_parts(project) if began >= year - 1], axis=0)
+        print(
+            f"broadleaf forest felled in winter, outlined by the end of {year}-{month:02}: {lost[felled].mean():.0%}"
+        )
+
+
+def sinop(data, folder):
+    cube, parts = (
+        cubes.sinop(data),
+        lost_parts(real.watch(folder / "sinop", data, "sinop", real.only("breaks"))),
+    )
+    standing, lost = labelled.standing_forest(cube), np.any([mask for _, mask in parts], axis=0)
+    summers = np.array(list(labelled.summers(cube).values()))
+    cleared = (summers[0] > 0.75) & (summers.min(axis=0) < 0.5)
+    inner, most = (
+        scipy.ndimage.binary_erosion(standing, border_value=1),
+        max(standing[e].mean() for _, e in parts),
+    )
+    print(
+        f"Sinop: {lost[cleared].mean():.0%} of the cleared forest is outlined, and of the standing", end=" "
+    )
+    print(
+        f"{lost[standing].sum()} of {standing.sum()} pixels, {lost[inner].sum()} of them off its edge;",
+        end=" ",
+    )
+    print(f"at most {most:.0%} of a patch is standing forest")
 
 
 def false_alarms_and_power():
@@ -55,63 +206,16 @@ def trendless():
         print(f"{steps} values {spacing} days apart, lag-1 0.5 and 0.7: {marked[0]:.2%}, {marked[1]:.2%}")
 
 
-def ours(cube, days, history):
-    monitor, found = Monitor.start(cube[0].size, 0.1), np.full(cube[0].size, np.inf)
-    for image, day in zip(cube, days, strict=True):
-        breaks = monitor.update(image, day)
-        found[breaks["pixel"]] = np.minimum(found[breaks["pixel"]], day)
-    return found.reshape(cube.shape[1:])
-
-
-def theirs(kind):
-    def run(cube, days, history):
-        rows, columns = (np.arange(length, dtype=float) for length in cube.shape[1:])
-        places = {
-            "time": days[:history].astype("datetime64[D]").astype("datetime64[ns]"),
-            "y": rows,
-            "x": columns,
-        }
-        monitor = kind(trend=False)
-        monitor.fit(dataarray=xr.DataArray(cube[:history].astype(float), places, ("time", "y", "x")))
-        for image, day in zip(cube[history:], days[history:], strict=True):
-            monitor.monitor(array=image.astype(float), date=np.datetime64(int(day) * 86400, "s").item())
-        return np.where(monitor.mask == 3, monitor.detection_date, np.inf)
-
-    return run
-
-
-def beside_nrt():
-    """Pixel by pixel, with three years of history and one watched, and each monitor's own defaults."""
-    rng, monitors = (
-        np.random.default_rng(2),
-        {"tilewatch": ours} | {name: theirs(e) for name, e in PEERS.items()},
-    )
-    scores = {name: [] for name in monitors}
-    for seed, drop in ((200, 0.15), (201, 0.2), (202, 0.3), (203, 0.2)):
-        land = Landscape((48, 48), seed)
-        cube, days = replay.ndvi_looks(land, 4)
-        cube, squares = replay.with_drops(land, cube, days, drop, rng)
-        onset, history = np.full(land.shape, np.inf), int(np.searchsorted(days, days[-1] - 365))
-        for window, first in squares:
-            onset[window] = days[first]
-        for name, monitor in monitors.items():
-            began = time.process_time()
-            found = monitor(cube, days, history)
-            hit, seconds = np.isfinite(found) & (found >= onset), time.process_time() - began
-            false = np.mean((found < onset)[~land.water])
-            scores[name].append(
-                [1 - hit.sum() / np.isfinite(onset).sum(), false, np.median((found - onset)[hit]), seconds]
-            )
-    for name, each in scores.items():
-        (missed, false, delay), seconds = np.mean(each, axis=0)[:3], np.min(each, axis=0)[3]
-        print(
-            f"{name}: omitted {missed:.1%}, false {false:.2%}, median delay {delay:.0f} days, {seconds:.2f} s"
-        )
-
-
 if __name__ == "__main__":
     quiet()
     warnings.simplefilter("ignore")
-    beside_nrt()
+    data = real_data()
+    points = {name: labelled.clearings(data, name) for name in ("bolivia", "brazil")}
+    beside_cold(points)
+    cross_validated(points)
+    sensitivities(data, points)
+    with tempfile.TemporaryDirectory() as name:
+        for case in (romania, broadleaf, sinop):
+            case(data, Path(name))
     trendless()
     false_alarms_and_power()

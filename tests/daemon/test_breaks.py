@@ -1,16 +1,23 @@
 """Break and trend findings through the daemon, with default settings."""
 
+import datetime as dt
 import shutil
 
 import numpy as np
 import pytest
+import shapely
+from shapely.geometry import shape
 
+from kit import real
 from kit.granules import FOLDER, NDVI_TILE, write_tiff
 from kit.project import Project
 from kit.simulated import near_nadir, observe, tile
+from tilewatchd.alerts.wording import in_words
 from tilewatchd.demo.landscape import Landscape
 from tilewatchd.demo.sensor import Sensor
+from tilewatchd.queries import evidence
 from tilewatchd.stages.change import checkpoints
+from tilewatchd.store.rasters import Origin
 
 NO_FILLS = "gapfill.enabled = false\nseasonality.enabled = false"
 
@@ -31,12 +38,13 @@ def test_the_start_of_farming_in_wadi_sirhan(project, data, field, year):
     )
 
 
-def test_the_drought_in_chile(project, data):
+def test_the_drought_in_chile_is_no_break(project, data):
     shutil.copy(data / "mod13q1-chile/MegaDrought_stack.tif", project.inbox)
     project.configure(
         FOLDER, NDVI_TILE.replace("bands =", "scale = 0.0001\nbands ="), "composite.enabled = false"
     ).run()
-    assert [each["date"][:4] for each in found(project) if each["direction"] == "falling"] == ["2019"]
+    assert found(project) == []
+    assert (project.raster("breaks/ndvi.tif")["flag"] == Origin.NOT_SIGNIFICANT).mean() > 0.8
 
 
 def test_an_alert_keeps_its_id_as_it_grows_and_a_new_image_replays_only_the_last_few(
@@ -70,6 +78,55 @@ def test_an_alert_keeps_its_id_as_it_grows_and_a_new_image_replays_only_the_last
     clean = Project(tmp_path / "clean").configure(FOLDER.replace("inbox", str(project.inbox)), *config[1:])
     clean.run()
     assert (clean.contents(), clean.contents("work")) == (project.contents(), project.contents("work"))
+
+
+SWIR_TILE = NDVI_TILE.replace("ndvi = 1", "red = 1, nir = 2, swir2 = 3") + real.only("breaks")
+MONTHS = np.arange("2018-01", "2020-09", dtype="datetime64[M]").astype("datetime64[D]") + 14
+
+
+def logged(project):
+    """Two stands are felled a month apart, and a bare one greens beside them."""
+    cube = np.random.default_rng(0).normal([0.03, 0.3, 0.06], 0.001, (len(MONTHS), 20, 16, 3))
+    cube[26:, 2:6, :4] = cube[27:, 8:13, :4] = cube[:26, 2:6, 10:14] = 0.1, 0.25, 0.15
+    for date, image in zip(MONTHS, cube, strict=True):
+        write_tiff(project.inbox / f"{date}.tif", image.transpose(2, 0, 1).astype("f4"))
+    project.configure(FOLDER, SWIR_TILE).run()
+    return {each["direction"]: each for each in found(project)}
+
+
+def test_a_campaign_is_one_alert_with_parts_that_says_what_happened_and_a_gain_is_another(project):
+    alerts = logged(project)
+    loss, parts = alerts["falling"], alerts["falling"]["parts"]
+    assert (len(found(project)), len(alerts["rising"]["parts"])) == (2, 1)
+    assert [(e["date"], e["hectares"]) for e in parts] == [("2020-03-15", 1.44), ("2020-04-15", 1.8)]
+    assert shape(loss["geometry"]).equals(shapely.union_all([shape(each["geometry"]) for each in parts]))
+    assert loss["summary"] == (
+        "Vegetation loss over 3.2 ha in 2 patches, between 2020-02-15 and 2020-04-15:"
+        " NDVI fell by 0.39, and dNBR is 0.42. Confidence is high."
+    )
+    assert "%" not in in_words({"type": "alert.confirmed", "data": loss}, None).text
+
+
+def test_blocks_leave_no_seam_and_a_checkpoint_holds_them_all(project, tmp_path, monkeypatch):
+    whole = logged(Project(tmp_path / "whole"))
+    monkeypatch.setattr(checkpoints, "_BLOCK", 10 * 16)
+    logged(project)
+    shutil.copy(project.inbox / f"{MONTHS[-1]}.tif", project.inbox / "2020-09-15.tif")
+    assert "watch_for_breaks" in project.run()
+    assert {e["direction"]: e["geometry"] for e in found(project)} == {
+        k: e["geometry"] for k, e in whole.items()
+    }
+
+
+@pytest.mark.parametrize("day", [1, 20, 31])
+def test_the_picture_from_before_holds_no_period_that_shows_the_change(day):
+    months = [dt.date(2017 + number // 12, number % 12 + 1, 1) for number in range(48)]
+    before, after = evidence._spans(months, dt.date(2019, 3, day))
+    assert [str(months[each]) for each in (before[0], before[-1], after[0])] == [
+        "2018-03-01",
+        "2019-02-01",
+        "2019-03-01",
+    ]
 
 
 def test_a_trend_that_the_invariant_areas_share_is_the_sensors(project):

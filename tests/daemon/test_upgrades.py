@@ -61,7 +61,7 @@ def upgraded(project, web, monkeypatch):
         e.name: replace(e, version=e.version + 100) if e.name in changed else e for e in pipeline.STAGES
     }
     monkeypatch.setattr(pipeline, "STAGES", tuple(stages.values()))
-    monkeypatch.setattr(checkpoints, "least_change", lambda variable: 0.25)
+    monkeypatch.setattr("tilewatch.change.signals.least_change", lambda variable: 0.25)
     return project
 
 

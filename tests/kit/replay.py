@@ -13,9 +13,10 @@ from kit.series import class_shares
 from kit.simulated import FIRST, near_nadir
 from tilewatch import detect_trends
 from tilewatch.arrays import median_of_valid
-from tilewatch.change.events import events
-from tilewatch.change.monitor import BREAK, Monitor
+from tilewatch.change.events import patches
+from tilewatch.change.monitor import Monitor, Rule
 from tilewatch.change.shifts import MIN_YEARS, shifts
+from tilewatch.change.signals import signals_of
 from tilewatchd.config.stages import Breaks, Trend
 from tilewatchd.demo.sensor import Sensor
 
@@ -40,13 +41,11 @@ def composites(cube, days, length=16):
 
 
 def break_events(cube, days):
-    """Those confirmed at any time: a confirmed event never shrinks."""
+    """The patches confirmed at any time: a confirmed one never shrinks."""
     settings = Breaks()
-    monitor = Monitor.start(cube[0].size, 0.1, settings.looks)
-    found = np.concatenate(
-        [np.empty(0, BREAK), *(monitor.update(*each) for each in zip(cube, days, strict=True))]
-    )
-    return [each for each in events(monitor, found, cube.shape[2], settings.min_pixels) if each.found]
+    monitor = Monitor.start(cube[0].size, Rule(signals_of("ndvi", []), settings.looks))
+    found = np.concatenate([monitor.update(*each) for each in zip(cube, days, strict=True)])
+    return list(patches(found, cube.shape[2], settings.min_pixels))
 
 
 def trend_patches(cube, dates, years):

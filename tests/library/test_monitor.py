@@ -6,7 +6,8 @@ import pytest
 from kit import replay
 from tilewatch import detect_trends
 from tilewatch.change.events import events
-from tilewatch.change.monitor import Monitor
+from tilewatch.change.monitor import Monitor, Rule
+from tilewatch.change.signals import signals_of
 from tilewatchd.demo.landscape import Landscape
 
 
@@ -18,16 +19,20 @@ def test_years_without_change_raise_nothing_and_small_drops_are_confirmed_quickl
     assert np.mean(replay.looks_until_confirmed(changed, days, squares) <= 4) >= 0.9
 
 
-@pytest.mark.parametrize(
-    ("looks", "states"), [(2, ["provisional", ""]), (40, ["provisional", "confirmed", "resolved"])]
-)
-def test_an_event_is_provisional_and_then_gone_or_confirmed_and_in_time_resolved(looks, states):
-    monitor, rng, found, seen = Monitor.start(100, 0.1), np.random.default_rng(0), [], [""]
+@pytest.mark.parametrize(("looks", "states"), [(2, ["provisional", ""]), (40, ["provisional", "confirmed"])])
+def test_an_event_is_provisional_and_then_gone_or_confirmed_for_good_though_it_regrows(looks, states):
+    monitor, rng, found, seen = (
+        Monitor.start(100, Rule(signals_of("ndvi", []))),
+        np.random.default_rng(0),
+        [],
+        [""],
+    )
     for number in range(350):
         image = 0.6 + 0.15 * np.sin(number * 8 / 58.13) + rng.normal(0, 0.01, (10, 10))
         image[:4, :4] -= 0.3 * (100 <= number < 100 + looks) * (1 - (number - 100) / 60)
         found.append(monitor.update(image, 8 * number))
-        own = [e.state for e in events(monitor, np.concatenate(found), 10, 12) if e.change < 0]
+        every = events(np.concatenate([*found, monitor.unconfirmed()]), 10, 30, 12)
+        own = ["confirmed" if each.whole.found else "provisional" for each in every]
         seen += [state] if (state := "".join(own)) != seen[-1] else []
     assert seen[1:] == states
 

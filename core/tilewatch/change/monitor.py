@@ -146,7 +146,9 @@ class Monitor:
 
     def unconfirmed(self) -> np.ndarray:
         """The runs that one more look could confirm, as breaks whose `found` is NaN."""
-        near = (np.abs(self.run) >= self.rule.looks - 1) & (self.pixels[:, _EVIDENCE] > self.rule.limits[1] / 2)
+        near = (np.abs(self.run) >= self.rule.looks - 1) & (
+            self.pixels[:, _EVIDENCE] > self.rule.limits[1] / 2
+        )
         own, nbr = self.pixels[near], self.rule.index("nbr")
         means = own[:, _SIGNALS + _TOTAL :: _EACH] / own[:, [_WEIGHT]]
         unknown = np.full(len(own), np.nan)
@@ -216,7 +218,9 @@ def _update(
                 rise, fall = max(rise, size), max(fall, -size)
         score /= says
         score = alone if abs(alone) > abs(score) or alone * score < 0 < abs(alone) - allowance else score
-        weight = trust[pixel] * (_clearness(state, look[blue], departure[blue], departure[red]) if blue > 0 else 1)
+        weight = trust[pixel] * (
+            _clearness(state, look[blue], departure[blue], departure[red]) if blue > 0 else 1
+        )
         scatter = (1 - share) * state[early] + share * state[late]
         square = min(score**2, _WILD**2 * scatter)
         score /= math.sqrt(max(scatter, 1))

@@ -69,4 +69,6 @@ def _facts(alert: Mapping[str, Any]) -> list[tuple[str, str]]:
         point = shape(alert["geometry"]).representative_point()
         facts["place"] = f"latitude {point.y:.5f}, longitude {point.x:.5f}"
     facts["id"] = alert["id"]
-    return [("dNBR" if name == "dnbr" else name.capitalize(), value) for name, value in facts.items() if value]
+    return [
+        ("dNBR" if name == "dnbr" else name.capitalize(), value) for name, value in facts.items() if value
+    ]

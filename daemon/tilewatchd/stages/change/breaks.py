@@ -37,12 +37,19 @@ def watch_for_breaks(
     sure, breaks = sum(map(len, confirmed)), np.concatenate(confirmed + unconfirmed)
     del confirmed, unconfirmed, monitor
     every = events(breaks, grid.width, math.sqrt(grid.pixel_hectares * 1e4), min_pixels)
-    _write_map(out / f"products/breaks/{monitored.variable}.tif", monitored, breaks[:sure], every, run, watching)
+    _write_map(
+        out / f"products/breaks/{monitored.variable}.tif", monitored, breaks[:sure], every, run, watching
+    )
     return [_finding(each, monitored, min_pixels) for each in every]
 
 
 def _write_map(
-    path: Path, monitored: Monitored, breaks: np.ndarray, every: Sequence[Event], run: Integers, watching: Mask
+    path: Path,
+    monitored: Monitored,
+    breaks: np.ndarray,
+    every: Sequence[Event],
+    run: Integers,
+    watching: Mask,
 ) -> None:
     """Each pixel's last confirmed break."""
     year, change = np.full((2, run.size), np.nan, np.float32)
@@ -72,9 +79,13 @@ def _finding(event: Event, monitored: Monitored, min_pixels: int) -> dict[str, A
     doubt = 0.5 * least / max(size, least) * (min_pixels / largest) ** 0.25
     confidence = (1 - doubt) * (0.5 if whole.found is None else 1)
     # A grave part keeps its alert critical, however many slight ones join it.
-    grave = any(len(e.pixels) >= 4 * min_pixels and e.way * e.change >= 2 * least for e in (whole, *event.parts))
+    grave = any(
+        len(e.pixels) >= 4 * min_pixels and e.way * e.change >= 2 * least for e in (whole, *event.parts)
+    )
     facts, hectares = _facts(whole, monitored), len(whole.pixels) * monitored.frame.grid.pixel_hectares
-    details = sentences.details(variable, whole.change, hectares, confidence, "critical" if grave else "warning")
+    details = sentences.details(
+        variable, whole.change, hectares, confidence, "critical" if grave else "warning"
+    )
     details |= {name: facts[name] for name in ("confirmed_on", "after", "by", "dnbr")}
     details["direction"] = "falling" if whole.way < 0 else "rising"
     details["parts"] = [facts] if len(event.parts) == 1 else [_facts(e, monitored) for e in event.parts]

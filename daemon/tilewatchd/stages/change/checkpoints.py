@@ -102,7 +102,9 @@ def follow(
                 _write(files[count], "layout", LAYOUT.encode())
         for block, window in enumerate(grid.strips(_BLOCK)):
             monitor = Monitor.start(grid.crop(window).height * grid.width, monitored.rule)
-            found = [_restore(replay.kept[replay.start], block, monitor) if replay.start else np.empty(0, BREAK)]
+            found = [
+                _restore(replay.kept[replay.start], block, monitor) if replay.start else np.empty(0, BREAK)
+            ]
             for count, (day, source) in enumerate(replay.images, replay.start + 1):
                 values, weights = monitored.image(source, window)
                 found.append(monitor.update(values, (day - EPOCH).days, weights))

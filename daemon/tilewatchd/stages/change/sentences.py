@@ -49,5 +49,9 @@ def of_break(facts: Mapping[str, Any]) -> str:
         how = f"it shows in SWIR, and not in {title(variable)}"
     if facts["dnbr"] is not None:
         how += f", and dNBR is {facts['dnbr']:.2f}"
-    sure = f"Confidence is {certainty(facts['confidence'])}" if facts["confirmed_on"] else "It needs another look"
+    sure = (
+        f"Confidence is {certainty(facts['confidence'])}"
+        if facts["confirmed_on"]
+        else "It needs another look"
+    )
     return f"{what} over {where}, between {facts['after']} and {facts['by']}: {how}. {sure}."
