@@ -121,9 +121,14 @@ def romania(data, folder):
     cube, receiver = cubes.romania(data, qa=True), Web(lambda request: b"")
     notifier = forest.webhook(receiver.url) + "provisional = false\nmax_per_hour = 999"
     project = Project(folder / "romania").configure(FOLDER, ROMANIA, real.only("breaks"), notifier)
+    undone, confirmed = 0, set()
     for number in range(len(cube.dates)):
         add_images(project, cube, [number])
         project.run()
+        now = {
+            each["id"] for each in project.ask("alerts", "--kind", "break") if each["state"] == "confirmed"
+        }
+        undone, confirmed = undone + len(confirmed - now), now
     parts, clearings = lost_parts(project), labelled.romanian_clearings(cube)
     found = sum(
         np.any([mask for began, mask in parts if abs(began - year) <= 1], axis=0)[clearing].mean() >= 1 / 3
@@ -132,6 +137,7 @@ def romania(data, folder):
     states = Counter(each["state"] for each in project.ask("alerts", "--kind", "break"))
     messages = Counter(each.json["type"] for each in receiver.requests)
     print(f"Romania: {found} of {len(clearings)} clearings; alerts {dict(states)}; messages {dict(messages)}")
+    print(f"Romania: {undone} confirmed alerts were undone")
 
 
 def broadleaf(data, folder):
@@ -142,9 +148,7 @@ def broadleaf(data, folder):
         add_images(project, cube, range(len(cube.dates)))
         project.run()
         lost = np.any([mask for began, mask in lost_parts(project) if began >= year - 1], axis=0)
-        print(
-            f"broadleaf forest felled in winter, outlined by the end of {year}-{month:02}: {lost[felled].mean():.0%}"
-        )
+        print(f"a winter felling, outlined by the end of {year}-{month:02}: {lost[felled].mean():.0%}")
 
 
 def sinop(data, folder):

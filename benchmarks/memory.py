@@ -11,10 +11,14 @@ from backfill import write
 from kit.project import Project
 from kit.simulated import near_nadir, tile
 from kit.timing import daemon, peak_megabytes
+from tilewatch.change.monitor import Rule
+from tilewatch.change.signals import signals_of
 from tilewatch.granules.grid import SINUSOIDAL, Grid
 from tilewatchd.demo.landscape import random_field
 from tilewatchd.demo.sensor import Sensor
 from tilewatchd.runtime.workers import Workers
+from tilewatchd.stages.change.breaks import watch_for_breaks
+from tilewatchd.stages.change.checkpoints import Monitored, Replay
 from tilewatchd.stages.gapfill.fills import Neighbourhood, fill
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.rasters import write_raster
@@ -44,6 +48,23 @@ def filling():
         print(f"{method}, {SIDE} x {SIDE}: {peak:.2f} GB at the peak, {peak / 2:.2f} of the target")
 
 
+def breaks_at_the_limit():
+    """The largest tile there can be, with a square felled in every 200 x 200 pixels: a tenth of it in all."""
+    grid, stripes = Grid(SINUSOIDAL, 0, 0, 463, 463, 5000, 5000), np.arange(5000) % 200 < 64
+    monitored = Monitored(Frame(grid, None), Rule(signals_of("rpv.red.k", [])))
+    with tempfile.TemporaryDirectory() as name, Workers(1, 3600) as worker:
+        paths = Path(name, "standing.tif"), Path(name, "felled.tif")
+        for path, loss in zip(paths, (0, 0.5), strict=True):
+            write_raster(
+                path, grid, {"k": 0.8 - loss * np.outer(stripes, stripes), "cost": np.zeros(grid.shape)}
+            )
+        days = [dt.date(2020, 1, 1) + dt.timedelta(each) for each in (0, 90, 180, 270, 340, 365, 375, 385)]
+        replay = Replay(0, [(day, Stored(paths[n > 4], "")) for n, day in enumerate(days)], {})
+        found = worker.submit(watch_for_breaks, Path(name), monitored, "", {}, 12, replay).result()
+        peak = peak_megabytes(worker.submit(os.getpid).result()) / 1000
+    print(f"{len(found)} breaks in 5000 x 5000: {peak:.2f} GB at the peak")
+
+
 def other_stages():
     """Enough looks for invariant areas and RPV, and a year later, for breaks."""
     days = near_nadir(Sensor(), 0, 90)[:12] + near_nadir(Sensor(), 380, 400)[:2]
@@ -60,4 +81,5 @@ def other_stages():
 
 if __name__ == "__main__":
     filling()
+    breaks_at_the_limit()
     other_stages()

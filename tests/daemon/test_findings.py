@@ -29,6 +29,25 @@ def test_a_later_onset_in_the_same_place_is_another_event(desk):
     assert desk.find(patch(date="2022-06-01"), newest="2022-07-01") == ["confirmed", "withdrawn"]
 
 
+def test_a_confirmed_break_that_new_images_put_in_doubt_does_not_flap(desk):
+    desk.find(patch())
+    for findings, newest in (([patch(state="provisional")], "07-05"), ([], "07-10"), ([], "07-10")):
+        assert desk.find(*findings, newest=f"2020-{newest}") == []
+        assert [(e["state"], e["in_doubt_since"]) for e in list_alerts(desk.state)] == [
+            ("confirmed", "2020-07-05")
+        ]
+    assert desk.find(patch(), newest="2020-07-15") == []
+    assert "in_doubt_since" not in list_alerts(desk.state)[0]
+    assert [desk.find(newest=each) for each in ("2020-08-01", "2020-11-15")] == [[], ["withdrawn"]]
+
+
+def test_felling_does_not_take_the_id_of_the_thinning_before_it(desk):
+    desk.find(patch(0, 3))
+    (thinning,) = list_alerts(desk.state)
+    assert desk.find(patch(0, 2), patch(0, 4, date="2020-11-01"), newest="2020-12-01") == ["confirmed"]
+    assert list_alerts(desk.state)[0]["id"] == thinning["id"] != desk.sent[0]["data"]["id"]
+
+
 def test_patches_that_join_say_so(desk):
     desk.find(patch(0, 3), patch(4, 1))
     assert desk.find(patch(0, 5)) == ["updated", "withdrawn"]

@@ -15,7 +15,6 @@ from kit import forest
 from kit.granules import write_tiff
 from kit.mishaps import killed
 from tilewatchd.stages import pipeline
-from tilewatchd.stages.change import checkpoints
 from tilewatchd.store.rasters import read_raster
 from tilewatchd.store.results import Results
 from tilewatchd.store.schema import FORMAT

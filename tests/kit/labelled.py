@@ -1,7 +1,7 @@
 """The real sets whose changes are labelled, and the rules that score breaks against them."""
 
 import csv
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
@@ -9,6 +9,7 @@ from rasterio import features
 from rasterio.warp import transform_geom
 
 from kit import cubes
+from tilewatch import screen
 from tilewatch.compositing.variables import compute
 
 _DAY = np.timedelta64(1, "D")
@@ -94,8 +95,12 @@ def summers(cube):
 
 
 def romanian_clearings(cube):
-    """Model-labelled, as (year, mask): 12 pixels or more of forest whose summer NDVI fell by 0.12 in a year."""
-    ndvi, found = summers(cube), []
+    """Model-labelled, as (year, mask): 12 pixels or more of forest whose summer NDVI fell by 0.12."""
+    clear = screen(cube.bands, cube.dates, cube.pixel_size).clear  # the summer of 2018 was hazy
+    ndvi, found = (
+        summers(replace(cube, bands={k: np.where(clear, e, np.nan) for k, e in cube.bands.items()})),
+        [],
+    )
     for year in range(2017, 2021):
         fell = (ndvi[year - 1] > 0.75) & (ndvi[year - 1] - ndvi[year] > 0.12)
         labels, count = scipy.ndimage.label(fell, np.ones((3, 3)))

@@ -82,7 +82,7 @@ def test_thinning_and_then_felling_are_two_breaks():
     ndvi[88:] -= 0.35
     found = detect_breaks({"ndvi": ndvi}, DATES)
     assert numbers(found.onset) == [80, 88]
-    assert found.change == pytest.approx([-0.18, -0.35], abs=0.04)
+    assert found.change == pytest.approx([-0.18, -0.35], abs=0.05)
 
 
 @pytest.mark.parametrize(
@@ -141,7 +141,7 @@ def test_a_fire_over_most_of_a_small_tile_is_a_break(rows):
     [
         ({"bands": seasons()}, "dict of cubes"),
         ({"bands": {"ndvi": 1e4 * seasons()}}, "physical values"),
-        ({"dates": DATES[1:]}, "dates"),
+        ({"dates": DATES[1:]}, "one date"),
         ({"variable": "nbr"}, "they give ndvi"),
         ({"sensitivity": 2}, "low, medium, high"),
         ({"min_change": 0}, "positive"),

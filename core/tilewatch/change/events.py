@@ -10,9 +10,7 @@ import shapely
 from tilewatch.arrays import Floats, Integers, Mask
 from tilewatch.kernels import kernel
 
-_TOGETHER = (
-    120  # days between touching pixels' onsets; or, in a sparse series, the days that confirming takes
-)
+_TOGETHER = 120  # days between touching pixels' onsets; or, in a sparse series, those that confirming takes
 # A logging campaign or a fire front moves some hundreds of metres in a season. Coarse pixels get a gap of two.
 _NEAR_METRES, _NEAR_PIXELS, _NEAR_DAYS = 500, 3, 180
 _LONGEST = 365  # days. Work that goes on for longer is news again

@@ -63,7 +63,7 @@ _UNEVEN = 0.4  # of a shared departure: how much pixels differ in their answer t
 
 # `before` is the day of the last ordinary look, `onset` of the first unusual one, and `found` of the one that
 # confirmed it. `change` is the mean departure of the unusual looks, and `dnbr` the same for the fall in NBR.
-# `way` is -1 for a loss and 1 for a gain. It is the sign of `change`, unless only other bands showed the break.
+# `way` is -1 for a loss and 1 for a gain: the sign of `change`, unless only other bands showed the break.
 _MEASURES = ("before", "onset", "found", "change", "dnbr")
 BREAK = np.dtype([("pixel", "i4"), *((name, "f4") for name in _MEASURES), ("way", "i1")])
 
@@ -149,6 +149,7 @@ class Monitor:
         near = (np.abs(self.run) >= self.rule.looks - 1) & (
             self.pixels[:, _EVIDENCE] > self.rule.limits[1] / 2
         )
+        near &= (self.run < 0) | (self.pixels[:, _LAST] - self.pixels[:, _LOST] > _REGROWTH_DAYS)
         own, nbr = self.pixels[near], self.rule.index("nbr")
         means = own[:, _SIGNALS + _TOTAL :: _EACH] / own[:, [_WEIGHT]]
         unknown = np.full(len(own), np.nan)
@@ -331,7 +332,7 @@ def _correct(state: Floats, gain: Floats, doubt: float, departure: Floats, weigh
 
 @kernel
 def _start_afresh(state: Floats, basis: Floats, gain: Floats, change: Floats, noise: float) -> None:
-    """Move the model to the new level. It is sure of this season, so that it can watch on, but of no other."""
+    """Move the model to the new level. It is sure of this season, so it can watch on, but of no other."""
     square = min(change[0] ** 2 / max(state[_SIGNALS + _VARIANCE], noise**2), 1e3)  # float32 holds no more
     for term in range(_TERMS):
         state[term * (term + 3) // 2] += _AFTER_BREAK[term] * (square + _WILD**2)

@@ -1,4 +1,4 @@
-"""The part of an image's departure from the usual that like pixels share, which weather and angles explain."""
+"""The part of an image's departure that like pixels share, which weather and angles explain."""
 
 import numpy as np
 

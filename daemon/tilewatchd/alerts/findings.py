@@ -25,6 +25,7 @@ Topics = Mapping[str, Sequence[Any]]
 _LASTING = ("trend", "drift")
 # An alert that vanishes half a year on has ended, and was no mistake. One a year old is not news.
 _WELL_PAST, _OLD = dt.timedelta(180), dt.timedelta(365)
+_IN_DOUBT = dt.timedelta(90)  # long enough for several clear looks in a cloudy season
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Findings:
         before, cause = self._reconciled(tile, kind)
         moved_to = newest if newest and before and newest > before else None
         revised = [
-            (row, old)
+            (_steadied(row, old, newest, bool(moved_to)) if not cause else row, old)
             for row, old in self._revise(tile, kind, topics, moved_to)
             if row["topic"] not in waiting
         ]
@@ -159,6 +160,26 @@ def _row(tile: str | None, kind: str, topic: str, finding: Any) -> Row:
         "geometry": json.dumps(finding["geometry"]),
         "details": json.dumps(finding["details"]),
     }
+
+
+def _steadied(row: Row, old: Row | None, newest: dt.date | None, moved: bool) -> Row:
+    """A new image revises the masks of those before it, and the next may revise them back.
+
+    So a recent break that a new image puts in doubt stands for a while. Corrected data end it at once.
+    """
+    if (
+        not old
+        or not newest
+        or (old["kind"], old["state"]) != ("break", CONFIRMED)
+        or row["state"] == CONFIRMED
+    ):
+        return row
+    details = json.loads(old["details"])
+    since = details.get("in_doubt_since", str(newest) if moved else "")
+    settled = _last_news(as_alert(old)) < str(newest - _OLD)
+    if settled or since <= str(newest - _IN_DOUBT) or "merged_into" in json.loads(row["details"]):
+        return row
+    return old | {"details": json.dumps(details | {"in_doubt_since": since})}
 
 
 def _vanished(old: Row, heir: str | None, moved_to: dt.date | None) -> Row:
