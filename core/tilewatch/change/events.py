@@ -10,8 +10,8 @@ import shapely
 from tilewatch.arrays import Floats, Integers, Mask
 from tilewatch.kernels import kernel
 
-_TOGETHER = 120  # days between touching pixels' onsets; or, in a sparse series, those that confirming takes
-# A logging campaign or a fire front moves some hundreds of metres in a season. Coarse pixels get a gap of two.
+_TOGETHER = 120  # days between touching pixels' onsets; or, in a sparse series, what confirming takes
+# A logging campaign or a fire front moves hundreds of metres in a season. Coarse pixels get a gap of two.
 _NEAR_METRES, _NEAR_PIXELS, _NEAR_DAYS = 500, 3, 180
 _LONGEST = 365  # days. Work that goes on for longer is news again
 _AGAIN = 0.5  # of a patch. If an event already holds more, this is a second change of the same ground
@@ -94,7 +94,8 @@ def _are_near(one: Patch, other: Patch, width: int, reach: float) -> bool:
 def _facing(patch: Patch, other: Patch, width: int, reach: float) -> Integers:
     """The rows and columns of a patch's pixels that are within reach of another's bounds."""
     places, bounds = np.column_stack(np.divmod(patch.pixels, width)), np.array(_bounds(other.pixels, width))
-    return places[((places >= bounds[:2] - reach) & (places <= bounds[2:] + reach)).all(axis=1)]
+    within = ((places >= bounds[:2] - reach) & (places <= bounds[2:] + reach)).all(axis=1)
+    return np.asarray(places[within])
 
 
 def _may_join(patch: Patch, group: Sequence[Patch]) -> bool:

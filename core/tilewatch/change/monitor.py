@@ -127,7 +127,7 @@ class Monitor:
         basis = np.array([1, cos, sin, cos2, sin2])
         slip = np.array([0, -sin, cos, -2 * sin2, 2 * cos2]) * (2 * math.pi * _SEASON_SLIP / DAYS_PER_YEAR)
         edges, shared = self._weather(values, basis) if self.rule.neighbours else NO_WEATHER
-        found = np.empty((len(values), len(BREAK)), np.float64)
+        found = np.empty((len(values), len(BREAK.descr)), np.float64)
         count = _update(
             self.pixels, values, trust, float(day), basis, slip, edges, shared, *self.rule.for_kernel, found
         )
