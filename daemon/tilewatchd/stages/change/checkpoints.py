@@ -72,7 +72,8 @@ class Monitored:
             values, cost = read_raster(source.path, [rpv_parts(self.variable)[1], "cost"], window)
             return np.where(cost > MAX_COST, np.nan, values), None
         layers, signals = source.observation.layers, self.rule.signals
-        bands = {band for each in signals for band in inputs(each.name, layers)}
+        offered = available(layers)  # a granule may lack some of its product's bands
+        bands = {band for each in signals if each.name in offered for band in inputs(each.name, layers)}
         image = source.looks(self.frame.grid, bands, window)
         return values_of(signals, image.bands), weights_of(image)
 
