@@ -15,7 +15,6 @@ from kit import forest
 from kit.granules import write_tiff
 from kit.mishaps import killed
 from tilewatchd.stages import pipeline
-from tilewatchd.stages.change import checkpoints
 from tilewatchd.store.rasters import read_raster
 from tilewatchd.store.results import Results
 from tilewatchd.store.schema import FORMAT
@@ -61,7 +60,7 @@ def upgraded(project, web, monkeypatch):
         e.name: replace(e, version=e.version + 100) if e.name in changed else e for e in pipeline.STAGES
     }
     monkeypatch.setattr(pipeline, "STAGES", tuple(stages.values()))
-    monkeypatch.setattr(checkpoints, "least_change", lambda variable: 0.25)
+    monkeypatch.setattr("tilewatch.change.signals.least_change", lambda variable: 0.25)
     return project
 
 
