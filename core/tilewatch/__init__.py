@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from tilewatch.change.trends import detect_trends
     from tilewatch.gapfill.filling import fill_gaps
     from tilewatch.granules.reading import read_granule
+    from tilewatch.products import open_products
     from tilewatch.screening.cube import screen
     from tilewatch.screening.variogram import empirical_variogram, fit_variogram
 
@@ -31,6 +32,7 @@ __all__ = [
     "fit_variogram",
     "invert_rpv",
     "mann_kendall",
+    "open_products",
     "read_granule",
     "rpv",
     "screen",
@@ -44,6 +46,7 @@ _HOMES = {
     "detect_breaks": "change.breaks",
     "detect_trends": "change.trends",
     "fill_gaps": "gapfill.filling",
+    "open_products": "products",
     "read_granule": "granules.reading",
     "screen": "screening.cube",
     "fit_variogram": "screening.variogram",

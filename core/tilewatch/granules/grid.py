@@ -42,6 +42,13 @@ def canonical_crs(text: str) -> str:
 
 
 @cache
+def _epsg(wkt: str) -> int | None:
+    """Only a code that the text itself states: a search for one is slow, and may find a near miss."""
+    stated = pyproj.CRS.from_user_input(wkt).to_json_dict().get("id", {})
+    return int(stated["code"]) if stated.get("authority") == "EPSG" else None
+
+
+@cache
 def transformer(source: str, target: str) -> pyproj.Transformer:
     return pyproj.Transformer.from_crs(source, target, always_xy=True)
 
@@ -78,6 +85,11 @@ class Grid:
     def crs(self) -> Any:
         """A `rasterio.crs.CRS`."""
         return _for_gdal(self.wkt)
+
+    @property
+    def epsg(self) -> int | None:
+        """None for a system that has no code, such as MODIS's."""
+        return _epsg(self.wkt)
 
     @property
     def transform(self) -> Affine:

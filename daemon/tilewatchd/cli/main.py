@@ -16,6 +16,7 @@ _MODULES = {
     "running": ("run", "demo"),
     "status": ("status", "images"),
     "series": ("series",),
+    "export": ("export",),
     "zones": ("zones", "report"),
     "alerts": ("alerts", "notify"),
     "analyses": ("classify", "fill", "evaluate", "changes", "misr", "bands", "normalize"),

@@ -12,10 +12,11 @@ from tilewatch.arrays import Floats
 from tilewatch.compositing.variables import INDICES, title, unit
 from tilewatch.granules.grid import LONLAT, Grid, transformer
 from tilewatchd.config.tiles import Tile
-from tilewatchd.figures.maps import DIVERGING, GREENS, SEQUENCE, YES_OR_NO, spread
+from tilewatchd.figures.maps import spread
 from tilewatchd.queries import Report
 from tilewatchd.queries.images import latest_clear, list_images
 from tilewatchd.store.catalog import MEDIA_TYPES
+from tilewatchd.store.ramps import DIVERGING, GREENS, SEQUENCE, YES_OR_NO
 from tilewatchd.store.rasters import open_pixels, read_bands
 from tilewatchd.store.results import Results
 from tilewatchd.store.state import State

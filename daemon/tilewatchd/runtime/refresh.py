@@ -11,7 +11,6 @@ from importlib.metadata import version
 
 import structlog
 
-from tilewatch.granules.grid import Grid
 from tilewatchd.alerts import outbox
 from tilewatchd.alerts.findings import Findings
 from tilewatchd.alerts.zones import Locator
@@ -53,7 +52,6 @@ class Refresher:
     planner: Planner
     progress: Callable[[Tile, str, int, int], None]
     news: Callable[[], None]
-    _published: dict[str, Grid] = field(default_factory=dict)
     _shown: dict[str, tuple[float, int]] = field(default_factory=dict)
     _places: dict[str, tuple[Frame, Locator]] = field(default_factory=dict)
 
@@ -160,9 +158,7 @@ class Refresher:
 
     def _publish(self, view: View) -> None:
         name, span = view.tile.name, history.span(view, history.EVERY) if view.years() else None
-        afresh = self._published.pop(name, None) != view.frame.grid
-        publish(self.state, name, view.frame.grid, Results(self.state, name).products(), span, afresh)
-        self._published[name] = view.frame.grid
+        publish(self.state, name, view.frame.grid, Results(self.state, name).products(), span)
 
     def _count_failures(self, record: TileRecord, refresh: Refresh) -> None:
         if refresh.failures:

@@ -4,15 +4,28 @@ import datetime as dt
 import json
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 import pystac
 import shapely
+from rasterio.errors import RasterioError
 
 from tilewatch.granules.grid import LONLAT, Grid
-from tilewatchd.store.state import State, remove
+from tilewatchd.store.digests import digest
+from tilewatchd.store.frame import grid_to_json
+from tilewatchd.store.rasters import open_pixels
+from tilewatchd.store.state import State, has_text, install, remove, sync
+from tilewatchd.store.views import qgis_style, style_of, virtual_raster
+
+_VERSION = 1  # raise it with any change to what an item or a view says
+_FOLDERS = ("views", "stac")  # in the order of writing, since an item points to its view
+# Not later versions: stackstac knows only `proj:epsg`, and odc-stac names bands by `eo:bands`.
+_EXTENSIONS = tuple(
+    f"https://stac-extensions.github.io/{name}/v1.1.0/schema.json" for name in ("projection", "eo", "raster")
+)
 
 # Fixed, so that a file's bytes do not change with pystac's version.
 _KEY_ORDER = (
@@ -32,45 +45,114 @@ MEDIA_TYPES = {
     ".geojson": "application/geo+json",
     ".json": "application/json",
     ".csv": "text/csv",
+    ".vrt": "application/xml",
+    ".qml": "application/xml",
 }
 
 
 def publish(
-    state: State,
-    tile: str,
-    grid: Grid,
-    names: Iterable[str],
-    span: tuple[dt.date, dt.date] | None,
-    afresh: bool,
+    state: State, tile: str, grid: Grid, products: Mapping[str, str], span: tuple[dt.date, dt.date] | None
 ) -> None:
-    """`names` are the paths of the tile's products, and `span` its first and last day.
+    """`products` has the digest of each of the tile's files by its path, and `span` its first and last day.
 
     Files are written from the leaves up and removed afterwards, so a reader never meets a broken link.
-    Unless `afresh`, a dated item that is there is taken to be right, since only the grid could change it.
     """
-    root, box = state.folder / "products", [round(edge, 7) for edge in grid.bounds_in(LONLAT)]
-    folder, collection = root / tile / "stac", root / tile / "collection.json"
-    present = {each.name for each in os.scandir(folder)} if folder.is_dir() else set()
-    items = {f"{_id(name)}.json": name for name in sorted(names)} if span else {}
-    if span and items:
+    folder, box = state.tile_folder("products", tile), [round(edge, 7) for edge in grid.bounds_in(LONLAT)]
+    names = sorted(products) if span else []
+    present = {f"{each}/{name}" for each in _FOLDERS for name in _listing(folder / each)}
+    if span and names:
+        basis = digest([_VERSION, tile, grid_to_json(grid)])
+        before = _published(state, tile, basis)
+        # A dated item says nothing that can change while its file, the tile's name and the grid do not.
+        known = {
+            name: before[name]
+            for name in names
+            if before.get(name, [None])[0] == products[name]
+            and _DATED.search(name)
+            and present.issuperset(_paths(name)[: before[name][1]])
+        }
+        texts: dict[str, str] = {}
         geometry = _geometry(box)
-        for item, name in items.items():
-            if afresh or item not in present or not _DATED.search(name):
-                _write(state, folder / item, _item(tile, name, box, geometry, span))
-        _write(state, collection, _collection(tile, box, span, list(items)))
-    publish_root(state, without=None if items else tile)
-    if not items:
-        remove(collection)
-    for item in present - items.keys():
-        if item.endswith(".json"):
-            remove(folder / item)
+        for name in (each for each in names if each not in known):
+            item = _item(tile, name, box, geometry, span)
+            views = _describe_raster(item, folder, name, grid) if name.endswith(".tif") else []
+            own = [_text(item), *(views or [])]
+            texts |= zip(_paths(name), own, strict=False)
+            known[name] = [None if views is None else products[name], len(own)]
+        if known != before:  # a crash from here on must not leave the old record vouching for new items
+            state.published(tile).unlink(missing_ok=True)
+        for each in _FOLDERS:
+            _write_all(state, folder, {path: text for path, text in texts.items() if path.startswith(each)})
+        items = [f"{_id(name)}.json" for name in names]
+        state.write_text(folder / "collection.json", _text(_collection(tile, box, span, items)))
+        record = json.dumps({"basis": basis, "files": known}, sort_keys=True)
+        state.write_text(state.published(tile), record)
+        present -= {path for name, (_, count) in known.items() for path in _paths(name)[:count]}
+    publish_root(state, without=None if names else tile)
+    if not names:
+        remove(folder / "collection.json")
+        remove(state.published(tile))
+    for path in present:
+        if path.endswith((".json", ".vrt", ".qml")):
+            remove(folder / path)
+
+
+def _listing(folder: Path) -> list[str]:
+    return [each.name for each in os.scandir(folder)] if folder.is_dir() else []
+
+
+def _paths(name: str) -> list[str]:
+    """Of a product's item and, if it has them, its view and the view's style."""
+    own = _id(name)
+    return [f"stac/{own}.json", f"views/{own}.vrt", f"views/{own}.qml"]
+
+
+def _published(state: State, tile: str, basis: str) -> dict[str, list[Any]]:
+    """For each product, its digest when it was described, and how many of its `_paths` it has."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        if (record := json.loads(state.published(tile).read_text()))["basis"] == basis:
+            return dict(record["files"])
+    return {}
+
+
+def _describe_raster(item: pystac.Item, folder: Path, name: str, grid: Grid) -> list[str] | None:
+    """Adds its grid, bands and view to its item, and gives the texts of the view and its style, if any.
+
+    None if the file cannot be read. That holds up no other item, and `verify` reports it.
+    """
+    try:
+        with open_pixels(folder / name) as file:
+            bands, units = list(file.descriptions), file.units
+    except RasterioError:
+        return None
+    item.stac_extensions = list(_EXTENSIONS)
+    item.properties |= {
+        "tilewatch:product": _DATED.sub("", name).removesuffix(".tif"),
+        "proj:epsg": grid.epsg,
+        **({} if grid.epsg else {"proj:wkt2": grid.wkt}),
+        "proj:shape": list(grid.shape),
+        "proj:transform": [float(each) for each in tuple(grid.transform)[:6]],
+        "proj:bbox": [float(each) for each in grid.bounds],
+    }
+    encodings = [{"data_type": "float32", "nodata": "nan", "unit": unit or "1"} for unit in units]
+    item.assets["data"].extra_fields = {
+        "eo:bands": [{"name": band} for band in bands],
+        "raster:bands": encodings,
+    }
+    if not (style := style_of(name, bands)):
+        return []
+    view = pystac.Asset(
+        f"../{_paths(name)[1]}", ", ".join(style.bands), media_type=MEDIA_TYPES[".vrt"], roles=["visual"]
+    )
+    item.add_asset("view", view)
+    return [virtual_raster(name, bands, grid, style), qgis_style(style)]
 
 
 def publish_root(state: State, without: str | None = None) -> None:
     root = state.folder / "products"
     with state.ledger.transaction():  # tiles take turns at the one root
         tiles = sorted(path.parent.name for path in root.glob("*/collection.json"))
-        _write(state, root / "catalog.json", _root([each for each in tiles if each != without]))
+        state.write_text(root / "catalog.json", _text(_root([each for each in tiles if each != without])))
 
 
 def _id(name: str) -> str:
@@ -129,8 +211,23 @@ def _item(
     return item
 
 
-def _write(state: State, path: Path, stac: pystac.STACObject) -> None:
+def _text(stac: pystac.STACObject) -> str:
     """pystac's own saving would rewrite every item each time, and not atomically."""
     document = stac.to_dict(include_self_link=False, transform_hrefs=False)
     keys = (*(key for key in _KEY_ORDER if key in document), *(key for key in document if document[key]))
-    state.write_text(path, json.dumps({key: document[key] for key in keys}))
+    return json.dumps({key: document[key] for key in keys})
+
+
+def _write_all(state: State, folder: Path, texts: Mapping[str, str]) -> None:
+    """As `State.write_text` for files that share a folder, which is synced only once."""
+    changed = {folder / path: text for path, text in texts.items() if not has_text(folder / path, text)}
+    if not changed:
+        return
+    with state.scratch() as scratch:
+        for number, (path, text) in enumerate(changed.items(), 1):
+            (written := scratch / path.name).write_text(text)
+            sync(written)
+            if number in (1, len(changed)):
+                install(written, path)
+            else:
+                written.replace(path)

@@ -19,6 +19,8 @@ from tilewatch.granules.grid import Grid, Window
 # `open_pixels` leaves a file's place unread on purpose. A filter around each call would not be thread-safe.
 warnings.filterwarnings("ignore", "Dataset has no geotransform", rasterio.errors.NotGeoreferencedWarning)
 
+TRUE_COLOUR = ("red", "green", "blue")
+
 
 class Origin(IntEnum):
     """The values of a `flag` band: where a pixel's value came from, or from 10 on, why it has none."""
@@ -101,6 +103,9 @@ def write_raster(
             file.write(np.where(np.isnan(values), np.nan, values).astype(np.float32), index)
         file.descriptions = tuple(bands)
         file.units = tuple((units or {}).get(name, "1") for name in bands)
+        if set(TRUE_COLOUR) <= bands.keys():
+            colours = rasterio.enums.ColorInterp
+            file.colorinterp = [colours[name if name in TRUE_COLOUR else "undefined"] for name in bands]
         if "flag" in bands:
             file.update_tags(
                 list(bands).index("flag") + 1,

@@ -103,14 +103,15 @@ class Results:
         )
         return {Key(key): Result(*rest) for key, *rest in rows}
 
-    def products(self) -> list[str]:
-        """Their paths in the tile's folder of products."""
+    def products(self) -> dict[str, str]:
+        """The digest of each, by its path in the tile's folder of products."""
         rows = self.state.ledger.tuples(
-            "SELECT substr(file.key, 10) FROM results INDEXED BY results_with_products, json_each(files) file"
-            f" WHERE tile = ? AND {HAS_PRODUCTS} AND digest NOT NULL AND file.key GLOB 'products/*'",
+            "SELECT substr(file.key, 10), file.value FROM results INDEXED BY results_with_products,"
+            f" json_each(files) file WHERE tile = ? AND {HAS_PRODUCTS} AND digest NOT NULL"
+            " AND file.key GLOB 'products/*'",
             self.tile,
         )
-        return [name for (name,) in rows]
+        return dict(rows)
 
     def failures(self) -> list[Row]:
         return self.state.ledger.rows(
@@ -176,6 +177,7 @@ class Results:
 
     def distrust(self) -> None:
         """The files stay for readers until they are made again."""
+        self.state.published(self.tile).unlink(missing_ok=True)
         self.state.ledger.change(
             "UPDATE results SET fingerprint = '', digest = NULL WHERE tile = ?", self.tile
         )

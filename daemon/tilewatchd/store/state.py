@@ -37,6 +37,10 @@ class State:
         shelf, rest = name.split("/", 1)
         return self.folder / shelf / tile / rest
 
+    def published(self, tile: str) -> Path:
+        """Which product files the STAC catalog is known to describe. Without it, all are described anew."""
+        return self.folder / "work" / tile / "published.json"
+
     def replaced(self, tile: str) -> Path:
         """Where the files that looks were read through wait, once replaced, until the refresh is over."""
         return self.folder / "scratch" / "replaced" / tile
@@ -57,9 +61,8 @@ class State:
 
     def write_text(self, path: Path, text: str) -> None:
         """At one stroke. A file that has this text already is left as it is."""
-        with suppress(OSError, UnicodeDecodeError):
-            if path.read_text() == text:
-                return
+        if has_text(path, text):
+            return
         with self.scratch() as folder:
             (folder / path.name).write_text(text)
             sync(folder / path.name)
@@ -115,6 +118,13 @@ def _require_ledger(folder: Path) -> None:
 def own_folder(scratch: Path) -> Path:
     """For one attempt at a job. A cluster may run a job again, even while an attempt that it lost goes on."""
     return Path(tempfile.mkdtemp(dir=scratch))
+
+
+def has_text(path: Path, text: str) -> bool:
+    try:
+        return path.read_text() == text
+    except (OSError, UnicodeDecodeError):
+        return False
 
 
 def sync(path: Path) -> None:

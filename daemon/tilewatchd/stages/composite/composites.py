@@ -106,4 +106,4 @@ def _plan(view: View, year: int) -> Iterator[Task]:
         yield Task(Key.of(start), compose, {"start": start, "sources": images} | shared)
 
 
-STAGE = Stage("composite", 3, _plan, yearly=True)
+STAGE = Stage("composite", 4, _plan, yearly=True)

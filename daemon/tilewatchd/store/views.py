@@ -1,0 +1,117 @@
+"""A view of each product raster: a virtual raster of the bands worth seeing, and a QGIS style for it.
+
+QGIS draws any file's first three bands as red, green and blue, whatever the file says they are, unless a
+style of the same name lies beside it. Views have their own folder, since users' programs list a product's
+folder and open all that is in it.
+"""
+
+from dataclasses import dataclass
+from xml.sax.saxutils import escape
+
+import numpy as np
+
+from tilewatch.compositing.variables import INDICES, REFLECTANCES, TEMPERATURES, VARIABLES
+from tilewatch.granules.grid import Grid
+from tilewatchd.store.ramps import DIVERGING, GREENS, SEQUENCE, YES_OR_NO
+from tilewatchd.store.rasters import TRUE_COLOUR
+
+# Most land reflects under a quarter of visible light, and forest a tenth of that, which the gamma lifts.
+_WHITE, _GAMMA = 0.25, 1.6
+
+
+@dataclass(frozen=True)
+class Style:
+    """The limits are the same for every date, so that colours can be compared through time."""
+
+    bands: tuple[str, ...]
+    low: float
+    high: float
+    ramp: tuple[str, ...] = SEQUENCE
+
+
+def style_of(name: str, bands: list[str]) -> Style | None:
+    """`name` is a raster's path among the tile's products. None if no band stands for the whole file.
+
+    >>> style_of("composite/2021-05-01.tif", ["blue", "green", "red", "flag"]).bands
+    ('red', 'green', 'blue')
+    >>> style_of("trend/lst_day.tif", ["slope", "p"]).high
+    0.4
+    """
+    product, variable, *_ = name.removesuffix(".tif").split("/")
+    if product == "composite":
+        if set(TRUE_COLOUR) <= set(bands):
+            return Style(TRUE_COLOUR, 0, _WHITE)
+        return next((_of_values(each, each) for each in ("ndvi", *VARIABLES) if each in bands), None)
+    # A large change: what a drought does to temperature, or a clearing to an index or a reflectance.
+    large = 8 if variable in TEMPERATURES else 0.4 if variable in INDICES else 0.1
+    signed = DIVERGING[::-1] if variable in TEMPERATURES else DIVERGING  # red is warmer, or less green
+    style = {
+        "filled": _of_values("value", variable),
+        "rpv": _of_values("rho", variable),
+        "condition": Style(("anomaly",), -large / 2, large / 2, signed),
+        "breaks": Style(("change",), -large, large, signed),
+        "trend": Style(("slope",), -large / 20, large / 20, signed),  # a large change in twenty years
+        "seasonality": Style(("amplitude",), 0, 2 * large if variable in TEMPERATURES else large),
+        "pia": Style(("invariant",), 0, 1, YES_OR_NO),
+    }.get(product)
+    return style if style and set(style.bands) <= set(bands) else None
+
+
+def _of_values(band: str, variable: str) -> Style:
+    """Each range holds nearly all land that is free of snow."""
+    if variable in TEMPERATURES:
+        return Style((band,), 260, 330)
+    if variable in REFLECTANCES:
+        return Style((band,), 0, _WHITE if variable in TRUE_COLOUR else 0.5)
+    if variable == "ndwi":
+        return Style((band,), -0.8, 0.8, DIVERGING)  # water is positive, and land negative
+    return Style((band,), -0.4 if variable in ("ndmi", "nbr") else 0, 0.9, GREENS)
+
+
+def virtual_raster(name: str, bands: list[str], grid: Grid, style: Style) -> str:
+    """GDAL's VRT format, for a file in a folder just below the tile's products."""
+    sources = "".join(
+        f'<VRTRasterBand dataType="Float32" band="{number}"><Description>{band}</Description>'
+        "<NoDataValue>nan</NoDataValue><SimpleSource>"
+        f'<SourceFilename relativeToVRT="1">../{escape(name)}</SourceFilename>'
+        f"<SourceBand>{bands.index(band) + 1}</SourceBand></SimpleSource></VRTRasterBand>"
+        for number, band in enumerate(style.bands, 1)
+    )
+    system = f"EPSG:{grid.epsg}" if grid.epsg else escape(grid.wkt)
+    corner = ",".join(repr(float(each)) for each in grid.transform.to_gdal())
+    return (
+        f'<VRTDataset rasterXSize="{grid.width}" rasterYSize="{grid.height}">'
+        f"<SRS>{system}</SRS><GeoTransform>{corner}</GeoTransform>{sources}</VRTDataset>\n"
+    )
+
+
+def qgis_style(style: Style) -> str:
+    """QGIS's QML format, for the virtual raster."""
+    pipe = _true_colour(style) if style.bands == TRUE_COLOUR else _ramp(style)
+    return f'<qgis version="3.22" styleCategories="Symbology"><pipe>{pipe}</pipe></qgis>\n'
+
+
+def _true_colour(style: Style) -> str:
+    stretches = "".join(
+        f"<{colour}ContrastEnhancement><minValue>{style.low}</minValue><maxValue>{style.high}</maxValue>"
+        f"<algorithm>StretchToMinimumMaximum</algorithm></{colour}ContrastEnhancement>"
+        for colour in TRUE_COLOUR
+    )
+    return (
+        '<rasterrenderer type="multibandcolor" opacity="1" redBand="1" greenBand="2" blueBand="3">'
+        f'{stretches}</rasterrenderer><brightnesscontrast gamma="{_GAMMA}"/>'
+    )
+
+
+def _ramp(style: Style) -> str:
+    values = np.linspace(style.low, style.high, len(style.ramp)).round(6)
+    stops = "".join(
+        f'<item value="{value:g}" label="{value:g}" color="{colour}" alpha="255"/>'
+        for value, colour in zip(values, style.ramp, strict=True)
+    )
+    return (
+        '<rasterrenderer type="singlebandpseudocolor" opacity="1" band="1"'
+        f' classificationMin="{style.low:g}" classificationMax="{style.high:g}"><rastershader>'
+        f'<colorrampshader colorRampType="INTERPOLATED" minimumValue="{style.low:g}"'
+        f' maximumValue="{style.high:g}">{stops}</colorrampshader></rastershader></rasterrenderer>'
+    )
