@@ -19,6 +19,10 @@ _BASELINE = re.compile(r"(?<![A-Za-z0-9])N(0\d)\d\d(?!\d)")
 # A processing day from before the offset. Earth Search's first collection has only the sensing day, but it
 # took the offset out of the older scenes that it fetched again.
 _DATED = re.compile(r"_R\d{3}_T\w{5}_(\d{8})T\d{6}|S2[A-D]_\d\d?[A-Z]{3}_(\d{8})_\d+_L2A")
+_SET_OFFSET = (
+    "if all the scenes are alike, set offset = -0.1 (as ESA stores them since 2022) or offset = 0"
+    " in [products.sentinel-2-l2a]"
+)
 _SAFE_DEPTH = 5  # NAME.SAFE/GRANULE/ID/IMG_DATA/R10m
 
 
@@ -43,21 +47,33 @@ def stac_offset(properties: Mapping[str, Any]) -> float | None:
     return None if applied is False else _OFFSET
 
 
+def stac_doubt(properties: Mapping[str, Any]) -> str:
+    """Why `stac_offset` is None, and what to do about it."""
+    if properties.get("earthsearch:boa_offset_applied") is False:
+        return (
+            "its STAC item says earthsearch:boa_offset_applied = false, which leaves open whether the"
+            " reflectance offset is still in the pixels: take such scenes from planetary-computer or"
+            " copernicus, or from the collection sentinel-2-c1-l2a"
+        )
+    return f"its STAC item states neither a processing baseline nor a reflectance offset: {_SET_OFFSET}"
+
+
 def scene_offset(path: Path, date: dt.date, metadata: str = "") -> float:
     """From what lies beside a band's file, or from its path. `metadata` is the XML of a zipped scene."""
-    if stated := {stac_offset(each) for each in _items(path.parent, date)}:
-        if len(stated) > 1 or (offset := stated.pop()) is None:
+    if stated := {stac_offset(each): each for each in _items(path.parent, date)}:
+        if None in stated:
+            raise GranuleError(stac_doubt(stated[None]))
+        if len(stated) > 1 or (offset := next(iter(stated))) is None:
             raise GranuleError(
-                "its STAC item leaves open whether the reflectance offset is still in the pixels:"
-                " get the scene from sentinel-2-c1-l2a, or as a SAFE"
+                "the STAC items beside it disagree on its offset: give each scene its own folder"
             )
-        return offset
+        return float(offset)
     for offset in (_xml_offset(metadata or _metadata_beside(path), date), _named_offset(path)):
         if offset is not None:
             return offset
     raise GranuleError(
         f"its processing baseline, and so its reflectance offset, is unknown: put its {METADATA} or STAC item"
-        " beside it, or the baseline (such as N0500) in its folder's name"
+        f" beside it, or the baseline (such as N0500) in its folder's name; or {_SET_OFFSET}"
     )
 
 
@@ -65,7 +81,7 @@ def _items(folder: Path, date: dt.date) -> Iterator[Mapping[str, Any]]:
     """The properties of the day's STAC items that speak of a baseline."""
     for path in folder.glob("[!.]*.json"):
         with suppress(ValueError, LookupError, TypeError, AttributeError):
-            properties = json.loads(_read(path))["properties"]
+            properties = json.loads(read_sidecar(path))["properties"]
             speaks = stac_offset(properties) is not None or "earthsearch:boa_offset_applied" in properties
             if speaks and properties["datetime"].startswith(str(date)):
                 yield properties
@@ -73,10 +89,11 @@ def _items(folder: Path, date: dt.date) -> Iterator[Mapping[str, Any]]:
 
 def _metadata_beside(path: Path) -> str:
     folders = path.parents[:_SAFE_DEPTH] if "IMG_DATA" in path.parts else [path.parent]
-    return next((text for folder in folders if (text := _read(folder / METADATA))), "")
+    return next((text for folder in folders if (text := read_sidecar(folder / METADATA))), "")
 
 
-def _read(path: Path) -> str:
+def read_sidecar(path: Path) -> str:
+    """Empty if there is no such file."""
     if not path.is_file():
         return ""
     with path.open("rb") as file:

@@ -25,6 +25,9 @@ def byte_spans(head: Path, grids: Sequence[Grid]) -> list[tuple[int, int]] | Non
             with rasterio.open(head.absolute(), driver="GTiff") as file:
                 smallest = len(file.overviews(1)) - 1
                 first = _span(file, 1, 0, 0, smallest if smallest >= 0 else None)
+                # A mask's blocks are not among the bands'.
+                if file.mask_flag_enums[0] == [rasterio.enums.MaskFlags.per_dataset]:
+                    return None
                 if not file.crs or first is None or first[0] > head.stat().st_size:
                     return None
                 spans = {_span(file, *block) for grid in grids for block in _blocks(file, grid)}

@@ -1,6 +1,7 @@
 """From a granule's stored layers, or a tool's export of them as floats, to physical values and flags."""
 
 import datetime as dt
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,11 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tilewatch.arrays import Floats, Mask
+from tilewatch.compositing.variables import VARIABLES
 from tilewatch.errors import GranuleError
 from tilewatch.granules.flags import Flag, Flags, against
 from tilewatch.granules.grid import Grid
 from tilewatch.granules.image import Encoding, Image
-from tilewatch.granules.layer import Layer, find_layer, listing
+from tilewatch.granules.layer import Layer, find_layer, listing, words
 from tilewatch.granules.product import Band, Names, Product, Quality
 from tilewatch.granules.sampling import plan_sampling
 
@@ -24,15 +26,15 @@ class Granule:
     """A product's layers, found in files that are still open."""
 
     product: Product
-    dates: tuple[dt.date, ...]
+    times: tuple[dt.datetime, ...]  # in UTC, at midnight where only the day is known
     bands: dict[str, Layer]
     angles: dict[str, Layer]
     quality: list[tuple[Quality, Layer]]
 
     @classmethod
-    def match(cls, product: Product, layers: Sequence[Layer], date: dt.date | None) -> "Granule":
+    def match(cls, product: Product, layers: Sequence[Layer], time: dt.datetime | None) -> "Granule":
         """A built-in product may lack bands, as subsets do. A user's product must have all that it names."""
-        find = partial(_find, layers)
+        find = partial(_find, layers, product)
         bands = {
             name: layer
             for name, band in product.bands.items()
@@ -47,7 +49,19 @@ class Granule:
             (each, layer) for each in wanted if (layer := find(each.names, each.required and not waived))
         ]
         used = [*bands.values(), *angles.values(), *(layer for _, layer in quality)]
-        return cls(product, _common_dates(used, date), bands, angles, quality)
+        for name, layer in bands.items():
+            _check_number(product, name, layer, layers)
+        # A band that the product reads as data is no mask, whatever its file calls it.
+        data = {each.names for each in used}
+        bands = {
+            name: replace(layer, masks=tuple(each for each in layer.masks if each.names not in data))
+            for name, layer in bands.items()
+        }
+        return cls(product, _common_times(used, time), bands, angles, quality)
+
+    @property
+    def dates(self) -> tuple[dt.date, ...]:
+        return tuple(each.date() for each in self.times)
 
     @property
     def grid(self) -> Grid:
@@ -70,25 +84,47 @@ class Granule:
             flags |= _flags(quality, stored, covered)
             if quality.band:
                 flags |= np.isnan(bands[quality.band]) * np.uint16(against(quality.band))
-        return Image(self.dates[step], self.product.name, grid, bands, _folded(angles), flags, encodings)
+        return Image(
+            self.times[step].date(), self.product.name, grid, bands, _folded(angles), flags, encodings
+        )
 
     def _physical(self, band: Band, layer: Layer, step: int, grid: Grid) -> tuple[Floats, Encoding]:
         stored, covered = _sample(layer, step, grid)
-        valid = covered & np.isfinite(stored)
-        for fill in {band.fill, layer.nodata} - {None}:
+        valid = covered & np.isfinite(stored) & ~layer.is_nodata(stored)
+        for fill in {band.fill, *layer.flags} - {None}:
             valid &= stored != fill
+        for mask in layer.masks:
+            valid &= _sample(replace(mask, grid=layer.grid), 0, grid)[0] != 0
         if self.product.built_in and stored.dtype.kind == "f":
             band = as_exported(band, stored[valid], layer)
             valid &= stored != band.fill
-        if band.valid is not None:
-            valid &= (stored >= band.valid[0]) & (stored <= band.valid[1])
         scale = layer.scale if band.scale is None else band.scale
         offset = layer.offset if band.offset is None else band.offset
+        if limits := band.valid or _stored_limits(layer.valid, stored[valid], scale, offset):
+            valid &= _inside(stored, limits)
         values = np.where(valid, stored * np.float64(scale) + offset, np.nan).astype(np.float32)
         return values, Encoding(stored.dtype.name, scale, offset)
 
 
-def _find(layers: Sequence[Layer], names: Names, required: bool) -> Layer | None:
+def _stored_limits(
+    stated: tuple[float, float] | None, stored: NDArray[Any], scale: float, offset: float
+) -> tuple[float, float] | None:
+    """A file's valid range, as stored values. It ought to be given in those, and often is not."""
+    if stated is None:
+        return None
+    ends = [each for each in stated if math.isfinite(each)]
+    whole, largest = all(isinstance(each, int) for each in ends), max(map(abs, ends))
+    if stored.dtype.kind == "f":
+        # xarray unpacks the values, and keeps the range of the integers that they were.
+        unpacked = whole and scale == 1 and largest >= 100 and (stored != np.rint(stored)).any()
+        return None if unpacked else stated
+    # Physical values, if that is the reading under which the range better fills the type. No index passes 2.
+    if 0 < scale < 1 and (not whole or largest <= 2) and largest / math.sqrt(scale) < 256**stored.itemsize:
+        return (stated[0] - offset) / scale - 0.5, (stated[1] - offset) / scale + 0.5
+    return stated
+
+
+def _find(layers: Sequence[Layer], product: Product, names: Names, required: bool) -> Layer | None:
     layer = find_layer(layers, names)
     if layer is None and required:
         raise GranuleError(
@@ -97,22 +133,53 @@ def _find(layers: Sequence[Layer], names: Names, required: bool) -> Layer | None
         )
     if layer is not None and not layer.grid.wkt:
         raise GranuleError(
-            'it has no coordinate system: export it with one, or give its product crs = "EPSG:..."'
+            f'it has no coordinate system: export it with one, or set crs = "EPSG:..." in {product.table}'
         )
     return layer
 
 
-def _common_dates(layers: Sequence[Layer], named: dt.date | None) -> tuple[dt.date, ...]:
-    axes = {layer.dates for layer in layers if layer.dates}
+# A file of one index may have a few more bands, such as a count. One with a band for each month is a stack.
+_STACK_FROM = 12
+
+
+def _check_number(product: Product, band: str, layer: Layer, layers: Sequence[Layer]) -> None:
+    """A layer's number must not pick one variable where another may be meant."""
+    if not isinstance(number := product.bands[band].names[0], int):
+        return
+    fits = _is_called(layer, band)
+    mistaken = any(_is_called(layer, each) for each in VARIABLES) and any(_is_called(e, band) for e in layers)
+    # Alone, the number 1 is how a stack is given whose bands are all of one variable.
+    alone = number == 1 and sum(isinstance(each[0], int) for each in product.layers) == 1
+    names = {each.names[:-1] for each in layers}
+    if alone and len(names) == 1 and not layer.times and len(layers) >= (2 if any(names) else _STACK_FROM):
+        raise GranuleError(
+            f"it has {len(layers)} bands with no dates, and nothing else tells them apart: if it is a stack,"
+            ' give its product dates = "FILE", with one date a line'
+        )
+    if not fits and (mistaken or (layer.in_stack and alone)):
+        meant = next((each for each in layers if _is_called(each, band)), layer).names[0]
+        raise GranuleError(
+            f"it holds {listing([each.names for each in layers])}, and {band} = {number} would take"
+            f' {layer.names[0]}: name the layer in the product\'s bands, like {band} = "{meant}"'
+        )
+
+
+def _is_called(layer: Layer, variable: str) -> bool:
+    return words(str(layer.names[0])).endswith(words(variable))
+
+
+def _common_times(layers: Sequence[Layer], named: dt.datetime | None) -> tuple[dt.datetime, ...]:
+    axes = {layer.dates: layer.times for layer in layers if layer.times}
     if len(axes) > 1:
         raise GranuleError("its layers have different dates: export them over the same period")
     if axes:
-        return axes.pop()
+        times = axes.popitem()[1]
+        return (named,) if named and times == (dt.datetime.combine(named, dt.time()),) else times
     if named is None:
         raise GranuleError(
             "it has no date: put one in the file's or folder's name, year first"
-            " (2021-08-10, 20210810 or 2021222), in the band descriptions, or on a time axis;"
-            ' for a stack, give its product dates = "FILE", with one date a line'
+            " (2021-08-10, 20210810, 2021222, or for a month 2021-08), in the band descriptions, or on a time"
+            ' axis; for a stack, give its product dates = "FILE", with one date a line'
         )
     return (named,)
 
@@ -121,7 +188,7 @@ def _sample(layer: Layer, step: int, grid: Grid) -> tuple[NDArray[Any], Mask]:
     sampling = plan_sampling(layer.grid, grid)
     if sampling is None:
         return np.zeros(grid.shape, np.int16), np.zeros(grid.shape, bool)
-    return sampling.take(partial(layer.read, step if layer.dates else 0)), sampling.covered
+    return sampling.take(partial(layer.read, step if layer.times else 0)), sampling.covered
 
 
 def _flags(quality: Quality, stored: NDArray[Any], covered: Mask) -> Flags:

@@ -12,7 +12,7 @@ from pyproj.exceptions import ProjError
 from rasterio.errors import RasterioError
 
 from tilewatch.errors import GranuleError
-from tilewatch.granules.geotiff import DRIVERS, open_raster
+from tilewatch.granules.geotiff import DRIVERS, TIFF_SIGNATURES, open_raster
 from tilewatch.granules.hdf4 import open_hdf4
 from tilewatch.granules.layer import Contents
 from tilewatch.granules.links import refuse_external_links
@@ -22,7 +22,7 @@ SUFFIXES = (".hdf", ".tif", ".tiff", ".nc", ".nc4", ".h5", ".jp2", ".zip")
 
 _SIGNATURES = {
     "HDF4": (b"\x0e\x03\x13\x01",),
-    "GeoTIFF": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+    "GeoTIFF": TIFF_SIGNATURES,
     "netCDF": (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"),
     "JPEG 2000": (b"\0\0\0\x0cjP  ",),
     "zip": (b"PK\x03\x04",),
@@ -69,7 +69,7 @@ def open_file(path: Path, dates: tuple[dt.date, ...] = ()) -> AbstractContextMan
     if kind in DRIVERS:
         return open_raster(path.absolute(), kind, dates)
     refuse_external_links(path)
-    return open_hdf4(path) if kind == "HDF4" else open_netcdf(path)
+    return open_hdf4(path) if kind == "HDF4" else open_netcdf(path, dates)
 
 
 @contextmanager

@@ -1,80 +1,154 @@
-"""GeoTIFF and JPEG 2000 files: one layer, several bands, or a stack whose band descriptions are dates."""
+"""GeoTIFF and JPEG 2000 files: one layer, several bands, or a stack whose bands have dates."""
 
 import datetime as dt
+import json
+import re
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import cached_property, partial
 from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
 import rasterio
 from numpy.typing import NDArray
+from rasterio.enums import ColorInterp, MaskFlags
 
 from tilewatch.errors import GranuleError
-from tilewatch.granules.dates import date_in_text
+from tilewatch.granules.baseline import read_sidecar
+from tilewatch.granules.dates import moment_in_text, names_a_day
 from tilewatch.granules.grid import Grid, Window, canonical_crs
 from tilewatch.granules.layer import Contents, Layer
 from tilewatch.granules.product import Names
+from tilewatch.granules.stacks import series_in
+from tilewatch.granules.statements import (
+    first_number,
+    plain,
+    stated_crs,
+    stated_flags,
+    stated_nodata,
+    stated_range,
+)
+from tilewatch.granules.time_axes import decode_times
 
 DRIVERS = {"GeoTIFF": "GTiff", "JPEG 2000": "JP2OpenJPEG"}
+TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
 @contextmanager
 def open_raster(address: Path | str, kind: str, dates: tuple[dt.date, ...] = ()) -> Iterator[Contents]:
     """`address` may be GDAL's for a zip's member. `dates` are those of a stack that carries none."""
-    path = PurePath(address)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         # Naming the driver keeps a file that only poses as a TIFF, such as a VRT, from pointing elsewhere.
         dataset = rasterio.open(address, driver=DRIVERS[kind])
     with dataset:
-        if dates and len(dates) != dataset.count:
-            raise GranuleError(
-                f"it has {dataset.count} bands, but the product's dates file lists {len(dates)} dates"
+        yield _Raster(dataset, address).contents(dates)
+
+
+class _Raster:
+    def __init__(self, dataset: Any, address: Path | str) -> None:
+        self._dataset, self._address, self._grid = dataset, address, _grid(dataset)
+        # stackstac's name for an array is a random number, which may look like a date.
+        self._descriptions = [re.sub(r"^stackstac-\w+$", "", each or "") for each in dataset.descriptions]
+        # An alpha band has no other description. GDAL also calls the fourth of any four bytes alpha.
+        self._alpha = [
+            band
+            for band, colour in enumerate(dataset.colorinterp)
+            if band and colour == ColorInterp.alpha and self._descriptions[band].lower() in ("", "alpha")
+        ]
+
+    def contents(self, dates: tuple[dt.date, ...]) -> Contents:
+        count, path = self._dataset.count, PurePath(self._address)
+        count -= self._alpha == [count - 1] and len(dates) != count
+        texts, file_names = self._descriptions[:count], (path.stem, path.name)
+        stamps = self._stamps()[:count]
+        # A date that one image states of itself yields to its name's, unless it describes the band.
+        vague = count == 1 and not names_a_day(texts[0]) and len(re.findall(r"\d+", texts[0])) > 1
+        series = series_in([""] if vague else texts, dates, stamps if count > 1 else ())
+        if len(series) > 1:
+            layers = [
+                replace(self._layer((each.name or number, number), each.bands, each.times), in_stack=True)
+                for number, each in enumerate(series, 1)
+            ]
+        elif series or count == 1:
+            bands, times, own = (
+                (series[0].bands, series[0].times, series[0].name) if series else ((0,), (), texts[0])
             )
-        dates = dates or _described_dates(dataset.descriptions)
-        if dates or dataset.count == 1:
-            own = () if dates else _description(dataset, 1)
-            yield Contents([_layer(dataset, (path.stem, path.name, *own, 1), 1, dates)])
+            layers = [self._layer((*file_names, *filter(None, [own]), 1), bands, times)]
         else:
-            yield Contents(
-                [_layer(dataset, (*_description(dataset, band), band), band) for band in dataset.indexes]
+            layers = [self._layer(self._names(band), (band,)) for band in range(count)]
+        layers += [self._layer(self._names(band), (band,)) for band in self._alpha if band >= count]
+        return Contents(layers, time=moment_in_text(texts[0]) or next(iter(stamps), None))
+
+    def _names(self, band: int) -> Names:
+        return *filter(None, [self._descriptions[band]]), band + 1
+
+    def _stamps(self) -> Sequence[dt.datetime | None]:
+        """terra keeps the bands' times in their metadata, or in a sidecar. GDAL keeps a netCDF file's."""
+        tags, own = self._dataset.tags(), [self._dataset.tags(band) for band in self._dataset.indexes]
+        if "time#units" in tags and all("NETCDF_DIM_time" in each for each in own):
+            values = np.array([each["NETCDF_DIM_time"] for each in own], float)
+            return decode_times(values, tags["time#units"], tags.get("time#calendar", "standard"))
+        texts = [each.get("DATE_TIME", "") for each in own]
+        with suppress(ValueError, LookupError, TypeError):
+            texts = (
+                texts if any(texts) else json.loads(read_sidecar(Path(f"{self._address}.aux.json")))["time"]
             )
+        return [moment_in_text(str(each)) for each in texts]
 
-
-def _description(dataset: Any, band: int) -> Names:
-    return tuple(filter(None, [dataset.descriptions[band - 1]]))
-
-
-def _described_dates(descriptions: tuple[str | None, ...]) -> tuple[dt.date, ...]:
-    """Bands that all carry the same date are one scene's bands, not a series."""
-    dates = tuple(day for text in descriptions if (day := date_in_text(text or "")))
-    return dates if len(dates) == len(descriptions) and (len(dates) == 1 or len(set(dates)) > 1) else ()
-
-
-def _layer(dataset: Any, names: Names, band: int, dates: tuple[dt.date, ...] = ()) -> Layer:
-    def read(step: int, window: Window) -> NDArray[Any]:
-        rows, columns = window
-        upright = dataset.transform.e < 0
-        lines = (
-            (rows.start, rows.stop) if upright else (dataset.height - rows.stop, dataset.height - rows.start)
+    def _layer(self, names: Names, bands: Sequence[int], times: tuple[dt.datetime, ...] = ()) -> Layer:
+        dataset, first = self._dataset, bands[0]
+        tags = plain(dataset.tags()) | plain(dataset.tags(first + 1))
+        scale, offset = dataset.scales[first], dataset.offsets[first]
+        # Tags outlive the scaling of the values into floats, and a factor over 1 is MODIS's divisor.
+        packed = (
+            np.dtype(dataset.dtypes[first]).kind in "iu" and 0 < first_number(tags.get("scalefactor"), 1) < 1
         )
+        if packed and (scale, offset) == (1, 0):
+            scale, offset = first_number(tags["scalefactor"]), first_number(tags.get("addoffset"), 0)
+        return Layer(
+            names,
+            self._grid,
+            partial(self._read, dataset.read, bands),
+            times,
+            (*(each for each in [dataset.nodatavals[first]] if each is not None), *stated_nodata(tags)),
+            scale,
+            offset,
+            stated_range(tags),
+            stated_flags(tags),
+            () if first in self._alpha else self._masks,
+        )
+
+    @cached_property
+    def _masks(self) -> tuple[Layer, ...]:
+        masks = [
+            Layer(self._names(band), self._grid, partial(self._read, self._dataset.read, [band]))
+            for band in self._alpha
+        ]
+        if isinstance(self._address, Path) and _has_mask(self._dataset, self._address):
+            masks.append(Layer((), self._grid, partial(self._read, self._dataset.read_masks, [0])))
+        return tuple(masks)
+
+    def _read(self, read: Any, bands: Sequence[int], step: int, window: Window) -> NDArray[Any]:
+        (rows, columns), height, upright = window, self._dataset.height, self._dataset.transform.e < 0
+        lines = (rows.start, rows.stop) if upright else (height - rows.stop, height - rows.start)
         # Decoding JPEG 2000 in several threads turns the tiles of a cut-off file into zeros, with no error.
         with rasterio.Env(GDAL_NUM_THREADS=1):
-            values = np.asarray(dataset.read(band + step, window=(lines, (columns.start, columns.stop))))
+            values = np.asarray(read(bands[step] + 1, window=(lines, (columns.start, columns.stop))))
         return values if upright else values[::-1]
 
-    index = band - 1
-    return Layer(
-        names,
-        _grid(dataset),
-        read,
-        dates,
-        dataset.nodatavals[index],
-        dataset.scales[index],
-        dataset.offsets[index],
-    )
+
+def _has_mask(dataset: Any, path: Path) -> bool:
+    """GDAL opens a mask beside the file with any driver, so that too must be known to be a TIFF."""
+    for sidecar in filter(Path.is_file, (Path(f"{path}.msk"), Path(f"{path}.MSK"))):
+        with sidecar.open("rb") as file:
+            if file.read(4) not in TIFF_SIGNATURES:
+                raise GranuleError(f"its mask {sidecar.name} is not a TIFF: replace or remove that")
+    with rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="TRUE"):  # so that it tries only those two names
+        return bool(dataset.mask_flag_enums[0] == [MaskFlags.per_dataset])
 
 
 def _wkt(crs: Any) -> str:
@@ -93,5 +167,5 @@ def _grid(dataset: Any) -> Grid:
         raise GranuleError("it is not georeferenced: export it again with its position and coordinate system")
     if skew_x or skew_y or dx <= 0:
         raise GranuleError("its grid is rotated: warp it to north-up first, for example with gdalwarp")
-    wkt = _wkt(dataset.crs) if dataset.crs else ""
+    wkt = _wkt(dataset.crs) if dataset.crs else stated_crs(dataset.tags())
     return Grid(wkt, left, max(edge, edge + dy * dataset.height), dx, abs(dy), dataset.height, dataset.width)

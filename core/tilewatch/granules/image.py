@@ -2,7 +2,7 @@
 
 import datetime as dt
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -74,6 +74,13 @@ def mosaic(parts: Sequence[Image], grid: Grid) -> Image:
         for name, values in (bands | angles).items():
             np.copyto(values[target], offered[name][source] if name in offered else np.nan, where=better)
     return Image(parts[0].date, parts[0].product, grid, bands, angles, flags)
+
+
+def filled_from(image: Image, older: Image) -> Image:
+    """With the pixels of another image on its lattice wherever it observed nothing itself."""
+    whole = mosaic([older], image.grid)
+    flags = np.where(has(image.flags, Flag.FILL), whole.flags, np.uint16(Flag.FILL))
+    return mosaic([image, replace(whole, flags=flags)], image.grid)
 
 
 def _penalty(image: Image) -> Floats:

@@ -7,32 +7,59 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, Protocol, TypeVar
 
+import numpy as np
 from numpy.typing import NDArray
 
+from tilewatch.arrays import Mask
 from tilewatch.errors import GranuleError
 from tilewatch.granules.grid import Grid, Window
 from tilewatch.granules.product import Names
 
+# Tools mark a missing float by one of the largest, and round it differently in the pixels and the header.
+_FLOAT_FILLS_FROM = 1e30
+
 
 @dataclass(frozen=True)
 class Layer:
-    """`read(step, window)` gives one time step's stored values. With no CRS, `grid.wkt` is empty."""
+    """`read(step, window)` gives one time step's stored values. With no CRS, `grid.wkt` is empty.
+
+    `times` are in UTC, at midnight where only the day is known. A pixel is missing if it holds one of
+    `nodata` or `flags`, lies outside `valid`, or is 0 in one of `masks`.
+    """
 
     names: Names
     grid: Grid
     read: Callable[[int, Window], NDArray[Any]]
-    dates: tuple[dt.date, ...] = ()
-    nodata: float | None = None
+    times: tuple[dt.datetime, ...] = ()
+    nodata: tuple[float, ...] = ()
     scale: float = 1
     offset: float = 0
+    valid: tuple[float, float] | None = None
+    flags: tuple[float, ...] = ()
+    masks: tuple["Layer", ...] = ()
+    in_stack: bool = False  # whether it is one of several variables in a stack of dates
+
+    @property
+    def dates(self) -> tuple[dt.date, ...]:
+        return tuple(each.date() for each in self.times)
+
+    def is_nodata(self, stored: NDArray[Any]) -> Mask:
+        found = (
+            np.abs(stored) > _FLOAT_FILLS_FROM if stored.dtype.kind == "f" else np.zeros(stored.shape, bool)
+        )
+        for value in self.nodata:
+            if abs(value) < _FLOAT_FILLS_FROM:
+                found |= stored == value
+        return found
 
 
 @dataclass(frozen=True)
 class Contents:
-    """An open file. `original_name` gives the name that its metadata records, if any."""
+    """An open file. `original_name` and `time` are those that its metadata records, if any."""
 
     layers: list[Layer]
     original_name: Callable[[], str] = str
+    time: dt.datetime | None = None
 
 
 @lru_cache(maxsize=4096)
@@ -68,6 +95,11 @@ def find_layer(layers: Sequence[_Named], names: Names) -> _Named | None:
     for test in (str.__eq__, str.endswith, str.__contains__):
         for name in names:
             found = [layer for layer in layers if any(_matches(own, name, test) for own in layer.names)]
+            if len(found) > 1 and len({layer.names[0] for layer in found}) == 1:
+                raise GranuleError(
+                    f"{len(found)} of its layers are called {found[0].names[0]}: remove the duplicates; or if"
+                    ' they are a stack, give its product dates = "FILE", with one date a line'
+                )
             if len(found) > 1:
                 rivals = " and ".join(str(layer.names[0]) for layer in found[:3])
                 raise GranuleError(

@@ -5,33 +5,40 @@ variables lack their optional attributes.
 """
 
 import datetime as dt
-import json
+import re
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cache
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import netCDF4
 import numpy as np
-import pyproj
 from numpy.typing import NDArray
 
 from tilewatch.errors import GranuleError
 from tilewatch.granules import hdfeos
-from tilewatch.granules.grid import LONLAT, SINUSOIDAL, Grid, Window, canonical_crs
-from tilewatch.granules.layer import Contents, Layer, words
-from tilewatch.granules.modis import sinusoidal
+from tilewatch.granules.dates import moment_in_text
+from tilewatch.granules.grid import Grid, Window
+from tilewatch.granules.layer import Contents, Layer
+from tilewatch.granules.netcdf_grids import Placing, coordinates_of, nearby, place
+from tilewatch.granules.product import Names
+from tilewatch.granules.stacks import series_in
+from tilewatch.granules.statements import first_number, numbers, stated_flags, stated_nodata, stated_range
+from tilewatch.granules.time_axes import decode_times, is_time
 
 _LOCK = threading.RLock()  # the netCDF library is not thread-safe
-_X_NAMES = ("x", "lon", "longitude", "xdim", "easting")
-_Y_NAMES = ("y", "lat", "latitude", "ydim", "northing")
+_TIME_NAMES = ("time", "t", "date", "year")
+_UNNAMED = re.compile(r"__xarray_dataarray_variable__|stackstac-\w+|band_data|Band1")
+
+_Times = tuple[dt.datetime, ...]
 
 
 @contextmanager
-def open_netcdf(path: Path) -> Iterator[Contents]:
+def open_netcdf(path: Path, dates: tuple[dt.date, ...] = ()) -> Iterator[Contents]:
+    """`dates` are those of a stack that carries none."""
     with _LOCK, netCDF4.Dataset(path.absolute()) as file:
         file.set_auto_maskandscale(False)
         # The classic formats read zeros past the end of a cut-off file instead of failing.
@@ -40,26 +47,32 @@ def open_netcdf(path: Path) -> Iterator[Contents]:
             raise GranuleError("it is shorter than its header says: copy or download it again")
         variables = list(_variables(file))
         eos_grids = _eos_grids(variables)
-        layers = [layer for each in variables if (layer := _layer(each) or _eos_layer(each, eos_grids))]
+        layers = [
+            layer for each in variables for layer in _layers(each, dates) or _eos_layers(each, eos_grids)
+        ]
         if not layers:
-            raise GranuleError(
-                "it has no variable on x and y (or lon and lat) coordinates: export it with them"
-            )
-        yield Contents(layers, lambda: str(getattr(file, "LocalGranuleID", "")))
+            raise GranuleError(_why_none(variables))
+        if len(layers) == 1:
+            own = (path.stem,) if _UNNAMED.fullmatch(str(layers[0].names[0])) else ()
+            layers = [replace(layers[0], names=(*own, *layers[0].names, 1))]
+        scalars = (_times(each) for each in variables if not each.dimensions and each.name.lower() == "time")
+        time = next((each[0] for each in scalars if each), None)
+        yield Contents(layers, lambda: str(getattr(file, "LocalGranuleID", "")), time)
+
+
+def _why_none(variables: Sequence[Any]) -> str:
+    if image := next((each for each in variables if _is_numeric(each) and place(each)), None):
+        return (
+            f"its variable {image.name} has the dimensions {', '.join(image.dimensions)}: beside x and y,"
+            " keep at most one of times and one of bands"
+        )
+    return "it has no variable on x and y (or lon and lat) coordinates: export it with them"
 
 
 def _variables(group: Any) -> Iterator[Any]:
     yield from group.variables.values()
     for child in group.groups.values():
         yield from _variables(child)
-
-
-def _nearby(variable: Any, name: str) -> Any:
-    """The variable of that name in the same group, or in the nearest one above; or None."""
-    group = variable.group()
-    while group is not None and name not in group.variables:
-        group = group.parent
-    return None if group is None else group.variables[name]
 
 
 def _eos_grids(variables: Sequence[Any]) -> dict[tuple[int, ...], Grid]:
@@ -73,118 +86,134 @@ def _text(value: Any) -> str:
     return value if isinstance(value, str) else np.asarray(value).tobytes().decode(errors="replace")
 
 
-def _eos_layer(variable: Any, grids: dict[tuple[int, ...], Grid]) -> Layer | None:
+def _eos_layers(variable: Any, grids: dict[tuple[int, ...], Grid]) -> list[Layer]:
     """A field with no coordinates. Those come first, since a subset keeps its parent's metadata."""
     if variable.shape not in grids:
-        return None
-    return Layer((variable.name,), grids[variable.shape], lambda step, window: np.asarray(variable[window]))
+        return []
+    return [Layer((variable.name,), grids[variable.shape], lambda step, window: np.asarray(variable[window]))]
 
 
-def _axis(variable: Any, axis: str, names: tuple[str, ...]) -> str | None:
-    for name in variable.dimensions:
-        if (coordinate := _nearby(variable, name)) is not None and (
-            name.lower() in names
-            or f"_{axis.lower()}dim_" in words(name)
-            or getattr(coordinate, "axis", "") == axis
-        ):
-            return str(name)
-    return None
+def _is_numeric(variable: Any) -> bool:
+    return isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "iuf"
 
 
-def _layer(variable: Any) -> Layer | None:
-    x, y = _axis(variable, "X", _X_NAMES), _axis(variable, "Y", _Y_NAMES)
-    others = {
-        name: size
-        for name, size in zip(variable.dimensions, variable.shape, strict=True)
-        if name not in (x, y)
-    }
-    time = next((name for name in others if " since " in getattr(_nearby(variable, name), "units", "")), None)
-    if x is None or y is None or any(size > 1 for name, size in others.items() if name != time):
-        return None
-    (left, dx, width), (first, dy, height) = _spacing(_nearby(variable, x)), _spacing(_nearby(variable, y))
-    top = max(first, first + dy * height)
-    grid = _on_modis_cells(
-        Grid(_crs(variable, x), min(left, left + dx * width), top, abs(dx), abs(dy), height, width)
+def _layers(variable: Any, dates: tuple[dt.date, ...]) -> list[Layer]:
+    """One; or where the variable has a dimension of bands, one for each."""
+    if variable.ndim < 2 or not _is_numeric(variable) or not (placing := place(variable)):
+        return []
+    sizes = dict(zip(variable.dimensions, variable.shape, strict=True))
+    others = [name for name in sizes if name not in (placing.x, placing.y)]
+    axes = ((each.dimensions[0], _times(each)) for each in _along(variable, others))
+    time, times = next((each for each in axes if each[1]), ("", ()))
+    rest = sorted((name for name in others if name != time), key=lambda name: -sizes[name])
+    if any(sizes[name] > 1 for name in rest[1:]):
+        return []
+    layer = partial(_layer, variable, placing)
+    labels = _labels(variable, rest[0], sizes[rest[0]]) if rest else [""]
+    if len(labels) == 1:
+        return [layer((variable.name, *filter(None, labels)), times, {}, time, range(len(times)))]
+    series = [] if times else series_in(labels, dates)
+    if len(series) == 1:
+        names = variable.name, *filter(None, [series[0].name])
+        return [layer(names, series[0].times, {}, rest[0], series[0].bands)]
+    return [
+        replace(layer((each.name or number, number), each.times, {}, rest[0], each.bands), in_stack=True)
+        for number, each in enumerate(series, 1)
+    ] or [
+        layer((*filter(None, [label]), band + 1), times, {rest[0]: band}, time, range(len(times)))
+        for band, label in enumerate(labels)
+    ]
+
+
+def _along(variable: Any, dimensions: Sequence[str]) -> Iterator[Any]:
+    """The coordinates of those dimensions. Text may have a second, for its letters."""
+    for each in coordinates_of(variable):
+        if each.ndim == 1 + (each.dtype == "S1") and each.dimensions[0] in dimensions:
+            yield each
+
+
+def _texts(coordinate: Any) -> list[str]:
+    values = np.asarray(coordinate[...])
+    return [str(each) for each in np.ravel(netCDF4.chartostring(values) if values.dtype == "S1" else values)]
+
+
+def _labels(variable: Any, dimension: str, count: int) -> list[str]:
+    """rioxarray numbers the bands, and keeps their descriptions in `long_name`."""
+    own = nearby(variable, dimension)
+    if own is not None and not _is_numeric(own) and len(texts := _texts(own)) == count:
+        return texts
+    described = getattr(variable, "long_name", None)
+    return described if isinstance(described, list) and len(described) == count else [""] * count
+
+
+def _times(coordinate: Any) -> _Times:
+    """Empty for a coordinate of another kind."""
+    units, calendar = str(getattr(coordinate, "units", "")), str(getattr(coordinate, "calendar", "standard"))
+    if not (is_time(units) and _is_numeric(coordinate)):
+        texts = _texts(coordinate) if coordinate.name.lower() in _TIME_NAMES else []
+        times = tuple(filter(None, (moment_in_text(each.removesuffix(".0")) for each in texts)))
+        return times if len(times) == len(texts) else ()
+    values = np.ravel(coordinate[...])
+    edges = nearby(coordinate, str(getattr(coordinate, "bounds", "")))
+    if edges is None or edges.size != 2 * len(values):
+        return decode_times(values, units, calendar)
+    times, starts, ends = (
+        decode_times(each, units, calendar) for each in (values, *np.reshape(edges[...], (-1, 2)).T)
     )
+    # An image of whole days has no time of overpass, and one that is stamped at its end belongs before that.
+    return tuple(
+        dt.datetime.combine(start if time == end else time, dt.time()) if (end - start).days else time
+        for time, start, end in zip(times, starts, ends, strict=True)
+    )
+
+
+def _layer(
+    variable: Any,
+    placing: Placing,
+    names: Names,
+    times: _Times,
+    fixed: dict[str, int],
+    stepping: str,
+    steps: Sequence[int],
+) -> Layer:
+    """Each of its times is one of `steps` along the dimension `stepping`."""
+    attributes, dimensions, grid = variable.__dict__, variable.dimensions, placing.grid
+    unsigned = str(attributes.get("_Unsigned")).lower() == "true" and variable.dtype.kind == "i"
 
     def read(step: int, window: Window) -> NDArray[Any]:
         rows, columns = window
         index = {
-            y: _reversed(rows, height) if dy > 0 else rows,
-            x: _reversed(columns, width) if dx < 0 else columns,
+            **fixed,
+            stepping: steps[step] if steps else 0,
+            placing.y: _reversed(rows, grid.height) if placing.south_first else rows,
+            placing.x: _reversed(columns, grid.width) if placing.east_first else columns,
         }
-        values = np.asarray(
-            variable[tuple(index.get(name, step if name == time else 0) for name in variable.dimensions)]
-        )
-        if getattr(variable, "_Unsigned", "") == "true":
-            values = values.view(f"u{values.itemsize}")
-        upright = values.T if variable.dimensions.index(x) < variable.dimensions.index(y) else values
-        return upright[:: -1 if dy > 0 else 1, :: -1 if dx < 0 else 1]
+        values = np.asarray(variable[tuple(index.get(name, 0) for name in dimensions)])
+        values = values.view(f"u{values.itemsize}") if unsigned else values
+        upright = values.T if dimensions.index(placing.x) < dimensions.index(placing.y) else values
+        return upright[:: -1 if placing.south_first else 1, :: -1 if placing.east_first else 1]
 
+    def as_read(codes: Sequence[float]) -> tuple[float, ...]:
+        return tuple(each + 256**variable.dtype.itemsize if unsigned and each < 0 else each for each in codes)
+
+    # Cells that were never written hold the library's own fill value.
+    stated = unsigned or attributes.keys() & {"_FillValue", "missing_value"}
+    default = () if stated else (netCDF4.default_fillvals[variable.dtype.str[1:]],)
+    limits = {
+        name: as_read(numbers(value)) for name, value in attributes.items() if name.startswith("valid_")
+    }
     return Layer(
-        (variable.name,),
+        names,
         grid,
         read,
-        _dates(_nearby(variable, time)) if time else (),
-        _number(
-            variable,
-            "_FillValue",
-            _number(variable, "missing_value", netCDF4.default_fillvals.get(variable.dtype.str[1:])),
-        ),
-        _number(variable, "scale_factor", 1),
-        _number(variable, "add_offset", 0),
+        times,
+        as_read((*stated_nodata(attributes), *default)),
+        first_number(attributes.get("scale_factor"), 1),
+        first_number(attributes.get("add_offset"), 0),
+        stated_range(limits),
+        as_read(stated_flags(attributes)),
     )
 
 
 def _reversed(span: slice, length: int) -> slice:
     return slice(length - span.stop, length - span.start)
-
-
-def _number(variable: Any, attribute: str, default: Any) -> Any:
-    return np.ravel(variable.getncattr(attribute))[0].item() if attribute in variable.ncattrs() else default
-
-
-def _spacing(coordinate: Any) -> tuple[float, float, int]:
-    """The outer edge of the first cell, the signed step and the count."""
-    centres = np.asarray(coordinate[:], float)
-    step = (centres[-1] - centres[0]) / max(len(centres) - 1, 1)
-    if step == 0 or np.abs(np.diff(centres) - step).max() > 0.1 * abs(step):
-        raise GranuleError(
-            f"its {coordinate.name} coordinates are not evenly spaced: resample it to a regular grid"
-        )
-    return float(centres[0] - step / 2), float(step), len(centres)
-
-
-def _crs(variable: Any, x: str) -> str:
-    names = (getattr(variable, "grid_mapping", "").rpartition("/")[2], "spatial_ref", "crs")
-    if mapping := next(
-        (each.__dict__ for name in names if (each := _nearby(variable, name)) is not None), None
-    ):
-        stated = mapping.get("crs_wkt") or mapping.get("spatial_ref")
-        terms = json.dumps({key: np.asarray(value).tolist() for key, value in mapping.items()}, default=str)
-        return canonical_crs(stated or _wkt_of_cf(terms))
-    degrees = x.lower().startswith("lon") or "degree" in getattr(_nearby(variable, x), "units", "")
-    return LONLAT if degrees else ""
-
-
-@cache
-def _wkt_of_cf(terms: str) -> str:
-    """PROJ searches its database for a prime meridian that is not given, which takes a second."""
-    return pyproj.CRS.from_cf({"longitude_of_prime_meridian": 0} | json.loads(terms)).to_wkt()
-
-
-def _on_modis_cells(grid: Grid) -> Grid:
-    """VIIRS files and OPeNDAP subsets give the cells' corners for centres, and subsets may lack the CRS."""
-    sizes = (sinusoidal(cells).dx for cells in (1200, 2400, 4800))
-    size = next((each for each in sizes if abs(each - grid.dx) + abs(each - grid.dy) < 1e-3), None)
-    if size is None or grid.wkt not in ("", SINUSOIDAL):
-        return grid
-    past = np.array([grid.left, grid.top]) / size % 1
-    shift = size / 2 if np.allclose(past, 0.5, atol=0.01) else 0
-    return replace(grid, wkt=SINUSOIDAL, left=grid.left + shift, top=grid.top - shift)
-
-
-def _dates(time: Any) -> tuple[dt.date, ...]:
-    """Dates as the file's calendar labels them: AppEEARS says "julian" but means the ordinary ones."""
-    moments: Any = netCDF4.num2date(time[:], time.units, getattr(time, "calendar", "standard"))
-    return tuple(dt.date(moment.year, moment.month, moment.day) for moment in moments)

@@ -115,6 +115,14 @@ class Product:
     dates: tuple[dt.date, ...] = ()
     # Where one product holds sensors that read differently: a pattern for each in a granule's id, by name.
     satellites: Mapping[str, str] = field(default_factory=dict)
+    # Whether editions of one granule may hold different parts of its ground.
+    partial_editions: bool = False
+
+    @property
+    def table(self) -> str:
+        """The heading of its table in a config, for a message."""
+        key = self.name if re.fullmatch(r"[\w-]+", self.name, re.ASCII) else f'"{self.name}"'
+        return f"[products.{key}]"
 
     def sensor_of(self, granule: str) -> str:
         """The satellite named nearest the end of a granule's id or path; or else the product's own name.

@@ -38,5 +38,5 @@ def _sampled(path: Path, grid: Grid) -> Floats:
             raise GranuleError("it has no coordinate system: export it with one")
         if (sampling := plan_sampling(layer.grid, grid)) is None:
             return np.full(grid.shape, np.nan)
-        values = sampling.take(lambda window: layer.read(max(len(layer.dates) - 1, 0), window))
-        return np.where(sampling.covered & (values != layer.nodata), values, np.nan)
+        values = sampling.take(lambda window: layer.read(max(len(layer.times) - 1, 0), window))
+        return np.where(sampling.covered & ~layer.is_nodata(values), values, np.nan)

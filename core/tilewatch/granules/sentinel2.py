@@ -29,4 +29,6 @@ PRODUCT = Product(
     lattice=Utm(10, southern_zones=True),
     stamp=Stamp(r"(S2[A-D])_MSIL2A_(\d{8}T\d{6})(?:_N(\d{4}))?_R\d{3}_(T\w{5})", r"\1_\2_\4", r"\3"),
     offset_by_baseline=True,
+    # A day's tile comes as two products where a datastrip ends in it, and their names do not say so.
+    partial_editions=True,
 )

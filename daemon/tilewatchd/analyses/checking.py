@@ -5,10 +5,14 @@ import tempfile
 import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeVar
 
+from tilewatch.compositing.plausibility import Reading
 from tilewatch.compositing.variables import available
+from tilewatch.errors import TilewatchError
 from tilewatch.granules.product import Product
 from tilewatchd.alerts.notifiers import reach
 from tilewatchd.config.loading import Config
@@ -20,7 +24,7 @@ from tilewatchd.intake.decoding import decode, survey
 from tilewatchd.intake.grids import choose_grid, declared_lattice
 from tilewatchd.sources.kinds import open_source
 from tilewatchd.sources.source import Source
-from tilewatchd.stages.composite.units import units_warning
+from tilewatchd.stages.composite.units import can_be_misread, doubt_about, doubt_about_period, reading_of
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.granules import Entry
 from tilewatchd.store.observations import Observation
@@ -28,6 +32,9 @@ from tilewatchd.store.pieces import Piece
 from tilewatchd.store.state import read_state
 
 _SAMPLES = 3  # granules tried, since one that the catalog puts over the area may miss it by a corner
+_EXAMINED = 12  # granules of a folder, and dates of a stack, at most: enough to see a jump in their values
+
+_T = TypeVar("_T")
 
 
 @dataclass
@@ -95,21 +102,39 @@ class _Feed:
                 if made:
                     trial.download_bytes = len(entries) * _bytes_in(downloads) if self.remote else None
                     trial.stored_bytes = len(entries) * sum(each.path.stat().st_size for each in made)
-                    trial.note = self._warning(made[-1], frame)
+                    trial.note = self._lacking(made[-1]) or self._doubt(entries, entry, made, frame)
                     return
         remedy = "check bbox or area, in which longitude comes first"
         if len(entries) <= _SAMPLES:
             raise SourceError(f"no granule falls on the tile's area: {remedy}")
         trial.note = f"none of the newest {_SAMPLES} falls on the tile's area: {remedy}"
 
-    def _warning(self, piece: Piece, frame: Frame) -> str | None:
+    def _lacking(self, piece: Piece) -> str | None:
         given = available(piece.layers)
         if len(self.tile.products) == 1 and (lacking := [e for e in self.tile.composited if e not in given]):
             return (
                 f"it lacks the bands for {lacking[0]}: set the tile's variables to some of {', '.join(given)}"
             )
-        sample = Observation(self.product.name, piece.date, (piece.path,), frozenset(piece.layers), "")
-        return None if self.product.built_in else units_warning(sample, frame)
+        return None
+
+    def _doubt(self, entries: list[Entry], read: Entry, made: list[Piece], frame: Frame) -> str | None:
+        """A folder's granules cost no download, so some more of them are looked at, from first to last."""
+        if not can_be_misread(self.product):
+            return None
+        images, dates = self._readings(made, frame), {each.date for each in made}
+        for entry in () if self.remote else _spread([each for each in entries if each != read]):
+            # The daemon will name a granule that cannot be read, and go on with the rest.
+            with tempfile.TemporaryDirectory() as folder, suppress(TilewatchError):
+                frame, made = self._read(entry, Path(folder), Path(folder))
+                images |= self._readings(made, frame)
+        dates = dates if len(dates) > 1 else {each.date for each in entries if each.date}
+        return doubt_about(self.product, sorted(images.items())) or doubt_about_period(
+            self.tile, self.product, sorted(dates)
+        )
+
+    def _readings(self, pieces: list[Piece], frame: Frame) -> dict[dt.date, Reading]:
+        images = (Observation("", e.date, (e.path,), frozenset(e.layers), "") for e in _spread(pieces))
+        return {each.date: reading_of(each, frame) for each in images}
 
     def entries(self) -> list[Entry]:
         listed: dict[str, Entry] = {}
@@ -129,6 +154,10 @@ class _Feed:
         frame = Frame(choose_grid(self.tile, lattice or footprints[0], footprints), self.tile.area)
         with self.source.fetch(entry, downloads, [frame.grid]) as files:
             return frame, self.workers.submit(decode, files, self.product, entry, frame, pieces).result()
+
+
+def _spread(items: Sequence[_T]) -> Sequence[_T]:
+    return items[:: len(items) // _EXAMINED + 1]
 
 
 def _bytes_in(folder: str) -> int:

@@ -9,6 +9,7 @@ import click
 
 from tilewatch.errors import TilewatchError
 from tilewatchd.errors import ConfigError, StateError
+from tilewatchd.runtime.logs import configure_logging
 
 # Only the module of the command that is run is imported, which keeps the quick commands quick.
 _MODULES = {
@@ -18,7 +19,7 @@ _MODULES = {
     "series": ("series",),
     "alerts": ("alerts", "notify"),
     "analyses": ("classify", "fill", "evaluate", "changes", "misr", "bands", "normalize"),
-    "upkeep": ("verify", "rebuild", "backup", "recover", "accept", "rename", "remove", "prune"),
+    "upkeep": ("verify", "rebuild", "reread", "backup", "recover", "accept", "rename", "remove", "prune"),
 }
 
 
@@ -58,3 +59,4 @@ class _Commands(click.Group):
 @click.version_option(package_name="tilewatch", prog_name="tilewatch")
 def main() -> None:
     """Watch satellite archives: screen each image, keep cloud-free products fresh, and report change."""
+    configure_logging()  # or a warning about a file would be printed among a command's results

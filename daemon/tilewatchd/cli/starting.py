@@ -115,6 +115,8 @@ def init(
         _create(config_path, starter.head(state_dir) + starter.tables(config_path, tile, {}))
     what = ", ".join(products.bands if isinstance(products, OwnProduct) else (e.name for e in products))
     say(f"{'Added to' if add else 'Wrote'} {config_path}: the tile {name}, with {what} from {tile.source}.")
+    if isinstance(products, OwnProduct) and products.period:
+        say(f'Its dates keep a step, so the tile has period = "{products.period}".')
     if source in starter.LOGINS:
         say(f"Downloads need {starter.LOGINS[source]} in the environment.")
     option = "" if config_path == Path("config.toml") else f" -c {shlex.quote(str(config_path))}"

@@ -18,8 +18,10 @@ from tilewatchd.runtime.logs import configure_logging
 from tilewatchd.runtime.service import open_service
 from tilewatchd.store import backup as backups
 from tilewatchd.store import housekeeping, recovery, verifying
+from tilewatchd.store.granules import Granules
 from tilewatchd.store.holds import Holds
 from tilewatchd.store.state import open_state, read_state, require_state
+from tilewatchd.store.tiles import TileRecord
 
 
 @click.command()
@@ -73,6 +75,23 @@ def rebuild(tile: str, config_path: Path) -> None:
     config = load_config(config_path)
     _catch_up(config, config.tile(tile).name)
     sys.exit(0 if _sound(config) else 1)
+
+
+@click.command()
+@click.argument("tile")
+@config_option
+def reread(tile: str, config_path: Path) -> None:
+    """Have the next run fetch and read a tile's granules again. Stop the daemon first.
+
+    Images whose granules have gone, or can no longer be read, stay as they are.
+    """
+    config = load_config(config_path)
+    name = config.tile(tile).name
+    require_state(config.state_dir)
+    with open_state(config.state_dir) as state, state.ledger.transaction():
+        count = Granules(state, name).read_again()
+        TileRecord(state, name).note_cause("rebuild")
+    say(f"The next `tilewatch run` reads {count:,} granule{'s' * (count != 1)} of {name} again.")
 
 
 @click.command()

@@ -12,7 +12,7 @@ from pydantic import AfterValidator, Field, ValidationError
 
 from tilewatchd.config.fields import Listed, Location, Name, Seconds, Table, nearest
 from tilewatchd.config.notify import NotifierSettings, Silence
-from tilewatchd.config.products import ProductSettings
+from tilewatchd.config.products import ProductTable
 from tilewatchd.config.sources import Catalog, SourceSettings, kinds_offering
 from tilewatchd.config.text_files import read_text
 from tilewatchd.config.tiles import Tile, TileSettings, resolve_tile
@@ -42,7 +42,7 @@ class ConfigFile(Table):
     state_dir: Location = Field(Path("state"), validate_default=True)
     compute: Compute = Field(default_factory=Compute)
     sources: dict[Name, SourceSettings] = Field(default_factory=dict)
-    products: dict[Name, ProductSettings] = Field(default_factory=dict)
+    products: dict[Name, ProductTable] = Field(default_factory=dict)
     tiles: dict[Name, TileSettings] = Field(default_factory=dict)
     notify: dict[Name, NotifierSettings] = Field(default_factory=dict)
     silence: Annotated[tuple[Silence, ...], Listed] = ()

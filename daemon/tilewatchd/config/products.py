@@ -1,16 +1,17 @@
 """The `[products.NAME]` tables, which describe a user's own files."""
 
 import datetime as dt
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Discriminator, Field, Tag, model_validator
 
 from tilewatch.granules.dates import date_in_text
 from tilewatch.granules.flags import Flag
 from tilewatch.granules.product import Band, Product, Quality, Rule, bit
 from tilewatchd.config.fields import BandName, Crs, Listed, Location, Table
-from tilewatchd.config.text_files import read_text
+from tilewatchd.config.text_files import date_order, read_date, read_table_text
 from tilewatchd.errors import ConfigError
 
 LayerName = Annotated[int, Field(strict=True, ge=1)] | Annotated[str, Field(min_length=1)]
@@ -78,12 +79,43 @@ class ProductSettings(Table):
         )
 
 
+class Amendment(Table):
+    """What a table that is named after a built-in product says of files that leave it unsaid, or mislead."""
+
+    offset: float | None = None
+    crs: Crs | None = None
+
+    def apply(self, product: Product) -> Product:
+        if self.offset is None:
+            return replace(product, crs=self.crs)
+        if not product.offset_by_baseline:
+            raise ConfigError(
+                f"the offset of {product.name} is fixed: take it out of {product.table}, or describe the"
+                " files as a product of your own, with bands"
+            )
+        bands = {name: replace(band, offset=self.offset) for name, band in product.bands.items()}
+        return replace(product, crs=self.crs, bands=bands, offset_by_baseline=False)
+
+
+def _kind_of(table: object) -> str:
+    """A tag in brackets is left out of error messages."""
+    amends = isinstance(table, dict) and table and table.keys() <= Amendment.model_fields.keys()
+    return "[built-in]" if amends else "[own]"
+
+
+ProductTable = Annotated[
+    Annotated[ProductSettings, Tag("[own]")] | Annotated[Amendment, Tag("[built-in]")],
+    Discriminator(_kind_of),
+]
+
+
 def read_dates(path: Path) -> tuple[dt.date, ...]:
-    days = []
-    for number, line in enumerate(read_text(path).splitlines(), 1):
-        if day := date_in_text(line):
+    days, lines = [], read_table_text(path).splitlines()
+    order = date_order(lines)
+    for number, line in enumerate(lines, 1):
+        if day := read_date(line, order) or date_in_text(line):
             days.append(day)
-        elif line.strip() and number > 1:  # the first line may be a heading
+        elif line.strip() and not line.startswith("#") and (number > 1 or line[0].isdigit()):  # or a heading
             raise ConfigError(f"{path}, line {number}: {line!r} is not a date like 2020-01-31")
     if not days:
         raise ConfigError(f"{path} holds no dates: list one a line, like 2020-01-31")

@@ -5,12 +5,13 @@ import json
 import math
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatch
 from itertools import chain, count
 from pathlib import Path, PurePosixPath
 
+from tilewatch.compositing.periods import USUAL_DAYS, Period, period_of
 from tilewatch.compositing.variables import BANDS, available
 from tilewatch.errors import GranuleError
 from tilewatch.granules.builtin import PRODUCTS
@@ -18,8 +19,8 @@ from tilewatch.granules.dates import date_in_path
 from tilewatch.granules.formats import SUFFIXES, blaming, open_file
 from tilewatch.granules.grid import Bounds
 from tilewatch.granules.grouping import FileGroup, group_files, named_product
-from tilewatch.granules.layer import listing, words
-from tilewatch.granules.product import Names, Product
+from tilewatch.granules.layer import Layer, listing, words
+from tilewatch.granules.product import Product
 from tilewatch.granules.reading import open_granule
 from tilewatchd.config.products import read_dates
 from tilewatchd.config.sources import SourceSettings
@@ -27,16 +28,36 @@ from tilewatchd.errors import ConfigError
 
 _GRANULES_TRIED, _FILES_OPENED = 3, 12
 
+_SCL = '{ layer = "SCL", keep = [4, 5, 6, 7] }'
+# Cloud masks, by the names that they keep in every export.
+_MASKS = {
+    "SCL": _SCL,
+    "QA_PIXEL": '{ layer = "QA_PIXEL", drop_bits = [0, 1, 2, 3, 4, 5] }',
+    "Fmask": '{ layer = "Fmask", drop_bits = [1, 2, 3, 4] }',
+}
+_COMMON_NAMES = {"nir": ("nir08",), "swir1": ("swir16",), "swir2": ("swir22",)}
+# A number means another band on each sensor, so these count only beside a layer that Sentinel-2 alone has.
+_SENTINEL_2 = {
+    "blue": ("B02", "B2"),
+    "green": ("B03", "B3"),
+    "red": ("B04", "B4"),
+    "nir": ("B08", "B8", "B8A"),
+    "swir1": ("B11",),
+    "swir2": ("B12",),
+}
+
 
 @dataclass(frozen=True)
 class OwnProduct:
-    """What goes into a `[products.NAME]` table. `has_scl` says that Sentinel-2's cloud mask is there."""
+    """What goes into a `[products.NAME]` table. `period` is the step that its dates keep."""
 
     bands: dict[str, str | int] = field(default_factory=dict)
     scale: float | None = None
     files: str | None = None
     dates: Path | None = None
-    has_scl: bool = False
+    qa: str | None = None
+    days: int | None = None
+    period: Period | None = None
 
 
 def products_in(folder: Path, told: OwnProduct) -> list[Product] | OwnProduct:
@@ -87,25 +108,38 @@ def _completed(folder: Path, paths: list[PurePosixPath], told: OwnProduct, remar
     if not paths and not told.bands:
         raise ConfigError(f"{folder} holds no such raster yet: say what will come, with --product or --band")
     layers = _layers([folder / each for each in paths[:_FILES_OPENED]], told)
-    texts = [words(name) for names in layers for name in names if isinstance(name, str)]
-    bands = told.bands or {band: band for band in BANDS if any(words(band) in each for each in texts)}
+    texts = [words(name) for layer in layers for name in layer.names if isinstance(name, str)]
+
+    def first_there(names: Iterable[str]) -> str | None:
+        return next((name for name in names if any(words(name) in each for each in texts)), None)
+
+    numbered = _SENTINEL_2 if first_there(("SCL", "B8A")) else {}
+    spellings = {band: (band, *_COMMON_NAMES.get(band, ()), *numbered.get(band, ())) for band in BANDS}
+    bands = told.bands or {band: name for band, own in spellings.items() if (name := first_there(own))}
     if not bands:
         raise ConfigError(
             f"cannot tell the bands of {folder} apart: name them, like --band red=3 --band nir=B8, or for"
-            f" a stack of dates like --band ndvi=1 (its layers are {listing(layers)}{remark})"
+            " a stack of dates like --band ndvi=1"
+            f" (its layers are {listing([each.names for each in layers])}{remark})"
         )
     suffixes = {each.suffix.lower() for each in paths}
     files = told.files or (f"*{suffixes.pop()}" if len(suffixes) == 1 else "*")
-    return replace(told, bands=bands, files=files, has_scl=any("_scl_" in each for each in texts))
+    dates = {day for each in layers for day in each.dates} or set(filter(None, map(date_in_path, paths)))
+    period = period_of(dates)
+    # Landsat returns every 16 days too, but only composites keep to the days of the year that MODIS's do.
+    composites = period not in ("8d", "16d") or all(day.timetuple().tm_yday % 8 == 1 for day in dates)
+    days = USUAL_DAYS.get(period) if period and composites else None
+    qa = _MASKS.get(first_there(_MASKS) or "")
+    return replace(told, bands=bands, files=files, qa=qa, days=days, period=period)
 
 
-def _layers(paths: list[Path], told: OwnProduct) -> list[Names]:
+def _layers(paths: list[Path], told: OwnProduct) -> list[Layer]:
     """A damaged file does not matter while another can be read."""
     layers, errors, dates = [], [], read_dates(told.dates) if told.dates else ()
     for path in paths:
         try:
             with blaming(path.name), open_file(path, dates) as contents:
-                layers += [each.names for each in contents.layers]
+                layers += contents.layers
         except GranuleError as error:
             errors.append(error)
     if errors and not layers:
@@ -136,7 +170,6 @@ state_dir = {state_dir}
 # kind = "webhook"
 # url = "https://example.org/hook"
 """
-_SCL = '{ layer = "SCL", keep = [4, 5, 6, 7] }'
 
 
 @dataclass(frozen=True)
@@ -181,6 +214,8 @@ def tables(path: Path, tile: NewTile, sources: Mapping[str, SourceSettings]) -> 
         )
     if tile.start:
         lines.append(f"start = {tile.start}")
+    if isinstance(own, OwnProduct) and own.period:
+        lines.append(f'period = "{own.period}"')
     lines.append(f"variables = {_quoted(['ndvi'] if 'ndvi' in given else given[:1])}")
     return "\n".join([*lines, ""])
 
@@ -192,9 +227,9 @@ def _own_lines(path: Path, own: OwnProduct) -> Iterator[str]:
     for key, value, example, when in (
         ("scale", own.scale, 0.0001, "the files do not state it"),
         ("nodata", None, -9999, "the files do not state it"),
-        ("qa", own.has_scl and _SCL, _SCL, "a layer marks cloud"),
+        ("qa", own.qa, _SCL, "a layer marks cloud"),
         ("dates", own.dates and _relative(own.dates, path), '"dates.txt"', "a stack carries none"),
-        ("days", None, 16, "each image is a composite"),
+        ("days", own.days, 16, "each image is a composite"),
     ):
         yield f"{key} = {value}" if value else f"{f'# {key} = {example}':47}# if {when}"
 

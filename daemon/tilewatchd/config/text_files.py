@@ -7,12 +7,19 @@ import io
 import math
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice, product
 from pathlib import Path
+from typing import Literal
 
-from tilewatch.granules.dates import date_in_text
+import structlog
+
+from tilewatch.granules.dates import MONTH_NAME, date_in_text, month_number
 from tilewatchd.errors import ConfigError
+
+log = structlog.get_logger()
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -22,8 +29,8 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
-    """UTF-8, or UTF-16 or 32 with a byte-order mark. Any line ends become newlines."""
+def read_text(path: Path, otherwise: str | None = None) -> str:
+    """UTF-8, or UTF-16 or 32 with a byte-order mark, or `otherwise`. Any line ends become newlines."""
     try:
         data = path.read_bytes()
     except OSError as error:
@@ -35,8 +42,50 @@ def read_text(path: Path) -> str:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise ConfigError(f"{path} is not UTF-8 text (line {line}): save it as UTF-8") from error
+        text = data.decode(otherwise or "ascii", errors="replace")
+        # Bytes that it does not define, or some real UTF-8, show that this is yet another encoding.
+        if "\ufffd" in text or encoding != "utf-8-sig" or not data[: error.start].isascii():
+            raise ConfigError(f"{path} is not UTF-8 text (line {line}): save it as UTF-8") from error
+        log.warning(f"a file is not UTF-8, and is read as {otherwise}", path=str(path), line=line)
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_table_text(path: Path) -> str:
+    """Excel saves a CSV in the machine's code page, which in western Europe and the Americas is this one."""
+    return read_text(path, "windows-1252")
+
+
+_YEAR_LAST = re.compile(r"\s*(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4})(?!\d)")
+_WITH_MONTH_NAME = (
+    re.compile(rf"\s*(?P<day>\d\d?)\W*(?P<month>{MONTH_NAME})\W*(?P<year>\d{{4}})(?!\d)", re.IGNORECASE),
+    re.compile(rf"\s*(?P<month>{MONTH_NAME})\W*(?P<day>\d\d?)\W+(?P<year>\d{{4}})(?!\d)", re.IGNORECASE),
+)
+Order = Literal["day first", "month first"] | None
+
+
+def date_order(texts: Iterable[str]) -> Order:
+    """Of dates with the year last. A number over 12 tells it; failing that, dots mean that the day is first.
+
+    >>> date_order(["02.01.2020"]), date_order(["02/01/2020"]), date_order(["02/01/2020", "02/13/2020"])
+    ('day first', None, 'month first')
+    """
+    dates = [match for text in texts if (match := _YEAR_LAST.match(text))]
+    day_first, month_first = (any(int(each[group]) > 12 for each in dates) for group in (1, 3))
+    if day_first or all(each[2] == "." for each in dates):
+        return "day first"
+    return "month first" if month_first else None
+
+
+def read_date(text: str, order: Order) -> dt.date | None:
+    """None unless it begins with a whole date that can be read in only one way."""
+    with suppress(ValueError):
+        if (match := _YEAR_LAST.match(text)) and order:
+            day, month = (match[1], match[3]) if order == "day first" else (match[3], match[1])
+            return dt.date(int(match[4]), int(month), int(day))
+        if match := next(filter(None, (each.match(text) for each in _WITH_MONTH_NAME)), None):
+            return dt.date(int(match["year"]), month_number(match["month"]), int(match["day"]))
+    padded = re.sub(r"(?<=[-/.])(\d)(?!\d)", r"0\1", text)
+    return date_in_text(padded) if re.match(r"\d{4}\D?\d\d\D?\d", padded) else None
 
 
 def as_cell(text: str) -> str:
@@ -59,6 +108,7 @@ class Line:
     place: str
     cells: Mapping[str, str]
     decimal_comma: bool
+    order: Order = None
 
     def text(self, column: str) -> str:
         if not (text := self.cells.get(column, "")):
@@ -67,9 +117,10 @@ class Line:
 
     def date(self, column: str = "date") -> dt.date:
         text = self.text(column)
-        padded = re.sub(r"(?<=[-/.])(\d)(?!\d)", r"0\1", text)
-        if not (re.match(r"\d{4}\D?\d\d\D?\d", padded) and (day := date_in_text(padded))):
-            raise ConfigError(f"{self.place}: {text!r} is not a date: write it year first, like 2020-01-31")
+        if not (day := read_date(text, self.order)):
+            unsure = _YEAR_LAST.match(text) and not self.order
+            fault = "could have the day or the month first" if unsure else "is not a date"
+            raise ConfigError(f"{self.place}: {text!r} {fault}: write it year first, like 2020-01-31")
         return day
 
     def number(self, column: str) -> float:
@@ -88,15 +139,18 @@ class Line:
 
 def read_table(path: Path, columns: Mapping[str, Sequence[str]]) -> list[Line]:
     """`columns` are those that must be there, each with the other headings that it may have."""
-    text, lacking = read_text(path), list(columns)
-    for delimiter in ",;\t|":
+    text, lacking = read_table_text(path), list(columns)
+    # Headings may start with # too, as NumPy writes them. But a comment may only tell what they are.
+    for commented, delimiter in product((False, True), ",;\t|"):
         rows = _rows(text, delimiter)
-        for (_, row), _ in zip(rows, range(_TITLE_LINES), strict=False):
+        for _, row in islice(
+            (each for each in rows if commented or not each[1][0].startswith("#")), _TITLE_LINES
+        ):
             headings = _headings(row, columns)
             lacking = min(lacking, [name for name in columns if name not in headings], key=len)
             if not lacking:
                 _check_unique(path, row, headings)
-                return _lines(path, rows, headings, delimiter)
+                return _lines(path, rows, headings, delimiter, max(map(headings.index, columns)))
     detail = f": it lacks {', '.join(lacking)}" if len(lacking) < len(columns) else ""
     raise ConfigError(f"{path} needs a heading line with the columns {', '.join(columns)}{detail}")
 
@@ -131,22 +185,38 @@ def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     try:
         for row in reader:
             cells = [_plain(cell) for cell in row]
-            if any(cells) and not cells[0].startswith("#"):
+            if any(cells):
                 yield reader.line_num, cells
     except csv.Error as error:
         raise ConfigError(f"line {reader.line_num} is not CSV ({error}): check its quotes") from error
 
 
+def _is_comment(row: list[str], headings: list[str], last_needed: int) -> bool:
+    """A name such as #12 is data. A remark is not, nor is a row that has a # before its date or position."""
+    struck_out = headings[0] in ("date", "lon", "lat", "x", "y")
+    remark = row[0].startswith("# ") and not row[0][2].isdigit()
+    fits = last_needed < len(row) and any(row[1:]) and not any(row[len(headings) :])
+    return row[0].startswith("#") and (struck_out or remark or not fits)
+
+
 def _lines(
-    path: Path, rows: Iterator[tuple[int, list[str]]], headings: list[str], delimiter: str
+    path: Path, rows: Iterator[tuple[int, list[str]]], headings: list[str], delimiter: str, last_needed: int
 ) -> list[Line]:
-    lines = []
+    cells, comments = {}, []
     for number, row in rows:
-        if any(row[len(headings) :]):
+        if _is_comment(row, headings, last_needed):
+            comments.append(number)
+        elif any(row[len(headings) :]):
             raise ConfigError(
                 f"{path}, line {number}: it has more cells than headings: check for decimal commas"
             )
-        lines.append(Line(f"{path}, line {number}", dict(zip(headings, row, strict=False)), delimiter != ","))
+        else:
+            cells[number] = dict(zip(headings, row, strict=False))
+    if comments:
+        told = "lines that start with # are left out as comments: if they are data, remove the #"
+        log.warning(told, path=str(path), count=len(comments), first_line=comments[0])
+    order = date_order(each.get("date", "") for each in cells.values())
+    lines = [Line(f"{path}, line {number}", each, delimiter != ",", order) for number, each in cells.items()]
     if not lines:
         raise ConfigError(f"{path} has headings but no data")
     return lines

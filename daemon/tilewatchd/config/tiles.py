@@ -28,8 +28,10 @@ from tilewatchd.config.fields import (
     nearest,
     one_of,
 )
-from tilewatchd.config.products import ProductSettings
+from tilewatchd.config.products import Amendment, ProductSettings, ProductTable
 from tilewatchd.errors import ConfigError
+
+_PARTS_OF_MONTHS: dict[int, Period] = {10: "dekad", 11: "dekad", 15: "half-month"}  # by a product's `days`
 
 
 class TileSettings(Table):
@@ -75,6 +77,7 @@ class Tile:
     area: Area | None
     variables: tuple[str, ...]
     period: Period
+    first_period: Period  # as 0.1.0 would have chosen it
 
     @property
     def quoted(self) -> str:
@@ -99,28 +102,41 @@ class Tile:
         return (self.settings.start or dt.date.min) <= day <= (self.settings.end or dt.date.max)
 
 
-def resolve_tile(name: str, settings: TileSettings, own: Mapping[str, ProductSettings]) -> Tile:
-    products = {each.name: each for each in (_product(wanted, settings, own) for wanted in settings.products)}
+def resolve_tile(name: str, settings: TileSettings, tables: Mapping[str, ProductTable]) -> Tile:
+    own = {key: each for key, each in tables.items() if isinstance(each, ProductSettings)}
+    amended = {_amended(key): each for key, each in tables.items() if isinstance(each, Amendment)}
+    products = {e.name: e for e in (_product(wanted, settings, own, amended) for wanted in settings.products)}
     _check_screening(settings.screening, products)
     descriptions = {
         name: [own[name].model_dump(exclude_defaults=True, exclude={"dates"}), each.dates, sorted(each.bands)]
         if name in own
-        else [each.revision, sorted(each.bands)]
+        else [each.revision, *([amended[name].model_dump()] if name in amended else []), sorted(each.bands)]
         for name, each in products.items()
     }
     area = area_of_box(settings.bbox) if settings.bbox else settings.area and read_area(settings.area)
     days = max(each.days for each in products.values())
-    period = settings.period or (
-        "year" if days > 31 else "month" if days > 16 else "16d" if days > 8 else "8d"
-    )
-    own_period = next(each for each in get_args(Period) if each == period)
-    return Tile(name, settings, products, descriptions, area, _variables(settings, products), own_period)
+    asked = next((each for each in get_args(Period) if each == settings.period), None)
+    first: Period = "year" if days > 31 else "month" if days > 16 else "16d" if days > 8 else "8d"
+    periods = asked or _PARTS_OF_MONTHS.get(days, first), asked or first
+    return Tile(name, settings, products, descriptions, area, _variables(settings, products), *periods)
 
 
-def _product(name: str, settings: TileSettings, own: Mapping[str, ProductSettings]) -> Product:
+def _amended(name: str) -> str:
+    if (product := find_product(name)) is None:
+        raise ConfigError(
+            f'products.{name}: the key "bands" is missing, and no built-in product has that name'
+        )
+    return product.name
+
+
+def _product(
+    name: str, settings: TileSettings, own: Mapping[str, ProductSettings], amended: Mapping[str, Amendment]
+) -> Product:
     product = own[name].describe(name) if name in own else find_product(name)
     if product is None:
         raise ConfigError(f'unknown product "{name}": {nearest(name, [*own, *PRODUCTS])}')
+    if product.built_in and product.name in amended:
+        product = amended[product.name].apply(product)
     if settings.bands is None:
         return product
     bands = {band: layer for band, layer in product.bands.items() if band in settings.bands}

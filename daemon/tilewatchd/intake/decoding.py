@@ -1,16 +1,19 @@
 """The jobs that open granules."""
 
 import datetime as dt
+import math
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from tilewatch.arrays import Mask
+from tilewatch.granules.dates import solar_day
 from tilewatch.granules.decoding import Granule
 from tilewatch.granules.flags import Flag
-from tilewatch.granules.grid import Grid, Window, metres_per_unit, overlap
+from tilewatch.granules.grid import LONLAT, Grid, Window, metres_per_unit, overlap, transformer
 from tilewatch.granules.image import Image, mosaic
 from tilewatch.granules.product import Product
 from tilewatch.granules.reading import open_granule
@@ -23,9 +26,29 @@ from tilewatchd.store.pieces import Piece
 from tilewatchd.store.state import own_folder, sync
 
 
+def _opened(files: Sequence[Path], product: Product, entry: Entry) -> AbstractContextManager[Granule]:
+    stated = {each.name: each.stated for each in entry.assets if each.stated}
+    return open_granule(files, product, entry.date, entry.offset, stated)
+
+
+def _on_local_days(granule: Granule, entry: Entry, frame: Frame) -> Granule:
+    """By the sun at the tile's middle, so that all the granules of one overpass agree."""
+    if granule.product.days > 1 or isinstance(granule.product.lattice, Grid):
+        # A composite, or a day of MODIS or VIIRS, is many overpasses, and its maker has given it its day.
+        return granule
+    west, south, east, north = frame.grid.bounds
+    longitude, _ = transformer(frame.grid.wkt, LONLAT).transform((west + east) / 2, (south + north) / 2)
+    until = entry.utc_until or dt.date.min
+    days = (
+        solar_day(each, longitude) if each.date() > until and math.isfinite(longitude) else each.date()
+        for each in granule.times
+    )
+    return replace(granule, times=tuple(dt.datetime.combine(day, dt.time()) for day in days))
+
+
 def survey(files: Sequence[Path], product: Product, entry: Entry) -> tuple[Grid, int]:
     """The granule's footprint, and the number of its dates."""
-    with open_granule(files, product, entry.date, entry.offset) as granule:
+    with _opened(files, product, entry) as granule:
         return granule.grid, len(set(granule.dates))
 
 
@@ -43,12 +66,12 @@ def recut(
 
 def decode(files: Sequence[Path], product: Product, entry: Entry, frame: Frame, folder: Path) -> list[Piece]:
     """One piece for each of the granule's dates, or none if it misses the tile."""
-    with open_granule(files, product, entry.date, entry.offset) as granule:
+    with _opened(files, product, entry) as granule:
         place = _place(granule.grid, frame)
         if place is None:
             return []
-        out = own_folder(folder)
-        return [_piece(granule, day, frame, place, out) for day in sorted(set(granule.dates))]
+        out, local = own_folder(folder), _on_local_days(granule, entry, frame)
+        return [_piece(local, day, frame, place, out) for day in sorted(set(local.dates))]
 
 
 def _place(footprint: Grid, frame: Frame) -> Window | None:

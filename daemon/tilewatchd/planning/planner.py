@@ -24,7 +24,7 @@ from tilewatchd.store.keys import Key
 from tilewatchd.store.results import Outcome, Result, Results
 from tilewatchd.store.snapshot import Snapshot
 from tilewatchd.store.state import State, own_folder, sync
-from tilewatchd.store.tiles import TileRecord
+from tilewatchd.store.tiles import TileRecord, as_begun
 
 log = structlog.get_logger()
 
@@ -111,7 +111,7 @@ class Planner:
 
     def refresh(self, request: Request) -> Refresh:
         """Only one refresh of a tile may run at a time."""
-        tile, frame, observed = request.tile, request.frame, request.snapshot
+        tile, frame, observed = as_begun(self.state, request.tile), request.frame, request.snapshot
         # The memory is put back only after a pass in which nothing went wrong.
         known_for, memory = self._memories.pop(tile.name, ("", Memory()))
         warm, versions = known_for == frame.digest, {stage.name: stage.version for stage in self.stages}

@@ -16,7 +16,7 @@ from tilewatchd.store.observations import Observation, read_mask
 from tilewatchd.store.results import merged
 from tilewatchd.store.snapshot import snapshot
 from tilewatchd.store.state import State
-from tilewatchd.store.tiles import TileRecord, stored_frame
+from tilewatchd.store.tiles import TileRecord, as_begun, stored_frame
 
 
 def stored_view(state: State, tile: Tile) -> View:
@@ -24,7 +24,7 @@ def stored_view(state: State, tile: Tile) -> View:
     with state.ledger.transaction():
         frame, basis = stored_frame(state, tile), TileRecord(state, tile.name).basis
         if frame and basis and (observed := snapshot(state, tile, basis)).years:
-            return View(state, tile, frame, observed)
+            return View(state, as_begun(state, tile), frame, observed)
     raise StateError(f"{tile.name} has no image yet: start `tilewatch run`, or see `tilewatch status`")
 
 

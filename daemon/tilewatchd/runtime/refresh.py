@@ -68,6 +68,8 @@ class Refresher:
             ),
             "place": place_digest(self.config, tile),
         }
+        if record.inherited_until:
+            now["inherited_until"] = str(record.inherited_until)
         if (before := record.json("made_with")) != now:
             with self.state.ledger.transaction():
                 record.set(made_with=json.dumps(now))

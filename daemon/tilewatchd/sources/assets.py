@@ -1,5 +1,6 @@
 """Which of a catalog entry's files a product needs, and under what names they are saved."""
 
+import datetime as dt
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -12,6 +13,7 @@ from tilewatch.errors import GranuleError
 from tilewatch.granules.formats import SUFFIXES
 from tilewatch.granules.layer import find_layer
 from tilewatch.granules.product import Names, Product
+from tilewatchd.sources.remote import moment, stamp
 from tilewatchd.sources.transport import public
 from tilewatchd.store.granules import Asset
 
@@ -32,6 +34,12 @@ def file_name(href: str) -> str:
     'b_1.hdf'
     """
     return re.sub(r"[^\w.-]", "_", PurePosixPath(unquote(public(href))).name)[-120:].lstrip(".") or "data"
+
+
+def overpass(start: str, end: str | None) -> str | None:
+    """The time of a granule that is one overpass. None for one that covers a day or more."""
+    # No orbit takes two hours.
+    return None if end and moment(end) - moment(start) > dt.timedelta(hours=2) else stamp(moment(start))
 
 
 def needed(offers: Sequence[Offer], product: Product) -> tuple[Asset, ...]:

@@ -5,15 +5,17 @@ import hashlib
 import re
 import threading
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 from tilewatch.granules.grid import Bounds
 from tilewatch.granules.grouping import edition
 from tilewatch.granules.product import Product
+from tilewatch.granules.statements import Stated
 from tilewatchd.config.sources import EarthdataSource
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import SourceError, log_failure
-from tilewatchd.sources.assets import Offer, file_name, needed
+from tilewatchd.sources.assets import Offer, file_name, needed, overpass
 from tilewatchd.sources.logins.earthdata import EarthdataLogin
 from tilewatchd.sources.remote import OVERLAP, Remote, boxes, moment, stamp, time_range, understood
 from tilewatchd.sources.source import Cursor, Found, Listing
@@ -135,7 +137,8 @@ def _entry(item: Any, product: Product) -> Entry:
     links = [link for link in links if not link.startswith("s3:")]
     files = umm.get("DataGranule", {}).get("ArchiveAndDistributionInformation", [])
     offers = [Offer((file_name(link),), _asset(link, files, len(links))) for link in links]
-    assets = needed(offers, product)
+    stated = Stated(time=overpass(start, extent.get("RangeDateTime", {}).get("EndingDateTime")))
+    assets = tuple(replace(each, stated=stated) for each in needed(offers, product))
     # Older collections name their granules by number, and only the file's name shows the edition.
     names = [umm["GranuleUR"], *(asset.name for asset in assets)]
     slot, version = next((each for name in names if (each := edition(product, name))[1]), (names[0], ""))

@@ -27,6 +27,7 @@ STAGES = (
     *_TO_LOOKS,
     retrievals.STAGE,
     composites.STAGE,
+    units.SIGNS,
     units.STAGE,
     fills.STAGE,
     sums.STAGE,

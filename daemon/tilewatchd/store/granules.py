@@ -7,8 +7,10 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from enum import IntEnum
+from typing import Any
 
 from tilewatch.granules.grid import Grid
+from tilewatch.granules.statements import Stated
 from tilewatchd.store.frame import grid_from_json, grid_to_json
 from tilewatchd.store.ledger import Row
 from tilewatchd.store.retries import retry_time
@@ -40,6 +42,7 @@ class Asset:
     name: str
     size: int | None = None
     checksum: str | None = None
+    stated: Stated | None = None
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,7 @@ class Entry:
     assets: tuple[Asset, ...]
     one_date: bool = True
     offset: float | None = None  # of reflectance, where it differs by granule and the catalog tells it
+    utc_until: dt.date | None = None  # the tile's: see `TileRecord.inherited_until`
 
 
 @dataclass(frozen=True)
@@ -83,9 +87,10 @@ class Granules:
         with self.state.ledger.transaction():
             known = self._known(product, [entry.id for entry in entries])
             for entry in entries:
-                assets = json.dumps([asdict(asset) for asset in entry.assets])
-                revision, files, missing = known.get(entry.id, (None, None, None))
-                if (revision, files, missing) == (entry.revision, assets, Missing.NO):
+                assets = json.dumps([_as_stored(asset) for asset in entry.assets])
+                revision, _, missing, _ = before = known.get(entry.id, (None, None, None, None))
+                now = entry.revision, assets, Missing.NO, entry.date and entry.date.isoformat()
+                if before == now:
                     continue
                 self.state.ledger.put(
                     "granules",
@@ -103,17 +108,17 @@ class Granules:
                     missing=Missing.NO,
                     withdrawn=False,
                 )
-                known[entry.id] = entry.revision, assets, Missing.NO
+                known[entry.id] = now
                 news += revision != entry.revision or bool(missing)
         return news
 
-    def _known(self, product: str, ids: Sequence[str]) -> dict[str, tuple[str, str, int]]:
+    def _known(self, product: str, ids: Sequence[str]) -> dict[str, tuple[Any, ...]]:
         rows = self.state.ledger.tuples(
-            "SELECT id, revision, assets, missing FROM granules"
+            "SELECT id, revision, assets, missing, date FROM granules"
             " WHERE tile = ? AND product = ? AND id IN (SELECT value FROM json_each(?))",
             *(self.tile, product, json.dumps(ids)),
         )
-        return {key: (revision, assets, missing) for key, revision, assets, missing in rows}
+        return {key: tuple(rest) for key, *rest in rows}
 
     def ids(self, product: str, first: dt.date | None, last: dt.date | None) -> set[str]:
         rows = self.state.ledger.tuples(
@@ -199,6 +204,17 @@ class Granules:
             "UPDATE granules SET retry_at = 0 WHERE tile = ? AND retry_at > 0", self.tile
         )
 
+    def read_again(self) -> int:
+        """Queue every granule that the source still lists, and count them. Their pieces serve meanwhile."""
+        with self.state.ledger.transaction():
+            # A whole listing brings what the catalog states of each granule up to date.
+            self.state.ledger.change("UPDATE feeds SET audited_at = 0 WHERE tile = ?", self.tile)
+            return self.state.ledger.change(
+                "UPDATE granules SET stored = iif(stored ISNULL, NULL, ''), surveyed = NULL, error = NULL,"
+                " attempts = 0, retry_at = 0 WHERE tile = ? AND NOT missing",
+                self.tile,
+            )
+
     def note_missing(self, product: str, reasons: Mapping[str, Missing]) -> int:
         """Counts the changes.
 
@@ -255,11 +271,26 @@ def between(first: dt.date | None, last: dt.date | None) -> tuple[str, str]:
     return str(first or dt.date.min), str(last or dt.date.max)
 
 
+def _as_stored(asset: Asset) -> dict[str, Any]:
+    """Without what a catalog does not state, which would be most of a row."""
+    stored = asdict(asset)
+    stated = {name: value for name, value in (stored.pop("stated") or {}).items() if value}
+    return stored | ({"stated": stated} if stated else {})
+
+
+def _asset(stored: dict[str, Any]) -> Asset:
+    def frozen(value: Any) -> Any:
+        return tuple(map(frozen, value)) if isinstance(value, list) else value
+
+    stated = {name: frozen(value) for name, value in stored.pop("stated", {}).items()}
+    return Asset(**stored, stated=Stated(**stated) if stated else None)
+
+
 def _record(row: Row) -> Record:
     entry = Entry(
         *(row["id"], row["slot"], row["version"], row["revision"]),
         row["date"] and dt.date.fromisoformat(row["date"]),
-        tuple(Asset(**asset) for asset in json.loads(row["assets"])),
+        tuple(map(_asset, json.loads(row["assets"]))),
         bool(row["one_date"]),
         row["reflectance_offset"],
     )

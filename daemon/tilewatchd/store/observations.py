@@ -7,10 +7,10 @@ content and never changed. Pieces are mosaicked as they are read, so their order
 import datetime as dt
 import threading
 from collections import OrderedDict
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ import rasterio
 from tilewatch.arrays import Floats, Integers, Mask
 from tilewatch.granules.flags import Flag
 from tilewatch.granules.grid import Grid, Window, overlap, within
-from tilewatch.granules.image import ANGLES, Encoding, Image, mosaic
+from tilewatch.granules.image import ANGLES, Encoding, Image, filled_from, mosaic
 from tilewatch.pia.corrections import Correction
 from tilewatchd.errors import StateError
 from tilewatchd.store.digests import digest
@@ -83,6 +83,7 @@ class Observation:
     sensors: tuple[str, ...] = ()
     corrections: tuple[Correction, ...] = ()
     spoilt: Path | None = None  # the pixel test's mask, which is named by its content
+    superseded: int = 0  # so many of the last pieces are older editions, which only fill what the rest lack
 
     @property
     def key(self) -> Key:
@@ -101,16 +102,16 @@ class Observation:
         """These bands, where it has them, with the flags and angles, over a window of the tile's grid."""
         window = window or grid.whole
         corrections = self.corrections or (_UNCORRECTED,) * len(self.pieces)
-        parts = [
-            replace(part, bands=correction.apply(part.bands))
-            for path, correction in zip(self.pieces, corrections, strict=True)
-            if (part := self._read_piece(path, grid, correction.needs(bands), window))
-        ]
-        target = grid.crop(window)
+        sources, current = (
+            list(zip(self.pieces, corrections, strict=True)),
+            len(self.pieces) - self.superseded,
+        )
+        read = partial(self._read_corrected, grid, bands, window)
+        parts, target = list(read(sources[:current])), grid.crop(window)
         if not parts:
             flags = np.full(target.shape, Flag.FILL, np.uint16)
             parts = [Image(self.date, self.product, target, {}, {}, flags)]
-        image = mosaic(parts, target)
+        image = reduce(filled_from, read(sources[current:]), mosaic(parts, target))
         nothing = np.broadcast_to(np.float32("nan"), target.shape)
         values = {name: image.bands.get(name, nothing) for name in bands if name in self.layers}
         flags = image.flags
@@ -122,6 +123,13 @@ class Observation:
             flags=flags,
             angles={name: image.angles.get(name, nothing) for name in ANGLES if name in self.layers},
         )
+
+    def _read_corrected(
+        self, grid: Grid, bands: Collection[str], window: Window, sources: Iterable[tuple[Path, Correction]]
+    ) -> Iterator[Image]:
+        for path, correction in sources:
+            if part := self._read_piece(path, grid, correction.needs(bands), window):
+                yield replace(part, bands=correction.apply(part.bands))
 
     def _read_piece(self, path: Path, grid: Grid, bands: Collection[str], window: Window) -> Image | None:
         shared, layers = _read_layers(path, (*bands, *ANGLES, "flags"), window)

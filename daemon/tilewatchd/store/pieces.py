@@ -16,6 +16,7 @@ from tilewatchd.store.state import State, install, remove
 WITH_GRANULES = (
     "pieces JOIN granules AS own ON (pieces.tile, pieces.product, granule) = (own.tile, own.product, id)"
 )
+SUPERSEDED = "*"
 _OF_GRANULE = "tile = ? AND product = ? AND granule = ?"
 # For a statement on `granules`, whose third parameter is a recipe.
 _ITS_PIECES = (
@@ -66,21 +67,29 @@ class Pieces:
                 ledger.insert("pieces", key | content | {"date": str(piece.date), "revision": read["stored"]})
 
     def lines(
-        self, product: str, recipe: str, first: dt.date | None, last: dt.date | None, named: bool = False
+        self,
+        product: str,
+        recipe: str,
+        first: dt.date | None,
+        last: dt.date | None,
+        named: bool = False,
+        older: bool = False,
     ) -> list[str]:
         """The date, digest and layers of each piece, of each slot's newest edition that could be read.
 
         If `named`, a tab and the granule's id follow. The id is in JSON, as it may hold a line break.
+        With `older`, the other editions come last in their day, and have `SUPERSEDED` after their layers.
         """
         name = " || char(9) || json_quote(id)" if named else ""
         rows = self.state.ledger.tuples(
-            f"SELECT pieces.date || ' ' || digest || ' ' || layers{name} FROM {WITH_GRANULES}"
-            " WHERE pieces.tile = ? AND pieces.product = ? AND pieces.recipe = ?3"
-            " AND +pieces.date BETWEEN ? AND ? AND NOT (lost OR withdrawn) AND stray ISNULL"
-            " AND NOT EXISTS (SELECT 1 FROM granules INDEXED BY granules_by_slot"
+            f"SELECT date || ' ' || digest || ' ' || layers || iif(old, '{SUPERSEDED}', ''){name} FROM ("
+            "SELECT pieces.date, digest, layers, slot, version, id,"
+            " EXISTS (SELECT 1 FROM granules INDEXED BY granules_by_slot"
             " WHERE (tile, product, slot, recipe) = (own.tile, own.product, own.slot, ?3)"
-            " AND version > own.version AND stored NOT NULL AND NOT withdrawn) ORDER BY"
-            " pieces.date, slot, id",
+            f" AND version > own.version AND stored NOT NULL AND NOT withdrawn) AS old FROM {WITH_GRANULES}"
+            " WHERE pieces.tile = ?1 AND pieces.product = ?2 AND pieces.recipe = ?3"
+            " AND +pieces.date BETWEEN ?4 AND ?5 AND NOT (lost OR withdrawn) AND stray ISNULL"
+            f"){'' if older else ' WHERE NOT old'} ORDER BY date, old, slot, version DESC, id",
             *(self.tile, product, recipe, *between(first, last)),
         )
         return [line for (line,) in rows]

@@ -48,6 +48,11 @@ class Recipe:
         return self.description[0] if isinstance(self.description[0], dict) else {}
 
     @property
+    def _amendments(self) -> list[Any]:
+        """What the config says of a built-in product, if anything."""
+        return [] if self._table else self.description[1:-1]
+
+    @property
     def files(self) -> str | None:
         return self._table.get("files")
 
@@ -56,7 +61,12 @@ class Recipe:
         shared = set(self.bands) & set(other.bands)
         rules = [{k: v for k, v in each._table.items() if k not in _NOT_DECODING} for each in (self, other)]
         layers = [[each._table.get("bands", {}).get(band) for band in shared] for each in (self, other)]
-        if not shared or rules[0] != rules[1] or layers[0] != layers[1]:
+        if (
+            not shared
+            or rules[0] != rules[1]
+            or layers[0] != layers[1]
+            or self._amendments != other._amendments
+        ):
             return False
         # The list of a stack's dates grows with the stack.
         dates: list[list[str]] = [each.description[1] if each._table else [] for each in (self, other)]

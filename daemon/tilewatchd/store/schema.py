@@ -103,6 +103,9 @@ _TO_FORMAT_2 = (
                 SELECT product, recipe, count(*) AS n FROM pieces WHERE tile = name GROUP BY 1, 2
             ) GROUP BY 1))
         WHERE EXISTS (SELECT 1 FROM results WHERE tile = name)""",
+    """UPDATE tiles SET made_with = json_object(
+        'stages', '0.1.0', 'inherited_until', (SELECT max(date) FROM pieces WHERE tile = name))
+        WHERE EXISTS (SELECT 1 FROM pieces WHERE tile = name)""",
     # What waits for the operator's word: a change of settings, or a large withdrawal.
     """CREATE TABLE holds (
         tile TEXT, kind TEXT, token TEXT NOT NULL, reason TEXT NOT NULL, PRIMARY KEY (tile, kind))""",

@@ -13,7 +13,7 @@ from tilewatchd.config.tiles import Tile
 from tilewatchd.store.digests import digest
 from tilewatchd.store.granules import FEW
 from tilewatchd.store.observations import Observation
-from tilewatchd.store.pieces import Pieces
+from tilewatchd.store.pieces import SUPERSEDED, Pieces
 from tilewatchd.store.state import State
 from tilewatchd.store.tiles import Basis
 
@@ -48,19 +48,21 @@ class Snapshot:
             for piece, _, granule in (line.partition("\t") for line in text.split("\n")):
                 date, name, layers = piece.split(" ", 2)
                 sensor = self.products[product].sensor_of(json.loads(granule)) if granule else product
-                days[date, product][name] = layers, sensor
+                days[date, product].setdefault(name, (layers, sensor))
         return [self._observation(*key, own) for key, own in sorted(days.items())]
 
     def _observation(self, date: str, product: str, pieces: Mapping[str, tuple[str, str]]) -> Observation:
         layers, sensors = zip(*pieces.values(), strict=True)
-        content = next(iter(pieces)) if len(pieces) == 1 else digest(list(pieces))
+        older = sum(each.endswith(SUPERSEDED) for each in layers)
+        content = next(iter(pieces)) if len(pieces) == 1 else digest([*pieces, *filter(None, [older])])
         return Observation(
             product,
             dt.date.fromisoformat(date),
             tuple(self.state.piece_path(self.tile, date, each) for each in pieces),
-            _layers(" ".join(layers)),
+            _layers(" ".join(each.removesuffix(SUPERSEDED) for each in layers)),
             content if set(sensors) == {product} else digest([content, sensors]),
             sensors,
+            superseded=older,
         )
 
 
@@ -72,7 +74,12 @@ def _layers(names: str) -> frozenset[str]:
 def snapshot(state: State, tile: Tile, basis: Basis) -> Snapshot:
     lines = {
         product: Pieces(state, tile.name).lines(
-            product, recipe, basis.start, basis.end, named=bool(tile.products[product].satellites)
+            product,
+            recipe,
+            basis.start,
+            basis.end,
+            named=bool(tile.products[product].satellites),
+            older=tile.products[product].partial_editions,
         )
         for product, recipe in basis.recipes.items()
         if product in tile.products

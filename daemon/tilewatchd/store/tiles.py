@@ -3,7 +3,7 @@
 import datetime as dt
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from tilewatch.granules.grid import Grid
@@ -38,7 +38,8 @@ class TileRecord:
 
     - `grid` is the one that granules are read onto, and `error` says why there is none.
     - `basis` follows the config and that grid only once nothing would be lost by it.
-    - `made_with` has digests of the settings, the place and the stages at the last start.
+    - `made_with` has digests of the settings, the place and the stages at the last start; and
+      `inherited_until`.
     - `cause` says why results are being made again, until they all have been; `progress`, how far that is.
     - `stages` has each stage's state, and `strays` the reason for each date that is left out.
     - `failures` counts the refreshes in a row that met a failure, and `failure` tells of the last.
@@ -89,6 +90,16 @@ class TileRecord:
         ((day,),) = self.state.ledger.tuples("SELECT max(newest) FROM reconciled WHERE tile = ?", self.name)
         return day and dt.date.fromisoformat(day)
 
+    @property
+    def inherited_until(self) -> dt.date | None:
+        """For a tile that 0.1.0 began, the last day that it had stored.
+
+        That release took an overpass's day in UTC. Days up to this one still are, so that a granule which is
+        reprocessed or read again stays with the others of its overpass.
+        """
+        day = (self.json("made_with") or {}).get("inherited_until")
+        return dt.date.fromisoformat(day) if day else None
+
     def note_cause(self, cause: str) -> None:
         """What now changes in the tile's findings is no news about the land. An upgrade outranks the rest."""
         keep = "cause = iif(cause = 'upgrade', cause, ?)"
@@ -96,6 +107,12 @@ class TileRecord:
             if self.newest_told:
                 self.state.ledger.change(f"UPDATE tiles SET {keep} WHERE name = ?", cause, self.name)
                 self.state.ledger.change(f"UPDATE reconciled SET {keep} WHERE tile = ?", cause, self.name)
+
+
+def as_begun(state: State, tile: Tile) -> Tile:
+    """With the default period of the release that began it, on which its products' paths depend."""
+    begun_earlier = tile.first_period != tile.period and TileRecord(state, tile.name).inherited_until
+    return replace(tile, period=tile.first_period) if begun_earlier else tile
 
 
 def intake_frame(state: State, tile: Tile) -> Frame | None:
@@ -113,8 +130,9 @@ def unread(state: State, tile: Tile) -> list[Record]:
     """Granules that wait to be read, or have failed to be."""
     granules, frame, own = Granules(state, tile.name), intake_frame(state, tile), tile.settings
     current = Basis.wanted(tile, frame).recipes if frame else {}
+    until = TileRecord(state, tile.name).inherited_until
     return [
-        record
+        replace(record, entry=replace(record.entry, utc_until=until))
         for product in tile.products
         for record in granules.unread(product, own.start, own.end, current.get(product, ""))
     ]

@@ -90,6 +90,7 @@ def _as_line(image: UsableImage) -> str:
             list(map(astuple, own.corrections)),
             image.sun_zenith,
             *files,
+            *filter(None, [own.superseded]),
         ]
     )
 
@@ -98,7 +99,7 @@ def _from_line(view: View, line: str) -> UsableImage:
     """Replaced pieces, masks and shapes are all kept until the refresh that follows is over."""
     date, pieces, layers, corrections, sun_zenith, *files = json.loads(line)
     tile, day = view.tile.name, dt.date.fromisoformat(date)
-    spoilt, shape = (name and view.state.looks_file(tile, day.year, name) for name in files)
+    spoilt, shape = (name and view.state.looks_file(tile, day.year, name) for name in files[:2])
     observation = Observation(
         "",
         day,
@@ -110,6 +111,7 @@ def _from_line(view: View, line: str) -> UsableImage:
             for lines, following in corrections
         ),
         spoilt=spoilt,
+        superseded=sum(files[2:]),
     )
     return UsableImage(observation, sun_zenith, shape)
 

@@ -1,0 +1,84 @@
+"""How a file's bands make up its layers: the bands of one scene, or a series of dates for each variable."""
+
+import datetime as dt
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import takewhile
+
+from tilewatch.errors import GranuleError
+from tilewatch.granules.dates import find_date, moment_in_text
+
+# Words that tell scenes apart, and not variables: numbers, times, map tiles, satellites and processing.
+_OF_A_SCENE = re.compile(
+    r"\d+z?|.*\d{3}.*|t?\d\d[a-z]{3}|h\d\dv\d\d|s2[a-d]?|l[cote]?0?[4-9]|[ls]30|l[12][a-z]{1,2}|t[12]?|rt|x|z"
+    r"|m[oy]d\d\d\w*|terra|aqua|t\d\d|doy",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Series:
+    """The bands, counted from 0, that hold one variable. Its `name` is empty if they give none."""
+
+    name: str
+    bands: tuple[int, ...]
+    times: tuple[dt.datetime, ...]
+
+
+def variable_in(description: str) -> str:
+    """The words that end a band's description, or else begin it, and do not belong to its scene.
+
+    >>> [variable_in(e) for e in ("2021_08_05_EVI", "ndvi.2021.08.05", "LC08_198031_20210805_SR_B4", "X1986")]
+    ['EVI', 'ndvi', 'SR_B4', '']
+    """
+    if found := find_date(description):
+        description = f"{description[: found[1][0]]} 0 {description[found[1][1] :]}"
+    parts = re.findall(r"[^\W_]+", description)
+    while parts and parts[-1].isdigit() and len(parts) > 1 and not parts[-2].isdigit() and parts[-1] != "0":
+        parts.pop()  # R numbers the layers that would share a name
+    last, first = (
+        list(takewhile(lambda e: not _OF_A_SCENE.fullmatch(e), own)) for own in (parts[::-1], parts)
+    )
+    return "_".join(last[::-1] or first)
+
+
+def series_in(
+    descriptions: Sequence[str], dates: Sequence[dt.date], stamps: Sequence[dt.datetime | None] = ()
+) -> list[Series]:
+    """There are none for a scene's bands, which have no dates or all have the same one.
+
+    `dates` are the user's own, and come first. `stamps` are the times in the bands' metadata, and come last.
+    """
+    if dates and len(dates) != len(descriptions):
+        raise GranuleError(
+            f"it has {len(descriptions)} bands, but the product's dates file lists {len(dates)} dates"
+        )
+    choices = (
+        [dt.datetime.combine(day, dt.time()) for day in dates],
+        map(moment_in_text, descriptions),
+        stamps,
+    )
+    for times in ([each for each in own if each] for own in choices):
+        days = {each.date() for each in times}
+        if len(times) == len(descriptions) and (dates or len(times) == 1 or len(days) > 1):
+            return _by_variable([variable_in(each) for each in descriptions], times)
+    return []
+
+
+def _by_variable(names: Sequence[str], times: Sequence[dt.datetime]) -> list[Series]:
+    """Names that never meet on one day, such as those of months, do not tell of several variables."""
+    bands: dict[str, list[int]] = {}
+    several = len({(name.lower(), each.date()) for name, each in zip(names, times, strict=True)}) > len(
+        {each.date() for each in times}
+    )
+    for band, name in enumerate(names):
+        bands.setdefault(name.lower() if several else "", []).append(band)
+    return [
+        Series(
+            names[own[0]] if len({names[band].lower() for band in own}) == 1 else "",
+            tuple(own),
+            tuple(times[band] for band in own),
+        )
+        for own in bands.values()
+    ]
