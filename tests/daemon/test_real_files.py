@@ -30,7 +30,8 @@ def flat(value, dtype="uint16"):
 
 def tile(product, crs="EPSG:32631", left=500_000, top=4_600_000):
     box = transform_bounds(crs, "EPSG:4326", left + 40, top - 200, left + 200, top - 40)
-    return f'[tiles.t]\nsource = "s"\nproducts = ["{product}"]\nbbox = {list(box)}\nstart = 2021-01-01\n{NO_FILLS}'
+    place = f"bbox = {list(box)}\nstart = 2021-01-01"
+    return f'[tiles.t]\nsource = "s"\nproducts = ["{product}"]\n{place}\n{NO_FILLS}'
 
 
 def own(table):
@@ -307,12 +308,12 @@ def test_reread_takes_what_is_still_there_and_keeps_the_rest(project):
     project.configure(FOLDER + "    keep_removed = true", NDVI_TILE, NO_FILLS).run()
     paths[1].unlink()
     (project.inbox / f"{paths[0].name}.aux.xml").write_text(
-        '<PAMDataset><PAMRasterBand band="1"><Scale>0.5</Scale></PAMRasterBand></PAMDataset>'
+        '<PAMDataset><PAMRasterBand band="1"><Scale>0.98</Scale></PAMRasterBand></PAMDataset>'
     )
     assert "decode" not in project.run()
     assert "reads 1 granule of t again" in project.invoke("reread", "t").stdout
     assert project.run().count("decode") == 1
-    assert (composites(project), project.failures()) == ({"2021-08-05": [0.35], "2021-08-13": [0.7]}, [])
+    assert (composites(project), project.failures()) == ({"2021-08-05": [0.686], "2021-08-13": [0.7]}, [])
     assert project.ask("status")["tiles"][0]["cause"] is None
 
 

@@ -219,8 +219,13 @@ def series(images):
 def test_a_stack_of_two_variables_gives_the_one_that_is_named(tmp_path, pattern):
     path = write_stack(tmp_path, [pattern.format(day, name) for day in (11, 19) for name in ("EVI", "NDVI")])
     assert series(read(path)) == series(read(path, ndvi=2)) == [(11, 1), (19, 3)]
-    with pytest.raises(GranuleError, match='ndvi = 1 would take EVI.*like ndvi = "NDVI"'):
+    with pytest.raises(GranuleError, match=r'ndvi = 1 would take EVI.*like ndvi = "NDVI"'):
         read(path, ndvi=1)
+
+
+def test_a_stacks_variables_may_be_numbered(tmp_path):
+    path = write_stack(tmp_path, [f"2021-08-{day}_band_{number}" for day in (11, 19) for number in (1, 2)])
+    assert series(read(path, ndvi="band_2")) == [(11, 1), (19, 3)]
 
 
 def test_two_scenes_of_one_day_are_not_two_variables(tmp_path):

@@ -62,8 +62,19 @@ def series_in(
     for times in ([each for each in own if each] for own in choices):
         days = {each.date() for each in times}
         if len(times) == len(descriptions) and (dates or len(times) == 1 or len(days) > 1):
-            return _by_variable([variable_in(each) for each in descriptions], times)
+            return _by_variable(_names(descriptions, times), times)
     return []
+
+
+def _names(descriptions: Sequence[str], times: Sequence[dt.datetime]) -> list[str]:
+    """Numbers that end the descriptions are part of the names if every day has the same ones."""
+    names = [variable_in(each) for each in descriptions]
+    ends = [found[1] if (found := re.search(r"[\W_](\d\d?)$", each)) else "" for each in descriptions]
+    pairs = {(end, time.date()) for end, time in zip(ends, times, strict=True)}
+    kinds, days = len(set(ends)), len({each.date() for each in times})
+    if all(ends) and kinds > 1 and len(pairs) == kinds * days:
+        return [f"{name or 'band'}_{end}" for name, end in zip(names, ends, strict=True)]
+    return names
 
 
 def _by_variable(names: Sequence[str], times: Sequence[dt.datetime]) -> list[Series]:
