@@ -10,7 +10,7 @@ import numpy as np
 import structlog
 
 from tilewatch.arrays import Floats
-from tilewatch.compositing.periods import USUAL_DAYS, period_of, period_start
+from tilewatch.compositing.periods import USUAL_DAYS, longest, period_of, period_start
 from tilewatch.compositing.plausibility import (
     OFTEN_INNOCENT,
     Reading,
@@ -94,7 +94,8 @@ def doubt_about_period(tile: Tile, product: Product, dates: Sequence[dt.date]) -
     if product.built_in or tile.settings.period or len(tile.products) > 1:
         return None
     own = period_of(dates)
-    if own and own != tile.period and (own in ("dekad", "half-month", "month", "year") or product.days > 1):
+    # A step of some days may only be a satellite's return, or a year with one of two satellites.
+    if own and own != tile.period and (not own[0].isdigit() or longest(own) == product.days):
         days = (
             f", and days = {USUAL_DAYS[own]} in {product.table}" * (product.days == 1)
             if own in USUAL_DAYS
