@@ -37,6 +37,7 @@ STAGES = (
     *_TO_LOOKS,
     retrievals.STAGE,
     composites.STAGE,
+    units.SIGNS,
     units.STAGE,
     series.STAGE,
     fills.STAGE,
