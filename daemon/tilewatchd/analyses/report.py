@@ -143,12 +143,13 @@ def make_report(
     if start and end and end < start:
         raise ConfigError(f"the end ({end}) is before the start ({start}): swap them")
     place = _place(state, tile, zones, variable)
-    every = periods_between(min(place.maps), max(place.maps), tile.period)
-    first, last = every[0], next_period(every[-1], tile.period) - dt.timedelta(1)
+    period = place.view.tile.period
+    every = periods_between(min(place.maps), max(place.maps), period)
+    first, last = every[0], next_period(every[-1], period) - dt.timedelta(1)
     start, end = max(start or first, first), min(end or last, last)
     if end < start:
         raise ConfigError(f"{tile.name} has maps from {first} to {last}: give dates within those")
-    periods = [day for day in every if period_start(start, tile.period) <= day <= end]
+    periods = [day for day in every if period_start(start, period) <= day <= end]
     season = [day for day in periods if day > periods[-1] - _YEAR]
     earlier = [day for day in every if season[0] - _EARLIER_YEARS * _YEAR <= day < season[0]]
     with rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"):  # or each file's folder is listed anew

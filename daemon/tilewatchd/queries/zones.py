@@ -15,7 +15,7 @@ from tilewatchd.stages.zones import OUTLINES, TABLES, Placed, placed_file, table
 from tilewatchd.store.keys import WHOLE
 from tilewatchd.store.results import Results
 from tilewatchd.store.state import State
-from tilewatchd.store.tiles import TileRecord
+from tilewatchd.store.tiles import TileRecord, as_begun
 
 
 def require_zones(tile: Tile) -> None:
@@ -62,7 +62,8 @@ def zone_tables(
     state: State, tile: Tile, variable: str, start: dt.date | None = None, end: dt.date | None = None
 ) -> list[Path]:
     """Those of the periods that meet these days, in order."""
-    first, last = period_start(start, tile.period) if start else dt.date.min, end or dt.date.max
+    period = as_begun(state, tile).period
+    first, last = period_start(start, period) if start else dt.date.min, end or dt.date.max
     return [
         state.result_path(tile.name, table_name(variable, key.date))
         for key, result in Results(state, tile.name).of(TABLES.name).items()
