@@ -48,8 +48,7 @@ class Findings:
         """Make a tile's findings of one kind agree with these, and queue the news in the same commit.
 
         `newest` is the date of the tile's newest image. Topics that are `waiting` are left as they are. So,
-        with
-        `only_fresh`, is whatever does not rest on an image that has come since the last whole reckoning.
+        with `only_fresh`, is whatever does not rest on an image that has come since the last whole reckoning.
         Only a tile's refresh changes its findings, so they are matched before the ledger is held.
         """
         before, cause = self._reconciled(tile, kind)
