@@ -2,8 +2,9 @@
 
 import smtplib
 import ssl
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from email.message import EmailMessage
 from email.utils import formatdate, parseaddr
 from html import escape
@@ -18,8 +19,18 @@ from tilewatchd.errors import DeliveryError, Rejected, Unreachable, log_failure
 
 log = structlog.get_logger()
 
-# Draws an alert as a PNG.
-Picture = Callable[[Mapping[str, Any]], bytes | None]
+
+@dataclass(frozen=True)
+class Drawn:
+    """Two that are each `half` as wide as the message stand side by side."""
+
+    png: bytes
+    caption: str
+    half: bool = False
+
+
+# Draws an alert's pictures.
+Picture = Callable[[Mapping[str, Any]], Iterable[Drawn]]
 
 _PORTS = {"starttls": 587, "tls": 465, "none": 25}
 
@@ -67,15 +78,15 @@ def _session(settings: Email) -> Iterator[smtplib.SMTP]:
         raise kind(f"{host}:{port} took no mail ({error}): check host, port and security") from None
 
 
-def _drawn(picture: Picture | None, alert: Mapping[str, Any]) -> bytes | None:
+def _drawn(picture: Picture | None, alert: Mapping[str, Any]) -> list[Drawn]:
     try:
-        return picture(alert) if picture and alert.get("geometry") else None
+        return list(picture(alert)) if picture and alert.get("geometry") else []
     except Exception as error:
         log_failure("mail goes without its picture", error, finding=alert["id"])
-        return None
+        return []
 
 
-def _compose(settings: Email, message_id: str, words: Words, png: bytes | None) -> EmailMessage:
+def _compose(settings: Email, message_id: str, words: Words, pictures: list[Drawn]) -> EmailMessage:
     message = EmailMessage()
     # "=?" would start an encoded word, which can hold a line break.
     message["Subject"] = " ".join(f"{words.heading}: {words.sentence}".replace("=?", "= ?").split())
@@ -85,24 +96,27 @@ def _compose(settings: Email, message_id: str, words: Words, png: bytes | None) 
     message["Message-ID"] = f"<{message_id}@{domain}>"
     message["Auto-Submitted"] = "auto-generated"
     message.set_content(words.text, cte="quoted-printable")
-    picture_id = f"picture@{domain}"
-    message.add_alternative(_html(words, picture_id if png else None), "html", cte="quoted-printable")
-    if png:
-        page: Any = message.get_body(("html",))
+    by_id = {f"picture{number}@{domain}": each for number, each in enumerate(pictures, 1)}
+    message.add_alternative(_html(words, by_id), "html", cte="quoted-printable")
+    page: Any = message.get_body(("html",))
+    for number, (name, each) in enumerate(by_id.items(), 1):
         page.add_related(
-            png, "image", "png", cid=f"<{picture_id}>", disposition="inline", filename="alert.png"
+            each.png, "image", "png", cid=f"<{name}>", disposition="inline", filename=f"alert-{number}.png"
         )
     return message
 
 
-def _html(words: Words, picture_id: str | None) -> str:
+def _html(words: Words, pictures: Mapping[str, Drawn]) -> str:
     parts = [f'<p style="font-size:17px">{escape(words.sentence)}</p>']
-    if picture_id:
-        alt = "The place before and after, and its series"
-        parts.append(f'<p><img src="cid:{escape(picture_id)}" alt="{alt}" style="max-width:100%"></p>')
+    for name, each in pictures.items():
+        size = 'width="340" style="width:48%"' if each.half else 'style="max-width:100%;display:block"'
+        parts.append(f'<img src="cid:{escape(name)}" alt="{escape(each.caption)}" {size}>')
     cell = '<td style="color:#66727c;padding-right:1em;white-space:nowrap;vertical-align:top">'
     rows = (f"<tr>{cell}{escape(name)}</td><td>{escape(value)}</td></tr>" for name, value in words.facts)
     parts += ["<table>", *rows, "</table>"]
+    if words.maps:
+        links = (f'<a href="{escape(address)}">{name}</a>' for name, address in words.maps)
+        parts.append(f"<p>Go there with {' · '.join(links)}</p>")
     if words.link:
         parts.append(f'<p><a href="{escape(words.link)}">Open this alert</a></p>')
     body = "\n".join(parts)

@@ -6,9 +6,11 @@ from collections.abc import Collection, Mapping, Sequence
 
 from tilewatchd.alerts.outbox import post
 from tilewatchd.alerts.states import BACKFILL, CONFIRMED, ENDED, PROVISIONAL, Alert
+from tilewatchd.alerts.triage import Triage, is_dismissed
 from tilewatchd.config.loading import Config
 from tilewatchd.config.notify import SEVERITIES, NotifierSettings
 from tilewatchd.store.ledger import Ledger, Row
+from tilewatchd.store.state import State
 
 _GROWTH = 1.5  # so an event that grows tenfold sends about five updates
 
@@ -25,6 +27,7 @@ def announce(
     `causes` names, by id, the alerts whose news is to be told in sum, and why.
     """
     now, ids, queued = dt.datetime.now(dt.UTC), json.dumps([each["id"] for each in alerts]), False
+    triage = Triage(State(config.state_dir, ledger))
     for name, settings in config.notify.items():
         own = "SELECT * FROM told WHERE notifier = ? AND finding IN (SELECT value FROM json_each(?))"
         told = {row["finding"]: row for row in ledger.rows(own, name, ids) if row["state"] not in ENDED}
@@ -35,6 +38,8 @@ def announce(
             )
             # An end is never silenced: nothing would bring it up again, and its start has been told.
             if not event or (silenced and event not in ENDED) or alert.get("unreachable") == name:
+                continue
+            if is_dismissed(alert := triage.marked(alert)):
                 continue
             # News of an unchanged finding is a backlog, as after a silence or for a new receiver.
             overdue = alert["id"] not in changed and alert["kind"] != "source"

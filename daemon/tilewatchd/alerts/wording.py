@@ -16,12 +16,14 @@ class Words:
     sentence: str
     facts: list[tuple[str, str]]
     link: str | None = None
+    maps: tuple[tuple[str, str], ...] = ()
 
     @property
     def text(self) -> str:
         width = max((len(name) for name, _ in self.facts), default=0)
         table = "\n".join(f"{name:{width}}  {value}" for name, value in self.facts)
-        return "\n\n".join(filter(None, (self.sentence, table, self.link))) + "\n"
+        maps = "\n".join(f"{name}: {address}" for name, address in self.maps)
+        return "\n\n".join(filter(None, (self.sentence, table, maps, self.link))) + "\n"
 
 
 def in_words(payload: Mapping[str, Any], link: Link | None) -> Words:
@@ -34,8 +36,20 @@ def in_words(payload: Mapping[str, Any], link: Link | None) -> Words:
         if more := data["count"] - len(facts):
             facts.append((f"{more} more", "see tilewatch alerts"))
         return Words(heading, data["summary"], facts)
-    return Words(
-        heading, _lead(event, data) + data["summary"], _facts(data), link(data["id"]) if link else None
+    page = link(data["id"]) if link else None
+    return Words(heading, _lead(event, data) + data["summary"], _facts(data), page, map_links(data))
+
+
+def map_links(alert: Mapping[str, Any]) -> tuple[tuple[str, str], ...]:
+    """Names and addresses that open a point of the alert in a phone's map. An iPhone knows no `geo:`."""
+    if not alert["geometry"]:
+        return ()
+    point = shape(alert["geometry"]).representative_point()
+    place = f"{point.y:.5f},{(point.x + 180) % 360 - 180:.5f}"
+    return (
+        ("Map app", f"geo:{place}?q={place}"),
+        ("Google Maps", f"https://www.google.com/maps/search/?api=1&query={place}"),
+        ("Apple Maps", f"https://maps.apple.com/?q={place}"),
     )
 
 
@@ -64,5 +78,6 @@ def _facts(alert: Mapping[str, Any]) -> list[tuple[str, str]]:
     if alert["geometry"]:
         point = shape(alert["geometry"]).representative_point()
         facts["place"] = f"latitude {point.y:.5f}, longitude {point.x:.5f}"
+    facts |= {name: alert.get(name) for name in ("mark", "note")}
     facts["id"] = alert["id"]
     return [(name.capitalize(), value) for name, value in facts.items() if value]

@@ -17,6 +17,7 @@ _MODULES = {
     "status": ("status", "images"),
     "series": ("series",),
     "alerts": ("alerts", "notify"),
+    "marks": ("mark",),
     "analyses": ("classify", "fill", "evaluate", "changes", "misr", "bands", "normalize"),
     "upkeep": ("verify", "rebuild", "backup", "recover", "accept", "rename", "remove", "prune"),
 }

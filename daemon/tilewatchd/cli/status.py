@@ -110,6 +110,9 @@ def say_tile(tile: Report) -> None:
         ).days / DAYS_PER_YEAR
         yearly = f", or {decimal(round(tile['bytes'] / years))} a year" if years >= 1 else ""
         say(f"  Disk: {decimal(tile['bytes'])}{yearly}")
+    if tile["true_share"] is not None:
+        marks = ", ".join(f"{count} {word}" for word, count in tile["marks"].items())
+        say(f"  Marks: {marks}; {tile['true_share']:.0%} of the alerts that were judged are true")
     if tile["note"]:
         say(f"  Images: none; {tile['note']}")
     if tile["unused_bytes"]:

@@ -149,7 +149,7 @@ def rename(old: str, new: str, config_path: Path) -> None:
 @config_option
 @click.option("--yes", is_flag=True, help="Do not ask first, as it does on a terminal.")
 def remove(tile: str, config_path: Path, yes: bool) -> None:
-    """Delete a tile's observations, products and alerts for good. Stop the daemon first."""
+    """Delete a tile's observations, products, alerts and marks for good. Stop the daemon first."""
     config = load_config(config_path)
     require_state(config.state_dir)
     with open_state(config.state_dir) as state:

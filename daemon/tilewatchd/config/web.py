@@ -28,12 +28,25 @@ def _address(listen: str) -> str:
     return listen
 
 
+def _squares(address: str) -> str:
+    """Its host goes into the header that tells browsers what a page may load, so it must be plain."""
+    if not re.fullmatch(r"https?://[A-Za-z0-9.-]+(:[0-9]+)?/\S*", address) or not all(
+        each in address for each in ("{z}", "{x}", "{y}")
+    ):
+        raise ValueError(
+            'write it like "https://maps.example.org/{z}/{x}/{y}.png", with one host name and no login'
+        )
+    return address
+
+
 class WebSettings(Table):
     enabled: bool = True
     listen: Annotated[str, BeforeValidator(str), AfterValidator(_address)] = "127.0.0.1:8750"
     token_env: SecretName | None = None
     behind_proxy: bool = False
     url: Annotated[Url, AfterValidator(lambda url: url.rstrip("/"))] | None = None
+    base_map: Annotated[str, AfterValidator(_squares)] | None = None
+    base_map_credit: str = ""
 
     @property
     def address(self) -> tuple[str, int]:

@@ -32,7 +32,7 @@ MASK_COLOURS = {
     "image not used": "#c7d3cc",
     "used": "#4da585",
 }
-_WHITE_REFLECTANCE, _GAMMA = 0.35, 1.7  # above most land, and a curve that shows dark forest
+WHITE, _GAMMA = 0.35, 1.7  # above most land, and a curve that shows dark forest
 
 
 def _rgb(colours: Sequence[str]) -> Pixels:
@@ -63,15 +63,15 @@ def quicklook_bands(layers: Sequence[str]) -> Sequence[str]:
     return next((each for each in choices if set(each) <= set(layers)), layers[:1])
 
 
-def quicklook(bands: Mapping[str, Floats], names: Sequence[str]) -> Pixels:
-    """Colour has one stretch for all images, so that haze looks like haze."""
+def quicklook(bands: Mapping[str, Floats], names: Sequence[str], white: float = WHITE) -> Pixels:
+    """`white` is a reflectance. Images that are compared must share it, so that haze looks like haze."""
     if len(names) == 1:
         values = bands[names[0]]
         return (
             coloured(values, GREENS, 0, 1) if "ndvi" in names else coloured(values, SEQUENCE, *spread(values))
         )
     cube = np.dstack([bands[name] for name in names])
-    light = np.clip(np.nan_to_num(cube) / _WHITE_REFLECTANCE, 0, 1) ** (1 / _GAMMA)
+    light = np.clip(np.nan_to_num(cube) / white, 0, 1) ** (1 / _GAMMA)
     return _with_alpha(light * 255, np.asarray(np.isfinite(cube).all(axis=2)))
 
 

@@ -1,5 +1,6 @@
 """Images' variograms against the band that their reference spans."""
 
+import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -67,6 +68,14 @@ def draw_one(curves: Sequence[Curve], key: Key) -> Figure:
     low, high = axes.get_ylim()
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
+    return figure
+
+
+def draw_none(words: str) -> Figure:
+    """In place of `draw_one`, for an image that has no variogram."""
+    figure = new_figure(3.4, 3.4)
+    figure.set_dpi(200)
+    figure.text(0.5, 0.5, textwrap.fill(words, 36), ha="center", va="center", color=INK, linespacing=1.5)
     return figure
 
 

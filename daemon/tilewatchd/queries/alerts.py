@@ -3,13 +3,15 @@
 import json
 
 from tilewatchd.alerts.states import ENDED, as_alert
+from tilewatchd.alerts.triage import Triage
 from tilewatchd.queries import Report, as_time
 from tilewatchd.store.state import State
 
 
 def list_alerts(state: State, tile: str | None = None, kind: str | None = None) -> list[Report]:
     rows = state.ledger.rows("SELECT * FROM findings ORDER BY date, rowid")
-    return [as_alert(row) for row in rows if tile in (None, row["tile"]) and kind in (None, row["kind"])]
+    own = (as_alert(row) for row in rows if tile in (None, row["tile"]) and kind in (None, row["kind"]))
+    return list(map(Triage(state).marked, own))
 
 
 def as_geojson(alerts: list[Report]) -> Report:
@@ -31,7 +33,7 @@ def is_open(alert: Report) -> bool:
 
 def find_alert(state: State, key: str) -> Report | None:
     rows = state.ledger.rows("SELECT * FROM findings WHERE id = ?", key)
-    return as_alert(rows[0]) if rows else None
+    return Triage(state).marked(as_alert(rows[0])) if rows else None
 
 
 def list_deliveries(state: State, key: str) -> list[Report]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from tilewatch.arrays import Floats
 from tilewatch.compositing.variables import INDICES, title, unit
-from tilewatch.granules.grid import LONLAT, Grid, transformer
+from tilewatch.granules.grid import LONLAT, Grid, Window, transformer
 from tilewatchd.config.tiles import Tile
 from tilewatchd.figures.maps import DIVERGING, GREENS, SEQUENCE, YES_OR_NO, spread
 from tilewatchd.queries import Report
@@ -78,14 +78,17 @@ def _changes(name: str) -> Iterator[Layer]:
     yield Layer("Seasons", f"{words}: day of the peak", f"seasonality/{file}", "peak_day", name)
 
 
-def read_band(path: Path, band: str, longest_side: int = LONGEST_SIDE) -> Floats:
+def read_band(
+    path: Path, band: str, longest_side: int = LONGEST_SIDE, window: Window | None = None
+) -> Floats:
     """All NaN if the file lacks the band, as it does between a change of the config and the next refresh."""
     with open_pixels(path) as file:
-        step = math.ceil(max(file.shape) / longest_side)
-        shape = math.ceil(file.height / step), math.ceil(file.width / step)
+        height, width = (each.stop - each.start for each in window) if window else file.shape
+        step = math.ceil(max(height, width) / longest_side)
+        shape = math.ceil(height / step), math.ceil(width / step)
         if band not in file.descriptions:
             return np.full(shape, np.nan, np.float32)
-        return read_bands(file, [file.descriptions.index(band)], shape=shape)[0, ...]
+        return read_bands(file, [file.descriptions.index(band)], window, shape)[0, ...]
 
 
 def limits(layer: Layer, state_dir: Path, tile: Tile) -> tuple[float, float]:

@@ -12,6 +12,7 @@ from tilewatchd.queries.images import latest_clear, verdicts_of
 from tilewatchd.store.granules import Granules
 from tilewatchd.store.holds import Holds
 from tilewatchd.store.housekeeping import stored_bytes, stored_tiles, unused_bytes
+from tilewatchd.store.marks import FALSE, TRUE, WORDS, read_marks
 from tilewatchd.store.results import Results
 from tilewatchd.store.schema import FORMAT
 from tilewatchd.store.state import State, free_bytes, too_full
@@ -112,6 +113,17 @@ def _tile(state: State, tile: Tile, failures: list[Report]) -> Report:
         "held": [each["reason"] for each in holds.values()],
         "cause": row.get("cause"),
         "progress": json.loads(row.get("progress") or "null"),
+    } | _marks(state, tile)
+
+
+def _marks(state: State, tile: Tile) -> Report:
+    """The marks given to its alerts about the land, and the share of true among the true and the false."""
+    marks = read_marks(state.folder, tile.name)
+    counts = Counter(each.word for key, each in marks.items() if not key.startswith("source-"))
+    judged = counts[TRUE] + counts[FALSE]
+    return {
+        "marks": {word: counts[word] for word in WORDS},
+        "true_share": round(counts[TRUE] / judged, 4) if judged else None,
     }
 
 

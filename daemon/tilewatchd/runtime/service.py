@@ -14,8 +14,10 @@ import structlog
 from apscheduler.schedulers.background import BackgroundScheduler
 
 from tilewatchd.alerts import outbox
+from tilewatchd.alerts.email import Drawn
 from tilewatchd.alerts.health import check_health, note_poll
 from tilewatchd.alerts.notifiers import sender
+from tilewatchd.alerts.triage import follow_marks
 from tilewatchd.concurrency import BackgroundWork, Jobs, Turns
 from tilewatchd.config.loading import Config
 from tilewatchd.config.secrets import find_secret
@@ -27,6 +29,7 @@ from tilewatchd.intake.ingest import Intake, Listener
 from tilewatchd.intake.polling import Feed
 from tilewatchd.planning.planner import Planner
 from tilewatchd.queries.evidence import alert_picture
+from tilewatchd.queries.true_colour import before_and_after
 from tilewatchd.runtime import systemd
 from tilewatchd.runtime.refresh import Refresher
 from tilewatchd.runtime.vitals import Vitals
@@ -292,14 +295,19 @@ class Service:
     def _deliver(self, notifier: str) -> None:
         settings, ledger = self._config.notify[notifier], self._state.ledger
         send = sender(settings, link=self._link, picture=self._picture)
+        follow_marks(self._state, notifier)
         outbox.Delivery(ledger, notifier, settings, send, self._config.tiles).run()
         write_alert_records(self._state)
 
     def _link(self, alert: str) -> str | None:
         return self.dashboard and f"{self.dashboard}/alerts/{alert}"
 
-    def _picture(self, alert: Mapping[str, Any]) -> bytes | None:
-        return alert_picture(self._state, self._config.tile(alert["tile"]), alert)
+    def _picture(self, alert: Mapping[str, Any]) -> Iterator[Drawn]:
+        tile = self._config.tile(alert["tile"])
+        if pair := before_and_after(self._state, tile, alert):
+            yield from (Drawn(pair.picture(side), pair.caption(side), half=True) for side in pair.images)
+        if png := alert_picture(self._state, tile, alert):
+            yield Drawn(png, "The place before and after, and its series")
 
 
 def _executor(config: Config) -> Executor:

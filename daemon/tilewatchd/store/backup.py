@@ -7,6 +7,7 @@ from pathlib import Path
 
 from tilewatchd.errors import StateError
 from tilewatchd.store.housekeeping import stored_tiles
+from tilewatchd.store.marks import copy_marks
 from tilewatchd.store.records import note_all, write_records
 from tilewatchd.store.state import LEDGER, State, open_state, sync
 from tilewatchd.store.verifying import Claim, claims, note_damaged
@@ -52,6 +53,7 @@ def _copy_state(state: State, folder: Path) -> int:
                 note_all(copy.ledger)
                 for tile in stored_tiles(copy):
                     write_records(copy, tile)
+                copy_marks(state.folder, folder)
                 return len(copied)
     name = lost[0].path.relative_to(folder)
     raise StateError(f"{name} is missing or damaged, so no backup was made: run `tilewatch verify --repair`")

@@ -1,1 +1,1 @@
-"""The dashboard: read-only pages, their JSON, metrics and the products, over HTTP."""
+"""The dashboard: pages, their JSON, marks, metrics and the products, over HTTP."""

@@ -3,6 +3,7 @@
 from flask import Blueprint, Response, abort, jsonify, request
 
 from tilewatch.compositing.variables import RPV_VARIABLES, VARIABLES, title
+from tilewatchd.analyses.marking import mark_alert
 from tilewatchd.config.fields import nearest
 from tilewatchd.errors import StateError
 from tilewatchd.queries.alerts import as_geojson, list_alerts, list_deliveries
@@ -68,3 +69,17 @@ def alert(key: str) -> Response:
     with site().state() as state:
         found = require_alert(state, key) | {"deliveries": list_deliveries(state, key)}
     return jsonify(as_geojson([found])["features"][0])
+
+
+@routes.post("/alerts/<key>/mark")
+def mark(key: str) -> Response:
+    given = request.get_json(silent=True)
+    if not (
+        isinstance(given, dict)
+        and given.keys() <= {"mark", "note"}
+        and isinstance(given.get("mark"), str)
+        and isinstance(given.get("note"), str | None)
+    ):
+        abort(400, 'send JSON like {"mark": "true", "note": "Felled in May"}, with both as strings')
+    with site().state() as state:
+        return jsonify(mark_alert(state, require_alert(state, key), given["mark"], given.get("note")))

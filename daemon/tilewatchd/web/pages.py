@@ -1,21 +1,31 @@
 """The three pages: the overview, a tile and an alert."""
 
 import datetime as dt
+import math
+from collections import Counter
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from flask import Blueprint, render_template, request, url_for
 from shapely.geometry import shape
 
+from tilewatchd.alerts.triage import Triage
+from tilewatchd.alerts.wording import map_links
+from tilewatchd.errors import StateError
 from tilewatchd.figures.maps import MASK_COLOURS
-from tilewatchd.queries import Report
-from tilewatchd.queries.alerts import is_open, list_alerts, list_deliveries
+from tilewatchd.queries.alerts import list_alerts, list_deliveries
 from tilewatchd.queries.maps import list_downloads
 from tilewatchd.queries.status import read_overview, read_status
+from tilewatchd.queries.true_colour import before_and_after
+from tilewatchd.queries.worklist import ALL, NEW, ORDERS, Choice, list_of
+from tilewatchd.store.marks import LONGEST_NOTE
+from tilewatchd.store.tiles import stored_frame
 from tilewatchd.web.site import require_alert, site
 
 routes = Blueprint("pages", __name__)
 _SIMULATED_SOURCE = "simulated-archive"
+_PAGE_LENGTH = 20  # alerts: about two screens
 
 
 @routes.app_template_global()
@@ -41,16 +51,43 @@ def ago(moment: str | None) -> str:
     return "today" if is_day else "just now"
 
 
-def _open_first(alerts: list[Report]) -> list[Report]:
-    return sorted(alerts, key=lambda each: (is_open(each), each["date"]), reverse=True)
+@routes.app_template_filter()
+def hectares(size: float) -> str:
+    return f"{size:,.0f} ha" if size >= 100 else f"{size:.3g} ha"
+
+
+@routes.app_context_processor
+def _shared() -> dict[str, Any]:
+    return {"list_of": list_of, "web": site().config.web}
 
 
 @routes.get("/")
 def overview() -> str:
     with site().state() as state:
         status, alerts = read_overview(site().config, state), list_alerts(state)
-    alerts = _open_first([each for each in alerts if is_open(each)])
-    return render_template("overview.html", status=status, alerts=alerts, stuck=site().vitals.stuck())
+    choice = Choice.parse(request.args)
+    lists = choice.lists(alerts)
+    pages = math.ceil(len(lists[choice.mark]) / _PAGE_LENGTH) or 1
+    page = min(max(request.args.get("page", 1, type=int), 1), pages)
+    menus = {
+        "tile": {*site().config.tiles, *(each["tile"] for each in alerts), choice.tile},
+        "zone": {choice.zone, *(name for each in alerts for name in each.get("zones") or ())},
+        "kind": {choice.kind, *(each["kind"] for each in alerts)},
+    }
+    return render_template(
+        "overview.html",
+        status=status,
+        stuck=site().vitals.stuck(),
+        new=Counter(each["tile"] for each in alerts if list_of(each) == NEW),
+        choice=choice,
+        asked={name: request.args[name] for name in vars(choice) if request.args.get(name)},
+        menus={name: sorted(filter(None, own), key=str.casefold) for name, own in menus.items()},
+        orders=ORDERS,
+        lists=lists,
+        alerts=lists[choice.mark][(page - 1) * _PAGE_LENGTH : page * _PAGE_LENGTH],
+        page=page,
+        pages=pages,
+    )
 
 
 @routes.get("/tiles/<name>")
@@ -58,7 +95,10 @@ def tile(name: str) -> str:
     own = site().tile(name)
     with site().state() as state:
         (summary,) = read_status(replace(site().config, tiles={name: own}), state)["tiles"]
-        alerts, downloads = _open_first(list_alerts(state, name)), list_downloads(state, own)
+        alerts, downloads = (
+            Choice(sort="mark").lists(list_alerts(state, name))[ALL],
+            list_downloads(state, own),
+        )
     return render_template("tile.html", tile=summary, alerts=alerts, downloads=downloads, mask=MASK_COLOURS)
 
 
@@ -66,6 +106,26 @@ def tile(name: str) -> str:
 def alert(key: str) -> str:
     with site().state() as state:
         found, deliveries = require_alert(state, key), list_deliveries(state, key)
-    point = shape(found["geometry"]).representative_point() if found["geometry"] else None
-    watched = found["tile"] in site().config.tiles
-    return render_template("alert.html", alert=found, deliveries=deliveries, point=point, watched=watched)
+        own, pair = site().config.tiles.get(found["tile"]), None
+        mapped = bool(own and found["geometry"] and stored_frame(state, own))
+        if own and mapped:
+            with suppress(
+                StateError
+            ):  # the page says that there are no pictures, and the rest is still of use
+                pair = before_and_after(state, own, found)
+        marks, new = Triage(state).marks_of(found), Choice().lists(list_alerts(state))[NEW]
+    ids = [each["id"] for each in new]
+    place = ids.index(key) if key in ids else -1
+    return render_template(
+        "alert.html",
+        alert=found,
+        deliveries=deliveries,
+        point=shape(found["geometry"]).representative_point() if found["geometry"] else None,
+        map_links=map_links(found),
+        watched=bool(own),
+        mapped=mapped,
+        pair=pair,
+        marks=marks,
+        longest_note=LONGEST_NOTE,
+        others=ids[place + 1 :] + ids[: max(place, 0)],
+    )

@@ -1,25 +1,32 @@
-"""The pages' pictures, drawn when they are asked for."""
+"""The pages' pictures, drawn when they are asked for, and what the map draws over and under them."""
 
 import math
+from contextlib import suppress
 
-from flask import Blueprint, Response, abort, request
+from flask import Blueprint, Response, abort, jsonify, request
 
+from tilewatch.granules.grid import Grid, Window, overlap
 from tilewatch.granules.image import ANGLES
 from tilewatchd.errors import StateError
 from tilewatchd.figures import DRAWING, maps
 from tilewatchd.planning.stage import View
+from tilewatchd.queries.alerts import list_alerts
 from tilewatchd.queries.evidence import alert_picture
-from tilewatchd.queries.images import judged_variograms
+from tilewatchd.queries.images import judged_variograms, verdicts_of
 from tilewatchd.queries.maps import LONGEST_SIDE, layers_of, read_band
-from tilewatchd.queries.tiles import stored_mask, stored_observation
+from tilewatchd.queries.outlines import alert_outlines, base_squares, zone_outlines
+from tilewatchd.queries.tiles import stored_mask, stored_observation, stored_view
+from tilewatchd.queries.true_colour import before_and_after, describe_colour, read_thinned
 from tilewatchd.stages.screening import VARIOGRAMS
 from tilewatchd.store.keys import Key
 from tilewatchd.store.observations import Observation
 from tilewatchd.store.state import State
+from tilewatchd.store.tiles import stored_frame
 from tilewatchd.web.files import require_product
 from tilewatchd.web.site import require_alert, site
 
 routes = Blueprint("pictures", __name__, url_prefix="/pictures")
+_NO_IMAGE = "there is no such image: the tile's calendar shows them"
 
 
 def _png(content: bytes) -> Response:
@@ -35,9 +42,34 @@ def _key() -> Key:
     return Key.of(request.args["date"], request.args["product"])
 
 
+def _grid(name: str) -> Grid:
+    with site().state() as state:
+        frame = stored_frame(state, site().tile(name))
+    return frame.grid if frame else abort(404, f"{name} has no image yet: see the overview")
+
+
+def _window() -> Window:
+    with suppress(ValueError):
+        left, top, right, bottom = map(int, request.args["window"].split(","))
+        if top < bottom and left < right:
+            return slice(top, bottom), slice(left, right)
+    abort(400, "give the window as four whole numbers: left, top, right and bottom")
+
+
+def _part(grid: Grid) -> Window:
+    """The whole grid, unless the map has zoomed in on a large one."""
+    asked = _window() if "window" in request.args else grid.whole
+    return overlap(asked, grid.whole) or abort(400, "the window lies outside the tile")
+
+
+def _positive(name: str, default: float) -> float:
+    value = request.args.get(name, default, type=float)
+    return value if 0 < value < 1e6 else abort(400, f"give {name} as a number above zero")
+
+
 def _observation(state: State, name: str) -> tuple[View, Observation]:
     view, found = stored_observation(state, site().tile(name), _key())
-    return view, found or abort(404, "there is no such image: the tile's calendar shows them")
+    return view, found or abort(404, _NO_IMAGE)
 
 
 @routes.get("/tiles/<name>/quicklook.png")
@@ -45,7 +77,8 @@ def quicklook(name: str) -> Response:
     with site().state() as state:
         view, observation = _observation(state, name)
     bands = maps.quicklook_bands(sorted(observation.layers - {*ANGLES, "flags"}))
-    return _thinned(maps.quicklook(observation.read(view.frame.grid, bands).bands, bands))
+    values = read_thinned(observation, view.frame.grid, bands, _part(view.frame.grid), LONGEST_SIDE)
+    return _png(maps.as_png(maps.quicklook(values, bands, _positive("white", maps.WHITE))))
 
 
 @routes.get("/tiles/<name>/mask.png")
@@ -62,12 +95,13 @@ def mask(name: str) -> Response:
 def variogram(name: str) -> Response:
     with site().state() as state, DRAWING:
         from tilewatchd.figures.style import as_bytes
-        from tilewatchd.figures.variograms import as_curves, draw_one
+        from tilewatchd.figures.variograms import as_curves, draw_none, draw_one
 
         curves = as_curves(judged_variograms(state, site().tile(name).name))
-        if all(each.key != _key() for each in curves):
-            abort(404, "this image has no variogram that was judged")
-        return _png(as_bytes(draw_one(curves, _key())))
+        if any(each.key == _key() for each in curves):
+            return _png(as_bytes(draw_one(curves, _key())))
+        verdict = verdicts_of(state, name).get(_key()) or abort(404, _NO_IMAGE)
+        return _png(as_bytes(draw_none(f"No variogram was judged: {verdict['reason']}.")))
 
 
 @routes.get("/tiles/<name>/map.png")
@@ -79,7 +113,34 @@ def layer(name: str) -> Response:
     if not 0 < high - low < math.inf:
         abort(400, "give the ends of the colours as two numbers, low below high")
     path = require_product(f"{name}/{found.file.replace('DATE', request.args.get('date', ''))}")
-    return _png(maps.as_png(maps.coloured(read_band(path, found.band), found.ramp, low, high)))
+    values = read_band(path, found.band, window=_part(_grid(name)) if "window" in request.args else None)
+    return _png(maps.as_png(maps.coloured(values, found.ramp, low, high)))
+
+
+@routes.get("/tiles/<name>/overlays.json")
+def overlays(name: str) -> Response:
+    with site().state() as state:
+        view = stored_view(state, site().tile(name))
+        return jsonify(
+            alerts=alert_outlines(view.frame.grid, list_alerts(state, name), request.args.get("alert")),
+            zones=zone_outlines(state, name, view.frame.grid),
+            colour=describe_colour(view),
+            longest_side=LONGEST_SIDE,
+        )
+
+
+@routes.get("/tiles/<name>/base.json")
+def base(name: str) -> Response:
+    address = site().config.web.base_map or abort(404, "there is no base map: set base_map in [web]")
+    return jsonify(base_squares(_grid(name), address, _window(), _positive("magnification", 1)))
+
+
+@routes.get("/alerts/<key>/<any(before, after):side>.png")
+def colour(key: str, side: str) -> Response:
+    with site().state() as state:
+        alert = require_alert(state, key)
+        pair = before_and_after(state, site().tile(alert["tile"] or ""), alert)
+    return _png(pair.picture(side) if pair else abort(404, "no clear image shows this place in colour"))
 
 
 @routes.get("/alerts/<key>.png")

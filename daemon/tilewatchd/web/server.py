@@ -31,7 +31,7 @@ def create_app(config: Config, vitals: Vitals, token: str | None) -> Flask:
     app.extensions["site"] = Site(config, vitals)
     app.jinja_env.trim_blocks = app.jinja_env.lstrip_blocks = True
     app.before_request(partial(guard.admit, config.web, token))
-    app.after_request(guard.harden)
+    app.after_request(partial(guard.harden, config.web))
     app.register_error_handler(Exception, _failure)
     for part in (pages, api, pictures, files, metrics):
         app.register_blueprint(part.routes)
@@ -56,6 +56,7 @@ def _failure(error: Exception) -> Response:
 
 
 _THREADS = 6  # as many connections as a browser opens
+_LONGEST_BODY = 32_768  # bytes: the longest note, with every character escaped
 
 
 @contextmanager
@@ -102,7 +103,7 @@ def _running(app: Any, listener: socket.socket) -> Iterator[None]:
         threads=_THREADS,
         ident="tilewatch",
         asyncore_use_poll=True,
-        max_request_body_size=1024,
+        max_request_body_size=_LONGEST_BODY,
     )
     stop = threading.Event()
 

@@ -9,18 +9,26 @@ export function element(tag, properties = {}, ...children) {
 }
 
 // From the origin, since fetch refuses an address that inherits a login.
+export const absolute = (relative) => new URL(relative, location.origin + location.pathname);
+
 export function address(shelf, path = "", query = {}) {
-  const tile = encodeURIComponent(byId("name").textContent);
-  const url = new URL(`../${shelf}/${tile}${path}`, location.origin + location.pathname);
+  const url = absolute(`../${shelf}/${encodeURIComponent(document.body.dataset.tile)}${path}`);
   url.search = new URLSearchParams(query);
   return url.href;
 }
 
-export async function getJson(url) {
-  const response = await fetch(url);
+export async function getJson(url, options) {
+  const response = await fetch(url, options);
   const body = await response.json();
   if (!response.ok) throw new Error(body.error);
   return body;
+}
+
+// Keeps the addresses that a form leads to short.
+export function omitBlanks(form) {
+  form.addEventListener("formdata", ({ formData }) => {
+    for (const [name, value] of [...formData]) if (!value) formData.delete(name);
+  });
 }
 
 // One request at a time for each picture, so that a dragged slider cannot queue hundreds.

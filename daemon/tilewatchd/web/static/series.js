@@ -2,7 +2,7 @@
 
 import { roundDown } from "./dom.js";
 
-const [HEIGHT, LEFT, RIGHT, TOP, BOTTOM] = [240, 42, 16, 10, 24];
+const [HEIGHT, LEFT, RIGHT, TOP, BOTTOM] = [200, 42, 16, 10, 24];
 const DAY = 86400e3;
 
 function shape(tag, attributes, ...children) {
@@ -48,7 +48,8 @@ function point(row, x, y, r) {
   return reach ? [shape("line", bar), dot] : [dot];
 }
 
-export function drawSeries(svg, rows, date) {
+// `date` is the map's, `onset` an alert's, and `choose` hears of the date that is clicked.
+export function drawSeries(svg, rows, { date, onset, choose }) {
   const known = rows.filter((row) => row.value !== null);
   if (!known.length) return svg.replaceChildren(shape("text", { x: LEFT, y: 40 }, "This pixel has no value."));
   const width = svg.getBoundingClientRect().width;
@@ -57,11 +58,18 @@ export function drawSeries(svg, rows, date) {
   const y = scale(reaches, HEIGHT - BOTTOM, TOP, 0.001);
   const trend = rows.filter((row) => row.trend !== null).map((row) => [x(Date.parse(row.date)), y(row.trend)]);
   const now = date ? [x(Date.parse(date))] : [];
+  const began = onset ? [x(Date.parse(onset))] : [];
+  svg.onclick = (event) => {
+    const away = (row) => Math.abs(x(Date.parse(row.date)) - event.clientX + svg.getBoundingClientRect().left);
+    choose(rows.reduce((best, row) => (away(row) < away(best) ? row : best)).date);
+  };
   svg.replaceChildren(
     ...valueAxis(y, width),
     ...timeAxis(x, rows, width),
     ...now.map((at) => shape("line", { class: "now", x1: at, x2: at, y1: TOP, y2: HEIGHT - BOTTOM })),
+    ...began.map((at) => shape("line", { class: "onset", x1: at, x2: at, y1: TOP, y2: HEIGHT - BOTTOM })),
+    ...began.map((at) => shape("text", { class: "onset", x: at - 4, y: HEIGHT - BOTTOM - 4, "text-anchor": "end" }, "alert")),
     shape("polyline", { class: "trend", points: trend.join(" ") }),
-    ...known.flatMap((row) => point(row, x, y, width < 600 ? 1.8 : 2.8)),
+    ...known.flatMap((row) => point(row, x, y, width < 600 ? 1.8 : 2.4)),
   );
 }

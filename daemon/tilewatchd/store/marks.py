@@ -1,0 +1,76 @@
+"""What people found when they looked at an alert.
+
+Marks are given beside the daemon, which alone writes to the ledger, and nothing could make them again. So
+each is a small file of its own among its tile's records, named by the alert's id. No rebuild, upgrade or loss
+of the ledger touches those files, and they move and go with the tile's folder.
+"""
+
+import datetime as dt
+import json
+import shutil
+import uuid
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from tilewatchd.errors import ConfigError, StateError
+from tilewatchd.store.state import install, sync
+
+TRUE, SEEN, FALSE = WORDS = ("true", "seen", "false")
+LONGEST_NOTE = 2000  # characters: a page of text, which still fits in a spreadsheet's cell and in a message
+
+
+@dataclass(frozen=True)
+class Mark:
+    """`word` is None only where the file is damaged, and the note then says so."""
+
+    word: str | None
+    note: str | None
+    time: str | None
+
+
+def read_marks(state_dir: Path, tile: str | None) -> dict[str, Mark]:
+    """By the alert's id. Trouble with a notifier or the disk has no tile."""
+    marks = {}
+    for path in _folder(state_dir, tile).glob("mark-*.json"):
+        try:
+            kept = json.loads(path.read_bytes())
+            mark = Mark(WORDS[WORDS.index(kept["word"])], kept["note"], kept["time"])
+        except (OSError, ValueError, LookupError, TypeError):
+            mark = Mark(None, f"Its mark cannot be read from {path.name}: mark it again.", None)
+        marks[path.stem.removeprefix("mark-")] = mark
+    return marks
+
+
+def write_mark(state_dir: Path, tile: str | None, alert: str, word: str, note: str | None) -> None:
+    """At one stroke, in place of any earlier mark of that alert."""
+    if word not in WORDS:
+        raise ConfigError('a mark is one of the words "true", "false" and "seen"')
+    if len(note := (note or "").strip()) > LONGEST_NOTE:
+        raise ConfigError(f"the note has {len(note):,} characters: shorten it to {LONGEST_NOTE:,}")
+    note = note.encode(errors="replace").decode()  # a shell may pass on bytes that are no text
+    mark = Mark(word, note or None, dt.datetime.now(dt.UTC).isoformat(timespec="seconds"))
+    path = _folder(state_dir, tile) / f"mark-{alert}.json"
+    draft = path.with_name(f".{uuid.uuid4().hex}")  # not in `scratch`, which a daemon empties as it starts
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft.write_text(json.dumps(asdict(mark)))
+        sync(draft)
+        install(draft, path)
+    except OSError as error:
+        with suppress(OSError):
+            draft.unlink()
+        raise StateError(
+            f"cannot write {path} ({error.strerror}): check the free space, and that this is the daemon's user"
+        ) from error
+
+
+def copy_marks(state_dir: Path, target: Path) -> None:
+    """All of them, to another state folder."""
+    for path in state_dir.glob("records/**/mark-*.json"):
+        (copy := target / path.relative_to(state_dir)).parent.mkdir(parents=True, exist_ok=True)
+        sync(shutil.copyfile(path, copy))
+
+
+def _folder(state_dir: Path, tile: str | None) -> Path:
+    return state_dir / "records" / (tile or "")

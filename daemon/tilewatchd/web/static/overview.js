@@ -1,0 +1,14 @@
+// The first page: its filters, and keeping it fresh.
+
+import { byId, omitBlanks } from "./dom.js";
+
+const form = byId("filters");
+omitBlanks(form);
+if (matchMedia("(min-width: 901px)").matches) byId("sift").open = true;
+for (const menu of form.querySelectorAll("select")) menu.onchange = () => form.requestSubmit();
+
+// Each minute, but never under someone's hands; and on the way back from an alert, which may have been marked.
+setInterval(() => form.contains(document.activeElement) || location.reload(), 60e3);
+addEventListener("pageshow", (event) => {
+  if (event.persisted || performance.getEntriesByType("navigation")[0]?.type === "back_forward") location.reload();
+});
