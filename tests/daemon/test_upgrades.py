@@ -40,10 +40,13 @@ def test_the_state_of_every_format_opens_whole(project, name):
     kept, ledger = unpack(project, name), project.state / "ledger.sqlite"
     files, untouched = pieces(project), ledger.read_bytes()
     assert (project.dates(), ledger.read_bytes()) == (kept["dates"], untouched), "a reader migrates nothing"
+    for key in kept["alerts"]:
+        assert project.invoke("mark", key, "true", "--note", key).exit_code == 0
     assert "decode" not in project.run(), "nothing needs its granule again"
     assert (project.invoke("verify").exit_code, project.failures()) == (0, [])
     assert (project.dates(), pieces(project)) == (kept["dates"], files)
     assert {each["id"] for each in project.ask("alerts")} >= set(kept["alerts"])
+    assert {e["note"] for e in project.ask("alerts") if e["mark"] == "true"} >= set(kept["alerts"])
     assert set(project.contents()) >= set(kept["products"])
 
 

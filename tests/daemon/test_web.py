@@ -16,9 +16,11 @@ import rasterio
 import requests
 from matplotlib.image import imread
 from prometheus_client.parser import text_string_to_metric_families
+from rasterio.warp import transform
 from rio_cogeo import cog_validate
 
 from kit.dashboard import MARKUP, dashboard, filled_project, with_web
+from kit.desk import patch
 from kit.granules import FOLDER, NDVI_TILE, day
 from kit.project import eventually
 from tilewatchd.config.web import WebSettings
@@ -63,7 +65,11 @@ def test_every_link_of_every_page_leads_somewhere_on_this_server(url):
         response = get(address)
         assert "default-src 'none'" in response.headers["Content-Security-Policy"]
         if "html" in response.headers["Content-Type"]:
-            links = re.findall(r'(?:href|src)="([^"]+)"', response.text)
+            # Only a person's tap follows a link to a phone's map.
+            page = re.sub(
+                r'<a class="button" href="[^"]+">(Map app|Google Maps|Apple Maps)<', "", response.text
+            )
+            links = re.findall(r'(?:href|src|action)="([^"#]+)', page)
             assert all(each.startswith(".") for each in links)
             waiting |= {urljoin(address, each.replace("&amp;", "&")) for each in links} - seen
     for part in ("/tiles/empty", "/tiles/d%C3%ADa%201", "/pictures/alerts/trend-", "quicklook.png", TREND):
@@ -117,10 +123,83 @@ def test_an_images_pictures_agree_with_its_verdict(url):
     assert picture(f"{url}/pictures/tiles/t/variogram.png", date="2015-01-01", product="mine").std() > 0
 
 
+def test_an_image_with_no_variogram_has_a_picture_that_says_why(url):
+    images = get(f"{url}/api/tiles/día 1").json()["images"]
+    cloudy = next(each for each in images if each["verdict"] == "too_cloudy")
+    assert picture(f"{url}/pictures/tiles/día 1/variogram.png", date=cloudy["date"], product="MOD09GA").std()
+
+
+@pytest.mark.parametrize(
+    ("name", "query"),
+    [
+        ("map", {"layer": "trend/ndvi/slope", "low": -0.03, "high": 0.03}),
+        ("quicklook", {"date": "2015-01-01", "product": "mine"}),
+    ],
+)
+def test_a_window_of_a_thinned_map_has_every_pixel(url, monkeypatch, name, query):
+    address = f"{url}/pictures/tiles/t/{name}.png"
+    whole = picture(address, **query)
+    monkeypatch.setattr("tilewatchd.web.pictures.LONGEST_SIDE", 10)
+    assert picture(address, **query).shape == (10, 10, 4)
+    np.testing.assert_array_equal(picture(address, window="3,5,12,11", **query), whole[5:11, 3:12])
+
+
+def test_an_alerts_outline_lies_on_its_pixels(url):
+    (outline,) = get(f"{url}/pictures/tiles/t/overlays.json").json()["alerts"]
+    assert outline["box"] == pytest.approx([0, 0, 8, 8], abs=0.02)
+
+
+def test_a_base_map_is_allowed_by_name_and_placed_where_gdal_puts_it(filled):
+    for bad in ("http://127.0.0.1/{z}/{x}.png", "http://a; script-src */{z}/{x}/{y}"):
+        with pytest.raises(ConfigError, match="write it like"):
+            with_web(filled, f'base_map = "{bad}"')
+    with dashboard(filled, 'base_map = "http://127.0.0.1:1/{z}/{x}/{y}"') as url:
+        assert get(url).headers["Content-Security-Policy"].endswith("img-src 'self' http://127.0.0.1:1")
+        squares = get(f"{url}/pictures/tiles/t/base.json", window="0,0,20,20", magnification=30).json()
+    with rasterio.open(filled.state / TREND[1:]) as file:
+        for each in squares:
+            zoom, x, y = map(int, each["url"].split("/")[-3:])
+            side, edge = 40_075_016.686 / 2**zoom, 20_037_508.343
+            east, north = transform("EPSG:3857", file.crs, [x * side - edge], [edge - y * side])
+            assert each["corners"][0] == pytest.approx(~file.transform * (east[0], north[0]), abs=0.01)
+    corners = np.concatenate([each["corners"] for each in squares])
+    assert zoom == 17 and (corners.min(axis=0) <= 0).all() and (corners.max(axis=0) >= 20).all()
+
+
+def test_the_first_page_lists_what_is_new_and_filters_and_sorts_it(desk):
+    desk.find(
+        patch(0, 1, "2020-03-01"), patch(10, 5, "2020-01-01"), patch(20, 3), patch(30, 2, state="resolved")
+    )
+    desk.find(patch(40, 4, "2020-02-01"), kind="trend")
+    ids = {each["hectares"]: each["id"] for each in desk.project.ask("alerts")}
+    desk.project.invoke("mark", ids[3], "false", "--note", MARKUP)
+    with dashboard(desk.project) as url:
+        for query, sizes in {
+            "": [1, 4, 5],
+            "sort=largest": [5, 4, 1],
+            "sort=kind": [1, 5, 4],
+            "kind=trend&tile=t": [4],
+            "tile=other": [],
+            "start=2020-02-01&end=2020-02-01": [4],
+            "hectares=4&sort=oldest": [5, 4],
+            "mark=false": [3],
+            "mark=all&sort=mark": [1, 4, 5, 3, 2],
+        }.items():
+            page = get(f"{url}/?{query}").text
+            assert re.findall('data-alert="(.*?)"', page) == [ids[each] for each in sizes], query
+            assert "3 new alerts need you" in page
+        assert "&lt;img src=x" in page and MARKUP not in page + get(f"{url}/alerts/{ids[3]}").text
+
+
 @pytest.mark.parametrize(
     ("path", "code", "words"),
     [
         ("/tiles/emty", 404, "did you mean"),
+        ("/?sort=large", 400, "did you mean"),
+        ("/?start=June", 400, "like 2020-06-30"),
+        ("/pictures/tiles/t/base.json?window=0,0,1,1", 404, "set base_map"),
+        ("/pictures/tiles/t/quicklook.png?date=2015-01-01&product=mine&window=20,0,30,5", 400, "outside"),
+        ("/pictures/tiles/t/quicklook.png?date=2015-01-01&product=mine&window=1,2", 400, "four whole"),
         ("/alerts/none", 404, "no such alert"),
         ("/api/tiles/t/series", 400, "give lon and lat"),
         ("/api/tiles/t/series?row=20&column=0", 400, "0 to 19"),

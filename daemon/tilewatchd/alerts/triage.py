@@ -17,7 +17,7 @@ class Triage:
         self._tiles: dict[str | None, dict[str, dict[str, Mark]]] = {}
 
     def marks_of(self, alert: Alert) -> dict[str, Mark]:
-        """Its own mark, and those of the alerts that have become part of it, by the id that each was given to."""
+        """Its own mark, and those of the alerts that have become part of it, by their ids."""
         if (tile := alert["tile"]) not in self._tiles:
             self._tiles[tile] = defaultdict(dict)
             for key, mark in sorted(read_marks(self._state.folder, tile).items()):

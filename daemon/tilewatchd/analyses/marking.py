@@ -7,7 +7,7 @@ from tilewatchd.store.state import State
 
 
 def mark_alert(state: State, alert: Report, word: str, note: str | None) -> Report:
-    """Gives the alert as it now stands. With no `note` it keeps the one that it has; an empty one erases that."""
+    """Gives the alert as it now stands. With no `note` it keeps its note, and an empty one erases that."""
     kept = alert["note"] if alert["mark"] else None
     write_mark(state.folder, alert["tile"], alert["id"], word, kept if note is None else note)
     return Triage(state).marked(alert)

@@ -26,7 +26,7 @@ def draw_place(pixels: Pixels, grid: Grid, outline: Any, caption: str) -> Figure
     axes.imshow(pixels, extent=(west, east, south, north), interpolation="nearest", aspect=aspect)
     axes.set_axis_off()
     for ring in shapely.get_rings(shapely.get_parts(outline)):
-        axes.plot(*ring.xy, color=_OUTLINE, linewidth=0.9, scalex=False, scaley=False)
+        axes.plot(*ring.xy, color=_OUTLINE, linewidth=1.2, scalex=False, scaley=False)
     label = {"facecolor": "white", "edgecolor": "none", "alpha": 0.9, "boxstyle": "round,pad=0.25"}
     figure.text(0.04, 0.955, caption, va="top", color=INK, size=_POINTS, bbox=label)
 

@@ -1,4 +1,4 @@
-"""A tile's images as the eye would see them, and the two of them that show an alert's place before and after."""
+"""A tile's images as the eye would see them, and the two that show an alert's place before and after."""
 
 import datetime as dt
 import math
@@ -189,7 +189,7 @@ def _square_around(grid: Grid, outline: Any) -> Window | None:
 def _first_clear(
     images: Sequence[Observation], grid: Grid, window: Window, patch: Mask
 ) -> Observation | None:
-    """Or else the clearest. The patch counts for more than its surroundings, which may be sea or off the area."""
+    """Or else the clearest. The patch counts for more than its surroundings, which may be sea."""
     best, most = None, _TOO_CLOUDY
     for each in islice(images, _MOST_TRIED):
         clear = is_look(each.read(grid, (), window).flags, colour_bands(each)[0])

@@ -33,7 +33,7 @@ ORDERS: dict[str, tuple[str, Callable[[Report], Any]]] = {
 
 
 def list_of(alert: Report) -> str:
-    """New is what is open, and has no mark that speaks for all of it. What ended unmarked is only among all."""
+    """New is what is open, and has no mark that speaks for all of it. The rest is only among all."""
     if "merged_into" in alert:
         return ALL
     if alert["mark"] in (TRUE, SEEN) or is_dismissed(alert):

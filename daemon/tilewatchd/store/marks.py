@@ -61,7 +61,7 @@ def write_mark(state_dir: Path, tile: str | None, alert: str, word: str, note: s
         with suppress(OSError):
             draft.unlink()
         raise StateError(
-            f"cannot write {path} ({error.strerror}): check the free space, and that this is the daemon's user"
+            f"cannot write {path} ({error.strerror}): free some space, or run this as the daemon's user"
         ) from error
 
 

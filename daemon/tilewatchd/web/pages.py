@@ -56,9 +56,8 @@ def hectares(size: float) -> str:
     return f"{size:,.0f} ha" if size >= 100 else f"{size:.3g} ha"
 
 
-@routes.app_context_processor
-def _shared() -> dict[str, Any]:
-    return {"list_of": list_of, "web": site().config.web}
+routes.add_app_template_global(list_of)
+routes.add_app_template_global(site)
 
 
 @routes.get("/")

@@ -1,7 +1,7 @@
 """The pages' pictures, drawn when they are asked for, and what the map draws over and under them."""
 
 import math
-from contextlib import suppress
+import re
 
 from flask import Blueprint, Response, abort, jsonify, request
 
@@ -49,11 +49,11 @@ def _grid(name: str) -> Grid:
 
 
 def _window() -> Window:
-    with suppress(ValueError):
-        left, top, right, bottom = map(int, request.args["window"].split(","))
-        if top < bottom and left < right:
-            return slice(top, bottom), slice(left, right)
-    abort(400, "give the window as four whole numbers: left, top, right and bottom")
+    found = re.fullmatch(",".join(["(-?[0-9]{1,9})"] * 4), request.args.get("window", ""))
+    left, top, right, bottom = map(int, found.groups() if found else "0000")
+    if not (top < bottom and left < right):
+        abort(400, "give the window as four whole numbers: left, top, right and bottom")
+    return slice(top, bottom), slice(left, right)
 
 
 def _part(grid: Grid) -> Window:
@@ -113,7 +113,9 @@ def layer(name: str) -> Response:
     if not 0 < high - low < math.inf:
         abort(400, "give the ends of the colours as two numbers, low below high")
     path = require_product(f"{name}/{found.file.replace('DATE', request.args.get('date', ''))}")
-    values = read_band(path, found.band, window=_part(_grid(name)) if "window" in request.args else None)
+    values = read_band(
+        path, found.band, LONGEST_SIDE, _part(_grid(name)) if "window" in request.args else None
+    )
     return _png(maps.as_png(maps.coloured(values, found.ramp, low, high)))
 
 

@@ -59,7 +59,7 @@ function swatch(label, background) {
 }
 
 function legend(layer) {
-  if (!layer.ramp) return ["One day's image. The slider skips those that are mostly cloud."];
+  if (!layer.ramp) return ["One day's image. Cloudy days are skipped."];
   const { ramp, unit, limits: [low, high] } = layer;
   const title = element("b", {}, fullTitle(layer), unit && ` (${unit})`);
   const key = (...swatches) => element("p", { className: "key" }, title, ...swatches, swatch("no value"));

@@ -3,7 +3,7 @@
 import { Camera } from "./camera.js";
 import { address, byId, getJson, roundDown } from "./dom.js";
 
-const [INK, YELLOW, PINK, GREY] = ["#17242f", "#ffe14d", "#ff5fa2", "#b8c0c7"];
+const [INK, YELLOW, PINK, GREY, OUTSIDE] = ["#17242f", "#ffe14d", "#ff7ab3", "#b8c0c7", "#2c3944"];
 const REST = 200; // milliseconds without a move, after which finer pixels and the base map are asked for
 const WIDEST_ON_BASE = 16; // times the tile's size: enough to see the nearest town
 
@@ -97,7 +97,7 @@ export class TileMap {
     const [chosen, others] = [true, false].map((is) => alerts.filter((each) => (each.id === this.focus) === is));
     this.#stroke(zones, "#fff", 1.2, [6, 4]);
     this.#stroke(others.filter((each) => each.list === "false"), GREY, 1);
-    this.#stroke(others.filter((each) => each.list !== "false"), PINK, this.focus ? 1 : 1.5);
+    this.#stroke(others.filter((each) => each.list !== "false"), PINK, this.focus ? 1.2 : 1.5);
     this.#stroke(chosen, YELLOW, 2.5);
     this.#name(zones);
     if (this.pixel) this.#ring(camera.point([this.pixel.column + 0.5, this.pixel.row + 0.5]));
@@ -130,6 +130,12 @@ export class TileMap {
     };
     const [overview, detail] = [this.overview.shown, this.detail.shown];
     const finer = detail?.image && detail.url.startsWith(`${overview?.url}&`);
+    if (!this.based) {
+      // The hatching behind the canvas means "no value", so it should show only inside the tile.
+      context.fillStyle = OUTSIDE;
+      context.fillRect(0, 0, ...camera.size);
+      context.clearRect(...frame(camera.whole));
+    }
     context.save();
     context.imageSmoothingEnabled = false;
     context.globalAlpha = byId("see-through")?.checked ? 0.45 : 1;
@@ -146,7 +152,7 @@ export class TileMap {
     const [context, path] = [this.context, new Path2D()];
     const matrix = new DOMMatrix().translate(...this.camera.point([0, 0])).scale(...this.camera.scale);
     for (const each of outlines) path.addPath(each.shape, matrix);
-    for (const [strokeStyle, lineWidth, own] of [[`${INK}88`, width + 1.5, []], [colour, width, dashes]]) {
+    for (const [strokeStyle, lineWidth, own] of [[`${INK}66`, width + 1.5, []], [colour, width, dashes]]) {
       Object.assign(context, { strokeStyle, lineWidth, lineJoin: "round" }).setLineDash(own);
       context.stroke(path);
     }

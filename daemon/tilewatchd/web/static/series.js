@@ -14,7 +14,7 @@ function shape(tag, attributes, ...children) {
 
 function scale(values, from, to, leastSpan) {
   const [low, high] = [Math.min(...values), Math.max(...values)];
-  const margin = Math.max((high - low) * 0.03, leastSpan / 2);
+  const margin = Math.max((high - low) * 0.05, leastSpan / 2);
   const map = (value) => from + ((to - from) * (value - low + margin)) / (high - low + 2 * margin);
   return Object.assign(map, { low: low - margin, high: high + margin });
 }
@@ -44,7 +44,9 @@ function point(row, x, y, r) {
   const [cx, reach] = [x(Date.parse(row.date)), 1.96 * (row.sd ?? 0)];
   const title = shape("title", {}, `${row.date}: ${row.value} (${row.origin})`);
   const dot = shape("circle", { class: row.removed ? "removed" : row.origin, cx, cy: y(row.value), r }, title);
-  const bar = { class: "error", x1: cx, x2: cx, y1: y(row.value - reach), y2: y(row.value + reach) };
+  // A bar is cut at the frame, or one unsure winter would flatten the whole series.
+  const [y1, y2] = [Math.max(row.value - reach, y.low), Math.min(row.value + reach, y.high)].map(y);
+  const bar = { class: "error", x1: cx, x2: cx, y1, y2 };
   return reach ? [shape("line", bar), dot] : [dot];
 }
 
@@ -54,8 +56,7 @@ export function drawSeries(svg, rows, { date, onset, choose }) {
   if (!known.length) return svg.replaceChildren(shape("text", { x: LEFT, y: 40 }, "This pixel has no value."));
   const width = svg.getBoundingClientRect().width;
   const x = scale(rows.map((row) => Date.parse(row.date)), LEFT, width - RIGHT, DAY);
-  const reaches = known.flatMap((row) => [-1.96, 1.96].map((z) => row.value + z * (row.sd ?? 0)));
-  const y = scale(reaches, HEIGHT - BOTTOM, TOP, 0.001);
+  const y = scale(known.map((row) => row.value), HEIGHT - BOTTOM, TOP, 0.001);
   const trend = rows.filter((row) => row.trend !== null).map((row) => [x(Date.parse(row.date)), y(row.trend)]);
   const now = date ? [x(Date.parse(date))] : [];
   const began = onset ? [x(Date.parse(onset))] : [];

@@ -32,8 +32,8 @@ function showReading() {
   if (!reading) return;
   const date = shownDate();
   const row = date && reading.series.findLast((each) => each.date <= date);
-  const value = row?.origin ? `${+row.value.toPrecision(3)}, ${row.origin}, in the period from ${row.date}. ` : "";
-  byId("value").textContent = `${value}Click or tap the map for another pixel, or the series for another date.`;
+  const value = row?.origin ? `${row.date}: ${+row.value.toPrecision(3)}, ${row.origin}. ` : "";
+  byId("value").textContent = `${value}Click the map for another pixel, or the series for a date.`;
   drawSeries(byId("series"), reading.series, { date, onset: focus?.date, choose: (day) => layer && show(layer, day) });
 }
 
