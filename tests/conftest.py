@@ -3,6 +3,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+import structlog
 from threadpoolctl import threadpool_limits
 
 from kit.desk import desk  # noqa: F401 (a fixture)
@@ -12,6 +13,8 @@ from kit.servers import Web
 from tilewatchd.sources import transport
 
 threadpool_limits(1)  # as in the daemon's workers
+# The default draws every local of a traceback, which takes seconds in the tests that fail jobs on purpose.
+structlog.configure([structlog.dev.ConsoleRenderer(exception_formatter=structlog.dev.plain_traceback)])
 
 # A daemon syncs every file that it writes, and on a disk that is a third of the suite's time.
 _MEMORY = Path("/dev/shm")
@@ -42,8 +45,8 @@ def web():
     """Starts scripted servers on loopback, and stops them afterwards."""
     servers = []
 
-    def start(answer):
-        servers.append(Web(answer))
+    def start(answer, tls=None):
+        servers.append(Web(answer, tls))
         return servers[-1]
 
     yield start
@@ -53,10 +56,10 @@ def web():
 
 @pytest.fixture(autouse=True)
 def isolated(monkeypatch, tmp_path):
-    """No test sees the user's logins or proxies, or sits out a real back-off."""
+    """No test sees the user's logins, proxies or authorities, or sits out a real back-off."""
     for name in os.environ:
-        if name.upper().endswith("_PROXY") or name.startswith(
-            ("EARTHDATA_", "USGS_", "CDSE_", "CREDENTIALS_")
+        if name.upper().endswith(("_PROXY", "_CA_BUNDLE")) or name.startswith(
+            ("EARTHDATA_", "USGS_", "CDSE_", "CREDENTIALS_", "SSL_CERT_", "GDAL_HTTP_")
         ):
             monkeypatch.delenv(name)
     monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))

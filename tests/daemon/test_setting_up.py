@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from kit.catalogs import StacApi, source
-from kit.granules import MODIS_TILE, day, drop, holding, write_tiff
+from kit.granules import FOLDER, MODIS_TILE, NDVI_TILE, day, drop, holding, write_tiff
 from kit.servers import Reply
 from tilewatchd.config.loading import load_config
 
@@ -14,11 +14,18 @@ from tilewatchd.config.loading import load_config
 def test_init_needs_only_a_place_and_then_no_account(project):
     result = project.invoke("init", "--lon", "-3.7", "--lat", "40.4", "--name", "Casa de Campo")
     config = load_config(project.config)
-    assert (result.exit_code, list(config.sources)) == (0, ["earth-search"])
+    assert (result.exit_code, list(config.sources)) == (0, ["planetary-computer"])
     assert config.tile("Casa de Campo").area.centroid.coords[0] == pytest.approx((-3.7, 40.4))
     text = project.config.read_text()
     assert project.invoke("init", "--bbox", "-1", "1", "-0.9", "1.1").exit_code == 2
     assert project.config.read_text() == text
+
+
+def test_check_names_the_longest_gap_among_a_users_own_files(project):
+    for date in ("2021-05-01", "2021-05-06", "2021-05-26"):
+        write_tiff(project.inbox / f"{date}.tif", np.full((8, 8), 0.5, "float32"))
+    (trial,) = project.configure(FOLDER, NDVI_TILE).ask("check")
+    assert trial["longest_gap"] == {"days": 20, "between": ["2021-05-06", "2021-05-26"], "warning": None}
 
 
 def test_init_names_the_login_that_a_product_needs(project):
@@ -46,7 +53,7 @@ def test_init_adds_tiles_and_shares_their_sources(project):
         (folder := project.inbox / name).mkdir()
         project.invoke("init", "--add", "--folder", str(folder), "--band", "NDVI=1", "--name", name)
     sources = [each.settings.source for each in load_config(project.config).tiles.values()]
-    assert sources == ["s", "s", "earth-search", "folder", "folder-2"]
+    assert sources == ["s", "s", "planetary-computer", "folder", "folder-2"]
     assert project.config.read_text().startswith(before)
 
     project.config.write_bytes(wide := before.encode("utf-16"))
