@@ -37,7 +37,8 @@ _DRAWN = (
     "return [...document.images].every(i => !i.src || i.loading == 'lazy' || i.complete && i.naturalWidth)"
 )
 # The buttons, links and fields that are smaller than a thumb. A box to tick is as large as its label.
-_SMALL = """return [...document.querySelectorAll("a, button, select, input, summary, textarea")].filter((each) => {
+_SMALL = """const controls = document.querySelectorAll("a, button, select, input, summary, textarea");
+return [...controls].filter((each) => {
     const { width, height } = (each.closest("label") ?? each).getBoundingClientRect();
     return each.checkVisibility() && Math.min(width, height) < 43.5;
 }).map((each) => each.outerHTML)"""

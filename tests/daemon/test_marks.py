@@ -1,4 +1,4 @@
-"""Marks are the user's data: given beside the daemon, kept through everything, and heeded by the notifiers."""
+"""Marks are the user's data: given beside the daemon, kept through everything, and heeded by notifiers."""
 
 import shutil
 import threading

@@ -28,6 +28,7 @@ from tilewatchd.queries.gaps import longest_gap
 from tilewatchd.sources.kinds import open_source
 from tilewatchd.sources.source import Source
 from tilewatchd.stages.composite.units import units_warning
+from tilewatchd.stages.masking import masked
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.granules import Entry
 from tilewatchd.store.observations import Observation
@@ -120,6 +121,8 @@ class _Feed:
                     trial.cost = _cost(Path(downloads))
                     trial.stored_bytes = count * sum(each.path.stat().st_size for each in made)
                     trial.note = self._warning(made[-1], frame)
+                    if self.tile.area:  # without one, the tile may reach beyond this granule
+                        masked(self.tile, frame)
                     return
         remedy = "check bbox or area, in which longitude comes first"
         if len(entries) <= _SAMPLES:

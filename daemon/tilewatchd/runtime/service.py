@@ -18,6 +18,7 @@ from tilewatchd.alerts.email import Drawn
 from tilewatchd.alerts.health import check_health, note_poll
 from tilewatchd.alerts.notifiers import sender
 from tilewatchd.alerts.triage import follow_marks
+from tilewatchd.analyses.report import digest_reports
 from tilewatchd.concurrency import BackgroundWork, Jobs, Turns
 from tilewatchd.config.loading import Config
 from tilewatchd.config.secrets import find_secret
@@ -294,7 +295,8 @@ class Service:
 
     def _deliver(self, notifier: str) -> None:
         settings, ledger = self._config.notify[notifier], self._state.ledger
-        send = sender(settings, link=self._link, picture=self._picture)
+        reports = partial(digest_reports, self._state, self._config, settings)
+        send = sender(settings, link=self._link, picture=self._picture, reports=reports)
         follow_marks(self._state, notifier)
         outbox.Delivery(ledger, notifier, settings, send, self._config.tiles).run()
         write_alert_records(self._state)
@@ -329,6 +331,7 @@ def open_service(
     executor: Executor | None = None,
 ) -> Iterator[Service]:
     check_sizes(config)
+    config.read_places()
     with (
         open_state(config.state_dir) as state,
         executor or _executor(config) as jobs,

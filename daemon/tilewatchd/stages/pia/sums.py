@@ -113,7 +113,7 @@ def _from_line(view: View, line: str) -> UsableImage:
         spoilt=spoilt,
         overpasses=tuple(overpasses),
     )
-    return UsableImage(observation, sun_zenith, shape)
+    return UsableImage(observation, sun_zenith, shape, view.frame.kept)
 
 
 def _difference(view: View, years: Mapping[str, str], bands: Sequence[str]) -> Difference:
