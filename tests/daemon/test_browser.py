@@ -202,7 +202,7 @@ def test_a_tiles_page_has_its_images_a_base_map_and_finer_pixels_on_zooming(
     browser, romania, web, monkeypatch
 ):
     imsave(square := io.BytesIO(), np.full((8, 8, 3), (255, 0, 255), np.uint8))
-    base = web(lambda request: Reply(square.getvalue()))
+    base = web(lambda request: Reply(square.getvalue(), headers={"Content-Type": "image/png"}))
     monkeypatch.setattr("tilewatchd.web.pictures.LONGEST_SIDE", 50)  # as if the tile were large
     with dashboard(romania, f'base_map = "{base.url}/{{z}}/{{x}}/{{y}}.png"') as url:
         browser.get(url)

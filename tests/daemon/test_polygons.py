@@ -67,7 +67,9 @@ def test_awkward_polygons_get_a_sensible_result(tmp_path):
 
 def test_zones_lie_on_both_sides_of_the_antimeridian():
     grid = Grid(LONLAT, 179.5, 1, 0.1, 0.1, 10, 10)
-    sides = np.array([shapely.box(179.6, 0, 180, 1), shapely.box(-180, 0, -179.8, 1), shapely.box(0, 0, 1, 1)])
+    sides = np.array(
+        [shapely.box(179.6, 0, 180, 1), shapely.box(-180, 0, -179.8, 1), shapely.box(0, 0, 1, 1)]
+    )
     overlay = Overlay(on_grid(sides, grid), grid)
     assert [len(pixels_in(each, grid)) for each in overlay.zones] == [40, 20, 0]
     assert overlay.hectares(shapely.box(-180, 0, -179.9, 1)) == {1: pytest.approx(10 * grid.pixel_hectares)}
@@ -119,10 +121,14 @@ def test_no_file_makes_gdal_follow_a_link(tmp_path, web):
 
     kml = write_shapes(tmp_path / "b.kml", STANDS[1:])
     link = f"<NetworkLink><Link><href>{server.url}/more.kml</href></Link></NetworkLink></Document>"
-    kml.write_text(kml.read_text().replace("</Document>", link).replace("<kml", "<!-- <OGRVRTDataSource> --><kml"))
+    kml.write_text(
+        kml.read_text().replace("</Document>", link).replace("<kml", "<!-- <OGRVRTDataSource> --><kml")
+    )
     assert read_zones(kml, None).names == ("Łąka",)
     crs = {"type": "link", "properties": {"href": f"{server.url}/crs"}}
-    (path := tmp_path / "b.geojson").write_text(json.dumps(shapely.box(0, 0, 1, 1).__geo_interface__ | {"crs": crs}))
+    (path := tmp_path / "b.geojson").write_text(
+        json.dumps(shapely.box(0, 0, 1, 1).__geo_interface__ | {"crs": crs})
+    )
     assert (read_area(path).area, server.requests) == (1, [])
 
     with closing(sqlite3.connect(path := write_shapes(tmp_path / "b.gpkg", STANDS))) as database, database:
@@ -151,7 +157,9 @@ def test_real_clearings_have_the_areas_that_inpe_gives(data):
 
 def test_real_parcels_and_land_use_agree_on_the_forest(data):
     with rasterio.open(raster := data / "s2-cube-slovenia/land-use.tif") as file:
-        grid = Grid(canonical_crs(file.crs.to_wkt()), file.bounds.left, file.bounds.top, *file.res, *file.shape)
+        grid = Grid(
+            canonical_crs(file.crs.to_wkt()), file.bounds.left, file.bounds.top, *file.res, *file.shape
+        )
         forest = file.read(1) == 2
     zones = read_zones(data / "s2-cube-slovenia/parcels.gpkg", "LULC_NAME")
     (shape,) = on_grid(np.array([zones.shapes[zones.names.index("forest")]]), grid)

@@ -14,11 +14,11 @@ from tilewatchd.store.state import read_state
 
 
 def test_an_email_shows_the_same_season_before_and_after_and_opens_in_a_map(project, mail_server):
-    """The stand is felled in May 2019, and May 2018 has no value over it."""
+    """The stand is felled in May 2019, and is hidden in the month before and in the May before."""
     for number in range(18, 46):
         red, nir = forest.image(number)
         bands = np.stack([red, nir, np.full_like(red, 600), np.full_like(red, 300)])
-        if number == 28:
+        if number in (28, 39):
             bands[:, :5, :5] = -1
         write_tiff(project.inbox / f"{forest.date_of(number)}.tif", bands, nodata=-1)
     inbox, notifier = mail_server("none")

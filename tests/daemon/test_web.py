@@ -64,7 +64,7 @@ def test_every_link_of_every_page_leads_somewhere_on_this_server(url):
         seen.add(address := waiting.pop())
         response = get(address)
         assert "default-src 'none'" in response.headers["Content-Security-Policy"]
-        if "html" in response.headers["Content-Type"]:
+        if "html" in response.headers["Content-Type"] and "report.html" not in address:
             # Only a person's tap follows a link to a phone's map.
             page = re.sub(
                 r'<a class="button" href="[^"]+">(Map app|Google Maps|Apple Maps)<', "", response.text
@@ -72,7 +72,14 @@ def test_every_link_of_every_page_leads_somewhere_on_this_server(url):
             links = re.findall(r'(?:href|src|action)="([^"#]+)', page)
             assert all(each.startswith(".") for each in links)
             waiting |= {urljoin(address, each.replace("&amp;", "&")) for each in links} - seen
-    for part in ("/tiles/empty", "/tiles/d%C3%ADa%201", "/pictures/alerts/trend-", "quicklook.png", TREND):
+    for part in (
+        "/tiles/empty",
+        "/tiles/d%C3%ADa%201",
+        "/pictures/alerts/trend-",
+        "report.html",
+        "quicklook.png",
+        TREND,
+    ):
         assert any(part in each for each in seen), part
 
 
@@ -161,7 +168,8 @@ def test_a_base_map_is_allowed_by_name_and_placed_where_gdal_puts_it(filled):
             zoom, x, y = map(int, each["url"].split("/")[-3:])
             side, edge = 40_075_016.686 / 2**zoom, 20_037_508.343
             east, north = transform("EPSG:3857", file.crs, [x * side - edge], [edge - y * side])
-            assert each["corners"][0] == pytest.approx(~file.transform * (east[0], north[0]), abs=0.01)
+            place = (east[0] - file.bounds.left) / file.res[0], (file.bounds.top - north[0]) / file.res[1]
+            assert each["corners"][0] == pytest.approx(place, abs=0.01)
     corners = np.concatenate([each["corners"] for each in squares])
     assert zoom == 17 and (corners.min(axis=0) <= 0).all() and (corners.max(axis=0) >= 20).all()
 

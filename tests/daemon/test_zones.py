@@ -72,13 +72,16 @@ def test_the_table_agrees_with_the_maps(grown):
     assert "3 zones; left out, as off the tile: far" in result.stderr
     for date in ("2017-09-01", "2019-05-01"):
         row, values = rows[f"'{COUPE}", date], grown.raster(f"filled/ndvi/{date}.tif")["value"][:9, :4]
-        assert [float(row["mean"]), float(row["sd"])] == pytest.approx([values.mean(), values.std()], abs=1e-5)
+        assert [float(row["mean"]), float(row["sd"])] == pytest.approx(
+            [values.mean(), values.std()], abs=1e-5
+        )
     index = grown.raster("condition/ndvi/2019-05-01.tif")["index"][:9, :4]
     assert float(row["condition"]) == pytest.approx(index.mean(), abs=0.06)
     assert [rows["east", "2017-09-01"][name] for name in ("observed", "condition")] == ["0.667", ""]
     lost = {key: float(row["hectares_lost"]) for key, row in rows.items() if float(row["hectares_lost"])}
     assert lost == pytest.approx(
-        {(f"'{COUPE}", "2019-05-01"): 1.08, ("east", "2019-05-01"): 0.36, ("east", "2019-09-01"): 1.44}, abs=0.002
+        {(f"'{COUPE}", "2019-05-01"): 1.08, ("east", "2019-05-01"): 0.36, ("east", "2019-09-01"): 1.44},
+        abs=0.002,
     )
     some = table(grown.invoke("zones", "t", "--zone", COUPE, "--start", "2019-05-20", "--end", "2019-06-01"))
     assert some == [rows[f"'{COUPE}", date] for date in ("2019-05-01", "2019-06-01")]
@@ -92,7 +95,11 @@ def test_alerts_name_their_zones_in_every_form(grown, tmp_path):
     assert [each["zone_hectares"] for each in alerts] == [{COUPE: 1.08, "east": 0.36}, {}, {"east": 1.44}]
     assert [each["zones"] for each in alerts] == [[COUPE, "east"], [], ["east"]]
     row = table(grown.invoke("alerts", "--csv"))[0]
-    assert (row["zones"], row["zone_hectares"], float(row["change"]) < 0) == (f"'{COUPE}; east", "1.08; 0.36", True)
+    assert (row["zones"], row["zone_hectares"], float(row["change"]) < 0) == (
+        f"'{COUPE}; east",
+        "1.08; 0.36",
+        True,
+    )
     assert grown.invoke("alerts", "--csv", "--kind", "drift").stdout == ",".join(row) + "\n"
     for kind, count in (("drift", 0), ("break", 3)):
         assert grown.invoke("alerts", "--kind", kind, "--gpkg", str(tmp_path / "a.gpkg")).exit_code == 0
@@ -117,7 +124,11 @@ def test_alerts_are_routed_by_zone_and_new_zones_are_no_news(copy, web):
     assert set(copy.run()) == {"place_zones", "tabulate"}
     assert [(each["id"], each["zones"]) for each in copy.ask("alerts")] == [(each, [COUPE]) for each in ids]
     (only,) = receiver.requests
-    assert (only.path, only.json["data"]["cause"], set(only.json["data"]["ids"])) == ("/coupe", "settings", {gain, second})
+    assert (only.path, only.json["data"]["cause"], set(only.json["data"]["ids"])) == (
+        "/coupe",
+        "settings",
+        {gain, second},
+    )
 
     assert copy.configure(*BASE).run() == []
     assert [each["zones"] for each in copy.ask("alerts")] == [[], [], []]
@@ -169,7 +180,9 @@ def test_a_report_stands_alone_and_shows_marks_as_text(grown, tmp_path, monkeypa
     assert grown.invoke("report", "t", "-o", str(tmp_path / "r.html")).exit_code == 0
     page = (tmp_path / "r.html").read_text()
     pictures = re.findall(r'(?:src|href)="([^"]*)"', page)
-    assert [base64.b64decode(each.removeprefix("data:image/png;base64,"))[1:4] for each in pictures] == [b"PNG"] * 3
+    assert [base64.b64decode(each.removeprefix("data:image/png;base64,"))[1:4] for each in pictures] == [
+        b"PNG"
+    ] * 3
     assert re.findall(r'<td>Z\d</td><td class="text">(.*?)<', page) == ["=Coupe &lt;b&gt;é", "east", "beside"]
     assert "<b>1.44 ha</b> lost" in page and "&lt;script&gt;a cloud" in page
     assert "<script" not in page and "<b>é" not in page
@@ -177,7 +190,9 @@ def test_a_report_stands_alone_and_shows_marks_as_text(grown, tmp_path, monkeypa
 
 def test_the_dashboard_gives_a_zones_report_for_some_dates(grown):
     client = create_app(load_config(grown.config), Vitals(60), None).test_client()
-    answer = client.get("/tiles/t/report.html", query_string={"zone": "east", "start": "2019-08-01", "end": ""})
+    answer = client.get(
+        "/tiles/t/report.html", query_string={"zone": "east", "start": "2019-08-01", "end": ""}
+    )
     assert answer.headers["Content-Disposition"] == "attachment; filename=t-east-report.html"
     assert "2019-08-01 to 2020-02-29" in answer.text and "<b>11.3 ha</b> watched" in answer.text
     assert [each["id"] in answer.text for each in grown.ask("alerts")] == [False, False, True]
@@ -203,6 +218,9 @@ def test_a_mask_holds_for_rpv_and_invariant_areas_too(project):
     write_tiff(project.folder / "m.tif", kept.astype("uint8"), grid.left, grid.top, grid.dx, grid.wkt)
     project.configure(simulated.tile(off=["gapfill", "screening"]), 'mask = "m.tif"').run()
     assert project.failures() == []
-    rho, counts = project.raster("rpv/red/2021-05-01.tif")["rho"], project.raster("pia/statistics.tif")["count"]
+    rho, counts = (
+        project.raster("rpv/red/2021-05-01.tif")["rho"],
+        project.raster("pia/statistics.tif")["count"],
+    )
     assert np.isfinite(rho[kept]).any() and np.isnan(rho[~kept]).all()
     assert counts[kept].any() and not counts[~kept].any()

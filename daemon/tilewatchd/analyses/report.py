@@ -22,6 +22,7 @@ from tilewatch.compositing.variables import INDICES, title, unit
 from tilewatch.granules.grid import Window
 from tilewatch.zones import on_grid
 from tilewatchd.alerts.states import PROVISIONAL, WITHDRAWN
+from tilewatchd.alerts.triage import is_dismissed
 from tilewatchd.alerts.zones import summed_up
 from tilewatchd.config.loading import Config
 from tilewatchd.config.notify import NotifierSettings
@@ -226,7 +227,7 @@ def _alerts(place: _Place, start: dt.date, end: dt.date) -> list[Report]:
 
 def _is_loss(alert: Report, variable: str) -> bool:
     fell = alert["kind"] == "break" and (alert["variable"], alert["direction"]) == (variable, "falling")
-    return fell and alert["state"] != PROVISIONAL and alert.get("mark") != "false"
+    return fell and alert["state"] != PROVISIONAL and not is_dismissed(alert)
 
 
 def _ranked(place: _Place, season: Sequence[dt.date], alerts: Sequence[Report]) -> list[Report]:
@@ -283,7 +284,7 @@ def _pictures(
     patches = {
         number: on_grid(np.array([shapely.geometry.shape(each["geometry"])]), grid)[0]
         for number, each in enumerate(alerts, 1)
-        if each["kind"] in ("break", "trend") and each.get("mark") != "false"
+        if each["kind"] in ("break", "trend") and not is_dismissed(each)
     }
     oldest = season[0] - _EARLIER_YEARS * _YEAR
     compared = place.files(f"condition/{place.variable}").get(day)
@@ -301,7 +302,9 @@ def _pictures(
         )
         drawn = {
             "map": maps,
-            "season": figures.draw_season({d: e[:2] for d, e in measured.items() if d >= oldest}, season, label),
+            "season": figures.draw_season(
+                {d: e[:2] for d, e in measured.items() if d >= oldest}, season, label
+            ),
             "observed": figures.draw_observed(observed, place.view.tile.period),
         }
         return {

@@ -2,14 +2,14 @@
 
 import json
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import shapely
 from shapely.geometry import shape
 
-from tilewatch.granules.grid import LONLAT, Grid, Window, metres_per_unit, reproject, transformer
+from tilewatch.granules.grid import LONLAT, Grid, Window, metres_per_unit, transformer
+from tilewatch.zones import on_grid
 from tilewatchd.alerts.states import WITHDRAWN
 from tilewatchd.queries import Report
 from tilewatchd.queries.worklist import list_of
@@ -20,58 +20,36 @@ _DEEPEST_ZOOM, _LAST_LATITUDE = 18, 85.05  # as far as base maps go
 _MOST_SQUARES = 64  # more than fill a screen
 
 
-def on_grid(grid: Grid, geometry: Any) -> Any:
-    """From longitude and latitude to the grid's coordinates. A grid in degrees may run on past 180."""
-    moved = reproject(geometry, LONLAT, grid.wkt)
-    if metres_per_unit(grid.wkt) is not None:
-        return moved
-    west = grid.left + grid.width * grid.dx / 2 - 180
-    return shapely.transform(moved, lambda xy: np.column_stack([(xy[:, 0] - west) % 360 + west, xy[:, 1]]))
-
-
-def _in_pixels(grid: Grid, geometry: Any) -> Any:
-    corner, size = (grid.left, grid.top), (grid.dx, -grid.dy)
-    return shapely.transform(on_grid(grid, geometry), lambda xy: (xy - corner) / size)
-
-
-def _drawn(grid: Grid, geometry: Report) -> Report | None:
-    """An SVG path, the box around it, and a point inside it. None for what cannot be put on the grid."""
-    own = _in_pixels(grid, shape(geometry))
-    if own.is_empty or not np.isfinite(shapely.get_coordinates(own)).all():
-        return None
-    rings = shapely.get_rings(shapely.get_parts(shapely.get_parts(own)))
-    corners = (shapely.get_coordinates(each)[:-1].tolist() for each in rings)
-    inside = own.representative_point()
-    return {
-        "path": "".join(f"M{' '.join(f'{x:.2f},{y:.2f}' for x, y in each)}Z" for each in corners),
-        "box": [round(each, 2) for each in own.bounds],
-        "inside": [round(inside.x, 2), round(inside.y, 2)],
-    }
+def _drawn(grid: Grid, features: Sequence[Report]) -> Iterator[tuple[Report, Report]]:
+    """Each that lies on the grid, with an SVG path, the box around it, and a point inside it."""
+    shapes = on_grid(np.array([shape(each["geometry"]) for each in features]), grid) if features else ()
+    for feature, own in zip(features, shapes, strict=True):
+        if not own.is_empty:
+            rings = shapely.get_rings(shapely.get_parts(shapely.get_parts(own)))
+            corners = (shapely.get_coordinates(each)[:-1].tolist() for each in rings)
+            path = "".join(f"M{' '.join(f'{x:.2f},{y:.2f}' for x, y in each)}Z" for each in corners)
+            box, inside = (np.round(e, 2).tolist() for e in (own.bounds, own.point_on_surface().coords[0]))
+            yield feature, {"path": path, "box": box, "inside": inside}
 
 
 def alert_outlines(grid: Grid, alerts: Sequence[Report], always: str | None) -> list[Report]:
     """Of those that have not been withdrawn, and of the one whose id is `always`."""
-    shown = (e for e in alerts if e["geometry"] and (e["state"] != WITHDRAWN or e["id"] == always))
+    shown = [e for e in alerts if e["geometry"] and (e["state"] != WITHDRAWN or e["id"] == always)]
     return [
-        {name: each.get(name) for name in ("id", "kind", "date", "hectares", "variable")}
-        | {"list": list_of(each), **drawn}
-        for each in shown
-        if (drawn := _drawn(grid, each["geometry"]))
+        {name: each.get(name) for name in ("id", "kind", "date", "variable")}
+        | {"list": list_of(each)}
+        | drawn
+        for each, drawn in _drawn(grid, shown)
     ]
 
 
 def zone_outlines(state: State, tile: str, grid: Grid) -> list[Report]:
     try:
-        zones = json.loads(state.result_path(tile, "products/zones/outlines.geojson").read_bytes())[
-            "features"
-        ]
+        text = state.result_path(tile, "products/zones/outlines.geojson").read_bytes()
     except FileNotFoundError:
         return []
-    return [
-        {"name": each["properties"]["name"], **drawn}
-        for each in zones
-        if each["geometry"] and (drawn := _drawn(grid, each["geometry"]))
-    ]
+    zones = [each for each in json.loads(text)["features"] if each["geometry"]]
+    return [{"name": each["properties"]["name"]} | drawn for each, drawn in _drawn(grid, zones)]
 
 
 def base_squares(grid: Grid, address: str, window: Window, magnification: float) -> list[Report]:
@@ -102,8 +80,10 @@ def base_squares(grid: Grid, address: str, window: Window, magnification: float)
 def _square(grid: Grid, address: str, zoom: int, x: int, y: int) -> Report:
     count = 2**zoom
     across, down = (np.array([(x, y), (x + 1, y), (x, y + 1)]) / count).T
-    corners = shapely.multipoints(
-        np.column_stack([across * 360 - 180, np.degrees(np.arctan(np.sinh(math.pi * (1 - 2 * down))))])
-    )
+    lons, lats = across * 360 - 180, np.degrees(np.arctan(np.sinh(math.pi * (1 - 2 * down))))
+    xs, ys = transformer(LONLAT, grid.wkt).transform(lons, lats)
+    if metres_per_unit(grid.wkt) is None:  # a grid in degrees may run on past 180
+        xs = xs + 360 * round((grid.left - xs[0]) / 360)
     url = address.replace("{z}", str(zoom)).replace("{x}", str(x % count)).replace("{y}", str(y))
-    return {"url": url, "corners": shapely.get_coordinates(_in_pixels(grid, corners)).tolist()}
+    corners = np.column_stack([(xs - grid.left) / grid.dx, (grid.top - ys) / grid.dy])
+    return {"url": url, "corners": corners.tolist()}

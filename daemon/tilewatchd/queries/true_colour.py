@@ -9,16 +9,17 @@ from typing import Any
 
 import numpy as np
 from rasterio import features
+from shapely.affinity import affine_transform
 from shapely.geometry import shape
 
 from tilewatch.arrays import Floats, Mask
 from tilewatch.granules.flags import is_look
 from tilewatch.granules.grid import Grid, Window
+from tilewatch.zones import on_grid
 from tilewatchd.config.tiles import Tile
 from tilewatchd.figures import DRAWING, maps
 from tilewatchd.planning.stage import View
 from tilewatchd.queries import Report
-from tilewatchd.queries.outlines import on_grid
 from tilewatchd.queries.tiles import stored_view
 from tilewatchd.stages.screening import PIXELS, USE
 from tilewatchd.store.observations import Observation
@@ -143,10 +144,11 @@ def before_and_after(state: State, tile: Tile, alert: Mapping[str, Any]) -> Pair
         return None
     view = stored_view(state, tile)
     grid, onset = view.frame.grid, dt.date.fromisoformat(alert["date"])
-    outline = on_grid(grid, shape(alert["geometry"]))
-    if not (window := _square_around(grid, outline)):
+    (in_pixels,) = on_grid(np.array([shape(alert["geometry"])]), grid)
+    if in_pixels.is_empty:
         return None
-    part = grid.crop(window)
+    outline = affine_transform(in_pixels, grid.transform.to_shapely())
+    part = grid.crop(window := _square_around(grid, outline))
     patch = features.geometry_mask([outline], part.shape, part.transform, all_touched=True, invert=True)
     if not patch.any():
         return None
@@ -173,11 +175,9 @@ def before_and_after(state: State, tile: Tile, alert: Mapping[str, Any]) -> Pair
     return Pair(grid, window, outline, {"before": before, "after": after}, white)
 
 
-def _square_around(grid: Grid, outline: Any) -> Window | None:
+def _square_around(grid: Grid, outline: Any) -> Window:
     """Twice as wide as the outline, and moved as far as it must be to lie on the grid."""
     spans = grid.window(outline.bounds)
-    if any(each.stop <= 0 or each.start >= size for each, size in zip(spans, grid.shape, strict=True)):
-        return None
     side = max(_LEAST_SIDE, *(2 * (each.stop - each.start) for each in spans))
     rows, columns = (
         slice(start := max(min((e.start + e.stop - side) // 2, size - side), 0), min(start + side, size))

@@ -25,7 +25,7 @@ ORDERS: dict[str, tuple[str, Callable[[Report], Any]]] = {
     "tile": ("By tile", lambda alert: (alert["tile"] or "").casefold()),
     "zone": (
         "By zone",
-        lambda alert: (not alert.get("zones"), [e.casefold() for e in alert.get("zones") or ()]),
+        lambda alert: (not alert["zones"], [e.casefold() for e in alert["zones"]]),
     ),
     "kind": ("By kind", lambda alert: alert["kind"]),
     "mark": ("By mark", lambda alert: LISTS.index(list_of(alert))),
@@ -72,7 +72,7 @@ class Choice:
         return (
             self.tile in (None, alert["tile"])
             and self.kind in (None, alert["kind"])
-            and self.zone in (None, *(alert.get("zones") or ()))
+            and self.zone in (None, *alert["zones"])
             and (self.start or "") <= alert["date"][:10] <= (self.end or "9999")
             and (alert.get("hectares") or 0) >= self.hectares
         )

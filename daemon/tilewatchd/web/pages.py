@@ -15,12 +15,12 @@ from tilewatchd.alerts.wording import map_links
 from tilewatchd.errors import StateError
 from tilewatchd.figures.maps import MASK_COLOURS
 from tilewatchd.queries.alerts import list_alerts, list_deliveries
+from tilewatchd.queries.images import verdicts_of
 from tilewatchd.queries.maps import list_downloads
 from tilewatchd.queries.status import read_overview, read_status
 from tilewatchd.queries.true_colour import before_and_after
 from tilewatchd.queries.worklist import ALL, NEW, ORDERS, Choice, list_of
 from tilewatchd.store.marks import LONGEST_NOTE
-from tilewatchd.store.tiles import stored_frame
 from tilewatchd.web.site import require_alert, site
 
 routes = Blueprint("pages", __name__)
@@ -70,7 +70,7 @@ def overview() -> str:
     page = min(max(request.args.get("page", 1, type=int), 1), pages)
     menus = {
         "tile": {*site().config.tiles, *(each["tile"] for each in alerts), choice.tile},
-        "zone": {choice.zone, *(name for each in alerts for name in each.get("zones") or ())},
+        "zone": {choice.zone, *(name for each in alerts for name in each["zones"])},
         "kind": {choice.kind, *(each["kind"] for each in alerts)},
     }
     return render_template(
@@ -106,8 +106,7 @@ def alert(key: str) -> str:
     with site().state() as state:
         found, deliveries = require_alert(state, key), list_deliveries(state, key)
         own, pair = site().config.tiles.get(found["tile"]), None
-        mapped = bool(own and found["geometry"] and stored_frame(state, own))
-        if own and mapped:
+        if (seen := bool(verdicts_of(state, found["tile"] or ""))) and own:
             with suppress(
                 StateError
             ):  # the page says that there are no pictures, and the rest is still of use
@@ -122,7 +121,7 @@ def alert(key: str) -> str:
         point=shape(found["geometry"]).representative_point() if found["geometry"] else None,
         map_links=map_links(found),
         watched=bool(own),
-        mapped=mapped,
+        has_images=bool(own) and seen,
         pair=pair,
         marks=marks,
         longest_note=LONGEST_NOTE,
