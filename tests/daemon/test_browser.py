@@ -210,7 +210,10 @@ def test_a_tiles_page_has_its_images_a_base_map_and_finer_pixels_on_zooming(
         shows(browser, "quicklook.png")
 
         def drawn():
-            return imread(io.BytesIO(find(browser, "canvas").screenshot_as_png))[..., :3]
+            box = browser.execute_script("return arguments[0].getBoundingClientRect()", find(browser, "canvas"))
+            screen = imread(io.BytesIO(browser.get_screenshot_as_png()))[..., :3]
+            imsave("/tmp/w/pages-scratch/dbg.png", screen)
+            return screen[round(box["top"]) : round(box["bottom"]), round(box["left"]) : round(box["right"])]
 
         find(browser, "#zoom-out").click()
         eventually(lambda: (drawn()[20:200, 20] == (1, 0, 1)).all(), 20)

@@ -61,7 +61,7 @@ function swatch(label, background) {
 function legend(layer) {
   if (!layer.ramp) return ["One day's image. Cloudy days are skipped."];
   const { ramp, unit, limits: [low, high] } = layer;
-  const title = element("b", {}, fullTitle(layer), unit && ` (${unit})`);
+  const title = element("b", {}, fullTitle(layer), unit && ` (${unit.replace(/(^| )a year$/, "$1per year")})`);
   const key = (...swatches) => element("p", { className: "key" }, title, ...swatches, swatch("no value"));
   if (ramp.length === 2) return [key(swatch("yes", ramp[1]), swatch("no", ramp[0]))];
   const digits = Math.min(Math.max(1 - Math.floor(Math.log10((high - low) / 2)), 0), 8);

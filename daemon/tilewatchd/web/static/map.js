@@ -90,6 +90,7 @@ export class TileMap {
     const { canvas, context, camera } = this;
     [canvas.width, canvas.height] = camera.size.map((each) => Math.round(each * devicePixelRatio));
     context.scale(devicePixelRatio, devicePixelRatio);
+    Object.assign(context, { fillStyle: OUTSIDE }).fillRect(0, 0, ...camera.size);
     this.#paintBase();
     this.#paintPixels();
     const inView = (outlines, name) => (byId(name).checked ? outlines.filter((e) => meets(e.box, camera.window)) : []);
@@ -109,6 +110,7 @@ export class TileMap {
     const { busy, shown } = this.overview;
     const notice = !this.url ? "There is no map yet" : busy ? "Loading…" : shown?.image ? "" : "This map did not load";
     Object.assign(byId("notice"), { textContent: notice, hidden: !notice });
+    // For whoever drives the page, since a canvas does not tell what it shows.
     Object.assign(canvas.dataset, { window: camera.window, shown: shown?.image ? shown.url : "" });
   }
 
@@ -130,12 +132,8 @@ export class TileMap {
     };
     const [overview, detail] = [this.overview.shown, this.detail.shown];
     const finer = detail?.image && detail.url.startsWith(`${overview?.url}&`);
-    if (!this.based) {
-      // The hatching behind the canvas means "no value", so it should show only inside the tile.
-      context.fillStyle = OUTSIDE;
-      context.fillRect(0, 0, ...camera.size);
-      context.clearRect(...frame(camera.whole));
-    }
+    // The hatching behind the canvas means "no value", so it should show only inside the tile.
+    if (!byId("see-through")?.checked) context.clearRect(...frame(camera.whole));
     context.save();
     context.imageSmoothingEnabled = false;
     context.globalAlpha = byId("see-through")?.checked ? 0.45 : 1;

@@ -2,7 +2,7 @@
 
 import { roundDown } from "./dom.js";
 
-const [HEIGHT, LEFT, RIGHT, TOP, BOTTOM] = [200, 42, 16, 10, 24];
+const [HEIGHT, LEFT, RIGHT, TOP, BOTTOM] = [200, 42, 16, 16, 24];
 const DAY = 86400e3;
 
 function shape(tag, attributes, ...children) {
@@ -47,7 +47,7 @@ function point(row, x, y, r) {
   // A bar is cut at the frame, or one unsure winter would flatten the whole series.
   const [y1, y2] = [Math.max(row.value - reach, y.low), Math.min(row.value + reach, y.high)].map(y);
   const bar = { class: "error", x1: cx, x2: cx, y1, y2 };
-  return reach ? [shape("line", bar), dot] : [dot];
+  return { bars: reach ? [shape("line", bar)] : [], dot };
 }
 
 // `date` is the map's, `onset` an alert's, and `choose` hears of the date that is clicked.
@@ -59,6 +59,7 @@ export function drawSeries(svg, rows, { date, onset, choose }) {
   const y = scale(known.map((row) => row.value), HEIGHT - BOTTOM, TOP, 0.001);
   const trend = rows.filter((row) => row.trend !== null).map((row) => [x(Date.parse(row.date)), y(row.trend)]);
   const now = date ? [x(Date.parse(date))] : [];
+  const points = known.map((row) => point(row, x, y, width < 600 ? 1.8 : 2.6));
   const began = onset ? [x(Date.parse(onset))] : [];
   svg.onclick = (event) => {
     const away = (row) => Math.abs(x(Date.parse(row.date)) - event.clientX + svg.getBoundingClientRect().left);
@@ -67,10 +68,11 @@ export function drawSeries(svg, rows, { date, onset, choose }) {
   svg.replaceChildren(
     ...valueAxis(y, width),
     ...timeAxis(x, rows, width),
+    ...points.flatMap((each) => each.bars),
     ...now.map((at) => shape("line", { class: "now", x1: at, x2: at, y1: TOP, y2: HEIGHT - BOTTOM })),
     ...began.map((at) => shape("line", { class: "onset", x1: at, x2: at, y1: TOP, y2: HEIGHT - BOTTOM })),
-    ...began.map((at) => shape("text", { class: "onset", x: at - 4, y: HEIGHT - BOTTOM - 4, "text-anchor": "end" }, "alert")),
+    ...began.map((at) => shape("text", { class: "onset", x: at, y: TOP - 4, "text-anchor": "middle" }, "alert")),
     shape("polyline", { class: "trend", points: trend.join(" ") }),
-    ...known.flatMap((row) => point(row, x, y, width < 600 ? 1.8 : 2.4)),
+    ...points.map((each) => each.dot),
   );
 }
