@@ -210,10 +210,11 @@ def test_a_tiles_page_has_its_images_a_base_map_and_finer_pixels_on_zooming(
         shows(browser, "quicklook.png")
 
         def drawn():
-            box = browser.execute_script("return arguments[0].getBoundingClientRect()", find(browser, "canvas"))
+            at = browser.execute_script(
+                "return arguments[0].getBoundingClientRect()", find(browser, "canvas")
+            )
             screen = imread(io.BytesIO(browser.get_screenshot_as_png()))[..., :3]
-            imsave("/tmp/w/pages-scratch/dbg.png", screen)
-            return screen[round(box["top"]) : round(box["bottom"]), round(box["left"]) : round(box["right"])]
+            return screen[round(at["top"]) : round(at["bottom"]), round(at["left"]) : round(at["right"])]
 
         find(browser, "#zoom-out").click()
         eventually(lambda: (drawn()[20:200, 20] == (1, 0, 1)).all(), 20)
