@@ -14,7 +14,7 @@ import shapely
 
 from kit import forest, real, simulated
 from kit.granules import LAND, drop, holding, write_tiff
-from kit.project import Project
+from kit.project import Project, bands_of
 from kit.vectors import cells, write_shapes
 from tilewatchd.analyses import report
 from tilewatchd.config.loading import load_config
@@ -219,7 +219,7 @@ def test_a_mask_holds_for_rpv_and_invariant_areas_too(project):
     project.configure(simulated.tile(off=["gapfill", "screening"]), 'mask = "m.tif"').run()
     assert project.failures() == []
     rho, counts = (
-        project.raster("rpv/red/2021-05-01.tif")["rho"],
+        bands_of(max(project.state.glob("products/t/rpv/red/*.tif")))["rho"],
         project.raster("pia/statistics.tif")["count"],
     )
     assert np.isfinite(rho[kept]).any() and np.isnan(rho[~kept]).all()
