@@ -173,7 +173,7 @@ def test_from_the_first_page_to_an_alert_its_series_its_mark_and_the_report(brow
             canvas, -3.5 * pixel, 2.5 * pixel
         ).click().perform()
     eventually(lambda: "row=47&column=46" in find(browser, "#series-link").get_property("href"), 20)
-    assert f"Zone {TEXT}" in find(browser, "#here").text
+    assert f"Zone: {TEXT}" in find(browser, "#here").text
     find(browser, '#layers [value="filled/ndvi/value"]').click()
     find(browser, "#time").send_keys(Keys.HOME, Keys.RIGHT)
     shows(browser, "date=2017-09-01")

@@ -40,6 +40,7 @@ def test_a_mark_is_given_while_the_ledger_is_held_and_keeps_its_note_until_told(
     mark(project, key, "seen", "--note", NOTE)
     mark(project, key, "TRUE")
     assert marks(project) == [("true", NOTE)]
+    assert "  true  It fell." in project.invoke("alerts").stdout
     mark(project, key, "true", "--note", "")
     assert marks(project) == [("true", None)]
 

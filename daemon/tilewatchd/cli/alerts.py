@@ -57,7 +57,8 @@ def alerts(
     elif as_json:
         say_json(rows)
     elif rows:
-        columns = ("id", "tile", "state", "date", "summary")
+        marks = ["mark"] * any(row["mark"] for row in rows)
+        columns = ("id", "tile", "state", "date", *marks, "summary")
         say_table([name.capitalize() for name in columns], ([row[name] for name in columns] for row in rows))
     else:
         say("No alerts.")

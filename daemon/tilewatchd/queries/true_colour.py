@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from rasterio import features
 from shapely.affinity import affine_transform
-from shapely.geometry import shape
+from shapely.geometry import box, shape
 
 from tilewatch.arrays import Floats, Mask
 from tilewatch.granules.flags import is_look
@@ -31,7 +31,7 @@ _WORTH_SHOWING = 0.3  # of the tile clear: below that, a step of the slider show
 _SAMPLED_IMAGES, _SAMPLED_SIDE = 7, 256  # enough for a median that a snowy or hazy image does not move
 # Reflectance that is drawn white: dark forest needs the first, and bright desert the second.
 _WHITES = 0.1, 0.6
-_CLEAR_ENOUGH, _TOO_CLOUDY = 0.95, 0.3  # of an alert's place
+_CLEAR_ENOUGH, _TOO_CLOUDY = 0.9, 0.3  # of an alert's place
 _MOST_TRIED = 40  # images for each side: more than a month of daily ones
 _LEAST_SIDE, _LONGEST_SIDE = 40, 600  # pixels: enough to find one's bearings, and what the picture can show
 _YEAR = 365
@@ -87,14 +87,6 @@ def _white(grid: Grid, images: Sequence[Observation], window: Window) -> float:
     return round(float(np.clip(np.median(brightest or [maps.WHITE]), least, _WHITES[1])), 3)
 
 
-def _middle(window: Window, side: int) -> Window:
-    rows, columns = (
-        slice(start := max((e.start + e.stop - side) // 2, e.start), min(start + side, e.stop))
-        for e in window
-    )
-    return rows, columns
-
-
 def describe_colour(view: View) -> Report | None:
     """The images for the map's slider, and one brightness for them all. None if the tile has no colours."""
     if not (images := _in_colour(view, view.years(), _WORTH_SHOWING)):
@@ -102,7 +94,7 @@ def describe_colour(view: View) -> Report | None:
     grid, sample = view.frame.grid, images[:: math.ceil(len(images) / _SAMPLED_IMAGES)]
     return {
         "title": colour_title(images[-1]),
-        "white": _white(grid, sample, _middle(grid.whole, _SAMPLED_SIDE)),
+        "white": _white(grid, sample, _square_around(grid, box(*grid.bounds).centroid, _SAMPLED_SIDE)),
         "products": {str(each.date): each.product for each in images},
     }
 
@@ -148,7 +140,11 @@ def before_and_after(state: State, tile: Tile, alert: Mapping[str, Any]) -> Pair
     if in_pixels.is_empty:
         return None
     outline = affine_transform(in_pixels, grid.transform.to_shapely())
-    part = grid.crop(window := _square_around(grid, outline))
+    window = _square_around(grid, outline, _LEAST_SIDE)
+    # Cloud over a vast alert is judged on a sample of it, or its page would wait for dozens of whole images.
+    vast = max(grid.crop(window).shape) > _LONGEST_SIDE
+    sample = _square_around(grid, outline.point_on_surface(), _LONGEST_SIDE) if vast else window
+    part = grid.crop(sample)
     patch = features.geometry_mask([outline], part.shape, part.transform, all_touched=True, invert=True)
     if not patch.any():
         return None
@@ -160,25 +156,28 @@ def before_and_after(state: State, tile: Tile, alert: Mapping[str, Any]) -> Pair
         whole = dt.date.fromisoformat(max(each["date"] for each in (alert, *alert.get("parts", ()))))
         later = [e for e in near if e.date >= whole] + [e for e in near[::-1] if onset <= e.date < whole]
         earlier = [each for each in near if each.date < onset]
-    if not (after := _first_clear(later, grid, window, patch)):
+    if not (after := _first_clear(later, grid, sample, patch)):
         return None
 
     def unlikeness(image: Observation) -> float:
-        """In days of the season. A year further back counts as a month."""
+        """In days of the season, and two months more for each year away from the year before.
+
+        The last weeks before an onset are no better, since a felling among bare trees is first seen in leaf.
+        """
         days = (after.date - image.date).days
-        return min(days % _YEAR, -days % _YEAR) + days / 12
+        return min(days % _YEAR, -days % _YEAR) + abs(days - _YEAR) / 6
 
     alike = (e for e in earlier if colour_bands(e) == colour_bands(after) and e.date < after.date)
-    if not (before := _first_clear(sorted(alike, key=unlikeness), grid, window, patch)):
+    if not (before := _first_clear(sorted(alike, key=unlikeness), grid, sample, patch)):
         return None
-    white = max(_white(grid, [each], _middle(window, _LONGEST_SIDE)) for each in (before, after))
+    white = max(_white(grid, [each], sample) for each in (before, after))
     return Pair(grid, window, outline, {"before": before, "after": after}, white)
 
 
-def _square_around(grid: Grid, outline: Any) -> Window:
+def _square_around(grid: Grid, outline: Any, least_side: int) -> Window:
     """Twice as wide as the outline, and moved as far as it must be to lie on the grid."""
     spans = grid.window(outline.bounds)
-    side = max(_LEAST_SIDE, *(2 * (each.stop - each.start) for each in spans))
+    side = max(least_side, *(2 * (each.stop - each.start) for each in spans))
     rows, columns = (
         slice(start := max(min((e.start + e.stop - side) // 2, size - side), 0), min(start + side, size))
         for e, size in zip(spans, grid.shape, strict=True)

@@ -38,7 +38,7 @@ function showReading() {
 }
 
 function showWhatIsAt(place) {
-  const zones = map.holding(tile.zones, place).map((each) => element("span", { className: "badge" }, `Zone ${each.name}`));
+  const zones = map.holding(tile.zones, place).map((each) => element("span", { className: "badge" }, `Zone: ${each.name}`));
   const alerts = map.holding(tile.alerts, place).filter((each) => each !== focus).slice(-MOST_LINKS).map((each) => {
     const href = absolute(`../alerts/${encodeURIComponent(each.id)}`).href;
     return element("a", { className: "button", href }, `Open the ${each.kind} of ${each.date} ›`);
