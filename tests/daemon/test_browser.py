@@ -140,6 +140,8 @@ def test_from_the_first_page_to_an_alert_its_series_its_mark_and_the_report(brow
     browser.execute_cdp_cmd(
         "Browser.setDownloadBehavior", {"behavior": "allow", "downloadPath": str(tmp_path)}
     )
+    for path in romania.state.rglob("mark-*.json"):  # so that the same alert is new at either size
+        path.unlink()
     browser.get(url)
     if phone := not find(browser, "#sift").get_property("open"):
         find(browser, "#sift summary").click()
