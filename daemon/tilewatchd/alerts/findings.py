@@ -13,7 +13,7 @@ import shapely
 import structlog
 
 from tilewatchd.alerts.news import announce
-from tilewatchd.alerts.states import BACKFILL, CONFIRMED, ENDED, RESOLVED, WITHDRAWN, as_alert
+from tilewatchd.alerts.states import BACKFILL, CONFIRMED, ENDED, RESOLVED, WITHDRAWN, Alert, as_alert
 from tilewatchd.config.loading import Config
 from tilewatchd.store.ledger import Ledger, Row
 from tilewatchd.store.records import note_change
@@ -25,6 +25,7 @@ Topics = Mapping[str, Sequence[Any]]
 _LASTING = ("trend", "drift")
 # An alert that vanishes half a year on has ended, and was no mistake. One a year old is not news.
 _WELL_PAST, _OLD = dt.timedelta(180), dt.timedelta(365)
+_IN_DOUBT = dt.timedelta(90)  # long enough for several clear looks in a cloudy season
 
 
 @dataclass(frozen=True)
@@ -54,16 +55,12 @@ class Findings:
         before, cause = self._reconciled(tile, kind)
         moved_to = newest if newest and before and newest > before else None
         revised = [
-            (row, old)
+            (_steadied(row, old, newest, bool(moved_to)) if not cause else row, old)
             for row, old in self._revise(tile, kind, topics, moved_to)
             if row["topic"] not in waiting
         ]
         alerts = [as_alert(row) for row, _ in revised]
-        fresh = {
-            each["id"]
-            for each in alerts
-            if before and max(each["date"], each.get("confirmed_on") or "") > str(before)
-        }
+        fresh = {each["id"] for each in alerts if before and _last_news(each) > str(before)}
         if only_fresh:
             revised, alerts = (
                 [each for each in revised if each[0]["id"] in fresh],
@@ -149,6 +146,11 @@ class Findings:
         return True
 
 
+def _last_news(alert: Alert) -> str:
+    """The date of the newest image that began or confirmed an alert, or one of its parts."""
+    return str(max(max(e["date"], e.get("confirmed_on") or "") for e in (alert, *alert.get("parts", ()))))
+
+
 def _row(tile: str | None, kind: str, topic: str, finding: Any) -> Row:
     return {
         "id": f"{kind}-{uuid.uuid4().hex[:10]}",
@@ -161,6 +163,26 @@ def _row(tile: str | None, kind: str, topic: str, finding: Any) -> Row:
         "geometry": json.dumps(finding["geometry"]),
         "details": json.dumps(finding["details"]),
     }
+
+
+def _steadied(row: Row, old: Row | None, newest: dt.date | None, moved: bool) -> Row:
+    """A new image revises the masks of those before it, and the next may revise them back.
+
+    So a recent break that a new image puts in doubt stands for a while. Corrected data end it at once.
+    """
+    if (
+        not old
+        or not newest
+        or (old["kind"], old["state"]) != ("break", CONFIRMED)
+        or row["state"] == CONFIRMED
+    ):
+        return row
+    details = json.loads(old["details"])
+    since = details.get("in_doubt_since", str(newest) if moved else "")
+    settled = _last_news(as_alert(old)) < str(newest - _OLD)
+    if settled or since <= str(newest - _IN_DOUBT) or "merged_into" in json.loads(row["details"]):
+        return row
+    return old | {"details": json.dumps(details | {"in_doubt_since": since})}
 
 
 def _vanished(old: Row, heir: str | None, moved_to: dt.date | None) -> Row:
@@ -177,6 +199,7 @@ def _vanished(old: Row, heir: str | None, moved_to: dt.date | None) -> Row:
 
 _DATED_BY_ONSET = ("break", "shift", "condition")
 _SAME_ONSET_DAYS = 366  # in a yearly series, one late image moves an onset by a year
+_SURELY_SAME_DAYS = 60  # about the least in which the same ground can be seen to break twice
 
 
 def match(new: Sequence[Row], known: Sequence[Row]) -> tuple[dict[int, Row], dict[str, int]]:
@@ -193,7 +216,9 @@ def match(new: Sequence[Row], known: Sequence[Row]) -> tuple[dict[int, Row], dic
         if in_time and ways[0][i] == ways[1][j]:
             # A withdrawn row must not take an event from a live one, nor an open event from an open row.
             stale = known[j]["state"] in ENDED and known[j]["state"] != new[i]["state"]
-            ranked.append((stale, -shared, days, j, i))
+            # Felling covers the ground of the thinning before it, and must not take that alert's id.
+            later = new[i]["kind"] == "break" and days > _SURELY_SAME_DAYS
+            ranked.append(((stale, later), -shared, days, j, i))
     pairs: dict[int, Row] = {}
     taken: set[int] = set()
     for *_, j, i in (ranked := sorted(ranked)):

@@ -20,6 +20,7 @@ from tilewatchd.queries.maps import list_downloads
 from tilewatchd.queries.status import read_overview, read_status
 from tilewatchd.queries.true_colour import before_and_after
 from tilewatchd.queries.worklist import ALL, NEW, ORDERS, Choice, list_of
+from tilewatchd.stages.change.sentences import certainty
 from tilewatchd.store.marks import LONGEST_NOTE
 from tilewatchd.web.site import require_alert, site
 
@@ -37,6 +38,9 @@ def link(endpoint: str, **values: Any) -> str:
 @routes.app_template_global()
 def simulated() -> bool:
     return _SIMULATED_SOURCE in site().config.sources
+
+
+routes.add_app_template_filter(certainty)
 
 
 @routes.app_template_filter()
