@@ -153,7 +153,7 @@ def before_and_after(state: State, tile: Tile, alert: Mapping[str, Any]) -> Pair
         earlier = _in_colour(view, view.years()[:2])
     else:
         near = _in_colour(view, range(onset.year - 2, onset.year + 3))
-        whole = dt.date.fromisoformat(max(each["date"] for each in (alert, *alert.get("parts", ()))))
+        whole = _mostly_changed(alert)
         later = [e for e in near if e.date >= whole] + [e for e in near[::-1] if onset <= e.date < whole]
         earlier = [each for each in near if each.date < onset]
     if not (after := _first_clear(later, grid, sample, patch)):
@@ -172,6 +172,13 @@ def before_and_after(state: State, tile: Tile, alert: Mapping[str, Any]) -> Pair
         return None
     white = max(_white(grid, [each], sample) for each in (before, after))
     return Pair(grid, window, outline, {"before": before, "after": after}, white)
+
+
+def _mostly_changed(alert: Mapping[str, Any]) -> dt.date:
+    """When three quarters of its area had changed. By its last patch, the first may be green again."""
+    parts = sorted(alert.get("parts") or [alert], key=lambda each: each["date"])
+    areas = np.cumsum([each.get("hectares", 0) for each in parts])
+    return dt.date.fromisoformat(parts[int(np.searchsorted(areas, 0.75 * areas[-1]))]["date"])
 
 
 def _square_around(grid: Grid, outline: Any, least_side: int) -> Window:
