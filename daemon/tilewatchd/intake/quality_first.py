@@ -16,8 +16,7 @@ from tilewatch.granules.flags import Flag, has
 from tilewatch.granules.image import Encoding, Image
 from tilewatch.granules.overpasses import zone_of
 from tilewatch.granules.product import Band, Names, Product, Utm
-from tilewatch.granules.reading import open_granule
-from tilewatchd.intake.decoding import place_on
+from tilewatchd.intake.decoding import on_local_days, opened, place_on
 from tilewatchd.store.digests import file_digest
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.granules import Asset, Entry, Record, Skipped
@@ -106,10 +105,10 @@ def read_quality(
     # QA stands in as the one band, which gives the granule its grid.
     stand_in = {"qa": Band(product.quality[0].names)}
     alone = replace(product, bands=stand_in, angles={}, sensors={}, offset_by_baseline=False)
-    with open_granule(files, alone, entry.date) as granule:
+    with opened(files, alone, entry) as granule:
         if (place := place_on(granule.grid, frame)) is None or len(granule.dates) > 1:
             return None
-        day, grid = granule.dates[0], frame.grid.crop(place)
+        day, grid = on_local_days(granule, entry, frame).dates[0], frame.grid.crop(place)
         flags = np.where(frame.inside[place], granule.quality_flags(0, grid), np.uint16(Flag.FILL))
     if preferred and not (_unobserved([*preferred], frame)[place] & ~has(flags, Flag.FILL)).any():
         return Shortcut(Skipped.REPEAT)
