@@ -22,6 +22,7 @@ from tilewatch.compositing.variables import INDICES, title, unit
 from tilewatch.granules.grid import Window
 from tilewatch.zones import on_grid
 from tilewatchd.alerts.states import WITHDRAWN
+from tilewatchd.alerts.triage import is_dismissed
 from tilewatchd.alerts.zones import summed_up
 from tilewatchd.config.loading import Config
 from tilewatchd.config.notify import NotifierSettings
@@ -231,7 +232,7 @@ def _lost(
     losses = [
         part
         for each in alerts
-        if each["kind"] == "break" and each["variable"] == place.variable and each.get("mark") != "false"
+        if each["kind"] == "break" and each["variable"] == place.variable and not is_dismissed(each)
         for part in lost_parts(each, each)
         if str(start) <= part["date"] <= str(end)
     ]
@@ -296,7 +297,7 @@ def _pictures(
     patches = {
         number: on_grid(np.array([shapely.geometry.shape(each["geometry"])]), grid)[0]
         for number, each in enumerate(alerts, 1)
-        if each["kind"] in ("break", "trend") and each.get("mark") != "false"
+        if each["kind"] in ("break", "trend") and not is_dismissed(each)
     }
     oldest = season[0] - _EARLIER_YEARS * _YEAR
     compared = place.files(f"condition/{place.variable}").get(day)

@@ -19,6 +19,7 @@ _MODULES = {
     "series": ("series",),
     "zones": ("zones", "report"),
     "alerts": ("alerts", "notify"),
+    "marks": ("mark",),
     "analyses": ("classify", "fill", "evaluate", "changes", "misr", "bands", "normalize"),
     "upkeep": ("verify", "rebuild", "reread", "backup", "recover", "accept", "rename", "remove", "prune"),
 }
