@@ -22,6 +22,7 @@ from tilewatch.compositing.variables import INDICES, title, unit
 from tilewatch.granules.grid import Window
 from tilewatch.zones import on_grid
 from tilewatchd.alerts.states import WITHDRAWN
+from tilewatchd.alerts.triage import is_dismissed
 from tilewatchd.alerts.zones import summed_up
 from tilewatchd.config.loading import Config
 from tilewatchd.config.notify import NotifierSettings
@@ -143,12 +144,13 @@ def make_report(
     if start and end and end < start:
         raise ConfigError(f"the end ({end}) is before the start ({start}): swap them")
     place = _place(state, tile, zones, variable)
-    every = periods_between(min(place.maps), max(place.maps), tile.period)
-    first, last = every[0], next_period(every[-1], tile.period) - dt.timedelta(1)
+    period = place.view.tile.period
+    every = periods_between(min(place.maps), max(place.maps), period)
+    first, last = every[0], next_period(every[-1], period) - dt.timedelta(1)
     start, end = max(start or first, first), min(end or last, last)
     if end < start:
         raise ConfigError(f"{tile.name} has maps from {first} to {last}: give dates within those")
-    periods = [day for day in every if period_start(start, tile.period) <= day <= end]
+    periods = [day for day in every if period_start(start, period) <= day <= end]
     season = [day for day in periods if day > periods[-1] - _YEAR]
     earlier = [day for day in every if season[0] - _EARLIER_YEARS * _YEAR <= day < season[0]]
     with rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"):  # or each file's folder is listed anew
@@ -230,7 +232,7 @@ def _lost(
     losses = [
         part
         for each in alerts
-        if each["kind"] == "break" and each["variable"] == place.variable and each.get("mark") != "false"
+        if each["kind"] == "break" and each["variable"] == place.variable and not is_dismissed(each)
         for part in lost_parts(each, each)
         if str(start) <= part["date"] <= str(end)
     ]
@@ -295,7 +297,7 @@ def _pictures(
     patches = {
         number: on_grid(np.array([shapely.geometry.shape(each["geometry"])]), grid)[0]
         for number, each in enumerate(alerts, 1)
-        if each["kind"] in ("break", "trend") and each.get("mark") != "false"
+        if each["kind"] in ("break", "trend") and not is_dismissed(each)
     }
     oldest = season[0] - _EARLIER_YEARS * _YEAR
     compared = place.files(f"condition/{place.variable}").get(day)

@@ -16,14 +16,15 @@ from tilewatchd.store.state import State, install, remove
 WITH_GRANULES = (
     "pieces JOIN granules AS own ON (pieces.tile, pieces.product, granule) = (own.tile, own.product, id)"
 )
-# For a statement on those two tables, whose third parameter is a recipe: of each slot's newest edition that
-# could be read.
-_IN_USE = (
-    "NOT (lost OR withdrawn) AND stray ISNULL"
-    " AND NOT EXISTS (SELECT 1 FROM granules INDEXED BY granules_by_slot"
+# For a statement on those two tables, whose third parameter is a recipe: whether the granule is usable, and
+# whether a newer edition of its slot could be read.
+_USABLE = "NOT (lost OR withdrawn) AND stray ISNULL"
+_OLD = (
+    "EXISTS (SELECT 1 FROM granules INDEXED BY granules_by_slot"
     " WHERE (tile, product, slot, recipe) = (own.tile, own.product, own.slot, ?3)"
     " AND version > own.version AND stored NOT NULL AND NOT withdrawn)"
 )
+SUPERSEDED = "*"
 _OF_GRANULE = "tile = ? AND product = ? AND granule = ?"
 # For a statement on `granules`, whose third parameter is a recipe.
 _ITS_PIECES = (
@@ -79,17 +80,26 @@ class Pieces:
                 ledger.insert("pieces", key | content | {"date": str(piece.date), "revision": read["stored"]})
 
     def lines(
-        self, product: str, recipe: str, first: dt.date | None, last: dt.date | None, named: bool = False
+        self,
+        product: str,
+        recipe: str,
+        first: dt.date | None,
+        last: dt.date | None,
+        named: bool = False,
+        older: bool = False,
     ) -> list[str]:
         """The date, digest and layers of each piece, of each slot's newest edition that could be read.
 
         If `named`, a tab follows, and the granule's id, slot, version and zone in JSON.
+        With `older`, the other editions come last in their day, and have `SUPERSEDED` after their layers.
         """
         name = " || char(9) || json_array(id, slot, version, zone)" if named else ""
         rows = self.state.ledger.tuples(
-            f"SELECT pieces.date || ' ' || digest || ' ' || layers{name} FROM {WITH_GRANULES}"
-            " WHERE pieces.tile = ? AND pieces.product = ? AND pieces.recipe = ?3"
-            f" AND +pieces.date BETWEEN ? AND ? AND {_IN_USE} ORDER BY pieces.date, slot, id",
+            f"SELECT date || ' ' || digest || ' ' || layers || iif(old, '{SUPERSEDED}', ''){name} FROM ("
+            f"SELECT pieces.date, digest, layers, slot, version, zone, id, {_OLD} AS old FROM {WITH_GRANULES}"
+            " WHERE pieces.tile = ?1 AND pieces.product = ?2 AND pieces.recipe = ?3"
+            f" AND +pieces.date BETWEEN ?4 AND ?5 AND {_USABLE}"
+            f"){'' if older else ' WHERE NOT old'} ORDER BY date, old, slot, version DESC, id",
             *(self.tile, product, recipe, *between(first, last)),
         )
         return [line for (line,) in rows]
@@ -104,7 +114,7 @@ class Pieces:
             f"SELECT own.*, pieces.date AS day, digest, layers FROM {by_date}"
             " WHERE pieces.tile = ?1 AND pieces.product = ?2"
             " AND pieces.recipe = ?3 AND pieces.date BETWEEN date(?4, '-1 day') AND date(?4, '+1 day')"
-            f" AND own.date = ?4 AND {_IN_USE} ORDER BY id",
+            f" AND own.date = ?4 AND {_USABLE} AND NOT {_OLD} ORDER BY id",
             *(self.tile, product, recipe, str(day)),
         )
 

@@ -91,13 +91,14 @@ def _as_line(image: UsableImage) -> str:
             image.sun_zenith,
             *files,
             own.overpasses,
+            own.superseded,
         ]
     )
 
 
 def _from_line(view: View, line: str) -> UsableImage:
     """Replaced pieces, masks and shapes are all kept until the refresh that follows is over."""
-    date, pieces, layers, corrections, sun_zenith, *files, overpasses = json.loads(line)
+    date, pieces, layers, corrections, sun_zenith, *files, overpasses, superseded = json.loads(line)
     tile, day = view.tile.name, dt.date.fromisoformat(date)
     spoilt, shape = (name and view.state.looks_file(tile, day.year, name) for name in files)
     observation = Observation(
@@ -112,6 +113,7 @@ def _from_line(view: View, line: str) -> UsableImage:
         ),
         spoilt=spoilt,
         overpasses=tuple(overpasses),
+        superseded=superseded,
     )
     return UsableImage(observation, sun_zenith, shape, view.frame.kept)
 
