@@ -14,7 +14,10 @@ PINNED = (ROOT / "tests/surface.txt").read_text().splitlines()
 
 
 def test_nothing_public_has_gone_or_changed(tmp_path):
-    assert set(PINNED) - set(surface(tmp_path)) == set()
+    now = set(surface(tmp_path))
+    # A parameter that had to be given may gain a default: every call that worked still does.
+    now |= {line.partition("=")[0] for line in now if line.startswith("library ")}
+    assert set(PINNED) - now == set()
 
 
 def test_nothing_has_become_public_by_accident(tmp_path):

@@ -18,16 +18,13 @@ Dates = Sequence[dt.date] | Sequence[np.datetime64] | Days
 DAYS_PER_YEAR = 365.25
 
 
-def as_floats(values: ArrayLike, name: str, ndim: int | None = None) -> Floats:
+def as_floats(values: ArrayLike, name: str) -> Floats:
     """Floating-point values, with NaN for whatever is masked or infinite. The input is never changed."""
     try:
         array: Any = np.ma.asarray(values)
         floats: Floats = array.astype(np.float32 if array.dtype == np.float32 else np.float64).filled(np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of numbers: {error}") from error
-    if ndim is not None and floats.ndim != ndim:
-        axes = {2: "(row, column)", 3: "(time, row, column)"}.get(ndim, f"{ndim}-dimensional")
-        raise InputError(f"{name} must be {axes}, but its shape is {floats.shape}")
     floats[np.isinf(floats)] = np.nan
     return floats
 

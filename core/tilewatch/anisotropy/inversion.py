@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from tilewatch.anisotropy.model import PRIOR_K, PRIOR_K_SD, PRIOR_THETA, PRIOR_THETA_SD, Outcome, geometry
 from tilewatch.arrays import Floats, Integers, as_floats
+from tilewatch.cubes import Cube, by_block
 from tilewatch.errors import InputError
 
 _PRIOR_LED = 0.75  # of the prior's standard deviation, left in both k and theta
@@ -41,7 +42,7 @@ def invert_rpv(
     Each angle has the shape of `reflectance`, or one value for each look, or one value in all.
 
     Args:
-        reflectance: From 0 to 1, with the looks on axis 0 and any shape of pixels after it.
+        reflectance: From 0 to 1, with the looks on axis 0 or named, and any shape of pixels.
         sun_zenith: Degrees from straight up.
         view_zenith: Degrees from straight up.
         relative_azimuth: Degrees. 0 is the hot spot, with the sun behind the sensor.
@@ -57,7 +58,10 @@ def invert_rpv(
     >>> [round(float(each), 3) for each in (fit.rho, fit.k, fit.theta)]
     [0.2, 0.8, -0.1]
     """
-    return invert_from(None, reflectance, sun_zenith, view_zenith, relative_azimuth)
+    looks = Cube.of(reflectance, "reflectance")
+    angles = {"sun_zenith": sun_zenith, "view_zenith": view_zenith, "relative_azimuth": relative_azimuth}
+    beside = (looks.beside(angle, name) for name, angle in angles.items())
+    return Retrieval(*by_block(lambda *block: list(vars(invert_from(None, *block)).values()), looks, *beside))
 
 
 def invert_from(

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tilewatch.arrays import Floats, as_floats
+from tilewatch.cubes import broadcast_by_name
 
 # A weak prior, which settles k and theta where the looks are too alike to. rho is left to the data.
 PRIOR_K, PRIOR_K_SD = 0.8, 0.2
@@ -56,7 +57,7 @@ def rpv(
     view_zenith: ArrayLike,
     relative_azimuth: ArrayLike,
 ) -> Floats:
-    """The reflectance that the RPV model gives. All six arguments broadcast against each other.
+    """The reflectance that the RPV model gives. All six arguments broadcast, by name if they have names.
 
     Args:
         rho: The surface's overall reflectance, from 0 to 1.
@@ -72,8 +73,9 @@ def rpv(
     >>> rpv(0.1, 0.8, -0.15, 30, 30, [0, 180]).round(4).tolist()
     [0.287, 0.1614]
     """
-    level, bowl, lean = as_floats(rho, "rho"), as_floats(k, "k"), as_floats(theta, "theta")
-    log_base, cos_phase, nearness = geometry(sun_zenith, view_zenith, relative_azimuth)
+    given = {"sun_zenith": sun_zenith, "view_zenith": view_zenith, "relative_azimuth": relative_azimuth}
+    level, bowl, lean, *angles = broadcast_by_name({"rho": rho, "k": k, "theta": theta} | given)
+    log_base, cos_phase, nearness = geometry(*angles)
     phase = (1 - lean**2) / (1 + 2 * lean * cos_phase + lean**2) ** 1.5
     reflectance: Floats = level * np.exp((bowl - 1) * log_base) * phase * (1 + (1 - level) * nearness)
     return reflectance

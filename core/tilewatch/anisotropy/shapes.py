@@ -45,6 +45,9 @@ _HALF_LEARNT = 0.15  # the first of the sums after about ten pairs
 _NARROWING = 0.5
 # Of k and theta: 2.5 of the fixed prior's deviations, or more, each way.
 _RPV_LIMITS = (0.3, 1.5), (-0.5, 0.3)
+# Two years leave no more noise at the median flux site than five do, but a cloudy site needs more. A record's
+# first three years share the shape of those of them that have finished.
+_YEARS, _FIRST_YEARS = 5, 3
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,11 @@ class Shape:
     def of(self, band: str) -> Floats:
         """The band's four weights, on axis 0."""
         return self.weights[band] if band in self.weights else np.array(_typical([band])[0], np.float32)
+
+
+def teaching_years(year: int, first: int) -> range:
+    """The years whose sums, once they are over, give a year its shape, in a record that starts in `first`."""
+    return range(max(first, year - _YEARS), max(year, first + _FIRST_YEARS))
 
 
 def year_sums(images: Iterable[Dated], bands: Sequence[str], size: tuple[int, int]) -> Floats:

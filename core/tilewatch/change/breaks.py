@@ -1,17 +1,16 @@
 """Watching a cube in memory for breaks, with the daemon's monitor and its defaults."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from tilewatch.arrays import Dates, Days, Floats, Integers, as_days
+from tilewatch.arrays import Dates, Days, Floats, Integers
 from tilewatch.change.monitor import SENSITIVITIES, Monitor, Rule
 from tilewatch.change.signals import VEGETATION, signals_of, values_of
 from tilewatch.compositing.variables import available
+from tilewatch.cubes import Bands, band_cubes, in_batches, leading, read_bands
 from tilewatch.errors import InputError
-from tilewatch.screening.cube import as_cubes
 
 
 @dataclass(frozen=True)
@@ -27,8 +26,8 @@ class Breaks:
 
 
 def detect_breaks(
-    bands: Mapping[str, ArrayLike],
-    dates: Dates,
+    bands: Bands,
+    dates: Dates | None = None,
     *,
     variable: str | None = None,
     sensitivity: str = "medium",
@@ -44,8 +43,9 @@ def detect_breaks(
     Args:
         bands: A cube of (time, row, column) for each band or index, such as "red", "swir1" or "ndvi", with
             NaN where QA or fill hides a pixel. Reflectance is from 0 to 1, and temperature is in kelvin. Give
-            all the bands that you have. Scattered points come as (time, 1, point).
-        dates: The day of each image, as `datetime.date` or `datetime64`, in any order.
+            all the bands that you have. Scattered points come as (time, 1, point). A Dataset will do too.
+        dates: The day of each image, as `datetime.date` or `datetime64`, in any order. By default they are
+            the time coordinate's.
         variable: The band or index to watch. By default it is NDVI, or else another vegetation index, or else
             the first band given.
         sensitivity: "low", "medium" or "high". Higher finds more, and errs more.
@@ -67,22 +67,24 @@ def detect_breaks(
     >>> found.column.tolist(), found.kind.tolist(), str(found.onset[0]), str(found.confirmed[0])
     ([2], ['loss'], '2020-08-18', '2020-09-19')
     """
-    if not isinstance(bands, Mapping) or not bands:
-        raise InputError('bands must be a dict of cubes, such as {"red": red, "nir": nir} or {"ndvi": ndvi}')
     _check(sensitivity, min_change, looks)
-    cubes = as_cubes(bands)
-    (images, height, width), offered = next(iter(cubes.values())).shape, available(cubes)
-    days = as_days(dates, images).astype(int)
+    cubes = band_cubes(bands)
+    (_, height, width), offered = leading(cubes).shape, available(cubes)
+    days = leading(cubes).days(dates).astype(int)
     if variable is None:
         variable = next(name for name in (*VEGETATION, *cubes) if name in offered)
     elif variable not in offered:
         raise InputError(f"the bands do not give {variable!r}: they give {', '.join(offered)}")
     rule = Rule(signals_of(variable, cubes, min_change), int(looks), sensitivity, neighbours)
     monitor, order, found = Monitor.start(height * width, rule), np.argsort(days, kind="stable"), []
-    # Small images are worked on many at a time, and large ones singly.
-    for batch in np.array_split(order, min(images * height * width // 2**18 + 1, images)):
-        values = values_of(rule.signals, {name: cube[batch] for name, cube in cubes.items()})
-        found += [monitor.update(*each) for each in zip(values, days[batch].tolist(), strict=True)]
+    for loaded in in_batches(order, len(cubes) * height * width):
+        part, count = read_bands(cubes, loaded), len(loaded)
+        # Small images are worked on many at a time, and large ones singly.
+        for batch in np.array_split(np.arange(count), min(count * height * width // 2**18 + 1, count)):
+            values = values_of(rule.signals, {name: cube[batch] for name, cube in part.items()})
+            found += [
+                monitor.update(*each) for each in zip(values, days[loaded[batch]].tolist(), strict=True)
+            ]
     every = np.concatenate(found)
     row, column = np.divmod(every["pixel"].astype(int), width)
     onset, confirmed = (every[name].astype(int).astype("datetime64[D]") for name in ("onset", "found"))

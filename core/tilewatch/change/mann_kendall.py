@@ -8,6 +8,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from tilewatch.arrays import Floats, as_floats, ratio
+from tilewatch.cubes import Cube, by_block
 from tilewatch.errors import InputError
 from tilewatch.kernels import kernel
 
@@ -18,7 +19,7 @@ _SAMPLE, _PROBES, _MARGIN = 31, 10, 40
 
 @dataclass(frozen=True)
 class MannKendall:
-    """`p` is two-sided. All four are NaN where a pixel has fewer than 8 values."""
+    """`p` is two-sided. On dates, `slope` is per day. All four are NaN for a pixel with under 8 values."""
 
     s: Floats
     z: Floats
@@ -26,15 +27,15 @@ class MannKendall:
     slope: Floats
 
 
-def mann_kendall(cube: ArrayLike, times: ArrayLike) -> MannKendall:
-    """The Mann-Kendall test, with tie and continuity corrections, and Sen's slope.
+def mann_kendall(cube: ArrayLike, times: ArrayLike | None = None) -> MannKendall:
+    """The Mann-Kendall test, with tie and continuity corrections, and Sen's slope, which on dates is per DAY.
 
     The test takes the values to be independent, which seasons and serial correlation break: on series of
     the land, prefer `detect_trends`.
 
     Args:
-        cube: Values in any unit, with time on axis 0, and NaN where there are none.
-        times: One number or one date for each step of axis 0.
+        cube: Values in any unit, with time on axis 0 or named, and NaN where there are none.
+        times: One number or one date for each step of time. By default they are the time coordinate's.
 
     Returns:
         For each series the statistic `s`, its standard score `z`, the two-sided `p`, and the `slope`. That
@@ -44,18 +45,21 @@ def mann_kendall(cube: ArrayLike, times: ArrayLike) -> MannKendall:
     >>> float(result.s), float(result.slope), bool(result.p < 0.05)
     (34.0, 2.0, True)
     """
-    values, when = as_floats(cube, "cube"), _as_numbers(times)
-    if values.ndim == 0 or when.shape != values.shape[:1] or np.isnan(when).any():
+    given = Cube.of(cube, "cube")
+    when = _as_numbers(given.times(times, "times"))
+    if not given.shape or when.shape != given.shape[:1] or np.isnan(when).any():
         raise InputError(
-            f"times needs one value for each image of a cube of shape {values.shape}, not {when.size}"
+            f"times needs one value for each image of a cube of shape {given.shape}, not {when.size}"
         )
     order = np.argsort(when, kind="stable")
     if (np.diff(when[order]) == 0).any():
         raise InputError("times holds the same value twice: average the images that share a time")
-    series = values.reshape(len(values), math.prod(values.shape[1:]))[order].T
-    s, variance, slope = _test_pixels(np.ascontiguousarray(series, float), when[order]).reshape(
-        3, *values.shape[1:]
-    )
+
+    def test(values: Floats) -> list[Floats]:
+        series = values.reshape(len(values), math.prod(values.shape[1:]))[order].T
+        return [_test_pixels(np.ascontiguousarray(series, float), when[order]).reshape(3, *values.shape[1:])]
+
+    s, variance, slope = by_block(test, given)[0]
     z = np.where(s == 0, 0, ratio(s - np.sign(s), np.sqrt(variance)))
     return MannKendall(s, z, scipy.special.erfc(np.abs(z) / math.sqrt(2)), slope)
 

@@ -129,15 +129,18 @@ def _checked(shares: ArrayLike, dates: Dates) -> tuple[Floats, Days]:
     return given, as_days(dates, len(given))
 
 
-def _quarterly(shares: Floats, days: Days) -> tuple[Floats, Days, Floats]:
+def quarterly(shares: Floats, days: Days) -> tuple[Floats, Days, Floats]:
     """Seasonally adjusted, with each quarter's first day and its time in years."""
     values, quarters = by_quarter(adjusted(shares, days), days)
     return values, quarters, quarters.astype("datetime64[M]").astype(int) / 12
 
 
-def _points(values: Floats, years: Floats) -> dict[str, list[int]]:
-    enough = len(values) >= 2 * MIN_YEARS and years[-1] - years[0] >= MIN_YEARS - 0.25
-    return {name: method(values, years) if enough else [] for name, method in METHODS.items()}
+def long_enough(years: Floats) -> bool:
+    return bool(len(years) >= 2 * MIN_YEARS and years[-1] - years[0] >= MIN_YEARS - 0.25)
+
+
+def points_by_method(values: Floats, years: Floats) -> dict[str, list[int]]:
+    return {name: method(values, years) if long_enough(years) else [] for name, method in METHODS.items()}
 
 
 def shifts(shares: ArrayLike, dates: Dates, earlier: Earlier | None = None) -> list[Shift]:
@@ -160,7 +163,7 @@ def shifts(shares: ArrayLike, dates: Dates, earlier: Earlier | None = None) -> l
         if own := (earlier or {}).get(end.item()):
             before = months < end.astype("datetime64[Y]")
             then, months = np.concatenate([then[before], own[0]]), np.concatenate([months[before], own[1]])
-        found += _new_shift(*_quarterly(then, months), found)
+        found += _new_shift(*quarterly(then, months), found)
     return found
 
 
@@ -173,20 +176,20 @@ def _new_shift(values: Floats, quarters: Days, years: Floats, known: Sequence[Sh
         if _YEARS_AFTER[0] - 0.26 <= years[-1] - years[index] <= _YEARS_AFTER[-1] + 1
         and (change := _lasting(values[start:], years[start:] - years[index])) is not None
     }
-    agreed = _agreements(_points(values, years)) if lasting else {}
+    agreed = agreements(points_by_method(values, years)) if lasting else {}
     both = [index for index in agreed if index in lasting][:1]
     return [Shift(quarters[each].item(), tuple(lasting[each].tolist()), agreed[each]) for each in both]
 
 
 def changes(shares: ArrayLike, dates: Dates, earlier: Earlier | None = None) -> Changes:
     """The `shifts`, and the change points in the whole series as it is now. Too short a series has none."""
-    values, quarters, years = _quarterly(*_checked(shares, dates))
-    points = _points(values, years)
+    values, quarters, years = quarterly(*_checked(shares, dates))
+    points = points_by_method(values, years)
     return Changes(
         quarters,
         values,
         {name: quarters[own].tolist() for name, own in points.items()},
-        {quarters[index].item(): methods for index, methods in _agreements(points).items()},
+        {quarters[index].item(): methods for index, methods in agreements(points).items()},
         shifts(shares, dates, earlier),
     )
 
@@ -212,10 +215,10 @@ def class_changes(shares: ArrayLike, dates: Dates) -> list[ClassChange]:
     Returns:
         By class and date, the change points on which most methods agree, whether or not they last.
     """
-    (values, quarters, years), found = _quarterly(*_checked(shares, dates)), []
+    (values, quarters, years), found = quarterly(*_checked(shares, dates)), []
     for name, own in zip(CLASSES, values.T, strict=True):
         if len(own) and np.ptp(own) >= _LEAST_RANGE:
-            agreed = _agreements(_points(own[:, None], years))
+            agreed = agreements(points_by_method(own[:, None], years))
             means = [float(np.clip(part.mean(), 0, 1)) for part in np.split(own, list(agreed))]
             found += [
                 ClassChange(name, quarters[index].item(), means[n], means[n + 1], methods)
@@ -224,7 +227,7 @@ def class_changes(shares: ArrayLike, dates: Dates) -> list[ClassChange]:
     return found
 
 
-def _agreements(points: dict[str, list[int]]) -> dict[int, tuple[str, ...]]:
+def agreements(points: dict[str, list[int]]) -> dict[int, tuple[str, ...]]:
     votes, agreed = [(index, name) for name, own in points.items() for index in own], {}
 
     def backers(index: int, reach: int = _NEAR) -> tuple[str, ...]:

@@ -8,6 +8,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from tilewatch.arrays import DAYS_PER_YEAR, Dates, Floats, Mask, as_days, as_floats, mean_of_valid, ratio
+from tilewatch.cubes import Cube, by_block
 from tilewatch.errors import InputError
 
 MIN_YEARS = 4  # a line takes two, and two more are the least that show its scatter
@@ -27,13 +28,14 @@ class Trends:
     slope: Floats
 
 
-def detect_trends(cube: ArrayLike, dates: Dates) -> Trends:
-    """Find the pixels whose yearly level rises or falls, outright or against the other pixels'.
+def detect_trends(cube: ArrayLike, dates: Dates | None = None) -> Trends:
+    """Find the pixels whose level rises or falls, outright or against the rest. The slope is per YEAR.
 
     Args:
-        cube: Values in any unit, with time on axis 0, and NaN where there are none. Give all of a place's
-            pixels in one call, since they are judged together.
-        dates: The day of each image, as `datetime.date` or `datetime64`.
+        cube: Values in any unit, with time on axis 0 or named, and NaN where there are none. Give all of a
+            place's pixels in one call, since they are judged together.
+        dates: The day of each image, as `datetime.date` or `datetime64`. By default they are the time
+            coordinate's.
 
     Returns:
         For each pixel, whether its trend is `significant` at a false discovery rate of 1%, and its `slope`
@@ -46,7 +48,9 @@ def detect_trends(cube: ArrayLike, dates: Dates) -> Trends:
     >>> trends.significant.tolist(), trends.slope[1].round(2).item()
     ([False, True], -0.05)
     """
-    significant, slope, _ = judge_years(*yearly_means(cube, dates))
+    given = Cube.of(cube, "cube")
+    days = given.days(dates)
+    significant, slope, _ = judge_years(*by_block(lambda block: yearly_means(block, days), given))
     return Trends(significant, slope)
 
 

@@ -24,12 +24,14 @@ from tilewatch.arrays import (
     median_of_valid,
 )
 from tilewatch.compositing.variables import physical_range
+from tilewatch.cubes import Cube
 from tilewatch.errors import InputError
 from tilewatch.gapfill.gaps import days_to_looks, too_long, unseen_season
 from tilewatch.gapfill.ima import outliers
 from tilewatch.gapfill.methods import ENVELOPE, METHODS, Case
 from tilewatch.gapfill.neighbourhood import Neighbourhoods, Reach
 from tilewatch.gapfill.pyramid import spread
+from tilewatch.labels import check_aligned, has_names, role
 
 _SEEN_ENOUGH = 0.03  # the share of an image that shows what its season is like
 
@@ -100,7 +102,7 @@ def _with_reserve(case: Case, patches: Floats) -> Case:
 
 def fill_gaps(
     cube: ArrayLike,
-    dates: Dates,
+    dates: Dates | None = None,
     targets: Sequence[int] | None = None,
     method: str = "auto",
     *,
@@ -111,11 +113,13 @@ def fill_gaps(
 ) -> Filled:
     """Fill the gaps in a series of images, each from observed values only.
 
-    A pixel that no image saw stays empty, and no fill lies far outside the cube's own range.
+    A pixel that no image saw stays empty, and no fill lies far outside the cube's own range. A fill draws on
+    the whole image and on other years, so a Dask-backed cube is loaded whole.
 
     Args:
         cube: Values in any unit as (time, row, column), and NaN in the gaps.
-        dates: The day of each image, as `datetime.date` or `datetime64`, in any order.
+        dates: The day of each image, as `datetime.date` or `datetime64`, in any order. By default they are
+            the time coordinate's.
         targets: The indices of the images to fill. By default all are.
         method: "auto", "ima", "tpswc", "ssm", "gapfill", "hants", "savgol", "double-logistic",
             "asymmetric-gaussian" or "whittaker".
@@ -145,15 +149,16 @@ def fill_gaps(
         raise InputError(f'{method!r} takes no weights: use "auto" or "whittaker"')
     if max_gap is not None and not (isinstance(max_gap, int | float | np.number) and max_gap > 0):
         raise InputError(f"max_gap must be a positive number of days, not {max_gap!r}")
-    images = as_floats(cube, "cube", ndim=3)
+    given = Cube.of(cube, "cube", ndim=3)
+    days, images = as_days(given.times(dates), given.shape[0]), given.read()
     return fill_series(
         images,
-        as_days(dates, len(images)),
+        days,
         _indices(targets, len(images)),
         method,
-        covariates=covariates,
+        covariates=None if covariates is None else _layers(covariates, given),
         smooth=smooth,
-        weights=None if weights is None else _weights(weights, images),
+        weights=None if weights is None else _weights(weights, given, images),
         max_gap=max_gap,
     )
 
@@ -208,8 +213,19 @@ def fill_series(
     return Filled(values, sd, distance, fallback)
 
 
-def _weights(weights: ArrayLike, images: Floats) -> Floats:
-    given = as_floats(weights, "weights")
+def _layers(covariates: ArrayLike, cube: Cube) -> Floats:
+    given = Cube.of(covariates, "covariates", timed=False)
+    if given.dims and cube.dims:
+        check_aligned(cube.source, given.source, "covariates")
+    one_through_time = len(given.dims) == 3 and role(given.source, given.dims[0]) == "time"
+    return given.read()[:, None] if one_through_time else given.read()
+
+
+def _weights(weights: ArrayLike, cube: Cube, images: Floats) -> Floats:
+    if has_names(weights):
+        given: Floats = np.broadcast_to(cube.beside(weights, "weights").read(), images.shape)
+    else:
+        given = Cube.of(weights, "weights").read()
     if given.shape not in (images.shape, images.shape[:1]):
         raise InputError(f"weights of shape {given.shape} do not fit a cube of shape {images.shape}")
     given = np.broadcast_to(given if given.ndim == 3 else given[:, None, None], images.shape)

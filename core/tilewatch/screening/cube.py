@@ -1,14 +1,14 @@
 """Screening a cube in memory, by the steps and with the defaults that the daemon uses."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from tilewatch.arrays import Dates, Days, Floats, Mask, as_days, as_floats, block_means
-from tilewatch.compositing.variables import VARIABLES, misfit
+from tilewatch.arrays import Dates, Days, Floats, Mask, block_means
+from tilewatch.cubes import Bands, band_cubes, leading, read_bands
 from tilewatch.errors import InputError
+from tilewatch.labels import metres_of
 from tilewatch.screening import anomaly
 from tilewatch.screening.bands import inputs, noise, screened_values, usual_band
 from tilewatch.screening.pixels import find_spoilt_in_cube, is_mostly_spoilt, tested_bands
@@ -24,18 +24,20 @@ class Screened:
     clear: Mask
 
 
-def screen(bands: Mapping[str, ArrayLike], dates: Dates, pixel_size: float) -> Screened:
+def screen(bands: Bands, dates: Dates | None = None, pixel_size: float | None = None) -> Screened:
     """Judge each image by its variogram, and find the cloud, haze and shadow that QA left in it.
 
     An image loses its spoilt pixels. If it was rejected, the rest is used only if that then passes. The last
     four images are provisional: with an index alone, a sudden fall waits for a later image to confirm it.
+    Each image is judged whole, against other years', so a Dask-backed cube is loaded whole.
 
     Args:
         bands: A cube of (time, row, column) for each band or index, such as "red", "nir" or "ndvi", with NaN
             where QA or fill hides a pixel. Reflectance is from 0 to 1. Give all the bands that you have.
-            Scattered points come as (time, 1, point), and are judged one by one.
-        dates: The day of each image, as `datetime.date` or `datetime64`, in any order.
-        pixel_size: A pixel's side, in metres.
+            Scattered points come as (time, 1, point), and are judged one by one. A Dataset will do too.
+        dates: The day of each image, as `datetime.date` or `datetime64`, in any order. By default they are
+            the time coordinate's.
+        pixel_size: A pixel's side, in metres. By default it is the x coordinate's step, if that is in metres.
 
     Returns:
         Each image's `verdict` as QA left it: "accepted", "rejected", "too_cloudy" or "provisional". And
@@ -47,8 +49,15 @@ def screen(bands: Mapping[str, ArrayLike], dates: Dates, pixel_size: float) -> S
     >>> found.verdict[5:8].tolist(), found.clear[5:8].mean(axis=(1, 2)).tolist()
     (['accepted', 'rejected', 'accepted'], [1.0, 0.84, 1.0])
     """
-    cubes = _checked(bands, pixel_size)
-    days = as_days(dates, len(next(iter(cubes.values()))))
+    given = band_cubes(bands)
+    model = leading(given)
+    if pixel_size is None and (pixel_size := metres_of(model.source, model.dims)) is None:
+        raise InputError(
+            "the bands have no x coordinate in metres: give pixel_size, a pixel's side in metres"
+        )
+    if not isinstance(pixel_size, int | float | np.number) or not 0 < pixel_size < np.inf:
+        raise InputError(f"pixel_size must be a positive length in metres, not {pixel_size}")
+    days, cubes = model.days(dates), read_bands(given)
     order = np.argsort(days, kind="stable")
     if (np.diff(order) != 1).any():
         found = screen({name: cube[order] for name, cube in cubes.items()}, days[order], pixel_size)
@@ -64,30 +73,6 @@ def screen(bands: Mapping[str, ArrayLike], dates: Dates, pixel_size: float) -> S
         if unjudged or not passes[index] or is_mostly_spoilt(seen - left, seen):
             clear[index] = False
     return Screened(np.array(verdicts, str), clear)
-
-
-def _checked(bands: Mapping[str, ArrayLike], pixel_size: float) -> dict[str, Floats]:
-    if not isinstance(bands, Mapping) or not bands:
-        raise InputError('bands must be a dict of cubes, such as {"red": red, "nir": nir} or {"ndvi": ndvi}')
-    if not isinstance(pixel_size, int | float | np.number) or not 0 < pixel_size < np.inf:
-        raise InputError(f"pixel_size must be a positive length in metres, not {pixel_size}")
-    return as_cubes(bands)
-
-
-def as_cubes(bands: Mapping[str, ArrayLike]) -> dict[str, Floats]:
-    """A public call's bands, checked for their names, shapes and units."""
-    if unknown := [name for name in bands if name not in VARIABLES]:
-        raise InputError(f"unknown band {unknown[0]!r}: use some of {', '.join(VARIABLES)}")
-    cubes = {
-        name: as_floats(cube, name, ndim=3).astype(np.float32, copy=False) for name, cube in bands.items()
-    }
-    if len(shapes := {cube.shape for cube in cubes.values()}) > 1:
-        raise InputError(f"the bands must have one shape, but have {' and '.join(map(str, sorted(shapes)))}")
-    if 0 in shapes.pop():
-        raise InputError("the bands have no values")
-    if fault := misfit(cubes):
-        raise InputError(f"{fault}: give physical values, scaled as the product says, with NaN for fill")
-    return cubes
 
 
 def _by_variogram(

@@ -8,6 +8,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from tilewatch.arrays import Floats, Integers, as_floats, ratio
+from tilewatch.cubes import Cube
 from tilewatch.errors import InputError
 
 BINS = 15  # by default: five for each of a model's parameters
@@ -44,7 +45,7 @@ def empirical_variogram(
     >>> variogram.gamma.round(6).tolist(), variogram.pairs.tolist()
     ([0.5, 2.0, 4.5], [1, 1, 1])
     """
-    values = as_floats(image, "image", ndim=2).astype(np.float64, copy=False)
+    values = Cube.of(image, "image", ndim=2, timed=False).read().astype(np.float64, copy=False)
     width, height = _check(values, pixel_size, max_lag, bins)
     down = np.arange(min(values.shape[0] - 1, int(max_lag / height)) + 1)
     reach = min(values.shape[1] - 1, int(max_lag / width))

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tilewatch.anisotropy.shapes import Shape, learn_shape, year_sums
+from tilewatch.anisotropy.shapes import Shape, learn_shape, teaching_years, year_sums
 from tilewatch.compositing.variables import REFLECTANCES
 from tilewatch.granules.flags import is_look
 from tilewatch.granules.grid import Window
@@ -26,9 +26,6 @@ from tilewatchd.store.observations import Observation
 from tilewatchd.store.results import Stored
 from tilewatchd.store.state import LOOKS
 
-# Two years leave no more noise at the median flux site than five do, but a cloudy site needs more. A record's
-# first three years share the shape of those of them that have finished.
-_YEARS, _FIRST_YEARS = 5, 3
 _PIXELS_AT_ONCE = 500_000  # about 200 MB with seven bands
 NEEDS_WIDE_SWATH = "it needs daily looks from a wide-swath sensor with their angles, such as MOD09GA"
 
@@ -116,7 +113,7 @@ def _plan_sums(view: View, year: int) -> Iterator[Task]:
 
 def _plan_shapes(view: View, year: int) -> Iterator[Task]:
     bands, first = _bands(view), view.years().start
-    years = range(max(first, year - _YEARS), max(year, first + _FIRST_YEARS))
+    years = teaching_years(year, first)
     sums = [view.file(e, _sums_name(own)) for own in years for e in view.results(SUMS.name, own).values()]
     if sums:
         yield Task(
