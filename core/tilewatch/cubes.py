@@ -5,7 +5,9 @@ A `Cube` has its axes in the library's order, and loads only the part that is as
 
 import itertools
 import math
+import tempfile
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -112,8 +114,8 @@ class Cube:
 
     def _on(self, model: "Cube") -> "Cube":
         labels.check_aligned(model.source, self.source, self.name)
-        by_role = {labels.role(model.source, dim): dim for dim in model.dims if dim is not None}
-        by_role = {"time": model.dims[0]} | {own: dim for own, dim in by_role.items() if own}
+        roles = {labels.role(model.source, dim): dim for dim in model.dims if dim is not None}
+        by_role = {"time": model.dims[0]} | {own: dim for own, dim in roles.items() if own}
         dims = [d if d in model.dims else by_role.get(labels.role(self.source, d) or "") for d in self.dims]
         if any(own is None and dim is not None for own, dim in zip(dims, self.dims, strict=True)):
             raise InputError(
@@ -165,7 +167,7 @@ def by_block(
         parts = work(*(each.read(slice(None), *own) for each, own in zip(cubes, indices, strict=True)))
         joined = joined or [np.empty((*e.shape[: e.ndim - len(pixels)], *pixels), e.dtype) for e in parts]
         for whole, part in zip(joined, parts, strict=True):
-            whole[(..., *window)] = part
+            whole[(slice(None),) * (part.ndim - len(pixels)) + window] = part
     return joined
 
 
@@ -219,6 +221,26 @@ def leading(cubes: Mapping[str, Cube]) -> Cube:
 
 def read_bands(cubes: Mapping[str, Cube], *index: slice | Integers) -> dict[str, Floats]:
     return physical({name: cube.read(*index).astype(np.float32, copy=False) for name, cube in cubes.items()})
+
+
+def bands_by_image(cubes: Mapping[str, Cube], order: Integers) -> dict[str, Floats]:
+    """The images in that order, for a method that goes back and forth among them.
+
+    Dask would compute an image anew each time. So it does so once, into temporary files that have no name,
+    and go with the arrays.
+    """
+    if not any(hasattr(each.data, "dask") for each in cubes.values()):
+        return read_bands(cubes, order)
+    shape, bands = leading(cubes).shape, {}
+    with ExitStack() as stack:
+        files = {name: stack.enter_context(tempfile.TemporaryFile()) for name in cubes}
+        for batch in in_batches(order, len(cubes) * math.prod(shape[1:])):
+            for name, values in read_bands(cubes, batch).items():
+                files[name].write(values.tobytes())
+        for name, file in files.items():
+            file.flush()
+            bands[name] = np.asarray(np.memmap(file, np.float32, "c", shape=shape))
+    return bands
 
 
 def physical(bands: Mapping[str, Floats]) -> dict[str, Floats]:

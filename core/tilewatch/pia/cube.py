@@ -66,5 +66,5 @@ def find_invariant_areas(
         patches.labels,
         {name: each.mean for name, each in sums.items()},
         {name: each.deviation for name, each in sums.items()},
-        used,
+        {name: float(each) for name, each in used.items()},
     )

@@ -1,12 +1,14 @@
 """Screening a cube in memory, by the steps and with the defaults that the daemon uses."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tilewatch.arrays import Dates, Days, Floats, Mask, block_means
-from tilewatch.cubes import Bands, band_cubes, leading, read_bands
+from tilewatch.cubes import Bands, band_cubes, bands_by_image, leading
 from tilewatch.errors import InputError
 from tilewatch.labels import metres_of
 from tilewatch.screening import anomaly
@@ -29,7 +31,7 @@ def screen(bands: Bands, dates: Dates | None = None, pixel_size: float | None = 
 
     An image loses its spoilt pixels. If it was rejected, the rest is used only if that then passes. The last
     four images are provisional: with an index alone, a sudden fall waits for a later image to confirm it.
-    Each image is judged whole, against other years', so a Dask-backed cube is loaded whole.
+    Each image is judged whole, against other years', so a Dask-backed cube passes through temporary files.
 
     Args:
         bands: A cube of (time, row, column) for each band or index, such as "red", "nir" or "ndvi", with NaN
@@ -57,17 +59,23 @@ def screen(bands: Bands, dates: Dates | None = None, pixel_size: float | None = 
         )
     if not isinstance(pixel_size, int | float | np.number) or not 0 < pixel_size < np.inf:
         raise InputError(f"pixel_size must be a positive length in metres, not {pixel_size}")
-    days, cubes = model.days(dates), read_bands(given)
+    days = model.days(dates)
     order = np.argsort(days, kind="stable")
-    if (np.diff(order) != 1).any():
-        found = screen({name: cube[order] for name, cube in cubes.items()}, days[order], pixel_size)
-        return Screened(found.verdict[np.argsort(order)], found.clear[np.argsort(order)])
+    found, back = _in_order(bands_by_image(given, order), days[order], pixel_size), np.argsort(order)
+    return Screened(found.verdict[back], found.clear[back])
+
+
+def _in_order(cubes: dict[str, Floats], days: Days, pixel_size: float) -> Screened:
     band, tested = usual_band(cubes, by_anomaly=True), tested_bands(cubes)
-    valid = np.logical_and.reduce([np.isfinite(cubes[name]) for name in (*tested, *inputs(band, cubes))])
+    valid = reduce(np.logical_and, (np.isfinite(cubes[name]) for name in (*tested, *inputs(band, cubes))))
     clear = valid & (find_spoilt_in_cube(cubes, days, pixel_size) == 0)
     if valid.shape[1] == 1:  # points share no sky, and have no distances
         return Screened(np.where(valid.any(axis=(1, 2)), Verdict.ACCEPTED, Verdict.TOO_CLOUDY), clear)
-    verdicts, passes = _by_variogram(screened_values(band, cubes), clear, days, pixel_size, noise(band))
+
+    def image(index: int) -> Floats:
+        return screened_values(band, {name: cube[index] for name, cube in cubes.items()})
+
+    verdicts, passes = _by_variogram(image, clear, days, pixel_size, noise(band))
     for index, (seen, left) in enumerate(zip(valid.sum(axis=(1, 2)), clear.sum(axis=(1, 2)), strict=True)):
         unjudged = not tested and verdicts[index] == Verdict.TOO_CLOUDY
         if unjudged or not passes[index] or is_mostly_spoilt(seen - left, seen):
@@ -76,18 +84,19 @@ def screen(bands: Bands, dates: Dates | None = None, pixel_size: float | None = 
 
 
 def _by_variogram(
-    values: Floats, clear: Mask, dates: Days, pixel_size: float, least: float
+    image: Callable[[int], Floats], clear: Mask, dates: Days, pixel_size: float, least: float
 ) -> tuple[list[Verdict], list[bool]]:
     """Each image's verdict, and whether it passes, whole or without its spoilt pixels."""
-    shape, block = values.shape[1:], anomaly.thumbnail_block(values.shape[1:])
+    shape, block = clear.shape[1:], anomaly.thumbnail_block(clear.shape[1:])
     days, years = dates.astype(int).tolist(), dates.astype("datetime64[Y]").astype(int)
-    counts, span = np.isfinite(values).sum(axis=(1, 2)), range(years[0], years[-1] + 1)
-    shares = (counts / max(np.isfinite(values).any(axis=0).sum(), 1)).round(4)
+    seen = np.array([np.isfinite(image(index)) for index in range(len(days))])
+    counts, span = seen.sum(axis=(1, 2)), range(years[0], years[-1] + 1)
+    shares = (counts / max(seen.any(axis=0).sum(), 1)).round(4)
     windows = {e: np.isin(years, window_of(e, span, lambda own: np.sum(years == own))) for e in set(years)}
     groups = {year: Groups().adapted(shares[own].tolist(), dense=True) for year, own in windows.items()}
     measured, limits = counts >= FEWEST_PIXELS, np.array([(groups[e].a, groups[e].b) for e in years])
     reference = np.flatnonzero(measured & (shares > limits[:, 0]))
-    thumbnails = np.array([block_means(each, block) for each in values], np.float32)
+    thumbnails = np.array([block_means(image(index), block) for index in range(len(days))], np.float32)
 
     def compare(index: int, thumbnail: Floats) -> tuple[float, str] | None:
         near = anomaly.neighbours(days[index], [days[each] for each in reference])
@@ -100,7 +109,7 @@ def _by_variogram(
         i: compare(i, thumbnails[i]) for i in np.flatnonzero(measured & (shares >= limits[:, 1])).tolist()
     }
     usual = {i: own[0] for i in reference.tolist() if (own := found[i])}
-    dormant = {i for i in usual if anomaly.is_dormant(values[i])}
+    dormant = {i for i in usual if anomaly.is_dormant(image(i))}
     verdicts, passes = [], []
     for index, year in enumerate(years):
         near = [each for each in usual if windows[year][each]]
@@ -113,7 +122,7 @@ def _by_variogram(
         judgement = groups[year].untested(shares[index], measured[index], len(levels))
         verdicts.append((judgement or limit.judge(shares[index], found[index], yearly)).verdict)
         if verdicts[-1] == Verdict.REJECTED:
-            rest = compare(index, block_means(np.where(clear[index], values[index], np.nan), block))
+            rest = compare(index, block_means(np.where(clear[index], image(index), np.nan), block))
             passes.append(rest is not None and limit.passes(rest[0]))
         else:
             passes.append(True)
