@@ -14,7 +14,7 @@ from tilewatchd.config.tiles import Tile
 from tilewatchd.store.digests import digest
 from tilewatchd.store.granules import FEW
 from tilewatchd.store.observations import Observation
-from tilewatchd.store.pieces import Pieces
+from tilewatchd.store.pieces import SUPERSEDED, Pieces
 from tilewatchd.store.preference import Candidate, overpass_numbers
 from tilewatchd.store.state import State
 from tilewatchd.store.tiles import Basis, stored_frame
@@ -56,8 +56,11 @@ class Snapshot:
                 days[date, product].append((name, layers, Candidate(*json.loads(granule or _NAMELESS))))
         return [self._observation(*key, own) for key, own in sorted(days.items())]
 
+    def _rank(self, piece: _Listed) -> tuple[object, ...]:
+        return piece[1].endswith(SUPERSEDED), piece[2].rank(self.zone)
+
     def _observation(self, date: str, product: str, listed: Sequence[_Listed]) -> Observation:
-        ranked = sorted(listed, key=lambda each: each[2].rank(self.zone)) if listed[1:] else listed
+        ranked = sorted(listed, key=self._rank) if listed[1:] else listed
         distinct: dict[str, _Listed] = {}
         for each in ranked:
             distinct.setdefault(each[0], each)
@@ -65,16 +68,18 @@ class Snapshot:
         sensors = tuple(
             self.products[product].sensor_of(each.id) if each.id else product for each in granules
         )
-        overpasses = overpass_numbers(granules) if granules[1:] else ()
-        content = digest([names, overpasses]) if overpasses else names[0]
+        older = sum(each.endswith(SUPERSEDED) for each in layers)
+        overpasses = overpass_numbers(granules[: len(names) - older]) if names[1:] else ()
+        content = digest([names, overpasses]) if names[1:] else names[0]
         return Observation(
             product,
             dt.date.fromisoformat(date),
             tuple(self.state.piece_path(self.tile, date, each) for each in names),
-            _layers(" ".join(layers)),
+            _layers(" ".join(each.removesuffix(SUPERSEDED) for each in layers)),
             content if set(sensors) == {product} else digest([content, sensors]),
             sensors,
             overpasses=overpasses,
+            superseded=older,
         )
 
 
@@ -86,7 +91,12 @@ def _layers(names: str) -> frozenset[str]:
 def snapshot(state: State, tile: Tile, basis: Basis) -> Snapshot:
     lines = {
         product: Pieces(state, tile.name).lines(
-            product, recipe, basis.start, basis.end, named=_needs_names(tile.products[product])
+            product,
+            recipe,
+            basis.start,
+            basis.end,
+            named=_needs_names(tile.products[product]),
+            older=tile.products[product].partial_editions,
         )
         for product, recipe in basis.recipes.items()
         if product in tile.products
