@@ -37,7 +37,6 @@ def test_adjusting_angles_calms_real_daily_modis(data):
         series = own["nir"], (own["nir"] - own["red"]) / (own["nir"] + own["red"])
         return np.array([np.nanmedian(np.abs(np.diff(each.ravel()))) for each in series])
 
-    print(noise(found.bands) / noise(bands))
     assert (noise(found.bands) < [0.3, 0.8] * noise(bands)).all()
     assert found.learnt.item() > 0.9
 

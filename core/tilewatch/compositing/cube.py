@@ -38,7 +38,7 @@ def make_composites(
         bands: A Dataset, or a dict with a cube of (time, row, column) for each band or index, such as "red"
             or "ndvi". Reflectance is from 0 to 1, and temperature is in kelvin.
         dates: The day of each image, in any order. By default they are the time coordinate's.
-        period: "1d", "8d", "10d", "16d", "month" or "year". Each restarts on 1 January.
+        period: "1d", "8d", "10d", "16d", "dekad", "half-month", "month" or "year". Each restarts yearly.
         method: "trimmed", "median", "mean", "mvc", "tminb" or "sac".
         clear: True for the looks to use, as `screen` gives it. By default all are used.
 
