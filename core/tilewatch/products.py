@@ -65,8 +65,9 @@ def open_products(path: str | os.PathLike[str]) -> xr.Dataset:
                 pixels = _Band(files, band, (len(files), *shape)[-len(dims) :], transform)
                 described = {"long_name": words, **attributes, "grid_mapping": "spatial_ref"}
                 # As `xarray.open_dataset` wraps a file's variable: once read, it is kept and may be changed.
-                lazy = indexing.CopyOnWriteArray(indexing.LazilyIndexedArray(pixels))
-                variables.setdefault(name, xr.Variable(dims, indexing.MemoryCachedArray(lazy), described))
+                lazy: Any = indexing.LazilyIndexedArray(pixels)
+                lazy = indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy))  # type: ignore[no-untyped-call]
+                variables.setdefault(name, xr.Variable(dims, lazy, described))
     coordinates = _place(shape, transform, crs)
     for axis, days in dates.items():
         named = {"standard_name": "time", "long_name": "first day of the period", "axis": "T"}
