@@ -14,7 +14,7 @@ from rasterio.enums import ColorInterp
 from kit.granules import write_tiff
 from tilewatch import GranuleError
 from tilewatch.compositing.periods import period_of, periods_between
-from tilewatch.granules.cog import byte_spans
+from tilewatch.granules.cog import blocks_under
 from tilewatch.granules.dates import date_in_path
 from tilewatch.granules.grid import LONLAT, Grid, canonical_crs
 from tilewatch.granules.product import Band, Product
@@ -102,10 +102,10 @@ def test_a_cog_with_a_mask_is_fetched_whole(tmp_path):
         tmp_path / "a.tif", np.ones((32, 32), "uint8"), tiled=True, blockxsize=16, blockysize=16
     )
     corner = [Grid(UTM, 500_000, 4_600_000, 30, 30, 2, 2)]
-    assert len(byte_spans(path, corner)) == 1
+    assert len(blocks_under(path, corner)) == 1
     with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True), rasterio.open(path, "r+") as file:
         file.write_mask(True)
-    assert byte_spans(path, corner) is None
+    assert blocks_under(path, corner) is None
 
 
 def test_a_fourth_band_that_is_read_as_data_is_no_alpha(tmp_path):

@@ -114,7 +114,7 @@ def _tile(config: Config, state: State, tile: Tile, failures: list[Report]) -> R
         "first": str(min(verdicts).date) if verdicts else None,
         "last": str(max(verdicts).date) if verdicts else None,
         "verdicts": dict(sorted(Counter(each["verdict"] for each in verdicts.values()).items())),
-        "stages": _stages(stages, _counts(state, "results", "stage", tile)),
+        "stages": _stages(tile, stages, _counts(state, "results", "stage", tile)),
         "note": None if verdicts or waiting else _why_empty(state, tile, granules, stages),
         "unused_bytes": unused_bytes(state, tile),
         "held": [each["reason"] for each in holds.values()],
@@ -144,10 +144,12 @@ def _strays(state: State, tile: Tile, dates: dict[str, str]) -> dict[str, str]:
     return by_date | Granules(state, tile.name).strays()
 
 
-def _stages(notes: dict[str, Report], counts: dict[str, int]) -> list[Report]:
+def _stages(tile: Tile, notes: dict[str, Report], counts: dict[str, int]) -> list[Report]:
     """The config's stages. A step is listed, after its stage, only if it has something to add."""
     rows = []
     for name in (name for name in notes if "." not in name):
+        if name == "zones" and not tile.settings.zones:  # nothing that was asked for is off
+            continue
         said = {None}
         for each in (name, *(step for step in notes if step.startswith(f"{name}."))):
             if each == name or notes[each].get("reason") not in said:
