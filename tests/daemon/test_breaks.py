@@ -145,3 +145,8 @@ def test_a_trend_that_the_invariant_areas_share_is_the_sensors(project):
     assert [each["kind"] for each in project.ask("alerts")] == ["drift"]
     project.configure(config, "pia.enabled = false").run()
     assert found(project, "trend"), "with no areas to compare with, it looks like the land's"
+
+
+def test_a_pixel_that_cloud_hid_in_winter_looks_no_greener_in_an_alerts_picture():
+    images = np.array([[[0.9, 0.9, 0.5]], [[0.5, np.nan, 0.1]]])
+    assert evidence._levelled(images, np.array([0.9, 0.5])) == pytest.approx(np.array([[0.7, 0.7, 0.3]]))

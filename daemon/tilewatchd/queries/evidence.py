@@ -2,6 +2,7 @@
 
 import datetime as dt
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -72,13 +73,24 @@ def _read(
 ) -> tuple[Floats, Floats, Floats]:
     """The mean image of each span, and the mean series inside the patch and around it."""
     top, height = window[0].start, max(_STRIP_VALUES // (len(series) * patch.shape[1]), 1)
-    maps, (sums, counts) = [], np.zeros((2, 2, len(series)))
-    for row in range(0, len(patch), height):
-        part = patch[row : row + height]
-        cube = series.read((slice(top + row, top + row + len(part)), window[1]))
-        maps.append([mean_of_valid(cube[list(span)]) for span in spans])
-        for index, values in enumerate((cube[:, part], cube[:, ~part])):
+    rows = [slice(row, min(row + height, len(patch))) for row in range(0, len(patch), height)]
+
+    @lru_cache(maxsize=1)  # most windows are one strip
+    def strip(start: int, stop: int) -> Floats:
+        return series.read((slice(top + start, top + stop), window[1]))
+
+    sums, counts = np.zeros((2, 2, len(series)))
+    for own in rows:
+        cube = strip(own.start, own.stop)
+        for index, values in enumerate((cube[:, patch[own]], cube[:, ~patch[own]])):
             sums[index] += np.nansum(values, axis=1)
             counts[index] += np.isfinite(values).sum(axis=1)
     inside, around = sums / np.where(counts > 0, counts, np.nan)
+    maps = [[_levelled(strip(e.start, e.stop)[list(s)], around[list(s)]) for s in spans] for e in rows]
     return np.concatenate(maps, axis=1), inside, around
+
+
+def _levelled(images: Floats, levels: Floats) -> Floats:
+    """Their mean, without each one's own level: a pixel that cloud hid in winter would look greener."""
+    season = np.nan_to_num(levels - mean_of_valid(levels[:, None]))
+    return mean_of_valid(images - season[:, None, None])
