@@ -62,8 +62,8 @@ def variogram(rng):
         print(f"variogram, {side} x {side}: {seconds:.3g} s")
 
 
-def least_squares(seen, *angles):
-    """The same two fits as ours: with the nominal noise, and then with the scatter that is left."""
+def least_squares(seen, *angles, twice=False):
+    """One fit, with the nominal noise. Ours makes a second with the scatter that is left, as `twice` does."""
     prior, width = (
         np.array([descent.PRIOR_K, descent.PRIOR_THETA]),
         (descent.PRIOR_K_SD, descent.PRIOR_THETA_SD),
@@ -78,6 +78,8 @@ def least_squares(seen, *angles):
 
     error = descent.NOISE_FLOOR + descent.NOISE_SHARE * seen.mean()
     first = scipy.optimize.least_squares(misfits, [seen.mean() / 1.7, *prior], args=(error,))
+    if not twice:
+        return first.x
     scatter = (np.sum(first.fun[:-2] ** 2) + 0.12) / (len(seen) - 1)
     return scipy.optimize.least_squares(misfits, first.x, args=(error * scatter**0.5,)).x
 
@@ -88,9 +90,12 @@ def rpv(rng, pixels=50_000, sample=200):
     seen = tw.rpv(*truth, *angles) * rng.normal(1, 0.02, (16, pixels))
     ours, our_time = timed(lambda: tw.invert_rpv(seen, *angles), 3)
     each = [[own[:, pixel].astype(float) for own in (seen, *angles)] for pixel in range(sample)]
-    theirs, their_time = timed(lambda: [least_squares(*own) for own in each])
+    _, their_time = timed(lambda: [least_squares(*own) for own in each], 3)
+    theirs = [least_squares(*own, twice=True) for own in each]
     np.testing.assert_allclose(np.transpose([ours.rho, ours.k, ours.theta])[:sample], theirs, atol=1e-3)
-    report("RPV, a pixel of 16 looks", "least_squares", our_time / pixels, their_time / sample, 1000)
+    report(
+        "RPV, a pixel of 16 looks", "one fit by least_squares", our_time / pixels, their_time / sample, 1000
+    )
 
 
 def mann_kendall(rng, pixels=3000, sample=100):

@@ -60,6 +60,10 @@ def test_fills_keep_observed_pixels_and_follow_the_truth_elsewhere(tile):
         seen = np.isfinite(observed)
         assert (filled["value"][seen] == observed[seen]).all()
         assert ((filled["flag"] == 0) == seen).all()
+        made = ~seen & np.isfinite(filled["value"])
+        assert not (filled["value"][made] % 2**-13).any()
+        assert not (filled["sd"][made] % 2**-13).any()
+        assert (filled["sd"][made] > 0).all()
         red, nir = LAND.surface(day(4) + (np.datetime64(path.stem) - np.datetime64(day(0))).item()).rho[:2]
         errors += list((filled["value"] - (nir - red) / (nir + red))[~seen & ~LAND.water])
     assert len(errors) > 20

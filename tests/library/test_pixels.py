@@ -5,7 +5,7 @@ import pytest
 
 from kit import cubes
 from tilewatch.errors import InputError
-from tilewatch.screening import pixels
+from tilewatch.screening import witnesses
 from tilewatch.screening.neighbours import (
     AFTER,
     BEFORE,
@@ -238,7 +238,7 @@ def test_the_kernel_agrees_with_its_plain_twin(gauge):
     level, light = level.astype(np.float32), random.random(shape, np.float32)
     sides = np.r_[-1, random.integers(3, size=20)]
     twin = [plain_witnesses(level[:, each], light[:, each], sides, *gauge) for each in range(400)]
-    assert np.array_equal(pixels._call_witnesses(level, light, sides, *gauge), np.transpose(twin))
+    assert np.array_equal(witnesses.call_witnesses(level, light, sides, *gauge), np.transpose(twin))
 
 
 def test_romania_with_no_qa_loses_its_cloud_and_keeps_clean_and_felled_ground(data):

@@ -107,6 +107,15 @@ def seems_swapped(bands: Mapping[str, Floats]) -> bool:
     return bool((ndvi < _BELOW_ANY_LAND).sum() > np.isfinite(ndvi).sum() / 2)
 
 
+def rounding_step(variable: str) -> float:
+    """A power of two far below the variable's noise. Its multiples end in zero bits, which pack well.
+
+    >>> rounding_step("ndvi") == 2**-13, rounding_step("lst_day")
+    (True, 0.0078125)
+    """
+    return 2.0 ** (-7 if variable in TEMPERATURES else -14 if variable in REFLECTANCES else -13)
+
+
 def unit(variable: str) -> str:
     return "K" if variable in TEMPERATURES else "1"
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import stdtrit
+import scipy
 
 from tilewatch.arrays import DAYS_PER_YEAR, Floats
 from tilewatch.pia.sensors import UNCHANGED, WORST_ERROR, Line
@@ -119,7 +119,8 @@ def link(pairs: Pairs, proportional: bool) -> Link | str:
     plain = plain.clip(*np.percentile(plain, (5, 95)))
     # A slope is taken from dark and bright ground within a pair. Between pairs, it would be the day's haze.
     days_level = np.repeat(means.reshape(-1, 2).mean(axis=1), 2)
-    step_errors, slope_errors = stdtrit(len(set(months)) - 1, 1 - np.array([_STEP_CHANCE, _SLOPE_CHANCE]) / 2)
+    levels = 1 - np.array([_STEP_CHANCE, _SLOPE_CHANCE]) / 2
+    step_errors, slope_errors = scipy.special.stdtrit(len(set(months)) - 1, levels)
     design = np.column_stack([plain, means - days_level, *season])
     fit, errors = _jackknife(design, differences, months)
     if not (tilted := abs(fit[1]) > slope_errors * errors[1]):

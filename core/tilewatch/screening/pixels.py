@@ -11,13 +11,12 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike, NDArray
-from scipy import ndimage
 
 from tilewatch.arrays import Dates, Floats, Integers, Mask, as_days
 from tilewatch.errors import InputError
-from tilewatch.kernels import kernel
-from tilewatch.screening.neighbours import AFTER, BEFORE, SEASON, choose_neighbours, sides_of
+from tilewatch.screening.neighbours import AFTER, BEFORE, choose_neighbours, sides_of
 
 
 class Spoilt(IntEnum):
@@ -54,9 +53,6 @@ _INDICES = dict.fromkeys(("ndvi", "evi", "msavi2", "nbr", "ndmi", "nbr2"), _GREE
 }
 _PAST_GREY = 0.15  # no cloud pulls an index this far beyond 0: that is water, or char
 
-_SPREADS = 2.0  # a witness may be hazier than the median look by this many times what the clear ones span
-_CLEAR_END = 0.15  # the quantile that marks that span: not the very clearest, which may be a shadow
-_FEWEST_ALIKE = 4  # looks. Clouds differ from one another, and sand or salt does not
 _PLAIN = 3  # margins, past which cloud needs neither a second witness nor a patch round it
 _WHITENESS = 0.55  # of its rise in red, that cloud adds to blue or green. Bared soil adds about half
 _BARE_SOIL = 0.2  # red reflectance that felled or harvested ground seldom passes
@@ -143,7 +139,7 @@ def find_spoilt(
     if shape[0] > 1:
         patches = _patches(found, judged) if pixel_size <= _FINE else found
         reach = min(round(_EDGE_METRES / pixel_size), _EDGE_PIXELS)
-        spoilt[judged & ndimage.maximum_filter(patches, 2 * reach + 1)] = Spoilt.EDGE
+        spoilt[judged & scipy.ndimage.maximum_filter(patches, 2 * reach + 1)] = Spoilt.EDGE
         found &= (spoilt > 0) | (haze > _PLAIN)
     spoilt[found] = np.where(haze[found] > 1, Spoilt.CLOUD, Spoilt.SHADOW)
     spoilt[impossible[0].reshape(shape)] = Spoilt.IMPOSSIBLE
@@ -208,12 +204,15 @@ def _compare(
     looks: Mapping[str, Floats], usable: Mask, sides: Integers, apart: Floats
 ) -> tuple[Floats, Mask]:
     """For look 0 of (look, pixel): by how many margins it is hazier than all witnesses; and if shaded."""
+    # Here, so that commands which only read need not load numba.
+    from tilewatch.screening.witnesses import FEWEST_ALIKE, call_witnesses
+
     first, *others = looks
     gauge = (_VISIBLE | _INDICES)[first]
     level = np.where(usable, gauge.sign * looks[first], np.nan)
     drift = (gauge.drift * np.sqrt(apart)).astype(np.float32)
     light = _nir(looks) if others else level
-    witness, lit = _call_witnesses(level, light, sides, gauge.noise, gauge.swing, gauge.white)
+    witness, lit = call_witnesses(level, light, sides, gauge.noise, gauge.swing, gauge.white)
 
     def at(values: Floats, chosen: Integers) -> Floats:
         return np.where(chosen > 0, np.take_along_axis(values, chosen, axis=0), np.nan)
@@ -241,7 +240,7 @@ def _compare(
     haze = np.nan_to_num(np.fmin.reduce(margins, axis=0))
     haze[(heard.sum(axis=0) < 2) & (haze <= _PLAIN)] = 0
     if first in _VISIBLE:  # white, and like none of many looks that are all white in their own ways
-        haze[(level[0] > gauge.white) & ~heard.any(axis=0) & (usable[1:].sum(axis=0) >= _FEWEST_ALIKE)] = (
+        haze[(level[0] > gauge.white) & ~heard.any(axis=0) & (usable[1:].sum(axis=0) >= FEWEST_ALIKE)] = (
             np.inf
         )
     # Other years alone cannot tell cloud from change.
@@ -249,89 +248,7 @@ def _compare(
     return haze, shadow
 
 
-@kernel
-def _call_witnesses(
-    level: Floats, light: Floats, sides: Integers, noise: float, swing: float, white: float
-) -> tuple[Integers, Integers]:
-    """Which look speaks for each (side, pixel), on cloud and on shadow. Look 0, on trial, stands for none.
-
-    A look is credible unless it is white, or far hazier than the pixel's others. On cloud, the nearest
-    credible look speaks, or the season's median one. On shadow, which also comes in runs, the brighter of the
-    nearest two. A side with nothing credible may show a change, so its clearest look speaks; but if that is
-    white, only when it is like the look on trial and like another of its side, as clouds seldom are.
-    """
-    count, pixels = level.shape
-    witness, lit = np.zeros((3, pixels), np.int32), np.zeros((3, pixels), np.int32)
-    ranked, values, own = np.empty(count, np.int64), np.empty(count, np.float64), np.empty(count, np.int64)
-    for pixel in range(pixels):
-        if np.isnan(level[0, pixel]):
-            continue
-        seen = 0
-        for look in range(1, count):
-            value, place = level[look, pixel], seen
-            if not np.isnan(value):
-                while place and values[place - 1] > value:
-                    values[place], ranked[place] = values[place - 1], ranked[place - 1]
-                    place -= 1
-                values[place], ranked[place], seen = value, look, seen + 1
-        ceiling, limit = _ceilings(values[:seen], noise, swing, white)
-        for side in range(3):
-            # The side's looks from the clearest on, of which the first so many are credible.
-            held = credible = 0
-            for place in range(seen):
-                if sides[ranked[place]] == side:
-                    own[held], held, credible = ranked[place], held + 1, credible + (values[place] < ceiling)
-            speaker = brighter = 0
-            if credible and side == SEASON:
-                speaker = brighter = own[(credible - 1) // 2]
-            elif credible:
-                speaker = second = count
-                for look in own[:credible]:
-                    speaker, second = min(speaker, look), min(second, max(speaker, look))
-                brighter = (
-                    second if credible > 1 and light[second, pixel] > light[speaker, pixel] else speaker
-                )
-            elif held and level[own[0], pixel] < limit:
-                speaker = brighter = own[0]
-            elif white < 0 and side == BEFORE and held >= _FEWEST_ALIKE:
-                speaker = own[0]  # an index that has long been grey: a thaw or a green-up, however late
-            elif held > 1:
-                tried, first, other = level[0, pixel], level[own[0], pixel], level[own[1], pixel]
-                if max(tried, other) - min(tried, first) < noise + swing * abs(tried):
-                    speaker = own[0]
-            witness[side, pixel], lit[side, pixel] = speaker, brighter
-        # With no later look yet, a change is confirmed by the last look, credible or not, if that is like it.
-        last, awaited = count, True
-        for look in ranked[:seen]:
-            awaited &= sides[look] != AFTER
-            last = min(last, look) if sides[look] == BEFORE else last
-        if awaited and last < count:
-            value = level[last, pixel]
-            if value < limit and abs(value - level[0, pixel]) < noise + swing * abs(value):
-                witness[BEFORE, pixel] = last
-    return witness, lit
-
-
-@kernel
-def _ceilings(rising: Floats, noise: float, swing: float, white: float) -> tuple[float, float]:
-    """For one pixel's looks: the level under which they are credible, and under which they are not white."""
-    if not len(rising):
-        return white, white
-    middle, alike, dark = rising[(len(rising) - 1) // 2], 0, 0
-    for value in rising:
-        alike += abs(value - middle) < noise + swing * abs(middle)
-        dark += value < white
-    # If most looks are alike, what is white is the ground. Not so in an index, where all clouds are alike.
-    if white > 0 and alike > len(rising) / 2 and alike >= _FEWEST_ALIKE:
-        white, dark = np.inf, len(rising)
-    if not dark:
-        return white, white
-    middle = rising[(dark - 1) // 2]
-    span = middle - rising[int(_CLEAR_END * (dark - 1))]
-    return min(white, middle + noise + swing * abs(middle) + _SPREADS * span), white
-
-
 def _patches(found: Mask, judged: Mask) -> Mask:
     """Without specks and lines, which come from a shifted grid or a tree's own shadow. QA's gaps may help."""
-    cores = found & ndimage.minimum_filter(found | ~judged, 3)
-    return np.asarray(found & ndimage.maximum_filter(cores, 3))
+    cores = found & scipy.ndimage.minimum_filter(found | ~judged, 3)
+    return np.asarray(found & scipy.ndimage.maximum_filter(cores, 3))

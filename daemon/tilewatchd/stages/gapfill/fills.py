@@ -11,7 +11,7 @@ import numpy as np
 
 from tilewatch.arrays import Floats, Integers, Mask
 from tilewatch.compositing.periods import longest, period_start
-from tilewatch.compositing.variables import available, unit
+from tilewatch.compositing.variables import available, rounding_step, unit
 from tilewatch.gapfill.filling import blocks, fill_image, fill_limits
 from tilewatch.gapfill.gaps import days_to_looks, too_long
 from tilewatch.gapfill.methods import METHODS, Case
@@ -110,6 +110,9 @@ def fill(
             kept[window] &= filled.kept
             fallback[window] |= filled.fallback
             tables += [(window, filled.coefficients)] if filled.coefficients else []
+    # Estimates are rounded, which halves the file. An error of 0 would pass for an observation.
+    step = rounding_step(around.variable)
+    values, sd = np.rint(values / step) * step, np.maximum(np.rint(sd / step), 1) * step
     values = np.where(kept, observed, np.where(frame.inside, np.clip(values, *limits), np.nan))
     empty = np.isnan(values)
     before, after = around.days_to_looks(stacks, grid.whole, ~kept & ~empty)
@@ -242,4 +245,4 @@ def _plan(view: View, year: int) -> Iterator[Task]:
             yield Task(Key.of(start, variable), fill, inputs, {"stacks": stacks})
 
 
-STAGE = Stage("gapfill", 2, _plan, yearly=True)
+STAGE = Stage("gapfill", 3, _plan, yearly=True)

@@ -1,0 +1,118 @@
+"""Time and bytes beside those of release 0.1.0, in one run: `cost.py [ROW ...]`, or every row.
+
+The release is taken from git into a temporary folder. The rows that other benchmarks measure run each
+version's own script. Elapsed time means little on a shared machine, so processor time stands beside it.
+"""
+
+import io
+import os
+import resource
+import shutil
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from pathlib import Path
+
+import rasterio
+from rasterio.warp import transform
+
+from kit import real
+from kit.measuring import real_data
+from kit.project import TILEWATCH, Project
+
+ROOT, RELEASE = Path(__file__).parents[1], "93221e1"
+REPEATS = 3  # of a quick command, of which the fastest counts
+# Each row's script, and what to read in its output.
+SCRIPTS = {
+    "history": "a start, and the day that closes a period, with 20 years over 3",
+    "ledger": "the status of 300 tiles",
+    "backfill": "backfill over pyhdf",
+}
+ROWS = ("romania", "rpv", *SCRIPTS)
+
+
+def run(code, *words):
+    """A program's output, and its elapsed and processor seconds. The latter include its workers'."""
+    path = os.pathsep.join(str(code / each) for each in ("core", "daemon", "tests", "benchmarks"))
+    # One version's kept states must not be taken for the other's.
+    environment = {name: value for name, value in os.environ.items() if name != "BENCH_FOLDER"}
+    before, began = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter()
+    done = subprocess.run(words, env=environment | {"PYTHONPATH": path}, capture_output=True, text=True)
+    elapsed, after = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN)
+    if done.returncode:
+        sys.exit(done.stdout + done.stderr)
+    return done.stdout, elapsed, after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+
+
+def megabytes(folder):
+    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file()) / 1e6
+
+
+def middle_of(state):
+    with rasterio.open(next(state.glob("products/t/composite/*.tif"))) as file:
+        x, y = file.xy(file.height // 2, file.width // 2)
+        (lon,), (lat,) = transform(file.crs, "EPSG:4326", [x], [y])
+    return "--lon", str(lon), "--lat", str(lat)
+
+
+def romania(code, folder):
+    """The first run only compiles the kernels."""
+    project = Project(folder).configure("[compute]\nworkers = 2", real.config(real_data(), "romania"))
+
+    def command(*words):
+        return run(code, *TILEWATCH, *words, "-c", project.config)[1:]
+
+    command("run", "--once")
+    shutil.rmtree(project.state)
+    times = {"from nothing to every product": command("run", "--once")}
+    for words in (["status"], ["series", "t", *middle_of(project.state)]):
+        times[words[0]] = min(command(*words) for _ in range(REPEATS))
+    figures = {
+        f"{name}, {kind} s": seconds
+        for name, both in times.items()
+        for kind, seconds in zip(("elapsed", "processor"), both, strict=True)
+    }
+    condition = megabytes(project.state / "products/t/condition")
+    return figures | {
+        "state less the condition maps, MB": megabytes(project.state) - condition,
+        "  observations, MB": megabytes(project.state / "observations"),
+        "  work, MB": megabytes(project.state / "work"),
+        "  products, MB": megabytes(project.state / "products") - condition,
+    }
+
+
+def measure(row, release, folder):
+    if row == "romania":
+        old, new = romania(release, folder / "old"), romania(ROOT, folder / "new")
+        for name, figure in new.items():
+            print(f"{name}: {figure:.3g}, and 0.1.0 {old[name]:.3g}: {figure / old[name]:.2f} times")
+    elif row == "rpv":
+        # Today's benchmark for both, since the release's own makes SciPy fit twice.
+        script = f"import runpy; peers = runpy.run_path({str(ROOT / 'benchmarks/peers.py')!r}); "
+        script += "peers['quiet'](); peers['rpv'](peers['np'].random.default_rng(0))"
+        for name, code in (("0.1.0", release), ("now", ROOT)):
+            print(f"{name}, processor time: {run(code, sys.executable, '-c', script)[0]}", end="")
+    else:
+        for name, code in (("0.1.0", release), ("now", ROOT)):
+            output, elapsed, processor = run(code, sys.executable, code / f"benchmarks/{row}.py")
+            print(f"{name}: {SCRIPTS[row]}, in elapsed time\n{output}", end="")
+            print(f"the whole script: {elapsed:.0f} s elapsed, {processor:.0f} s of processor time")
+
+
+def main(rows):
+    if unknown := [each for each in rows if each not in ROWS]:
+        sys.exit(f"there is no row {unknown[0]}: choose among {', '.join(ROWS)}")
+    with tempfile.TemporaryDirectory() as temporary:
+        folder, parts = Path(temporary), ("core", "daemon", "tests/kit", "benchmarks")
+        release = subprocess.check_output(["git", "archive", RELEASE, *parts], cwd=ROOT)
+        with tarfile.open(fileobj=io.BytesIO(release)) as archive:
+            archive.extractall(folder / "release", filter="data")
+        for row in rows:
+            print(f"== {row}", flush=True)
+            measure(row, folder / "release", folder)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or ROWS)
