@@ -36,10 +36,9 @@ ROWS = ("romania", "rpv", *SCRIPTS)
 def run(code, *words):
     """A program's output, and its elapsed and processor seconds. The latter include its workers'."""
     path = os.pathsep.join(str(code / each) for each in ("core", "daemon", "tests", "benchmarks"))
-    # One version's kept states must not be taken for the other's.
-    environment = {name: value for name, value in os.environ.items() if name != "BENCH_FOLDER"}
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([path, os.environ.get("PYTHONPATH", "")])}
     before, began = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter()
-    done = subprocess.run(words, env=environment | {"PYTHONPATH": path}, capture_output=True, text=True)
+    done = subprocess.run(words, env=environment, capture_output=True, text=True)
     elapsed, after = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN)
     if done.returncode:
         sys.exit(done.stdout + done.stderr)
@@ -96,6 +95,9 @@ def measure(row, release, folder):
             print(f"{name}, processor time: {run(code, sys.executable, '-c', script)[0]}", end="")
     else:
         for name, code in (("0.1.0", release), ("now", ROOT)):
+            # Each version grows its own states, but both read the same full-size granules.
+            (own := folder / row / ("" if row == "backfill" else name)).mkdir(parents=True, exist_ok=True)
+            os.environ["BENCH_FOLDER"] = str(own)
             output, elapsed, processor = run(code, sys.executable, code / f"benchmarks/{row}.py")
             print(f"{name}: {SCRIPTS[row]}, in elapsed time\n{output}", end="")
             print(f"the whole script: {elapsed:.0f} s elapsed, {processor:.0f} s of processor time")

@@ -16,7 +16,7 @@ import scipy
 import tilewatch as tw
 from kit import series
 from kit.measuring import quiet, real_data
-from tilewatch.anisotropy import descent
+from tilewatch.anisotropy import descent, model
 from tilewatch.anisotropy.model import geometry
 from tilewatch.arrays import block_means, mean_of_valid
 
@@ -65,16 +65,16 @@ def variogram(rng):
 def least_squares(seen, *angles, twice=False):
     """One fit, with the nominal noise. Ours makes a second with the scatter that is left, as `twice` does."""
     prior, width = (
-        np.array([descent.PRIOR_K, descent.PRIOR_THETA]),
-        (descent.PRIOR_K_SD, descent.PRIOR_THETA_SD),
+        np.array([model.PRIOR_K, model.PRIOR_THETA]),
+        (model.PRIOR_K_SD, model.PRIOR_THETA_SD),
     )
     terms = geometry(*angles)
 
     def misfits(x, error):
         rho, k, theta = x
         phase = (1 - theta**2) / (1 + 2 * theta * terms[1] + theta**2) ** 1.5
-        model = rho * np.exp((k - 1) * terms[0]) * phase * (1 + (1 - rho) * terms[2])
-        return np.r_[(model - seen) / error, (x[1:] - prior) / width]
+        fitted = rho * np.exp((k - 1) * terms[0]) * phase * (1 + (1 - rho) * terms[2])
+        return np.r_[(fitted - seen) / error, (x[1:] - prior) / width]
 
     error = descent.NOISE_FLOOR + descent.NOISE_SHARE * seen.mean()
     first = scipy.optimize.least_squares(misfits, [seen.mean() / 1.7, *prior], args=(error,))
