@@ -16,11 +16,13 @@ from kit.measuring import quiet
 from kit.project import Recorder
 from kit.timing import workspace
 from tilewatchd.config.loading import load_config
-from tilewatchd.planning.planner import Planner
+from tilewatchd.planning.planner import Planner, Request
 from tilewatchd.queries.status import read_status
+from tilewatchd.stages.pipeline import STAGES
 from tilewatchd.store.granules import Asset, Entry, Granules
+from tilewatchd.store.snapshot import snapshot
 from tilewatchd.store.state import LEDGER, open_state
-from tilewatchd.store.tiles import unread
+from tilewatchd.store.tiles import TileRecord, stored_frame, unread
 
 TILES, DAYS, SAMPLE = 300, 3334, 12
 NAMES = ["t", *(f"t{number}" for number in range(1, TILES))]
@@ -52,14 +54,21 @@ def resident():
     return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
 
 
+def plan(planner, tile):
+    state = planner.state
+    observed = snapshot(state, tile, TileRecord(state, tile.name).basis)
+    planner.refresh(Request(tile, stored_frame(state, tile), observed, STAGES))
+
+
 def measure(project):
     settings, jobs = load_config(project.config), Recorder()
     tiles = list(settings.tiles.values())
     sample = tiles[:: max(len(tiles) // SAMPLE, 1)]
     with open_state(project.state) as state:
-        planner, count = Planner(state, jobs, 1), state.ledger.tuples("SELECT count(*) FROM granules")[0][0]
-        first = [(seconds(planner.refresh, tile), resident()) for tile in sample]
-        again = [seconds(planner.refresh, tile) for tile in (sample * SAMPLE)[:SAMPLE]]
+        planner = Planner(state, jobs, 1, STAGES)
+        ((count,),) = state.ledger.tuples("SELECT count(*) FROM granules")
+        first = [(seconds(plan, planner, tile), resident()) for tile in sample]
+        again = [seconds(plan, planner, tile) for tile in (sample * SAMPLE)[:SAMPLE]]
         assert jobs.jobs == []
         entries = [
             Entry(e.name, e.name, "", "1", e.date, (Asset("", ""),)) for e in map(holding, range(SAMPLE))

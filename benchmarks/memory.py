@@ -13,6 +13,7 @@ from kit.simulated import near_nadir, tile
 from kit.timing import daemon, peak_megabytes
 from tilewatch.change.monitor import Rule
 from tilewatch.change.signals import signals_of
+from tilewatch.gapfill.methods import ENVELOPE
 from tilewatch.granules.grid import SINUSOIDAL, Grid
 from tilewatchd.demo.landscape import random_field
 from tilewatchd.demo.sensor import Sensor
@@ -31,7 +32,8 @@ def composite(path, grid, rng):
     """Only a corner is 40% gap: blocks are filled in turn, so more take longer, but no more memory."""
     image = np.tile(0.5 + 0.1 * random_field(rng, (CLOUDY, CLOUDY), 20), (SIDE // CLOUDY,) * 2)
     image[:CLOUDY, :CLOUDY][random_field(rng, (CLOUDY, CLOUDY), 60, smooth=True) < -0.25] = np.nan
-    write_raster(path, grid, {"ndvi": image, "flag": np.zeros(grid.shape)})
+    ones = np.ones(grid.shape)
+    write_raster(path, grid, {"ndvi": image, "flag": 0 * ones, "weight": ones, "day": 180 * ones})
     return Stored(path, path.name)
 
 
@@ -42,8 +44,10 @@ def filling():
         with tempfile.TemporaryDirectory() as name, Workers(1, 3600) as worker:
             target, *others = (composite(Path(name, f"{n}.tif"), grid, rng) for n in range(4))
             images = [(day, others[n % 3]) for n, day in enumerate(days[-count:-1])] + [(days[-1], target)]
-            around = Neighbourhood("ndvi", days[-1], images, None, None)
-            worker.submit(fill, Path(name), around, method, False, False, (-1, 1), Frame(grid, None)).result()
+            around = Neighbourhood("ndvi", days[-1], images, range(count), None, [], (0, 0), None)
+            settings = {"smooth": False, "max_gap": None, "envelope": ENVELOPE, "provisional": False}
+            place = {"limits": (-1, 1), "frame": Frame(grid, None), "stacks": {}}
+            worker.submit(fill, Path(name), around, method, **settings, **place).result()
             peak = peak_megabytes(worker.submit(os.getpid).result()) / 1000
         print(f"{method}, {SIDE} x {SIDE}: {peak:.2f} GB at the peak, {peak / 2:.2f} of the target")
 
