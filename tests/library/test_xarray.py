@@ -217,8 +217,9 @@ def test_what_cannot_be_told_is_refused_with_a_remedy(call, words):
         call()
 
 
-def test_the_library_imports_neither_xarray_nor_dask():
+def test_only_open_products_imports_xarray_and_nothing_imports_dask():
     code = (
-        "import sys; from tilewatch import *; morans_i([[1, 2]]); print({'xarray', 'dask'} & {*sys.modules})"
+        "import sys, tilewatch as tw; [getattr(tw, name) for name in tw.__all__ if name != 'open_products'];"
+        " tw.morans_i([[1, 2]]); print({'xarray', 'dask'} & {*sys.modules})"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
