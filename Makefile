@@ -9,8 +9,10 @@ test: .venv/installed
 	.venv/bin/pytest -n auto --dist worksteal $(ARGS)
 
 # The library, the examples in docstrings and the manual, and the daemon's tests that run no long history.
+# Two of the library's files are left out, since they would add a third to the time.
 QUICK = core daemon docs tests/library tests/test_surface.py \
-	$(patsubst %,tests/daemon/test_%.py,areas config delivery exports findings misr services)
+	$(patsubst %,tests/daemon/test_%.py,areas config delivery exports findings misr services) \
+	$(patsubst %,--ignore=tests/library/test_%.py,change_points real_granules)
 
 quick: .venv/installed
 	.venv/bin/pytest -n auto --dist worksteal $(QUICK) $(ARGS)

@@ -11,7 +11,7 @@ from kit.project import Project
 from kit.simulated import story_found
 from tilewatchd.config.loading import load_config
 
-FIRST_TARGET, CAUGHT_UP_TARGET = 60, 180  # seconds
+FIRST_TARGET, CAUGHT_UP_TARGET = 60, 60  # seconds
 
 
 def main() -> None:
