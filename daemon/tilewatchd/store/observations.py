@@ -7,10 +7,11 @@ content and never changed. Pieces are mosaicked as they are read, so their order
 import datetime as dt
 import threading
 from collections import OrderedDict, defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial, reduce
+from functools import lru_cache, reduce
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -105,15 +106,16 @@ class Observation:
         window = window or grid.whole
         corrections = self.corrections or (_UNCORRECTED,) * len(self.pieces)
         target, overpasses = grid.crop(window), defaultdict[int, list[Image]](list)
-        sources = list(zip(self.pieces, corrections, strict=True))
-        read, current = partial(self._read_corrected, grid, bands, window), len(sources) - self.superseded
-        for source, number in zip(sources[:current], self.overpasses or range(current), strict=True):
-            overpasses[number] += read([source])
+        sources = zip(self.pieces, corrections, strict=True)
+        images = (self._read_piece(path, correction, grid, bands, window) for path, correction in sources)
+        current = len(self.pieces) - self.superseded
+        for number, part in zip(self.overpasses or range(current), islice(images, current), strict=True):
+            overpasses[number] += [part] if part else []
         parts = [mosaic(own, target, True) if own[1:] else own[0] for own in overpasses.values() if own]
         if not parts:
             flags = np.full(target.shape, Flag.FILL, np.uint16)
             parts = [Image(self.date, self.product, target, {}, {}, flags)]
-        image = reduce(filled_from, read(sources[current:]), mosaic(parts, target))
+        image = reduce(filled_from, filter(None, images), mosaic(parts, target))  # the older editions remain
         nothing = np.broadcast_to(np.float32("nan"), target.shape)
         values = {name: image.bands.get(name, nothing) for name in bands if name in self.layers}
         flags = image.flags
@@ -126,20 +128,15 @@ class Observation:
             angles={name: image.angles.get(name, nothing) for name in ANGLES if name in self.layers},
         )
 
-    def _read_corrected(
-        self, grid: Grid, bands: Collection[str], window: Window, sources: Iterable[tuple[Path, Correction]]
-    ) -> Iterator[Image]:
-        for path, correction in sources:
-            if part := self._read_piece(path, grid, correction.needs(bands), window):
-                yield replace(part, bands=correction.apply(part.bands))
-
-    def _read_piece(self, path: Path, grid: Grid, bands: Collection[str], window: Window) -> Image | None:
-        shared, layers = _read_layers(path, (*bands, *ANGLES, "flags"), window)
+    def _read_piece(
+        self, path: Path, correction: Correction, grid: Grid, bands: Collection[str], window: Window
+    ) -> Image | None:
+        shared, layers = _read_layers(path, (*correction.needs(bands), *ANGLES, "flags"), window)
         if shared is None:
             return None
         flags = layers.pop("flags").astype(np.uint16)
         angles = {name: layers.pop(name) for name in ANGLES if name in layers}
-        return Image(self.date, self.product, grid.crop(shared), layers, angles, flags)
+        return Image(self.date, self.product, grid.crop(shared), correction.apply(layers), angles, flags)
 
 
 def _read_layers(
