@@ -101,6 +101,8 @@ def _alike(weights: Floats) -> bool:
 
 def block_means(image: Floats, block: int) -> Floats:
     """The mean of the valid pixels in each square of that side."""
+    if block == 1:
+        return image
     padded = np.pad(image, [(0, -length % block) for length in image.shape], constant_values=np.nan)
     blocks = padded.reshape(padded.shape[0] // block, block, -1, block)
     return ratio(np.nansum(blocks, axis=(1, 3)), np.isfinite(blocks).sum(axis=(1, 3)))

@@ -187,7 +187,7 @@ def test_mismatched_input_is_refused():
 
 
 def plain_witnesses(level, light, sides, noise, swing, white):
-    """The kernel's twin, for one pixel: who speaks for each side on cloud, and on shadow."""
+    """The plain twin of `call_witnesses`, for one pixel: who speaks for each side on cloud, and on shadow."""
 
     def quantile(values, share):
         return np.quantile(values, share, method="lower")
@@ -230,7 +230,7 @@ def plain_witnesses(level, light, sides, noise, swing, white):
 
 
 @pytest.mark.parametrize("gauge", [(0.012, 0.1, 0.2), (0.08, 0.0, -0.12)])
-def test_the_kernel_agrees_with_its_plain_twin(gauge):
+def test_the_witnesses_of_many_pixels_are_those_of_each_alone(gauge):
     random, shape = np.random.default_rng(4), (21, 400)
     cloud = random.exponential(0.2, shape) * (random.random(shape) < random.random(400))
     level = gauge[2] + random.uniform(-0.3, 0.1, 400) + random.normal(0, 0.01, shape) + cloud

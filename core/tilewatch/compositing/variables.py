@@ -116,6 +116,25 @@ def rounding_step(variable: str) -> float:
     return 2.0 ** (-7 if variable in TEMPERATURES else -14 if variable in REFLECTANCES else -13)
 
 
+def rounded(values: Floats, step: float) -> Floats:
+    """To the nearest multiple, in single precision, and with no negative zero.
+
+    >>> rounded(np.array([0.3, -0.1]), 0.25).tolist()
+    [0.25, 0.0]
+    """
+    return np.asarray(np.rint(values / step) * step + 0.0, np.float32)
+
+
+def significant(values: Floats, bits: int) -> Floats:
+    """Rounded to so many binary digits, for a quantity whose precision goes with its size.
+
+    >>> significant(np.array([0.3, 300]), 3).tolist()
+    [0.3125, 320.0]
+    """
+    fraction, exponent = np.frexp(values)
+    return np.asarray(np.ldexp(rounded(fraction, 2.0**-bits), exponent))
+
+
 def unit(variable: str) -> str:
     return "K" if variable in TEMPERATURES else "1"
 

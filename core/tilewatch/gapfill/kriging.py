@@ -69,10 +69,7 @@ class Process:
     def learn(cls, values: Floats, features: Floats) -> "Process":
         """By the likelihood of small groups of pixels, each of which holds pairs at every distance."""
         places = _groups(np.isfinite(values))
-        parts = np.array(
-            [[_covariance(e, e, features, one) for e in places] for one in np.eye(6, dtype=np.float32)], float
-        )
-        parts[0] = np.eye(places.shape[1])
+        parts = _parts(places, features)
         y, flat = (
             values[places[..., 0], places[..., 1]].astype(float)[..., None],
             parts.reshape(len(parts), -1),
@@ -80,7 +77,7 @@ class Process:
         variance = max(float(np.mean(y**2)), 1e-12)
         weights, floor = np.full(len(parts), variance / 4), variance * np.array([1e-3, *[1e-6] * 5])
         for _ in range(_ROUNDS):
-            inverse = np.linalg.inv((weights @ flat).reshape(parts.shape[1:]))
+            inverse = _inverses((weights @ flat).reshape(parts.shape[1:]))
             pull = inverse @ y
             # Each weight is scaled by the misfit that it explains over the misfit that it should.
             gain = flat @ (pull * pull.swapaxes(1, 2)).ravel() / np.maximum(flat @ inverse.ravel(), 1e-30)
@@ -126,16 +123,39 @@ class Process:
         return (inverse @ values[tuple(known.T)]) @ whitened, left
 
 
+def _parts(places: Integers, features: Floats) -> Floats:
+    """(part, group, member, member): the noise, and the five parts of `_combine`, within each group."""
+    own = features[places[..., 0], places[..., 1]]
+    product = own @ own.swapaxes(1, 2)
+    halves = np.einsum("gii->gi", product) / 2
+    alike = np.exp(product - halves[:, :, None] - halves[:, None])
+    down, across = (
+        np.minimum(np.abs(e[:, :, None] - e[:, None]), _TABLE - 1) for e in places.transpose(2, 0, 1)
+    )
+    near, far = _nearness().reshape(-1, 2).take(down * _TABLE + across, axis=0).transpose(3, 0, 1, 2)
+    noise = np.broadcast_to(np.eye(places.shape[1]), product.shape)
+    return np.array([noise, near, far, near * alike, far * alike, far * product], float)
+
+
+def _inverses(systems: Floats) -> Floats:
+    """Of symmetric, positive matrices. By Cholesky's factor it takes a third of the time of `inv`."""
+    halves = np.linalg.cholesky(systems)
+    for each in halves:
+        each[:] = scipy.linalg.lapack.dtrtri(each.T, overwrite_c=True)[0].T
+    return np.asarray(halves.swapaxes(1, 2) @ halves)
+
+
 def _groups(valid: Mask) -> Integers:
     """(group, member, 2): around some pixels, others at distances spread evenly in their logarithm."""
     rng, places = np.random.default_rng(0), np.argwhere(valid)
     size, groups = min(_GROUP_SIZE, len(places)), []
-    for centre in places[np.linspace(0, len(places) - 1, _GROUPS + 2).astype(int)[1:-1]]:
-        rows = places[slice(*np.searchsorted(places[:, 0], centre[0] + np.array([-3, 3]) * _FAR))]
-        near = rows[np.abs(rows[:, 1] - centre[1]) < 3 * _FAR]
-        near = near if len(near) >= size else places
-        rank = rng.exponential(size=len(near)) * (4 + ((near - centre) ** 2).sum(axis=1))
-        groups.append(near[np.argpartition(rank, size - 1)[:size]])
+    rows, columns = np.ascontiguousarray(places.T)
+    for row, column in places[np.linspace(0, len(places) - 1, _GROUPS + 2).astype(int)[1:-1]].tolist():
+        first, last = np.searchsorted(rows, [row - int(3 * _FAR), row + int(3 * _FAR)])
+        near = first + np.flatnonzero(np.abs(columns[first:last] - column) < 3 * _FAR)
+        near = near if len(near) >= size else np.arange(len(places))
+        rank = rng.exponential(size=len(near)) * (4 + (rows[near] - row) ** 2 + (columns[near] - column) ** 2)
+        groups.append(places[near[np.argpartition(rank, size - 1)[:size]]])
     return np.array(groups)
 
 

@@ -21,9 +21,10 @@ class Case:
     `days` rise, and count from 1970. `covariates` is (covariate, row, column), for the target's date: it has
     no gaps, and is often empty.
 
-    Each value may have one of `weights`, and of `delays`: the days from its image's date to its real one.
-    `in_season` lists the images of the target's season, if there are others too. `envelope` is the share of
-    the weight that Whittaker's smoother gives to values above its curve.
+    Each value may have one of `weights`, and of `delays`: the whole days from its image's date to its real
+    one. In a gap, both may hold anything. `in_season` lists the images of the target's season, if there are
+    others too. `envelope` is the share of the weight that Whittaker's smoother gives to values above its
+    curve.
     """
 
     cube: Floats

@@ -4,7 +4,7 @@ A pixel has a level, a gain on the course, a season of its own, and two departur
 far from all that, and that the next looks bear out, is a lasting change: the pixel then starts afresh.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,22 @@ _SETTLED = 4  # looks that a pixel needs before it can change; the usual scatter
 _UNSETTLED = 4.0  # changed ground wanders so many times more, as it is cleared or grows back
 _FOLLOWED = 10.0  # a suspect last look is followed by nine tenths at 1.4 times the limit
 _LANES = 128  # pixels filtered side by side, which fit the processor's first cache
+_CACHE_LINE = 64  # bytes
+# All that the filter keeps of those pixels, which lie along the last axis. In one record of a fixed size the
+# compiler can see that no two fields overlap, and works on many pixels at once: it is three times as fast.
+_STATE = np.dtype(
+    [
+        ("p", "f4", (_WANTED + 1, _WANTED + 1, _LANES)),  # the upper triangle of the state's covariance
+        ("x", "f4", (_WANTED + 1, _LANES)),  # the state
+        ("ph", "f4", (_WANTED + 1, _LANES)),  # its covariance with the step's value
+        ("product", "f8", (_LANES,)),  # of the variances with which the looks were foretold
+        # A look, its weight, 1 if there is one, its miss, the miss's variance, and their squared ratio.
+        *((name, "f4", (_LANES,)) for name in ("own", "weight", "seen", "miss", "spread", "squares")),
+        # A pixel's looks in all and since it last changed, the day of its last, and their squared misses.
+        *((name, "f4", (_LANES,)) for name in ("count", "since", "last", "scatter")),
+        *((name, "f4", (_LANES,)) for name in ("wander", "doubt", "pull", "gain")),
+    ]
+)
 
 
 class Steps(NamedTuple):
@@ -95,8 +111,14 @@ def run_filter(values: Floats, weights: Floats, steps: Steps, variances: Floats,
     quick, slow, gain, season, drift = variances
     prior = np.array([quick, slow, _UNKNOWN, gain, *[season] * (2 * _HARMONICS)], np.float32)
     found = np.empty((3, values.shape[1]), np.float32)
-    _filter(values, weights, *steps, prior, drift / DAYS_PER_YEAR, noise, found)
+    _filter(values, weights, *steps, prior, drift / DAYS_PER_YEAR, noise, _aligned_state(), found)
     return found
+
+
+def _aligned_state() -> Any:
+    """One `_STATE` that begins on a cache line. Across two lines, every load would count double."""
+    room = np.empty(_STATE.itemsize + _CACHE_LINE, np.uint8)
+    return room[-room.ctypes.data % _CACHE_LINE :][: _STATE.itemsize].view(_STATE)
 
 
 @kernel
@@ -110,156 +132,171 @@ def _filter(
     prior: Floats,
     drift: float,
     noise: float,
+    space: Any,
     found: Floats,
 ) -> None:
-    """`x` is the state, and `p` the upper triangle of its covariance in units of each pixel's own scatter.
-
-    Pixels lie along the last axis, so that the compiler can work on several at once.
-    """
-    f, size = np.float32, _WANTED + 1
-    x, p, ph = np.empty((size, _LANES), f), np.empty((size, size, _LANES), f), np.empty((size, _LANES), f)
-    miss, spread, squares, pull = np.empty(_LANES, f), np.empty(_LANES, f), ph[0].copy(), ph[0].copy()
-    seen, counted, usual = np.empty(_LANES, f), np.empty(_LANES, f), np.empty(_LANES, f)
+    """Variances are in units of each pixel's own scatter. `space` holds one `_STATE`."""
+    f, s = np.float32, space[0]
     for first in range(0, values.shape[1], _LANES):
-        lanes, used = min(_LANES, values.shape[1] - first), _WANTED
-        # Each pixel's looks in all and since it last changed, and the day of its last look.
-        count, since, last = np.zeros(_LANES, f), np.zeros(_LANES, f), np.zeros(_LANES, f)
-        scatter, wander = np.full(_LANES, _SETTLED * noise, f), np.ones(_LANES, f)
-        doubt, product = np.zeros(_LANES, f), np.ones(_LANES)
-        x[:], p[:], pull[:] = 0, 0, 0
-        for i in range(_WANTED):
-            p[i, i] = prior[i]
+        lanes, passed = min(_LANES, values.shape[1] - first), False
+        _begin(s, prior, noise)
         for step in range(len(rows)):
             h, row, day, level = design[step], rows[step], f(days[step]), levels[step]
-            _advance(x, p, days[step] - days[max(step - 1, 0)], prior, drift, wander, used)
-            _project(x, p, h, used, ph, miss, spread)
+            _advance(s, days[step] - days[max(step - 1, 0)], prior, drift)
+            _project(s, h)
             if row < 0:
-                used = size
-                for k in range(lanes):
+                passed = True
+                for k in range(_LANES):
                     for i in range(_WANTED):
-                        p[i, _WANTED, k] = ph[i, k]
-                    x[_WANTED, k], p[_WANTED, _WANTED, k] = miss[k] + level, spread[k] + wander[k]
+                        s.p[i, _WANTED, k] = s.ph[i, k]
+                    s.x[_WANTED, k], s.p[_WANTED, _WANTED, k] = s.miss[k] + level, s.spread[k] + s.wander[k]
                 continue
-            own, weight, suspects = values[row][first:], weights[row][first:], 0
-            # These loops are kept short, or the compiler would take one pixel at a time.
+            own, weight = values[row][first:], weights[row][first:]
             for k in range(lanes):
-                seen[k], miss[k] = f(own[k] == own[k]), own[k] - level - miss[k]
-            for k in range(lanes):
-                miss[k], spread[k] = miss[k] if seen[k] else f(0), spread[k] + f(1) / weight[k]
-            for k in range(lanes):
-                usual[k] = scatter[k] / (count[k] + f(_SETTLED))
-            for k in range(lanes):
-                squares[k] = miss[k] * miss[k] / (spread[k] * usual[k])
-                suspects += squares[k] > f(_SUSPECT**2)
-            for k in range(lanes if suspects else 0):
-                if squares[k] <= _SUSPECT**2 or since[k] < _SETTLED:
-                    continue
-                borne = _witnesses(values[:, first + k], rows, design, levels, step, x[:, k], miss[k])
-                if borne == 0 and used < size:  # the last look of all: it may be a change or a cloud
-                    grown = f(_FOLLOWED * spread[k] * (squares[k] / _SUSPECT**2 - 1))
-                    p[_LEVEL, _LEVEL, k] += grown
-                    ph[_LEVEL, k] += grown
-                    spread[k] += grown
-                    doubt[k] += (miss[k] / 2) ** 2
-                    squares[k] = _OUTLYING**2
-                elif borne > 0:
-                    if used == size and last[k] <= 0 < day:
-                        chance = last[k] / (last[k] - day)  # that the change came before the day wanted
-                        x[_WANTED, k] += chance * miss[k]
-                        doubt[k] += max(chance, 1 - chance) * (miss[k] / 2) ** 2 * 1.5
-                    spread[k], miss[k], ph[_WANTED, k] = f(1) / weight[k], 0, 0
-                    for i in range(_WANTED):
-                        for j in range(size):
-                            p[i, j, k] = 0
-                        x[i, k], p[i, i, k], ph[i, k] = 0, prior[i], prior[i] * h[i]
-                        spread[k] += ph[i, k] * h[i]
-                    x[_LEVEL, k], since[k], wander[k] = own[k] - level, 0, _UNSETTLED
-            for k in range(lanes):  # a first look was not foretold at all, so it says nothing of the scatter
-                counted[k] = seen[k] * min(count[k] + since[k], f(1))
-            for k in range(lanes):
-                scatter[k] += counted[k] * min(squares[k], f(_SUSPECT**2)) * usual[k]
-            for k in range(lanes):
-                product[k] *= f(1) + counted[k] * (spread[k] - f(1))
-            for k in range(lanes):
-                discount = max(f(1), np.sqrt(squares[k] * min(since[k], f(1))) / f(_OUTLYING))
-                pull[k] = seen[k] / (spread[k] * discount)
-            for k in range(lanes):
-                count[k] += counted[k]
-                since[k] += seen[k]
-            for k in range(lanes):
-                last[k] += seen[k] * (day - last[k])
-            _update(x, p, ph, pull, miss, used)
+                s.own[k], s.weight[k] = own[k], weight[k]
+            for k in range(lanes if _compare(s, level) else 0):
+                if s.squares[k] > _SUSPECT**2 and s.since[k] >= _SETTLED:
+                    borne = _witnesses(values, first + k, rows, design, levels, step, s, k)
+                    if borne == 0 and not passed:
+                        _follow_halfway(s, k)
+                    elif borne > 0:
+                        _start_afresh(s, k, h, prior, day, level, passed)
+            _update(s, day)
         for k in range(lanes):
-            usual[k] = scatter[k] / (count[k] + _SETTLED)
-            found[0, first + k] = x[_WANTED, k]
-            found[1, first + k] = usual[k] * max(p[_WANTED, _WANTED, k], 1) + doubt[k]
-            found[2, first + k] = (np.log(min(product[k], 1e300)) + count[k] * np.log(usual[k] / noise)) / 2
+            usual = s.scatter[k] / (s.count[k] + f(_SETTLED))
+            found[0, first + k] = s.x[_WANTED, k]
+            found[1, first + k] = usual * max(s.p[_WANTED, _WANTED, k], 1) + s.doubt[k]
+            found[2, first + k] = (np.log(min(s.product[k], 1e300)) + s.count[k] * np.log(usual / noise)) / 2
 
 
 @kernel
-def _advance(
-    x: Floats, p: Floats, elapsed: float, prior: Floats, drift: float, wander: Floats, used: int
-) -> None:
+def _begin(s: Any, prior: Floats, noise: float) -> None:
+    for i in range(_WANTED + 1):
+        for j in range(i, _WANTED + 1):
+            variance = prior[i] if i == j < _WANTED else np.float32(0)
+            for k in range(_LANES):
+                s.p[i, j, k] = variance
+        for k in range(_LANES):
+            s.x[i, k] = 0
+    for k in range(_LANES):
+        s.count[k] = s.since[k] = s.last[k] = s.doubt[k] = 0
+        s.wander[k] = s.product[k] = s.weight[k] = 1
+        s.scatter[k], s.own[k] = _SETTLED * noise, np.nan
+
+
+@kernel
+def _advance(s: Any, elapsed: float, prior: Floats, drift: float) -> None:
     """Let days pass: departures fade and new ones arise, and the gain and the season drift."""
     for i in range(len(_FADING)):
         kept = np.float32(np.exp(-min(elapsed / _FADING[i], 10)))
-        for j in range(used):
+        for j in range(_WANTED + 1):
             a, b, by = min(i, j), max(i, j), kept * kept if i == j else kept
             for k in range(_LANES):
-                p[a, b, k] *= by
+                s.p[a, b, k] *= by
         fresh = prior[i] * (np.float32(1) - kept * kept)
         for k in range(_LANES):
-            x[i, k] *= kept
-            p[i, i, k] += fresh * wander[k]
+            s.x[i, k] *= kept
+            s.p[i, i, k] += fresh * s.wander[k]
     added = np.float32(drift * elapsed)
     for i in range(_GAIN, _WANTED):
         for k in range(_LANES):
-            p[i, i, k] += added
+            s.p[i, i, k] += added
 
 
 @kernel
-def _project(x: Floats, p: Floats, h: Floats, used: int, ph: Floats, mean: Floats, variance: Floats) -> None:
-    """The state's covariance with the value that `h` makes of it, and that value's mean and variance."""
-    mean[:], variance[:] = 0, 0
-    for i in range(used):
+def _project(s: Any, h: Floats) -> None:
+    """Of the value that `h` makes of the state: `ph`, its mean as `miss`, and its variance as `spread`."""
+    for i in range(_WANTED + 1):
         for k in range(_LANES):
-            ph[i, k] = 0
-        for j in range(_WANTED):
-            a, b, by = min(i, j), max(i, j), h[j]
-            for k in range(_LANES):
-                ph[i, k] += p[a, b, k] * by
+            total = np.float32(0)
+            for j in range(_WANTED):
+                total += s.p[min(i, j), max(i, j), k] * h[j]
+            s.ph[i, k] = total
+    for k in range(_LANES):
+        mean = variance = np.float32(0)
+        for i in range(_WANTED):
+            mean += s.x[i, k] * h[i]
+            variance += s.ph[i, k] * h[i]
+        s.miss[k], s.spread[k] = mean, variance
+
+
+@kernel
+def _compare(s: Any, level: float) -> int:
+    """Hold the looks against what was foretold. Gives the number that are far enough off to be changes."""
+    f, suspects = np.float32, 0
+    for k in range(_LANES):
+        seen, miss = s.own[k] == s.own[k], s.own[k] - level - s.miss[k]
+        s.seen[k], s.miss[k] = f(seen), miss if seen else f(0)
+        s.spread[k] += f(1) / s.weight[k]
+        s.squares[k] = s.miss[k] * s.miss[k] / (s.spread[k] * (s.scatter[k] / (s.count[k] + f(_SETTLED))))
+        suspects += s.squares[k] > f(_SUSPECT**2)
+    return suspects
+
+
+@kernel
+def _follow_halfway(s: Any, k: int) -> None:
+    """For the last look of all, which may be a change or a cloud."""
+    grown = np.float32(_FOLLOWED * s.spread[k] * (s.squares[k] / _SUSPECT**2 - 1))
+    s.p[_LEVEL, _LEVEL, k] += grown
+    s.ph[_LEVEL, k] += grown
+    s.spread[k] += grown
+    s.doubt[k] += (s.miss[k] / 2) ** 2
+    s.squares[k] = _OUTLYING**2
+
+
+@kernel
+def _start_afresh(s: Any, k: int, h: Floats, prior: Floats, day: float, level: float, passed: bool) -> None:
+    """After a lasting change. `passed` says that the day wanted is behind."""
+    if passed and s.last[k] <= 0 < day:
+        chance = s.last[k] / (s.last[k] - day)  # that the change came before the day wanted
+        s.x[_WANTED, k] += chance * s.miss[k]
+        s.doubt[k] += max(chance, 1 - chance) * (s.miss[k] / 2) ** 2 * 1.5
+    s.spread[k], s.miss[k], s.ph[_WANTED, k] = np.float32(1) / s.weight[k], 0, 0
     for i in range(_WANTED):
-        by = h[i]
-        for k in range(_LANES):
-            mean[k] += x[i, k] * by
-            variance[k] += ph[i, k] * by
+        for j in range(i, _WANTED + 1):
+            s.p[i, j, k] = 0
+        s.x[i, k], s.p[i, i, k], s.ph[i, k] = 0, prior[i], prior[i] * h[i]
+        s.spread[k] += s.ph[i, k] * h[i]
+    s.x[_LEVEL, k], s.since[k], s.wander[k] = s.own[k] - level, 0, _UNSETTLED
 
 
 @kernel
-def _update(x: Floats, p: Floats, ph: Floats, pull: Floats, miss: Floats, used: int) -> None:
-    """Take in the looks. `pull` is the inverse of the variance of each `miss`, or 0 with no look."""
-    gain = np.empty(_LANES, np.float32)
-    for i in range(used):
+def _update(s: Any, day: float) -> None:
+    """Take in the looks."""
+    f = np.float32
+    for k in range(_LANES):
+        # A first look was not foretold at all, so it says nothing of the scatter.
+        counted = s.seen[k] * min(s.count[k] + s.since[k], f(1))
+        s.scatter[k] += (
+            counted * min(s.squares[k], f(_SUSPECT**2)) * (s.scatter[k] / (s.count[k] + f(_SETTLED)))
+        )
+        s.product[k] *= f(1) + counted * (s.spread[k] - f(1))
+        discount = max(f(1), np.sqrt(s.squares[k] * min(s.since[k], f(1))) / f(_OUTLYING))
+        s.pull[k] = s.seen[k] / (s.spread[k] * discount)
+        s.count[k] += counted
+        s.since[k] += s.seen[k]
+        s.last[k] += s.seen[k] * (day - s.last[k])
+    for i in range(_WANTED + 1):
         for k in range(_LANES):
-            gain[k] = ph[i, k] * pull[k]
-            x[i, k] += gain[k] * miss[k]
-        for j in range(i, used):
+            s.gain[k] = s.ph[i, k] * s.pull[k]
+            s.x[i, k] += s.gain[k] * s.miss[k]
+        for j in range(i, _WANTED + 1):
             for k in range(_LANES):
-                p[i, j, k] -= gain[k] * ph[j, k]
+                s.p[i, j, k] -= s.gain[k] * s.ph[j, k]
 
 
 @kernel
 def _witnesses(
-    series: Floats, rows: Integers, design: Floats, levels: Floats, step: int, state: Floats, jump: float
+    values: Floats, pixel: int, rows: Integers, design: Floats, levels: Floats, step: int, s: Any, k: int
 ) -> int:
-    """How many of the next looks keep over half of a jump; or -1 if one does not."""
+    """How many of a pixel's next looks keep over half of its jump; or -1 if one does not."""
     borne = 0
     for later in range(step + 1, len(rows)):
-        if rows[later] >= 0 and not np.isnan(series[rows[later]]):
-            departure = series[rows[later]] - levels[later]
+        if rows[later] >= 0 and not np.isnan(values[rows[later], pixel]):
+            departure = values[rows[later], pixel] - levels[later]
             for i in range(_SLOW, _WANTED):
-                departure -= state[i] * design[later, i]
-            if departure / jump < 0.5:
+                departure -= s.x[i, k] * design[later, i]
+            if departure / s.miss[k] < 0.5:
                 return -1
             borne += 1
             if borne == _WITNESSES:

@@ -9,6 +9,7 @@ band where fire and felling do not.
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import reduce
 
 import numpy as np
 import scipy
@@ -17,6 +18,7 @@ from numpy.typing import ArrayLike, NDArray
 from tilewatch.arrays import Dates, Floats, Integers, Mask, as_days
 from tilewatch.errors import InputError
 from tilewatch.screening.neighbours import AFTER, BEFORE, choose_neighbours, sides_of
+from tilewatch.screening.witnesses import FEWEST_ALIKE, call_witnesses, of_look
 
 
 class Spoilt(IntEnum):
@@ -67,6 +69,7 @@ _FINE = 60  # metres. In pixels this small, a cloud or its shadow fills at least
 _EDGE_METRES, _EDGE_PIXELS = 40, 4  # the fringe of a cloud that is too thin to see; and its most, in pixels
 HALO = 2 + _EDGE_PIXELS  # an answer depends on no pixel further off than this, along rows or columns
 _MOSTLY = 0.5  # between clouds that hide more than this lie haze and half-shadow
+_PIXELS_AT_ONCE = 16_000  # whose looks stay in the processor's cache
 
 
 def tested_bands(available: Collection[str]) -> list[str]:
@@ -125,16 +128,18 @@ def find_spoilt(
     order = np.lexsort((later, apart))
     # The image comes first, and then its neighbours from the nearest outwards.
     ordered = [image, *(neighbours[index] for index in order)]
-    looks = {
-        name: np.array([each[name] for each in ordered], np.float32).reshape(len(ordered), -1)
-        for name in names
-    }
-    seen = np.logical_and.reduce([np.isfinite(each) for each in looks.values()])
-    impossible = seen & _impossible(looks)
-    usable = seen & ~impossible
-    haze, shadow = _compare(looks, usable, np.r_[-1, sides[order]], np.r_[0, apart[order]])
+    flat = {name: [np.ravel(each[name]) for each in ordered] for name in names}
+    haze, (shadow, judged, impossible) = np.zeros(spoilt.size), np.zeros((3, spoilt.size), bool)
+    for part in (slice(first, first + _PIXELS_AT_ONCE) for first in range(0, spoilt.size, _PIXELS_AT_ONCE)):
+        if np.isnan(flat[names[0]][0][part]).all():
+            continue
+        looks = {name: np.array([each[part] for each in own], np.float32) for name, own in flat.items()}
+        seen, wrong = reduce(np.logical_and, map(np.isfinite, looks.values())), _impossible(looks)
+        usable = seen & ~wrong
+        haze[part], shadow[part] = _compare(looks, usable, np.r_[-1, sides[order]], np.r_[0, apart[order]])
+        judged[part], impossible[part] = usable[0], seen[0] & wrong[0]
 
-    haze, judged = haze.reshape(shape), usable[0].reshape(shape)
+    haze, judged = haze.reshape(shape), judged.reshape(shape)
     found = (haze > 1) | shadow.reshape(shape)
     if shape[0] > 1:
         patches = _patches(found, judged) if pixel_size <= _FINE else found
@@ -142,7 +147,7 @@ def find_spoilt(
         spoilt[judged & scipy.ndimage.maximum_filter(patches, 2 * reach + 1)] = Spoilt.EDGE
         found &= (spoilt > 0) | (haze > _PLAIN)
     spoilt[found] = np.where(haze[found] > 1, Spoilt.CLOUD, Spoilt.SHADOW)
-    spoilt[impossible[0].reshape(shape)] = Spoilt.IMPOSSIBLE
+    spoilt[impossible.reshape(shape)] = Spoilt.IMPOSSIBLE
     return spoilt
 
 
@@ -204,9 +209,6 @@ def _compare(
     looks: Mapping[str, Floats], usable: Mask, sides: Integers, apart: Floats
 ) -> tuple[Floats, Mask]:
     """For look 0 of (look, pixel): by how many margins it is hazier than all witnesses; and if shaded."""
-    # Here, so that commands which only read need not load numba.
-    from tilewatch.screening.witnesses import FEWEST_ALIKE, call_witnesses
-
     first, *others = looks
     gauge = (_VISIBLE | _INDICES)[first]
     level = np.where(usable, gauge.sign * looks[first], np.nan)
@@ -215,7 +217,7 @@ def _compare(
     witness, lit = call_witnesses(level, light, sides, gauge.noise, gauge.swing, gauge.white)
 
     def at(values: Floats, chosen: Integers) -> Floats:
-        return np.where(chosen > 0, np.take_along_axis(values, chosen, axis=0), np.nan)
+        return np.where(chosen > 0, of_look(values, chosen), np.nan)
 
     theirs, heard = at(level, witness), witness > 0
     rise = level[0] - theirs
@@ -240,9 +242,8 @@ def _compare(
     haze = np.nan_to_num(np.fmin.reduce(margins, axis=0))
     haze[(heard.sum(axis=0) < 2) & (haze <= _PLAIN)] = 0
     if first in _VISIBLE:  # white, and like none of many looks that are all white in their own ways
-        haze[(level[0] > gauge.white) & ~heard.any(axis=0) & (usable[1:].sum(axis=0) >= FEWEST_ALIKE)] = (
-            np.inf
-        )
+        many = usable[1:].sum(axis=0, dtype=np.uint8) >= FEWEST_ALIKE
+        haze[(level[0] > gauge.white) & ~heard.any(axis=0) & many] = np.inf
     # Other years alone cannot tell cloud from change.
     haze[~usable[(sides == BEFORE) | (sides == AFTER)].any(axis=0)] = 0
     return haze, shadow

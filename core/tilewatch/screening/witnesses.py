@@ -1,9 +1,8 @@
-"""The pixel test's compiled loop: which of a pixel's other looks it is compared with."""
+"""Which of a pixel's other looks the pixel test compares it with."""
 
 import numpy as np
 
-from tilewatch.arrays import Floats, Integers
-from tilewatch.kernels import kernel
+from tilewatch.arrays import Floats, Integers, Mask
 from tilewatch.screening.neighbours import AFTER, BEFORE, SEASON
 
 _SPREADS = 2.0  # a witness may be hazier than the median look by this many times what the clear ones span
@@ -11,7 +10,6 @@ _CLEAR_END = 0.15  # the quantile that marks that span: not the very clearest, w
 FEWEST_ALIKE = 4  # looks. Clouds differ from one another, and sand or salt does not
 
 
-@kernel
 def call_witnesses(
     level: Floats, light: Floats, sides: Integers, noise: float, swing: float, white: float
 ) -> tuple[Integers, Integers]:
@@ -22,72 +20,80 @@ def call_witnesses(
     nearest two. A side with nothing credible may show a change, so its clearest look speaks; but if that is
     white, only when it is like the look on trial and like another of its side, as clouds seldom are.
     """
-    count, pixels = level.shape
-    witness, lit = np.zeros((3, pixels), np.int32), np.zeros((3, pixels), np.int32)
-    ranked, values, own = np.empty(count, np.int64), np.empty(count, np.float64), np.empty(count, np.int64)
-    for pixel in range(pixels):
-        if np.isnan(level[0, pixel]):
-            continue
-        seen = 0
-        for look in range(1, count):
-            value, place = level[look, pixel], seen
-            if not np.isnan(value):
-                while place and values[place - 1] > value:
-                    values[place], ranked[place] = values[place - 1], ranked[place - 1]
-                    place -= 1
-                values[place], ranked[place], seen = value, look, seen + 1
-        ceiling, limit = _ceilings(values[:seen], noise, swing, white)
-        for side in range(3):
-            # The side's looks from the clearest on, of which the first so many are credible.
-            held = credible = 0
-            for place in range(seen):
-                if sides[ranked[place]] == side:
-                    own[held], held, credible = ranked[place], held + 1, credible + (values[place] < ceiling)
-            speaker = brighter = 0
-            if credible and side == SEASON:
-                speaker = brighter = own[(credible - 1) // 2]
-            elif credible:
-                speaker = second = count
-                for look in own[:credible]:
-                    speaker, second = min(speaker, look), min(second, max(speaker, look))
-                brighter = (
-                    second if credible > 1 and light[second, pixel] > light[speaker, pixel] else speaker
-                )
-            elif held and level[own[0], pixel] < limit:
-                speaker = brighter = own[0]
-            elif white < 0 and side == BEFORE and held >= FEWEST_ALIKE:
-                speaker = own[0]  # an index that has long been grey: a thaw or a green-up, however late
-            elif held > 1:
-                tried, first, other = level[0, pixel], level[own[0], pixel], level[own[1], pixel]
-                if max(tried, other) - min(tried, first) < noise + swing * abs(tried):
-                    speaker = own[0]
-            witness[side, pixel], lit[side, pixel] = speaker, brighter
-        # With no later look yet, a change is confirmed by the last look, credible or not, if that is like it.
-        last, awaited = count, True
-        for look in ranked[:seen]:
-            awaited &= sides[look] != AFTER
-            last = min(last, look) if sides[look] == BEFORE else last
-        if awaited and last < count:
-            value = level[last, pixel]
-            if value < limit and abs(value - level[0, pixel]) < noise + swing * abs(value):
-                witness[BEFORE, pixel] = last
-    return witness, lit
+    ceiling, limit = _ceilings(level[1:], noise, swing, white)
+    witness, lit = np.zeros((2, 3, level.shape[1]), np.uint8)
+    judged, seen = ~np.isnan(level[0]), ~np.isnan(level)
+    for side in (each for each in range(3) if each in sides):
+        looks = np.flatnonzero(sides == side).astype(np.uint8)
+        own = level[looks]
+        credible = own < ceiling
+        if side == SEASON:
+            witness[side] = lit[side] = _median_look(looks, own, credible)
+        else:
+            witness[side], second = _first_two(looks, credible)
+            brighter = (second > 0) & (of_look(light, second) > of_look(light, witness[side]))
+            lit[side] = np.where(brighter, second, witness[side])
+        left = np.flatnonzero(judged & (witness[side] == 0) & seen[looks].any(axis=0))
+        own, tried = own[:, left], level[0, left]
+        order = np.argsort(own, axis=0, kind="stable")
+        clearest, other = of_look(own, order[0]), of_look(own, order[1]) if len(own) > 1 else np.nan
+        dark = clearest < limit[left]
+        # An index that has long been grey: a thaw or a green-up, however late.
+        grey = (white < 0 and side == BEFORE) & (_count(~np.isnan(own)) >= FEWEST_ALIKE)
+        alike = np.maximum(tried, other) - np.minimum(tried, clearest) < noise + swing * np.abs(tried)
+        witness[side, left], lit[side, left] = looks[order[0]] * (dark | grey | alike), looks[order[0]] * dark
+    # With no later look yet, a change is confirmed by the last look, credible or not, if that is like it.
+    if (awaited := ~seen[sides == AFTER].any(axis=0)).any():
+        earlier = np.flatnonzero(sides == BEFORE).astype(np.uint8)
+        value = of_look(level, last := _first_two(earlier, seen[earlier])[0])
+        like = (last > 0) & (value < limit) & (np.abs(value - level[0]) < noise + swing * np.abs(value))
+        witness[BEFORE] = np.where(awaited & like, last, witness[BEFORE])
+    return witness * judged, lit * judged
 
 
-@kernel
-def _ceilings(rising: Floats, noise: float, swing: float, white: float) -> tuple[float, float]:
-    """For one pixel's looks: the level under which they are credible, and under which they are not white."""
-    if not len(rising):
-        return white, white
-    middle, alike, dark = rising[(len(rising) - 1) // 2], 0, 0
-    for value in rising:
-        alike += abs(value - middle) < noise + swing * abs(middle)
-        dark += value < white
+def of_look(values: Floats, looks: Integers) -> Floats:
+    """From (look, pixel), each pixel's value in the look that is named for it."""
+    return np.asarray(values.take(looks * np.intp(values.shape[1]) + np.arange(values.shape[1]), mode="clip"))
+
+
+def _count(mask: Mask) -> Integers:
+    """Along axis 0. In bytes it is several times as fast, and no pixel has 128 looks to judge it."""
+    return np.asarray(mask.view(np.int8).sum(axis=0, dtype=np.int8))
+
+
+def _first_two(looks: Integers, chosen: Mask) -> tuple[Integers, Integers]:
+    """For each pixel, the first and the second of the `looks` that are `chosen`, or 0."""
+    first, second = np.zeros((2, chosen.shape[1]), np.uint8)
+    for look, own in zip(looks, chosen, strict=True):
+        second += look * (own & (first > 0) & (second == 0))
+        first += look * (own & (first == 0))
+    return first, second
+
+
+def _median_look(looks: Integers, level: Floats, credible: Mask) -> Integers:
+    """The lower median of the credible ones, or 0. Of equal looks, the earlier ranks first."""
+    middle, found = (_count(credible) - 1) >> 1, np.zeros(level.shape[1], np.uint8)
+    for place, (look, own) in enumerate(zip(looks, level, strict=True)):
+        rank = _count(level[:place] <= own) + _count(level[place + 1 :] < own)
+        found += look * (credible[place] & (rank == middle))
+    return found
+
+
+def _ceilings(level: Floats, noise: float, swing: float, white: float) -> tuple[Floats, Floats]:
+    """For each pixel: the level under which its looks are credible, and under which they are not white."""
+    limit = np.full(level.shape[1], white, np.float32)
+    if not len(level):
+        return limit, limit
+    rising, seen = np.sort(level, axis=0), _count(~np.isnan(level))
     # If most looks are alike, what is white is the ground. Not so in an index, where all clouds are alike.
-    if white > 0 and alike > len(rising) / 2 and alike >= FEWEST_ALIKE:
-        white, dark = np.inf, len(rising)
-    if not dark:
-        return white, white
-    middle = rising[(dark - 1) // 2]
-    span = middle - rising[int(_CLEAR_END * (dark - 1))]
-    return min(white, middle + noise + swing * abs(middle) + _SPREADS * span), white
+    if white > 0:
+        middle = of_look(rising, np.maximum(seen - 1, 0) >> 1)
+        with np.errstate(invalid="ignore"):
+            alike = _count(np.abs(level - middle) < noise + swing * np.abs(middle))
+        limit[(alike > seen >> 1) & (alike >= FEWEST_ALIKE)] = np.inf
+    dark = _count(level < limit)
+    last = np.maximum(dark - 1, 0)
+    middle, clear = of_look(rising, last >> 1), of_look(rising, (_CLEAR_END * last).astype(np.intp))
+    with np.errstate(invalid="ignore"):
+        hazy = middle + noise + swing * np.abs(middle) + _SPREADS * (middle - clear)
+    return np.where(dark > 0, np.minimum(limit, hazy), limit), limit

@@ -12,9 +12,8 @@ from tilewatch.gapfill.methods import METHODS
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import StateError
 from tilewatchd.queries.tiles import stored_series, stored_view
-from tilewatchd.stages.composite.series import read_looks
+from tilewatchd.stages.composite.series import Reader
 from tilewatchd.stages.gapfill.covariates import covariates_for
-from tilewatchd.store.rasters import read_raster
 from tilewatchd.store.state import State
 
 _SIDE, _YEARS = 150, 6  # about the size of the thesis's images, and enough years for every method's reach
@@ -29,7 +28,8 @@ def sample_of(
     """
     frame, series = stored_series(state, tile, variable)
     series = replace(series, images=[e for e in series.images if e[0].year > series.dates[-1].year - _YEARS])
-    seen = sum(np.isfinite(read_raster(each.path, series.layers[:1])[0]) for _, each in series.images[-12:])
+    reader = Reader(variable, series.places)
+    seen = sum(np.isfinite(reader.read([each], frame.grid.whole)[0, 0]) for each in series.images[-12:])
     shares = block_means(np.pad(np.asarray(seen, float), [(0, -n % _SIDE) for n in frame.grid.shape]), _SIDE)
     corner = np.unravel_index(shares.argmax(), shares.shape)
     rows, columns = (
@@ -42,7 +42,7 @@ def sample_of(
         cube, dates = series.read((rows, columns)), np.array(series.dates, "datetime64[D]")
     else:
         periods = [(day, images.get(day)) for day in starts]
-        cube, weights, delays = read_looks(variable, periods, {}, (rows, columns), trusted=True)
+        cube, weights, delays = reader.looks(periods, (rows, columns))
     if np.isfinite(cube).any(axis=(1, 2)).sum() < 3:
         raise StateError("it takes three periods with an image to test a method: let the tile catch up first")
     settings, covariates = tile.settings.gapfill, covariates_for(stored_view(state, tile))

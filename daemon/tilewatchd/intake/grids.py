@@ -9,9 +9,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+import scipy
 import shapely
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from tilewatch.granules.grid import (
     LONLAT,
@@ -196,8 +195,8 @@ def _in_metres(footprints: Sequence[Grid]) -> np.ndarray:
 def _places(footprints: Sequence[Grid], boxes: np.ndarray) -> list[list[Grid]]:
     """Footprints that are near one another, or linked by others that are."""
     pairs = shapely.STRtree(boxes).query(boxes, "dwithin", _NEAR_METRES)
-    count, labels = connected_components(
-        coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (len(boxes),) * 2)
+    count, labels = scipy.sparse.csgraph.connected_components(
+        scipy.sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (len(boxes),) * 2)
     )
     return [[footprints[index] for index in np.flatnonzero(labels == each).tolist()] for each in range(count)]
 

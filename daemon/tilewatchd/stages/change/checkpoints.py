@@ -5,6 +5,7 @@ all that it has seen. The stage here keeps one from before the years whose verdi
 """
 
 import datetime as dt
+import math
 import shutil
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -47,6 +48,9 @@ EPOCH = dt.date(1970, 1, 1)
 _LEARNING = dt.timedelta(350)  # a year of images, less the last period
 # Pixels in a block. With every band their state takes 180 MB. Like neighbours are sought within the block.
 _BLOCK = 2**19
+# A checkpoint takes the bytes of some twenty observations. So none is kept while a replay from the start
+# takes under about 0.2 s: a million pixels. Opening an image costs as much as the second number of them.
+_WORTH_KEEPING, _OPENING = 1_000_000, 10_000
 
 DatedImage = tuple[dt.date, UsableImage | Stored]
 
@@ -183,10 +187,15 @@ class Timeline:
             parts.append(digest(_images(self.view, year, variable)[:rest]))
         return digest([self.monitored, parts])
 
+    def is_worth_keeping(self, count: int) -> bool:
+        """Whether a checkpoint after so many images is."""
+        return count * max(math.prod(self.monitored.frame.grid.shape), _OPENING) >= _WORTH_KEEPING
+
     def checkpoint_names(self, stage: str, counts: Iterable[int]) -> dict[int, str]:
-        """The names that a stage gives to the checkpoints after so many images."""
+        """The names that a stage gives to the checkpoints after so many images, if worth keeping."""
         folder = f"work/{stage}/{self.monitored.variable}"
-        return {count: f"{folder}/{count}_{self.prefix(count)}.zip" for count in sorted(counts) if count}
+        worth = filter(self.is_worth_keeping, sorted(counts))
+        return {count: f"{folder}/{count}_{self.prefix(count)}.zip" for count in worth}
 
     def kept(self, end: int, stages: Iterable[str]) -> dict[int, Path]:
         """These stages' checkpoints that still hold, up to image `end`."""
@@ -195,7 +204,7 @@ class Timeline:
             last = view.results(stage).get(Key(self.monitored.variable))
             for name in (name for name in (last.files if last else ()) if name.endswith(".zip")):
                 count, path = int(Path(name).name.split("_")[0]), view.state.result_path(view.tile.name, name)
-                if count <= end and name == self.checkpoint_names(stage, [count])[count] and path.exists():
+                if count <= end and name in self.checkpoint_names(stage, [count]).values() and path.exists():
                     kept[count] = path
         return kept
 
@@ -240,9 +249,11 @@ def timelines(view: View) -> Iterator[Timeline]:
 def _plan(view: View) -> Iterator[Task]:
     """A replay goes a year at a time, so that a kill loses no more than that."""
     for timeline in timelines(view):
-        if goal := timeline.before.get(view.years()[-1] - SEASON_YEARS - 1):
+        goal = timeline.before.get(view.years()[-1] - SEASON_YEARS - 1, 0)
+        if timeline.is_worth_keeping(goal):
             reached = max(timeline.kept(goal, [STAGE.name]), default=0)
-            count = min((each for each in timeline.before.values() if reached < each < goal), default=goal)
+            steps = filter(timeline.is_worth_keeping, timeline.before.values())
+            count = min((each for each in steps if reached < each < goal), default=goal)
             to_keep = timeline.checkpoint_names(STAGE.name, [count])
             hints = {"replay": timeline.replay(count, to_keep, [STAGE.name])}
             yield Task(

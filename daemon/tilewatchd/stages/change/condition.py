@@ -2,8 +2,6 @@
 
 import datetime as dt
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +10,11 @@ import numpy as np
 from tilewatch.arrays import Floats
 from tilewatch.change.condition import condition, same_season, season_value
 from tilewatch.change.spells import departures, least_anomaly
-from tilewatch.compositing.variables import TEMPERATURES, unit
+from tilewatch.compositing.variables import TEMPERATURES, rounded, rounding_step, unit
 from tilewatch.granules.grid import Window
 from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
 from tilewatchd.stages.composite.composites import composites_of
-from tilewatchd.stages.composite.series import finished
+from tilewatchd.stages.composite.series import Reader, Stacks, finished
 from tilewatchd.stages.strips import in_strips
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
@@ -26,56 +24,40 @@ from tilewatchd.store.results import Stored
 SIGNS = {"falling": -1, "rising": 1}
 COUNTED = ("anomaly", "score", "count")  # the bands from which departures are counted
 _COPIES = 5  # of the earlier years that the statistics make, counted in single precision
+_SCORE_STEP, _INDEX_STEP = 2.0**-7, 2.0**-3  # of a deviation, and of a percent: far below their noise
+
+# One earlier year's composites, nearest first, with their distances in days.
+_Season = Sequence[tuple[int, tuple[dt.date, Stored]]]
 
 
 def map_name(key: Key) -> str:
     return f"products/condition/{key.subject}/{key.date}.tif"
 
 
-@dataclass(frozen=True)
-class _Composite:
-    """`stack` and `index` say where it is quicker to read."""
-
-    file: Stored
-    stack: Path | None = None
-    index: int = 0
-
-    @property
-    def digest(self) -> str:
-        return self.file.digest
-
-    def read(self, variable: str, window: Window) -> Floats:
-        if self.stack:
-            with suppress(FileNotFoundError):
-                return np.array(np.load(self.stack, "r")[self.index, 0, *window])
-        return np.asarray(read_raster(self.file.path, [variable], window)[0])
-
-
-def _earlier_value(season: Sequence[tuple[int, _Composite]], variable: str, window: Window) -> Floats:
-    """`season` is one year's composites, nearest first, with their distances in days."""
-    (distance, nearest), *rest = season
-    image = nearest.read(variable, window)
-    if distance == 0 and not np.isnan(image).any():
-        return image
-    images = np.stack([image, *(each.read(variable, window) for _, each in rest)])
-    return season_value(images, [far for far, _ in season])
+def _earlier_value(season: _Season, reader: Reader, window: Window) -> Floats:
+    distances, periods = zip(*season, strict=True)
+    image = reader.read(periods[:1], window)[0]
+    if distances[0] == 0 and not np.isnan(image).any():
+        return image[0, ...]
+    return season_value(np.concatenate([image, reader.read(periods[1:], window)[0]]), distances)
 
 
 def map_condition(
     out: Path,
     key: Key,
     composite: Stored,
-    seasons: Sequence[Sequence[tuple[int, _Composite]]],
+    seasons: Sequence[_Season],
     min_years: int,
     least: float,
     frame: Frame,
+    stacks: Stacks,
 ) -> dict[str, Any]:
     """Gives the tile's departures in each direction."""
-    variable = key.subject
+    variable, reader = key.subject, Reader(key.subject, stacks)
 
     def strip(window: Window) -> dict[str, Any]:
         now, origin = read_raster(composite.path, [variable, "flag"], window)
-        earlier = np.stack([_earlier_value(each, variable, window) for each in seasons])
+        earlier = np.stack([_earlier_value(each, reader, window) for each in seasons])
         found = condition(now, earlier, min_years, variable in TEMPERATURES)
         flag = np.select(
             [np.isfinite(found.anomaly), np.isfinite(now), origin == Origin.OBSERVED],
@@ -85,6 +67,8 @@ def map_condition(
         return vars(found) | {"flag": flag}
 
     layers = in_strips(frame.grid, _COPIES * (len(seasons) + max(map(len, seasons))), strip)
+    steps = {"anomaly": rounding_step(variable), "score": _SCORE_STEP, "index": _INDEX_STEP}
+    layers |= {name: rounded(layers[name], step) for name, step in steps.items()}
     write_raster(out / map_name(key), frame.grid, layers, {"anomaly": unit(variable), "index": "%"})
     anomaly, score, count = (layers[name] for name in COUNTED)
     return {way: departures(anomaly, score, count, sign, least) for way, sign in SIGNS.items()}
@@ -92,15 +76,6 @@ def map_condition(
 
 def least_of(view: View, variable: str) -> float:
     return view.tile.settings.condition.min_anomaly or least_anomaly(variable)
-
-
-def _finished(view: View, years: range, variable: str) -> Mapping[dt.date, _Composite]:
-    every = ((year, finished(view, year, variable)) for year in years)
-    return {
-        day: _Composite(file, series.stacks[year][0], index)
-        for year, series in every
-        for index, (day, file) in enumerate(series.images)
-    }
 
 
 def _plan(view: View, year: int) -> Iterator[Task]:
@@ -115,13 +90,13 @@ def _plan(view: View, year: int) -> Iterator[Task]:
         if len(years) < settings.min_years:
             continue
         # Last year's season may reach into this January.
-        known = {**_finished(view, years, variable), **{day: _Composite(file) for day, file in own}}
+        earlier = [finished(view, each, variable) for each in years]
+        known = dict([*(image for each in earlier for image in each.images), *own])
+        stacks = {day: place for each in earlier for day, place in each.places.items()}
         for start, file in own:
-            near = (same_season(start, view.tile.period, each).items() for each in years)
-            seasons = [
-                [(far, known[day]) for day, far in sorted(e, key=_distance) if day in known] for e in near
-            ]
+            seasons = [_season(same_season(start, view.tile.period, each), known) for each in years]
             if len(seasons := list(filter(None, seasons))) >= settings.min_years:
+                wanted = {day: stacks[day] for each in seasons for _, (day, _) in each if day in stacks}
                 inputs = {
                     "key": Key.of(start, variable),
                     "composite": file,
@@ -130,11 +105,12 @@ def _plan(view: View, year: int) -> Iterator[Task]:
                     "least": least_of(view, variable),
                     "frame": view.frame,
                 }
-                yield Task(Key.of(start, variable), map_condition, inputs)
+                yield Task(Key.of(start, variable), map_condition, inputs, {"stacks": wanted})
 
 
-def _distance(period: tuple[dt.date, int]) -> int:
-    return period[1]
+def _season(distances: Mapping[dt.date, int], known: Mapping[dt.date, Stored]) -> _Season:
+    near = sorted(distances.keys() & known.keys(), key=lambda day: (distances[day], day))
+    return [(distances[day], (day, known[day])) for day in near]
 
 
-STAGE = Stage("condition", 1, _plan, yearly=True)
+STAGE = Stage("condition", 2, _plan, yearly=True)

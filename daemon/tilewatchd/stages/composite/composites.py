@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tilewatch.compositing.methods import METHODS, Looks, join_temperatures
-from tilewatch.compositing.variables import BANDS, available, compute, unit
+from tilewatch.compositing.variables import BANDS, available, compute, rounded, rounding_step, unit
 from tilewatch.granules.flags import is_snow
 from tilewatch.granules.grid import Window
 from tilewatchd.config.stages import Composite
@@ -24,7 +24,8 @@ from tilewatchd.store.keys import Key
 from tilewatchd.store.rasters import Origin, write_raster
 from tilewatchd.store.results import Stored
 
-TRUST = ("weight", "day")  # the bands that a fill reads beside a variable and its flag
+# The bands that a fill reads beside a variable and its flag, with their steps. A look weighs 0.07 to 1.
+TRUST = {"weight": 2.0**-7, "day": 1.0}
 
 
 def _name(start: dt.date | str) -> str:
@@ -84,6 +85,8 @@ def compose(
         return layers | {"flag": flag, "weight": (clear * looks.weights).sum(axis=0)}
 
     layers = in_strips(frame.grid, len(sources) * (2 * len(bands) + 14), strip)
+    steps = {name: rounding_step(name) for name in made} | TRUST
+    layers |= {name: rounded(layers[name], step) for name, step in steps.items()}
     units = {name: unit(name) for name in bands} | {"day": "day of year"}
     write_raster(out / _name(start), frame.grid, layers, units)
     shared = b"".join(np.nan_to_num(layers[name]).tobytes() for name in ("flag", *TRUST))
@@ -106,4 +109,4 @@ def _plan(view: View, year: int) -> Iterator[Task]:
         yield Task(Key.of(start), compose, {"start": start, "sources": images} | shared)
 
 
-STAGE = Stage("composite", 4, _plan, yearly=True)
+STAGE = Stage("composite", 5, _plan, yearly=True)

@@ -1,16 +1,14 @@
 """A variable through time, whether it comes from composites or from RPV windows.
 
 Reading one pixel or strip from a thousand COGs is slow. So the finished periods of each watched variable are
-also kept as one plain array a year. Such a stack is named by its content, and a reader can do without it.
-A second array beside it holds the composites' weights and days, for the fills.
+also kept as one stack a year. A stack is named by its content, and a reader can do without it.
 """
 
 import datetime as dt
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
-from itertools import groupby
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +16,7 @@ import numpy as np
 from tilewatch.anisotropy.outliers import CostRule, removals
 from tilewatch.arrays import Floats, Integers
 from tilewatch.compositing.periods import Period, next_period
-from tilewatch.compositing.variables import RPV_VARIABLES, rpv_parts
+from tilewatch.compositing.variables import RPV_VARIABLES, rounding_step, rpv_parts
 from tilewatch.granules.grid import Window
 from tilewatchd.planning.history import finished_before
 from tilewatchd.planning.stage import Stage, Task, View, require
@@ -30,8 +28,50 @@ from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
 from tilewatchd.store.rasters import read_raster
 from tilewatchd.store.results import Stored
+from tilewatchd.store.stacks import Stack, write_stack
 
 Stacks = Mapping[dt.date, tuple[Path, int]]  # the stack that holds a period, and its place there
+Periods = Sequence[tuple[dt.date, Stored | None]]  # first days, each with its product if it has one
+
+
+def _layers_of(variable: str) -> list[str]:
+    """A period's images in a stack, in order."""
+    return [rpv_parts(variable)[1], "cost"] if variable in RPV_VARIABLES else [variable, *TRUST]
+
+
+class Reader:
+    """Reads a variable's periods from their stacks, or else from their products. Make one for each job."""
+
+    def __init__(self, variable: str, stacks: Stacks) -> None:
+        self._names, self._stacks = _layers_of(variable), stacks
+        self._opened: dict[Path, Stack | None] = {}
+
+    def read(self, periods: Periods, window: Window, depth: int = 1) -> Floats:
+        """The first `depth` layers, as (layer, period, row, column). A period with no product is NaN."""
+        layers = np.empty((depth, len(periods), *(axis.stop - axis.start for axis in window)), np.float32)
+        for index, (start, product) in enumerate(periods):
+            if product is None:
+                layers[:, index] = np.nan
+            elif start in self._stacks and (stack := self._open(self._stacks[start][0])):
+                first = self._stacks[start][1] * len(self._names)
+                for layer in range(depth):
+                    stack.read(first + layer, window, layers[layer, index])
+            else:
+                layers[:, index] = read_raster(product.path, self._names[:depth], window)
+        return layers
+
+    def looks(self, periods: Periods, window: Window) -> tuple[Floats, Floats, Floats]:
+        """Composites' values, their weights, and the days from each period's start to them."""
+        values, weights, delays = self.read(periods, window, 3)
+        delays -= np.array([day.timetuple().tm_yday for day, _ in periods], np.float32)[:, None, None]
+        return values, weights, delays
+
+    def _open(self, path: Path) -> Stack | None:
+        if path not in self._opened:
+            self._opened[path] = None
+            with suppress(FileNotFoundError):
+                self._opened[path] = Stack(path)
+        return self._opened[path]
 
 
 @dataclass(frozen=True)
@@ -64,8 +104,12 @@ class Series:
         return ((next_period(start, self.period) - start).days - 1) / 2
 
     @property
-    def layers(self) -> list[str]:
-        return [rpv_parts(self.variable)[1], "cost"] if self.cleaning else [self.variable]
+    def places(self) -> Stacks:
+        places: dict[dt.date, tuple[Path, int]] = {}
+        for year, (path, count) in self.stacks.items():
+            own = [day for day, _ in self.images if day.year == year][:count]
+            places |= {day: (path, place) for place, day in enumerate(own)}
+        return places
 
     def until(self, day: dt.date) -> "Series":
         """The periods that are over before that day."""
@@ -80,19 +124,10 @@ class Series:
 
     def read_all(self, window: Window) -> tuple[Floats, Integers]:
         """Every value, and why it is an outlier, if it is."""
-        parts = []
-        for year, group in groupby(self.images, lambda each: each[0].year):
-            images = [each for _, each in group]
-            if year in self.stacks:
-                with suppress(FileNotFoundError):
-                    path, count = self.stacks[year]
-                    parts.append(np.array(np.load(path, "r")[: len(images), :, *window]))
-                    images = images[count:]
-            parts += [read_raster(each.path, self.layers, window)[None] for each in images]
-        cube = np.concatenate(parts)
+        cube = Reader(self.variable, self.places).read(self.images, window, 2 if self.cleaning else 1)
         if self.cleaning is None:
-            return cube[:, 0], np.broadcast_to(np.uint8(0), cube[:, 0].shape)
-        return cube[:, 0], removals(cube[:, 0], cube[:, 1], *self.cleaning)
+            return cube[0], np.broadcast_to(np.uint8(0), cube[0].shape)
+        return cube[0], removals(cube[0], cube[1], *self.cleaning)
 
 
 def _year(view: View, year: int, variable: str) -> Series:
@@ -144,62 +179,26 @@ def watched(view: View) -> list[Series]:
 
 
 def _stack_name(year: Series) -> str:
-    return f"work/stacks/{year.variable}/{year.dates[0].year}_{year.digest}.npy"
+    return f"work/stacks/{year.variable}/{year.dates[0].year}_{year.digest}.stack"
 
 
 def stack(out: Path, year: Series, frame: Frame) -> None:
-    (path := out / _stack_name(year)).parent.mkdir(parents=True)
-    cube = np.lib.format.open_memmap(path, "w+", np.float32, (len(year), len(year.layers), *frame.grid.shape))
-    for index, (_, image) in enumerate(year.images):
-        cube[index] = read_raster(image.path, year.layers)
-    cube.flush()
-    if year.cleaning is None:
-        trust = np.lib.format.open_memmap(
-            _trust_path(path), "w+", np.float16, (len(year), 2, *frame.grid.shape)
-        )
-        for index, (_, image) in enumerate(year.images):
-            trust[index] = read_raster(image.path, TRUST)
-        trust.flush()
+    names = _layers_of(year.variable)
+    steps = [TRUST.get(name) or rounding_step(name) for name in names]
 
+    def images() -> Iterator[tuple[Floats, float]]:
+        for _, product in year.images:
+            own = read_raster(product.path, names)
+            if year.cleaning is None and (seen := np.isfinite(own[0])).any():
+                # Nothing reads a gap's weight or day. With a look's in their place, they may be all alike.
+                own[1:, ~seen] = own[1:, seen][:, :1]
+            yield from zip(own, steps, strict=True)
 
-def _trust_path(stack: Path) -> Path:
-    return stack.with_suffix(".trust.npy")
-
-
-def read_looks(
-    variable: str,
-    composites: Sequence[tuple[dt.date, Stored | None]],
-    stacks: Stacks,
-    window: Window,
-    trusted: bool,
-) -> tuple[Floats, Floats | None, Floats | None]:
-    """Any periods' values; and if `trusted`, their weights and the days from each period's start to them.
-
-    Half precision holds a day of the year exactly, and a weight closely enough.
-    """
-    shape, opened = [axis.stop - axis.start for axis in window], cache(partial(np.load, mmap_mode="r"))
-    values = np.full((len(composites), *shape), np.nan, np.float32)
-    trust = np.full((2 * trusted, len(composites), *shape), np.nan, np.float16)
-    for index, (start, composite) in enumerate(composites):
-        if start in stacks:
-            with suppress(FileNotFoundError):
-                path, place = stacks[start]
-                values[index] = opened(path)[place, 0, *window]
-                if trusted:
-                    trust[:, index] = opened(_trust_path(path))[place, :, *window]
-                continue
-        if composite:
-            bands = read_raster(composite.path, [variable, *TRUST * trusted], window)
-            values[index], trust[:, index] = bands[0], bands[1:]
-    if not trusted:
-        return values, None, None
-    starts = np.array([start.timetuple().tm_yday for start, _ in composites], np.float16)
-    return values, trust[0], trust[1] - starts[:, None, None]
+    write_stack(out / _stack_name(year), frame.grid.shape, images())
 
 
 def stacked_periods(view: View, year: int, variable: str) -> Stacks:
-    series = finished(view, year, variable)
-    return {day: (series.stacks[year][0], place) for place, day in enumerate(series.dates)}
+    return finished(view, year, variable).places
 
 
 def _plan(view: View, year: int) -> Iterator[Task]:
@@ -209,4 +208,4 @@ def _plan(view: View, year: int) -> Iterator[Task]:
             yield Task(Key.of(year, variable), stack, {"year": series, "frame": view.frame})
 
 
-STAGE = Stage("composite.stacks", 2, _plan, yearly=True)
+STAGE = Stage("composite.stacks", 3, _plan, yearly=True)

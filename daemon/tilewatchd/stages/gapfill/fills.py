@@ -11,7 +11,7 @@ import numpy as np
 
 from tilewatch.arrays import Floats, Integers, Mask
 from tilewatch.compositing.periods import longest, period_start
-from tilewatch.compositing.variables import available, rounding_step, unit
+from tilewatch.compositing.variables import available, rounded, rounding_step, significant, unit
 from tilewatch.gapfill.filling import blocks, fill_image, fill_limits
 from tilewatch.gapfill.gaps import days_to_looks, too_long
 from tilewatch.gapfill.methods import METHODS, Case
@@ -22,7 +22,7 @@ from tilewatchd.planning.history import EVERY, layers_of, periods_in
 from tilewatchd.planning.stage import SWITCHED_OFF, Off, Stage, Task, View, require
 from tilewatchd.planning.tracing import remembered
 from tilewatchd.stages.composite.composites import composites_of, valid_pixels
-from tilewatchd.stages.composite.series import Stacks, read_looks, stacked_periods
+from tilewatchd.stages.composite.series import Reader, Stacks, stacked_periods
 from tilewatchd.stages.gapfill.covariates import Covariates, covariates_for
 from tilewatchd.stages.looks import empty_flags
 from tilewatchd.store.digests import digest
@@ -30,6 +30,8 @@ from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
 from tilewatchd.store.rasters import Origin, read_raster, write_raster
 from tilewatchd.store.results import Stored
+
+_SD_BITS = 6  # an error is itself not known to a sixtieth
 
 
 @dataclass(frozen=True)
@@ -55,22 +57,22 @@ class Neighbourhood:
         rest = self.in_season, self.reserve, len(self.beside), self.record, self.covariates
         return digest([self.variable, self.start, images, *rest])
 
-    def case(self, grid: Grid, window: Window, stacks: Stacks, method: str, envelope: float) -> Case:
-        dates = [day for day, _ in self.images]
-        cube, *trust = read_looks(self.variable, self.images, stacks, window, METHODS[method].takes_weights)
+    def case(self, grid: Grid, window: Window, reader: Reader, method: str, envelope: float) -> Case:
+        dates, weights, delays = [day for day, _ in self.images], None, None
+        if METHODS[method].takes_weights:
+            cube, weights, delays = reader.looks(self.images, window)
+        else:
+            (cube,) = reader.read(self.images, window)
         days = np.array(dates, "datetime64[D]").astype(float)
         layers = self.covariates.on(grid.crop(window)) if self.covariates else np.empty((0, 0, 0))
-        return Case(cube, days, dates.index(self.start), layers, trust[0], trust[1], self.in_season, envelope)
+        return Case(cube, days, dates.index(self.start), layers, weights, delays, self.in_season, envelope)
 
-    def read(self, image: tuple[dt.date, Stored | None], stacks: Stacks, window: Window) -> Floats:
-        return read_looks(self.variable, [image], stacks, window, trusted=False)[0][0, ...]
-
-    def days_to_looks(self, stacks: Stacks, window: Window, wanted: Mask) -> tuple[Floats, Floats]:
+    def days_to_looks(self, reader: Reader, window: Window, wanted: Mask) -> tuple[Floats, Floats]:
         """From period to period."""
         every = [*self.images, *self.beside, *filter(None, [self.reserve])]
         others = [each for each in every if each[0] != self.start]
         days = np.array([(day - self.start).days for day, _ in others], float)
-        return days_to_looks(days, lambda each: np.isfinite(self.read(others[each], stacks, window)), wanted)
+        return days_to_looks(days, lambda each: np.isfinite(_image(reader, others[each], window)), wanted)
 
     def why_empty(self, frame: Frame, empty: Mask) -> Integers:
         """The nearest composites are asked first, until each `empty` pixel is known to have been observed."""
@@ -82,6 +84,10 @@ class Neighbourhood:
             (flag,) = read_raster(composite.path, ["flag"])
             sea, unseen = sea | (flag == Origin.SEA), unseen & (flag == Origin.NOT_OBSERVED)
         return empty_flags(frame.inside, sea, unseen)
+
+
+def _image(reader: Reader, period: tuple[dt.date, Stored | None], window: Window) -> Floats:
+    return reader.read([period], window)[0, 0, ...]
 
 
 def fill(
@@ -96,15 +102,15 @@ def fill(
     frame: Frame,
     stacks: Stacks,
 ) -> None:
-    grid, tables = frame.grid, []
-    observed = around.read((around.start, dict(around.images)[around.start]), stacks, grid.whole)
+    grid, tables, reader = frame.grid, [], Reader(around.variable, stacks)
+    observed = _image(reader, (around.start, dict(around.images)[around.start]), grid.whole)
     (values, sd), kept = np.zeros((2, *grid.shape), np.float32), np.isfinite(observed)
     fallback = np.zeros(grid.shape, bool)
-    # Weights and days take as much memory again as the values.
+    # With weights and days a block takes three times the memory, but such methods make fewer copies.
     for window, weight in blocks(grid.shape, len(around.images) * (1 + METHODS[method].takes_weights)):
         if smooth or (~kept & frame.inside)[window].any():
-            reserve = partial(around.read, around.reserve, stacks, window) if around.reserve else None
-            filled = fill_image(around.case(grid, window, stacks, method, envelope), method, reserve, smooth)
+            reserve = partial(_image, reader, around.reserve, window) if around.reserve else None
+            filled = fill_image(around.case(grid, window, reader, method, envelope), method, reserve, smooth)
             values[window] += weight * filled.values
             sd[window] += weight * filled.sd
             kept[window] &= filled.kept
@@ -112,10 +118,10 @@ def fill(
             tables += [(window, filled.coefficients)] if filled.coefficients else []
     # Estimates are rounded, which halves the file. An error of 0 would pass for an observation.
     step = rounding_step(around.variable)
-    values, sd = np.rint(values / step) * step, np.maximum(np.rint(sd / step), 1) * step
+    values, sd = rounded(values, step), np.maximum(rounded(significant(sd, _SD_BITS), step), step)
     values = np.where(kept, observed, np.where(frame.inside, np.clip(values, *limits), np.nan))
     empty = np.isnan(values)
-    before, after = around.days_to_looks(stacks, grid.whole, ~kept & ~empty)
+    before, after = around.days_to_looks(reader, grid.whole, ~kept & ~empty)
     unbridged = (
         ~empty
         & np.isnan(observed)
@@ -245,4 +251,4 @@ def _plan(view: View, year: int) -> Iterator[Task]:
             yield Task(Key.of(start, variable), fill, inputs, {"stacks": stacks})
 
 
-STAGE = Stage("gapfill", 3, _plan, yearly=True)
+STAGE = Stage("gapfill", 4, _plan, yearly=True)

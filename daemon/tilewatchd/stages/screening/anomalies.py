@@ -2,13 +2,11 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tilewatch.arrays import Floats
 from tilewatch.screening.anomaly import (
     IN_A_ROW,
     SEASON_YEARS,
@@ -19,49 +17,42 @@ from tilewatch.screening.anomaly import (
 )
 from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
 from tilewatchd.planning.tracing import derived
-from tilewatchd.stages.screening import ANOMALIES, VARIOGRAMS
+from tilewatchd.stages.screening import ANOMALIES
 from tilewatchd.stages.screening.groups import grouped_years
-from tilewatchd.stages.screening.variograms import curve, longest_lag, thumbnail_name
+from tilewatchd.stages.screening.variograms import Thumbnail, curve, longest_lag, thumbnails
 from tilewatchd.store.keys import Key
-from tilewatchd.store.results import Stored
 
 
 @dataclass(frozen=True)
 class Comparison:
     """The thumbnails of each set of an image's neighbours, and their variogram's lengths in metres."""
 
-    sets: Mapping[str, Sequence[Stored]]
+    sets: Mapping[str, Sequence[Thumbnail]]
     pixel_size: tuple[float, float]
     max_lag: float
     bins: int
 
-    def of(self, thumbnail: Floats) -> Anomaly | None:
-        load = cache(np.load)
-        cubes = {name: np.stack([load(each.path) for each in images]) for name, images in self.sets.items()}
-        return least_anomaly(thumbnail, cubes, self.pixel_size, self.max_lag, self.bins)
+    def of(self, thumbnail: Thumbnail) -> Anomaly | None:
+        cubes = {name: np.stack([each.read() for each in images]) for name, images in self.sets.items()}
+        return least_anomaly(thumbnail.read(), cubes, self.pixel_size, self.max_lag, self.bins)
 
 
-def compare(out: Path, own: Stored, comparison: Comparison) -> dict[str, Any] | None:
-    if (anomaly := comparison.of(np.load(own.path))) is None:
+def compare(out: Path, own: Thumbnail, comparison: Comparison) -> dict[str, Any] | None:
+    if (anomaly := comparison.of(own)) is None:
         return None
     return {"level": anomaly.level, "against": anomaly.against, "curve": curve(anomaly.variogram)}
 
 
 @derived
-def _clear(view: View, year: int, family: str) -> dict[Key, Stored]:
+def _clear(view: View, year: int, family: str) -> dict[Key, Thumbnail]:
     """The thumbnails of the year's images in group A."""
-    grouped, variograms = (
-        grouped_years(view, year).get(Key.of(year, family)),
-        view.results(VARIOGRAMS, year),
-    )
-    return (
-        {key: view.file(variograms[key], thumbnail_name(key)) for key in grouped.reference} if grouped else {}
-    )
+    grouped, own = grouped_years(view, year).get(Key.of(year, family)), thumbnails(view, year)
+    return {key: own[key] for key in grouped.reference if key in own} if grouped else {}
 
 
-def _clear_in(view: View, years: Iterable[int], family: str) -> dict[Key, Stored]:
+def _clear_in(view: View, years: Iterable[int], family: str) -> dict[Key, Thumbnail]:
     """Of years ever further away, as many as can hold a neighbour."""
-    found: dict[Key, Stored] = {}
+    found: dict[Key, Thumbnail] = {}
     for distance, year in enumerate(years, 1):
         found |= _clear(view, year, family)
         if distance > SEASON_YEARS and len(found) >= IN_A_ROW:
@@ -72,7 +63,7 @@ def _clear_in(view: View, years: Iterable[int], family: str) -> dict[Key, Stored
 @derived
 def comparisons(view: View, year: int) -> dict[Key, Comparison]:
     """For each of the year's images that is clear enough to be judged."""
-    grid, years, variograms, found = view.frame.grid, view.years(), view.results(VARIOGRAMS, year), {}
+    grid, years, own, found = view.frame.grid, view.years(), thumbnails(view, year), {}
     width, height = (thumbnail_block(grid.shape) * side for side in grid.pixel_metres)
     lengths = (width, height), longest_lag(view), view.tile.settings.screening.bins
     for grouped in grouped_years(view, year).values():
@@ -81,22 +72,20 @@ def comparisons(view: View, year: int) -> dict[Key, Comparison]:
         clear = sorted((earlier | _clear(view, year, grouped.family) | later).items())
         days = [key.date.toordinal() for key, _ in clear]
         for key, valid in grouped.valid.items():
-            if valid >= grouped.groups.b and variograms[key].files:
+            if valid >= grouped.groups.b and key in own:
                 near = neighbours(key.date.toordinal(), days)
                 found[key] = Comparison(
-                    {name: [clear[i][1] for i in own] for name, own in near.items()}, *lengths
+                    {name: [clear[i][1] for i in each] for name, each in near.items()}, *lengths
                 )
     return found
 
 
 def _plan(view: View, year: int) -> Iterator[Task]:
-    settings, variograms = view.tile.settings.screening, view.results(VARIOGRAMS, year)
+    settings = view.tile.settings.screening
     require(settings.enabled, SWITCHED_OFF)
     require(settings.method == "anomaly", 'the screening method is "paper"')
     for key, comparison in comparisons(view, year).items():
-        yield Task(
-            key, compare, {"own": view.file(variograms[key], thumbnail_name(key)), "comparison": comparison}
-        )
+        yield Task(key, compare, {"own": thumbnails(view, year)[key], "comparison": comparison})
 
 
 STAGE = Stage(ANOMALIES, 1, _plan, yearly=True)

@@ -5,12 +5,10 @@ again without its spoilt pixels, and what remains is used if it then passes.
 """
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from tilewatch.arrays import block_means
-from tilewatch.screening.anomaly import thumbnail_block
-from tilewatch.screening.bands import inputs, screenable, screened_values
 from tilewatch.screening.verdicts import Verdict
 from tilewatchd.config.stages import Screening
 from tilewatchd.planning.stage import Off, Stage, Task, View
@@ -18,8 +16,7 @@ from tilewatchd.planning.tracing import derived
 from tilewatchd.stages.screening import PIXELS, REMAINDERS, USE, VARIOGRAMS, VERDICTS
 from tilewatchd.stages.screening.anomalies import Comparison, comparisons
 from tilewatchd.stages.screening.pixels import masked, provisional
-from tilewatchd.stages.screening.variograms import view_limit
-from tilewatchd.store.frame import Frame
+from tilewatchd.stages.screening.variograms import Thumbnail, thumbnails
 from tilewatchd.store.keys import Key
 from tilewatchd.store.observations import Observation
 from tilewatchd.store.results import Result, merged
@@ -32,30 +29,21 @@ _REASONS = {
 }
 
 
-def compare_remainder(
-    out: Path,
-    observation: Observation,
-    band: str,
-    max_view_zenith: float,
-    comparison: Comparison,
-    frame: Frame,
-) -> float | None:
+def compare_remainder(out: Path, remainder: Thumbnail, comparison: Comparison) -> float | None:
     """The anomaly's level without the spoilt pixels. None if too few are left to tell."""
-    image = observation.read(frame.grid, inputs(band, observation.layers))
-    values = screened_values(band, screenable(image, max_view_zenith))
-    anomaly = comparison.of(block_means(values, thumbnail_block(frame.grid.shape)))
+    anomaly = comparison.of(remainder)
     return anomaly.level if anomaly else None
 
 
 def _plan_remainders(view: View, year: int) -> Iterator[Task]:
     if reason := view.why_off(PIXELS):
         raise Off(reason)
-    verdicts, measured = merged(view.needs(VERDICTS, year)), view.results(VARIOGRAMS, year)
+    verdicts = merged(view.needs(VERDICTS, year))
     for each in (each for each in masked(view, year) if each.spoilt and each.key in verdicts):
         if verdicts[each.key]["verdict"] == Verdict.REJECTED and each.key in comparisons(view, year):
-            how = {"band": measured[each.key].value["band"], "max_view_zenith": view_limit(view, each)}
-            rest = {"comparison": comparisons(view, year)[each.key], "frame": view.frame.unmasked}
-            yield Task(each.key, compare_remainder, {"observation": each} | how | rest)
+            remainder = replace(thumbnails(view, year)[each.key], observation=each, file=None)
+            inputs = {"remainder": remainder, "comparison": comparisons(view, year)[each.key]}
+            yield Task(each.key, compare_remainder, inputs)
 
 
 def decide_use(

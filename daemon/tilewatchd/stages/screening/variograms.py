@@ -2,21 +2,23 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tilewatch.arrays import block_means
+from tilewatch.arrays import Floats, block_means
 from tilewatch.compositing.variables import misfit
 from tilewatch.errors import InputError
 from tilewatch.granules.flags import Flag, has, is_look, is_snow
+from tilewatch.granules.grid import Grid
 from tilewatch.screening.anomaly import is_dormant, thumbnail_block
 from tilewatch.screening.bands import inputs, screenable, screenable_bands, screened_values, usual_band
 from tilewatch.screening.variogram import Variogram, default_lag, empirical_variogram, fit_variogram
 from tilewatch.screening.verdicts import FEWEST_PIXELS
 from tilewatchd.planning.stage import Stage, Task, View
+from tilewatchd.planning.tracing import derived
 from tilewatchd.stages.screening import VARIOGRAMS
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
@@ -69,10 +71,11 @@ def measure(out: Path, observation: Observation, frame: Frame, how: Measurement)
         return measured
     if is_dormant(values):
         measured["dormant"] = True
-    if how.thumbnail:
+    # A small tile's thumbnail is the image itself, which is as quick to read again as a copy would be.
+    if how.thumbnail and (block := thumbnail_block(frame.grid.shape)) > 1:
         path = out / thumbnail_name(observation.key)
         path.parent.mkdir(parents=True)
-        np.save(path, block_means(values, thumbnail_block(frame.grid.shape)).astype(np.float32))
+        np.save(path, block_means(values, block).astype(np.float32))
     return measured | {"fit": asdict(fit), "curve": curve(variogram)}
 
 
@@ -84,6 +87,44 @@ def curve(variogram: Variogram) -> list[list[float]]:
 
 def thumbnail_name(key: Key) -> str:
     return f"work/sketches/{key.year}/{key}.npy"
+
+
+@dataclass(frozen=True)
+class Thumbnail:
+    """What an observation is compared by: its screened values, averaged in blocks. `file` may have them."""
+
+    observation: Observation
+    band: str
+    max_view_zenith: float
+    grid: Grid
+    file: Path | None = None
+
+    @property
+    def digest(self) -> str:
+        return f"{self.observation.digest} {self.band} {self.max_view_zenith}"
+
+    def read(self) -> Floats:
+        return np.asarray(np.load(self.file)) if self.file else _made_again(self)
+
+
+@lru_cache(maxsize=64)  # 10 MB at most. An image is compared with a dozen, and its neighbour with the same
+def _made_again(thumbnail: Thumbnail) -> Floats:
+    band, grid = thumbnail.band, thumbnail.grid
+    image = thumbnail.observation.read(grid, inputs(band, thumbnail.observation.layers))
+    values = screened_values(band, screenable(image, thumbnail.max_view_zenith))
+    return block_means(values, thumbnail_block(grid.shape)).astype(np.float32)
+
+
+@derived
+def thumbnails(view: View, year: int) -> dict[Key, Thumbnail]:
+    """Of the year's images that have a variogram."""
+    measured, found = view.results(VARIOGRAMS, year), {}
+    for each in view.observations(year):
+        if (own := measured.get(each.key)) and "fit" in own.value:
+            file = view.file(own, thumbnail_name(each.key)).path if own.files else None
+            band, limit = own.value["band"], view_limit(view, each)
+            found[each.key] = Thumbnail(each, band, limit, view.frame.grid, file)
+    return found
 
 
 def longest_lag(view: View) -> float:
@@ -107,4 +148,4 @@ def _plan(view: View, year: int) -> Iterator[Task]:
         yield Task(each.key, measure, {"observation": each, "frame": view.frame.unmasked, "how": how})
 
 
-STAGE = Stage(VARIOGRAMS, 2, _plan, yearly=True)
+STAGE = Stage(VARIOGRAMS, 3, _plan, yearly=True)
