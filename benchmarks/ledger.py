@@ -31,12 +31,12 @@ NAMES = ["t", *(f"t{number}" for number in range(1, TILES))]
 def multiply(project):
     with closing(sqlite3.connect(project.state / LEDGER)) as db, db:
         db.execute("PRAGMA journal_mode = OFF")
-        for table in ("feeds", "tiles", "granules", "pieces", "results"):
+        for table in ("feeds", "tiles", "granules", "pieces", "results", "recipes", "stamps"):
             _, *rest = (row[1] for row in db.execute(f"PRAGMA table_info({table})"))
             db.execute(f"CREATE TEMP TABLE one_{table} AS SELECT * FROM {table}")
             for name in NAMES[1:]:
                 db.execute(
-                    f"INSERT INTO {table} SELECT ?, {', '.join(rest)} FROM one_{table}",
+                    f"INSERT OR REPLACE INTO {table} SELECT ?, {', '.join(rest)} FROM one_{table}",
                     [name],
                 )
     for shelf in ("observations", "products", "work"):

@@ -1,4 +1,7 @@
-"""The compiled Gauss-Newton descent. A look is a row: reflectance, and the three terms of geometry."""
+"""The compiled Gauss-Newton descent.
+
+A look is a row: reflectance, the three terms of geometry, and room for Minnaert's term.
+"""
 
 import math
 
@@ -32,7 +35,7 @@ def invert_pixels(
     `prior` has each pixel's expected k and theta, and their standard deviations, on axis 0.
     """
     results = np.full((9, values.shape[1]), np.nan)
-    own = np.empty((len(values), 4))
+    own = np.empty((len(values), 5))
     for pixel in range(values.shape[1]):
         count = 0
         for look in range(len(values)):
@@ -111,14 +114,18 @@ def _linearise(
 ) -> tuple[float, float, _Triple, _Triple]:
     """The cost; the fall that the Gauss-Newton step predicts; that step; the posterior variances."""
     squares = g0 = g1 = g2 = h00 = h01 = h02 = h11 = h12 = h22 = 0.0
+    narrowing = 2 * theta / (1 - theta * theta)
+    # In a loop of its own, or the sums below would have to leave their registers for each call.
+    for look in range(len(looks)):
+        looks[look, 4] = math.exp((k - 1) * looks[look, 1])
     for look in range(len(looks)):
         log_base, cos_phase, nearness = looks[look, 1], looks[look, 2], looks[look, 3]
-        spread = 1 + 2 * theta * cos_phase + theta * theta
-        shape = math.exp((k - 1) * log_base) * (1 - theta * theta) / (spread * math.sqrt(spread))
+        focus = 1 / (1 + 2 * theta * cos_phase + theta * theta)
+        shape = looks[look, 4] * (1 - theta * theta) * focus * math.sqrt(focus)
         model = rho * shape * (1 + (1 - rho) * nearness)
         d0 = shape * (1 + (1 - 2 * rho) * nearness)
         d1 = model * log_base
-        d2 = -model * (2 * theta / (1 - theta * theta) + 3 * (cos_phase + theta) / spread)
+        d2 = -model * (narrowing + 3 * (cos_phase + theta) * focus)
         misfit = looks[look, 0] - model
         squares += misfit * misfit
         g0, g1, g2 = g0 + d0 * misfit, g1 + d1 * misfit, g2 + d2 * misfit

@@ -95,8 +95,15 @@ def terms_to_standard(angles: Floats, ndvi: Floats, sun_zenith: float) -> Floats
     """As (4, pixel), what each weight adds to log reflectance on the way to nadir. 0 with no angles."""
     terms = np.zeros((4, len(ndvi)), np.float32)
     to_leaves, to_crowns = kernels(sun_zenith, 0.0, 0.0)
+    last, leaves, crowns = (
+        (np.float32(math.nan), np.float32(math.nan), np.float32(math.nan)),
+        math.nan,
+        math.nan,
+    )
     for pixel in range(len(ndvi)):
-        leaves, crowns = kernels(angles[0, pixel], angles[1, pixel], angles[2, pixel])
+        # Angles come on a coarser grid than the bands, so the last pixel's often serve.
+        if (own := (angles[0, pixel], angles[1, pixel], angles[2, pixel])) != last:
+            last, (leaves, crowns) = own, kernels(*own)
         if not math.isnan(leaves):
             green = greenness(ndvi[pixel])
             terms[0, pixel], terms[1, pixel] = to_leaves - leaves, to_crowns - crowns

@@ -1,4 +1,9 @@
-"""The Mann-Kendall test and Sen's slope, for every pixel."""
+"""The Mann-Kendall test and Sen's slope, for every pixel.
+
+Neither goes through every pair of values. Take a slope off a series and sort what is left: the pairs that
+then stand out of the order of time are those with a lesser slope. So S comes from one sort, and the median
+slope from tilting the series until half of the pairs have changed places.
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,14 +12,14 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from tilewatch.arrays import Floats, as_floats, ratio
+from tilewatch.arrays import Floats, Integers, as_floats, ratio
 from tilewatch.cubes import Cube, by_block
 from tilewatch.errors import InputError
 from tilewatch.kernels import kernel
 
 MIN_POINTS = 8  # below this the normal approximation to S does not hold
 # The search for the median slope: they change its speed, and never its result.
-_SAMPLE, _PROBES, _MARGIN = 31, 10, 40
+_SHORT, _BEYOND, _MARGIN = 0.85, 1.15, 20  # shares of the way that a step goes, and pairs further
 
 
 @dataclass(frozen=True)
@@ -75,6 +80,7 @@ def _as_numbers(times: ArrayLike) -> Floats:
 def _test_pixels(series: Floats, times: Floats) -> Floats:
     results = np.full((3, len(series)), np.nan)
     values, when = np.empty(len(times)), np.empty(len(times))
+    keys, order = np.empty((2, len(times))), np.empty((2, len(times)), np.int32)
     slopes = np.empty(len(times) * (len(times) - 1) // 2)
     for pixel in range(len(series)):
         n = 0
@@ -84,44 +90,92 @@ def _test_pixels(series: Floats, times: Floats) -> Floats:
                 n += 1
         if n < MIN_POINTS:
             continue
-        s = pairs = ties = 0
-        for first in range(n - 1):
-            later = slice(first + 1, n)
-            rises, falls = _compare(values[first], when[first], values[later], when[later], slopes[pairs:])
-            s, pairs = s + rises - falls, pairs + n - first - 1
-            # Over a group of t equal values these terms add up to t (t - 1) (2t + 5).
-            later_equals = n - first - 1 - rises - falls
-            ties += 6 * later_equals * (later_equals + 2)
-        results[0, pixel] = s
+        falls, equals, run, ties = _sort(values[:n], when, 0.0, keys, order), 0, 0, 0
+        for index in range(1, n):
+            run = run + 1 if keys[0, index] == keys[0, index - 1] else 0
+            # Over a group of t equal values the second terms add up to t (t - 1) (2t + 5).
+            equals, ties = equals + run, ties + 6 * run * (run + 2)
+        pairs = n * (n - 1) // 2
+        results[0, pixel] = pairs - equals - 2 * falls
         results[1, pixel] = (n * (n - 1) * (2 * n + 5) - ties) / 18
-        results[2, pixel] = _median(slopes[:pairs])
+        if falls <= (pairs - 1) // 2 and pairs // 2 < falls + equals:
+            results[2, pixel] = 0
+        else:
+            results[2, pixel] = _median_slope(values[:n], when, keys, order, slopes)
     return results
 
 
 @kernel
-def _compare(value: float, time: float, values: Floats, times: Floats, slopes: Floats) -> tuple[int, int]:
-    """Writes the slope to each later value, and counts the rises and falls. Indexed from 0, it vectorises."""
-    rises = falls = 0
-    for index in range(len(values)):
-        rise = values[index] - value
-        rises, falls = rises + (rise > 0), falls + (rise < 0)
-        slopes[index] = rise / (times[index] - time)
-    return rises, falls
+def _sort(values: Floats, times: Floats, slope: float, keys: Floats, order: Integers) -> int:
+    """A merge sort of the values less a slope, into row 0 of `keys` and `order`. Counts the lesser slopes."""
+    n, width, levels, lesser = len(values), 1, 0, 0
+    while 1 << levels < n:
+        levels += 1
+    side = levels % 2  # so that the last merge writes to row 0
+    for index in range(n):
+        keys[side, index], order[side, index] = values[index] - slope * (times[index] - times[0]), index
+    while width < n:
+        for start in range(0, n, 2 * width):
+            middle, end = min(start + width, n), min(start + 2 * width, n)
+            left, right = start, middle
+            for place in range(start, end):
+                # Without a branch, which the processor could not foretell.
+                lower = keys[side, np.uint64(min(right, end - 1))] < keys[side, np.uint64(left)]
+                passes = (right < end) & ((left == middle) | lower)
+                taken = np.uint64(right if passes else left)
+                keys[1 - side, place], order[1 - side, place] = keys[side, taken], order[side, taken]
+                lesser += passes * (middle - left)
+                left, right = left + 1 - passes, right + passes
+        width, side = 2 * width, 1 - side
+    return lesser
 
 
 @kernel
-def _median(numbers: Floats) -> float:
-    """Exact, and overwrites `numbers`. Only those within a narrow bracket have to be put in order."""
-    low, high, below = _bracket(numbers)
-    kept, centre = 0, (low + high) / 2
-    for number in numbers:
-        # The first test seldom passes, so the processor predicts it. It is false for an open bracket's NaN.
-        if not abs(number - centre) > high - low and low <= number <= high:
-            numbers[kept] = number
-            kept += 1
-    lower, upper = (len(numbers) - 1) // 2 - below, len(numbers) // 2 - below
-    higher = _select(numbers[:kept], upper)
-    return higher if lower == upper else (_select(numbers[:upper], lower) + higher) / 2
+def _median_slope(values: Floats, times: Floats, keys: Floats, order: Integers, slopes: Floats) -> float:
+    """The series must not be flat, and `keys` must hold its sorted values."""
+    n = len(values)
+    pairs, steepest = n * (n - 1) // 2, (keys[0, n - 1] - keys[0, 0]) / (times[n - 1] - times[0])
+    lower, upper = (pairs - 1) // 2, pairs // 2
+    for first in range(n):  # a sample, whose pairs are spread by a prime
+        second = (first + 1 + first * 7919 % (n - 1)) % n
+        slopes[first] = (values[second] - values[first]) / (times[second] - times[first])
+    slope, sample = _select(slopes[:n], n // 2), slopes[:n]
+    spacing = max(_select(sample, 2 * n // 3) - _select(sample, n // 3), 1e-6 * steepest) * 3 / pairs
+    lesser, held, hurry = _sort(values, times, slope, keys, order), 0, 1.0
+    # `held` slopes are known, which follow the `lesser` ones.
+    while lesser > lower or lesser + held <= upper:
+        ahead = upper - lesser - held
+        step = _BEYOND * (lower - lesser) - _MARGIN if lesser > lower else _SHORT * ahead + _MARGIN
+        slope += hurry * step * spacing
+        passed = _tilt(values, times, slope, step > 0, keys[0], order[0], slopes[held:])
+        hurry = 4 * hurry if passed < abs(step) / 4 else 1.0
+        if step < 0:
+            lesser -= passed
+        elif lesser + held + passed <= lower:
+            lesser, held = lesser + held + passed, 0
+        else:
+            held += passed
+    higher = _select(slopes[:held], upper - lesser)
+    return higher if lower == upper else (_select(slopes[: upper - lesser], lower - lesser) + higher) / 2
+
+
+@kernel
+def _tilt(
+    values: Floats, times: Floats, slope: float, raised: bool, keys: Floats, order: Integers, slopes: Floats
+) -> int:
+    """Sort again, by insertion, for a slope near the last. Writes and counts the slopes that were passed."""
+    passed = 0
+    for index in range(len(values)):
+        own, place = order[index], index
+        key = values[own] - slope * (times[own] - times[0])
+        # The last test keeps rounding from taking a pair back the other way.
+        while place and key < keys[place - 1] and (own > order[place - 1]) == raised:
+            other = order[place - 1]
+            slopes[passed] = (values[own] - values[other]) / (times[own] - times[other])
+            keys[place], order[place] = keys[place - 1], other
+            place, passed = place - 1, passed + 1
+        keys[place], order[place] = key, own
+    return passed
 
 
 @kernel
@@ -140,29 +194,3 @@ def _select(numbers: Floats, rank: int) -> float:
                 left, right = left + 1, right - 1
         start, end = left if right < rank else start, right if rank < left else end
     return float(numbers[rank])
-
-
-@kernel
-def _bracket(numbers: Floats) -> tuple[float, float, int]:
-    """Bounds that hold the middle numbers, and how many lie below. Counting is cheaper than sorting."""
-    total = len(numbers)
-    low, high, below, under_high = -math.inf, math.inf, 0, total
-    sample = numbers[:: total // _SAMPLE + 1].copy()
-    for turn in range(_PROBES):
-        if under_high - below <= 4 * _MARGIN:
-            break
-        raise_low = total // 2 - below > under_high - total // 2
-        if math.isinf(high - low):
-            reach = min(0.15 + 0.1 * turn, 0.49)
-            probe = _select(sample, int(len(sample) * (0.5 - reach if math.isinf(low) else 0.5 + reach)))
-        else:
-            rank = total // 2 + (-_MARGIN if raise_low else _MARGIN)
-            probe = low + (high - low) * (rank - below) / (under_high - below)
-        count = 0
-        for index in range(total):
-            count += numbers[index] < probe
-        if below <= count <= (total - 1) // 2:
-            low, below = probe, count
-        elif total // 2 < count <= under_high:
-            high, under_high = probe, count
-    return low, high, below

@@ -33,7 +33,7 @@ class Foretold:
 
 def foretell(case: Case) -> Foretold:
     """NaN where no other date saw the pixel. Some other date must have seen some pixel."""
-    cube = np.require(case.cube.reshape(len(case.cube), -1), requirements="CW")
+    cube = np.require(case.cube.reshape(len(case.cube), -1), requirements=("C", "W"))
     seen = np.isfinite(cube)
     own, seen[case.target] = seen[case.target].copy(), False
     dates, pixels = np.flatnonzero(seen.any(axis=1)), np.flatnonzero(seen.any(axis=0))
@@ -64,7 +64,7 @@ def _flat(layers: Floats | None) -> Floats:
     """As (image, pixel), in single precision. Empty if there are none."""
     if layers is None:
         return np.empty((0, 0), np.float32)
-    return np.require(layers.reshape(len(layers), -1), np.float32, "CW")
+    return np.require(layers.reshape(len(layers), -1), np.float32, ("C", "W"))
 
 
 def _usual_weight(weights: Floats, values: Floats) -> float:
@@ -121,7 +121,7 @@ def _mean_delays(cube: Floats, delays: Floats) -> Floats:
     """Of each image's looks. Delays are whole days, and a sum of integers vectorises."""
     means = np.empty(len(cube))
     for date in range(len(cube)):
-        total = count = 0
+        total, count = np.int64(0), 0
         for pixel in range(cube.shape[1]):
             seen, delay = cube[date, pixel] == cube[date, pixel], delays[date, pixel]
             total, count = total + np.int32(delay if seen & (delay == delay) else 0), count + seen

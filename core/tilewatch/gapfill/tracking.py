@@ -245,7 +245,7 @@ def _follow_halfway(s: Any, k: int) -> None:
 
 
 @kernel
-def _start_afresh(s: Any, k: int, h: Floats, prior: Floats, day: float, level: float, passed: bool) -> None:
+def _start_afresh(s: Any, k: int, h: Floats, prior: Floats, day: Any, level: float, passed: bool) -> None:
     """After a lasting change. `passed` says that the day wanted is behind."""
     if passed and s.last[k] <= 0 < day:
         chance = s.last[k] / (s.last[k] - day)  # that the change came before the day wanted
@@ -261,7 +261,7 @@ def _start_afresh(s: Any, k: int, h: Floats, prior: Floats, day: float, level: f
 
 
 @kernel
-def _update(s: Any, day: float) -> None:
+def _update(s: Any, day: Any) -> None:
     """Take in the looks."""
     f = np.float32
     for k in range(_LANES):

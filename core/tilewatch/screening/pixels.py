@@ -129,6 +129,7 @@ def find_spoilt(
     # The image comes first, and then its neighbours from the nearest outwards.
     ordered = [image, *(neighbours[index] for index in order)]
     flat = {name: [np.ravel(each[name]) for each in ordered] for name in names}
+    haze: Floats
     haze, (shadow, judged, impossible) = np.zeros(spoilt.size), np.zeros((3, spoilt.size), bool)
     for part in (slice(first, first + _PIXELS_AT_ONCE) for first in range(0, spoilt.size, _PIXELS_AT_ONCE)):
         if np.isnan(flat[names[0]][0][part]).all():

@@ -99,6 +99,11 @@ class Tile:
     def mask(self) -> MaskFile | None:
         return read_mask(self.settings.mask, self.settings.mask_values) if self.settings.mask else None
 
+    @cached_property
+    def described(self) -> list[object]:
+        """All that the config says of it but its name, as plain data."""
+        return [self.settings.model_dump_json(exclude_defaults=True), self.descriptions, self.period]
+
     @property
     def places(self) -> list[str]:
         """The digests of its zones and its mask, as far as it has them."""

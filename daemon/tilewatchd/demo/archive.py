@@ -43,7 +43,7 @@ def granule_name(product: str, day: dt.date, produced: dt.datetime) -> str:
     return f"{product}.A{day:%Y%j}.h18v04.061.{produced:%Y%j%H%M%S}"
 
 
-def write_granule(path: Path, layers: Mapping[str, NDArray[Any]], grid: Grid) -> None:
+def write_granule(path: Path, layers: Mapping[str, NDArray[Any]], grid: Grid, deflated: bool = True) -> None:
     with LOCK:
         file = SD(str(path), SDC.WRITE | SDC.CREATE | SDC.TRUNC)
         try:
@@ -51,12 +51,12 @@ def write_granule(path: Path, layers: Mapping[str, NDArray[Any]], grid: Grid) ->
             setattr(file, "CoreMetadata.0", f'OBJECT = LOCALGRANULEID\n  VALUE = "{path.name}"\nEND_OBJECT\n')
             file.comment = "Simulated by tilewatch. Not an observation."
             for name, values in layers.items():
-                _write_layer(file, name, values, "500m" if values.shape == grid.shape else "1km")
+                _write_layer(file, name, values, "500m" if values.shape == grid.shape else "1km", deflated)
         finally:
             file.end()
 
 
-def _write_layer(file: SD, name: str, values: NDArray[Any], size: str) -> None:
+def _write_layer(file: SD, name: str, values: NDArray[Any], size: str, deflated: bool) -> None:
     layer = file.create(name, _TYPES[values.dtype.name], values.shape)
     for axis, dimension in enumerate(("YDim", "XDim")):
         layer.dim(axis).setname(f"{dimension}:MODIS_Grid_{size}_2D")
@@ -64,7 +64,8 @@ def _write_layer(file: SD, name: str, values: NDArray[Any], size: str) -> None:
     layer.setfillvalue(fill)
     if scale:
         layer.scale_factor = scale
-    layer.setcompress(SDC.COMP_DEFLATE, 1)
+    if deflated:
+        layer.setcompress(SDC.COMP_DEFLATE, 1)
     layer[:] = values
     layer.endaccess()
 

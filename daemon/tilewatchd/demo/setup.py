@@ -88,7 +88,7 @@ def simulated_holding(landscape: Landscape, sensor: Sensor, day: dt.date, delay_
 def _content(landscape: Landscape, sensor: Sensor, day: dt.date, name: str) -> bytes:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, f"{name}.hdf")
-        write_granule(path, sensor.observe(landscape, day).layers, grid_of(landscape.shape))
+        write_granule(path, sensor.observe(landscape, day).layers, grid_of(landscape.shape), deflated=False)
         return path.read_bytes()
 
 

@@ -16,6 +16,7 @@ import structlog
 from tilewatchd.concurrency import Jobs, for_each
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import log_failure
+from tilewatchd.planning.keeping import code_digest, keep_memory, kept_memory
 from tilewatchd.planning.stage import SWITCHED_OFF, Blocked, Off, Stage, Task, View, require
 from tilewatchd.planning.tracing import Memory, Trace, Tracer
 from tilewatchd.store.digests import digest, file_digest
@@ -104,6 +105,7 @@ class Planner:
     stages: Sequence[Stage]
     timed: Callable[[str, str, float], None] = lambda *_: None
     _memories: dict[str, tuple[str, Memory]] = field(default_factory=dict)
+    _read_for: dict[str, str] = field(default_factory=dict)  # the basis of each kept memory that held
     _not_before: dict[tuple[str, str, str], tuple[str, float]] = field(default_factory=dict)
 
     def retry_now(self) -> None:
@@ -113,24 +115,44 @@ class Planner:
         """Only one refresh of a tile may run at a time."""
         tile, frame, observed = as_begun(self.state, request.tile), request.frame, request.snapshot
         # The memory is put back only after a pass in which nothing went wrong.
-        known_for, memory = self._memories.pop(tile.name, ("", Memory()))
-        warm, versions = known_for == frame.digest, {stage.name: stage.version for stage in self.stages}
-        refresh = Refresh(
-            View(self.state, tile, frame, observed, Tracer(memory if warm else Memory()), versions)
-        )
+        memory, versions = self._take_memory(tile, frame), {each.name: each.version for each in self.stages}
+        refresh = Refresh(View(self.state, tile, frame, observed, Tracer(memory or Memory()), versions))
         try:
             for stage in request.stages:
                 self._refresh_stage(stage, request, refresh)
             refresh.complete = len(request.stages) == len(self.stages)
         except _CutShort:
             pass
-        refresh.lost &= warm
+        refresh.lost &= memory is not None
         self._record(refresh)
         if not refresh.spoilt and not refresh.lost:
-            self._memories[tile.name] = frame.digest, refresh.view.tracer.memory
             if refresh.complete:
                 self._drop_former_stages(tile)
+            self._memories[tile.name] = self._basis(tile, frame), refresh.view.tracer.memory
         return refresh
+
+    def keep_memories(self) -> None:
+        """For the next run. A tile that is being refreshed just now has none."""
+        for name in list(self._memories):
+            with self.state.ledger.transaction():
+                if (held := self._memories.pop(name, None)) and self._read_for.get(name) != held[0]:
+                    keep_memory(self.state, name, *held)
+
+    def _take_memory(self, tile: Tile, frame: Frame) -> Memory | None:
+        basis = self._basis(tile, frame)
+        held_for, memory = self._memories.pop(tile.name, ("", None))
+        if tile.name not in self._read_for:
+            memory = kept_memory(self.state, tile.name, basis)
+            held_for = self._read_for[tile.name] = basis if memory else ""
+        return memory if held_for == basis else None
+
+    def _basis(self, tile: Tile, frame: Frame) -> str:
+        """A digest of all that a plan depends on, and that its trace does not name."""
+        stages = [(stage.name, stage.version) for stage in self.stages]
+        place = str(self.state.folder.absolute()), tile.name, tile.described, tile.places, frame
+        return digest(
+            [code_digest(), stages, place, TileRecord(self.state, tile.name).stamps().get("results")]
+        )
 
     def _record(self, refresh: Refresh) -> None:
         record = TileRecord(self.state, refresh.view.tile.name)

@@ -21,11 +21,12 @@ _Call = tuple[Callable[..., Any], tuple[Hashable, ...]]
 Trace = dict[_Call, Any]
 
 _HELD = 40  # large values, each a year's worth
+TRACED: set[Callable[..., Any]] = set()  # every function that a trace can name
 
 
 @dataclass
 class Memory:
-    """What outlives a pass over a tile. It is small, and is not stored: a start checks everything afresh.
+    """What outlives a pass over a tile. It is small, and `keeping` takes it from one run to the next.
 
     `plans` has the trace of each stage's year that is up to date, and `digests` the digest of its results.
     """
@@ -94,6 +95,7 @@ def fact(function: _Function) -> _Function:
     def call(view: Any, *arguments: Hashable) -> Any:
         return view.tracer.note((call, arguments), function(view, *arguments))
 
+    TRACED.add(call)
     return cast(_Function, call)
 
 
@@ -110,6 +112,7 @@ def remembered(function: _Function) -> _Function:
         tracer.checked.add(key)
         return tracer.note(key, answers[key][0])
 
+    TRACED.add(call)
     return cast(_Function, call)
 
 
@@ -127,7 +130,10 @@ def derived(function: _Function) -> _Function:
         with view.tracer.tracing():
             return view.tracer.hold((function, arguments), lambda: function(view, *arguments))
 
+    # Under this name it can be found again, when a trace is read from a file.
+    answer_digest.__module__, answer_digest.__qualname__ = call.__module__, f"{call.__name__}.answer_digest"
     call.answer_digest = answer_digest  # type: ignore[attr-defined]
+    TRACED.add(call)
     return cast(_Function, call)
 
 

@@ -8,11 +8,11 @@ from tilewatchd.config.sources import Catalog
 from tilewatchd.config.tiles import Tile
 from tilewatchd.queries import Report, as_time
 from tilewatchd.queries.alerts import is_open, list_alerts
-from tilewatchd.queries.gaps import longest_gap
-from tilewatchd.queries.images import latest_clear, verdicts_of
+from tilewatchd.queries.census import census
+from tilewatchd.queries.images import latest_clear
 from tilewatchd.store.granules import Granules
 from tilewatchd.store.holds import Holds
-from tilewatchd.store.housekeeping import stored_bytes, stored_tiles, unused_bytes
+from tilewatchd.store.housekeeping import stored_bytes, stored_tiles
 from tilewatchd.store.marks import FALSE, TRUE, WORDS, read_marks
 from tilewatchd.store.results import Results
 from tilewatchd.store.schema import FORMAT
@@ -70,11 +70,8 @@ def _source(config: Config, state: State, name: str, failures: list[Report]) -> 
 def _tile(config: Config, state: State, tile: Tile, failures: list[Report]) -> Report:
     frame, results = stored_frame(state, tile), Results(state, tile.name)
     row = next(iter(state.ledger.rows("SELECT * FROM tiles WHERE name = ?", tile.name)), {})
-    waiting, verdicts, stages = (
-        unread(state, tile),
-        verdicts_of(state, tile.name),
-        json.loads(row.get("stages", "{}")),
-    )
+    waiting, counted = unread(state, tile), census(config, state, tile)
+    stages, granules = json.loads(row.get("stages", "{}")), counted["granules"]
     if row.get("error"):
         failures.append(_failure("tile", tile.name, row["error"], tile.name))
     failures += [_failure("granule", each.entry.id, each.error, tile.name) for each in waiting if each.error]
@@ -89,13 +86,6 @@ def _tile(config: Config, state: State, tile: Tile, failures: list[Report]) -> R
         failures.append(_failure("stage", f"{each['stage']} {each['key']}".strip(), each["error"], tile.name))
     if row.get("failure") and not any(each["tile"] == tile.name for each in failures):
         failures.append(_failure("tile", tile.name, row["failure"], tile.name))  # one that is no stage's
-    granules = sum(
-        count for name, count in _counts(state, "granules", "product", tile).items() if name in tile.products
-    )
-    source, product = config.sources[tile.settings.source], next(iter(tile.products.values()))
-    # A granule that waits to be read is no hole in the archive.
-    coming = (each.entry.date for each in waiting if each.entry.date and not each.error)
-    gap = longest_gap([*(key.date for key in verdicts), *coming], tile.settings.start, product, source)
     return {
         "name": tile.name,
         "source": tile.settings.source,
@@ -109,18 +99,14 @@ def _tile(config: Config, state: State, tile: Tile, failures: list[Report]) -> R
         "granules": granules,
         "backlog": sum(not each.error for each in waiting),
         "set_aside": sum(bool(each.error) for each in waiting) + len(strays),
-        "bytes": stored_bytes(state, tile.name),
-        "images": len(verdicts),
-        "first": str(min(verdicts).date) if verdicts else None,
-        "last": str(max(verdicts).date) if verdicts else None,
-        "verdicts": dict(sorted(Counter(each["verdict"] for each in verdicts.values()).items())),
-        "stages": _stages(tile, stages, _counts(state, "results", "stage", tile)),
-        "note": None if verdicts or waiting else _why_empty(state, tile, granules, stages),
-        "unused_bytes": unused_bytes(state, tile),
+        **{name: counted[name] for name in ("bytes", "images", "first", "last", "verdicts")},
+        "stages": _stages(tile, stages, counted["results"]),
+        "note": None if counted["images"] or waiting else _why_empty(state, tile, granules, stages),
+        "unused_bytes": counted["unused_bytes"],
         "held": [each["reason"] for each in holds.values()],
         "cause": row.get("cause"),
         "progress": json.loads(row.get("progress") or "null"),
-        "longest_gap": gap,
+        "longest_gap": counted["longest_gap"],
     } | _marks(state, tile)
 
 
@@ -156,13 +142,6 @@ def _stages(tile: Tile, notes: dict[str, Report], counts: dict[str, int]) -> lis
                 rows.append({"name": each, "reason": None, "results": counts.get(each, 0)} | notes[each])
                 said.add(notes[each].get("reason"))
     return rows
-
-
-def _counts(state: State, table: str, column: str, tile: Tile) -> dict[str, int]:
-    rows = state.ledger.rows(
-        f"SELECT {column}, count(*) AS n FROM {table} WHERE tile = ? GROUP BY 1", tile.name
-    )
-    return {row[column]: row["n"] for row in rows}
 
 
 def _why_empty(state: State, tile: Tile, granules: int, stages: Report) -> str:

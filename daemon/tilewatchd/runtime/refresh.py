@@ -21,6 +21,7 @@ from tilewatchd.intake.changes import place_digest
 from tilewatchd.planning import history
 from tilewatchd.planning.planner import Planner, Refresh, Request
 from tilewatchd.planning.stage import Stage, View
+from tilewatchd.queries.census import keep_census
 from tilewatchd.stages import pipeline
 from tilewatchd.stages.masking import masked
 from tilewatchd.store.catalog import publish
@@ -179,6 +180,7 @@ class Refresher:
             TileRecord(self.state, tile.name).set(progress=None, **{"cause": None} if final else {})
             outbox.release(self.state.ledger, tile.name)
         self.news()
+        keep_census(self.config, self.state, tile)
         write_records(self.state, tile.name)
 
 

@@ -136,6 +136,10 @@ class Service:
         finally:
             scheduler.shutdown()
 
+    def keep_plans(self) -> None:
+        """As it stops, so that the next start is quick."""
+        self._planner.keep_memories()
+
     def _show_life(self) -> None:
         """Only if the scheduler fires, the ledger answers, and all the work in hand has moved."""
         self._state.ledger.rows("SELECT 1")
@@ -340,7 +344,8 @@ def open_service(
             "started", state=str(config.state_dir), tiles=list(config.tiles), workers=config.compute.workers
         )
         try:
-            yield Service(config, state, jobs, stop, progress)
+            yield (service := Service(config, state, jobs, stop, progress))
+            service.keep_plans()
         finally:
             stop.set()
             # With the ledger closed first, work that is cut short cannot be recorded as having failed.

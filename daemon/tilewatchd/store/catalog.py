@@ -2,7 +2,6 @@
 
 import datetime as dt
 import json
-import os
 import re
 from collections.abc import Mapping
 from contextlib import suppress
@@ -17,7 +16,7 @@ from tilewatch.granules.grid import LONLAT, Grid
 from tilewatchd.store.digests import digest
 from tilewatchd.store.frame import grid_to_json
 from tilewatchd.store.rasters import open_pixels
-from tilewatchd.store.state import State, has_text, install, remove, sync
+from tilewatchd.store.state import State, has_text, install, names_in, remove, start_writing, sync
 from tilewatchd.store.views import qgis_style, style_of, virtual_raster
 
 _VERSION = 1  # raise it with any change to what an item or a view says
@@ -59,7 +58,7 @@ def publish(
     """
     folder, box = state.tile_folder("products", tile), [round(edge, 7) for edge in grid.bounds_in(LONLAT)]
     names = sorted(products) if span else []
-    present = {f"{each}/{name}" for each in _FOLDERS for name in _listing(folder / each)}
+    present = {f"{each}/{name}" for each in _FOLDERS for name in names_in(folder / each)}
     if span and names:
         basis = digest([_VERSION, tile, grid_to_json(grid)])
         before = _published(state, tile, basis)
@@ -95,10 +94,6 @@ def publish(
     for path in present:
         if path.endswith((".json", ".vrt", ".qml")):
             remove(folder / path)
-
-
-def _listing(folder: Path) -> list[str]:
-    return [each.name for each in os.scandir(folder)] if folder.is_dir() else []
 
 
 def _paths(name: str) -> list[str]:
@@ -224,10 +219,11 @@ def _write_all(state: State, folder: Path, texts: Mapping[str, str]) -> None:
     if not changed:
         return
     with state.scratch() as scratch:
-        for number, (path, text) in enumerate(changed.items(), 1):
-            (written := scratch / path.name).write_text(text)
-            sync(written)
-            if number in (1, len(changed)):
-                install(written, path)
-            else:
-                written.replace(path)
+        for path, text in changed.items():
+            with (scratch / path.name).open("w") as file:
+                file.write(text)
+                start_writing(file)
+        for path in changed:
+            sync(scratch / path.name)
+        for number, path in enumerate(changed, 1):
+            install(scratch / path.name, path, lasting=number == len(changed))

@@ -16,6 +16,7 @@ from tilewatchd.store.tiles import Basis, TileRecord, intake_frame
 _TABLES = (
     *("feeds", "granules", "pieces", "retired", "recipes", "results"),
     *("holds", "reconciled", "outbox", "findings", "unindexed"),
+    "stamps",  # last, since a change to the others makes new ones
 )
 
 

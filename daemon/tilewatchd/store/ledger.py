@@ -95,6 +95,17 @@ class Ledger:
         with self._held(), self._db.atomic():
             yield
 
+    @contextmanager
+    def transaction_for_now(self) -> Iterator[None]:
+        """One that does not wait for the disk. A power cut may undo it, unless another has followed."""
+        with self._held():
+            self._connection.execute("PRAGMA synchronous = NORMAL")
+            try:
+                with self._db.atomic():
+                    yield
+            finally:
+                self._connection.execute("PRAGMA synchronous = FULL")
+
     def rows(self, sql: str, *parameters: object) -> list[Row]:
         with self._held():
             cursor = self._connection.execute(sql, parameters)

@@ -5,12 +5,11 @@ content and never changed. Pieces are mosaicked as they are read, so their order
 """
 
 import datetime as dt
-import threading
-from collections import OrderedDict, defaultdict
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import lru_cache, reduce
+from functools import reduce
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -27,47 +26,17 @@ from tilewatchd.errors import StateError
 from tilewatchd.store.digests import digest
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
-from tilewatchd.store.rasters import creating, crs_for_files, open_pixels, read_bands
+from tilewatchd.store.rasters import creating, crs_for_files, open_pixels, physical
+from tilewatchd.store.recent import RECENT
 
 _ANGLE = Encoding("int16", 0.01, 0)
 _AS_IS = Encoding("float32", 1, 0)
 _UNCORRECTED = Correction()
 _NODATA = {"int16": -32768, "uint16": 65535, "float32": np.nan}
-# Opening a file costs as much as decoding this many pixels, and the pixel test reads each image twenty times.
-# So a process keeps the small files that it read last. They are named by their content, and cannot go stale.
-_SMALL, _HELD_BYTES = 100_000, 150e6
+# Opening a file costs as much as decoding this many pixels, so a smaller one is read whole, and kept a while.
+_SMALL = 100_000
 _MASK_ROWS = 128
 _FLAGS_ONLY = "flags_only"  # a tag
-
-_Layers = tuple[Window, dict[str, Floats]]
-
-
-class _Recent:
-    def __init__(self) -> None:
-        self._files: OrderedDict[Path, _Layers] = OrderedDict()
-        self._bytes, self._lock = 0, threading.Lock()
-
-    def get(self, path: Path) -> _Layers | None:
-        with self._lock:
-            if path in self._files:
-                self._files.move_to_end(path)
-            return self._files.get(path)
-
-    def put(self, path: Path, layers: _Layers) -> _Layers:
-        with self._lock:
-            if path not in self._files:
-                self._files[path], self._bytes = layers, self._bytes + _size(layers)
-            while self._bytes > _HELD_BYTES:
-                self._bytes -= _size(self._files.popitem(last=False)[1])
-        return layers
-
-
-def _size(layers: _Layers) -> int:
-    """With Python's own overhead, which outweighs the pixels of a tiny tile."""
-    return sum(each.nbytes + 1000 for each in layers[1].values())
-
-
-_RECENT = _Recent()
 
 
 @dataclass(frozen=True)
@@ -101,13 +70,19 @@ class Observation:
             return self
         return replace(self, corrections=own, digest=digest([self.digest, own]))
 
-    def read(self, grid: Grid, bands: Collection[str], window: Window | None = None) -> Image:
-        """These bands, where it has them, with the flags and angles, over a window of the tile's grid."""
+    def read(
+        self, grid: Grid, bands: Collection[str], window: Window | None = None, angles: bool = True
+    ) -> Image:
+        """These bands, where it has them, with the flags and `angles`, over a window of the tile's grid."""
         window = window or grid.whole
+        wanted = ANGLES if angles else ("view_zenith",) * (len(self.pieces) > 1)  # by which a mosaic chooses
         corrections = self.corrections or (_UNCORRECTED,) * len(self.pieces)
         target, overpasses = grid.crop(window), defaultdict[int, list[Image]](list)
         sources = zip(self.pieces, corrections, strict=True)
-        images = (self._read_piece(path, correction, grid, bands, window) for path, correction in sources)
+        images = (
+            self._read_piece(path, correction, grid, (*bands, *wanted), window)
+            for path, correction in sources
+        )
         current = len(self.pieces) - self.superseded
         for number, part in zip(self.overpasses or range(current), islice(images, current), strict=True):
             overpasses[number] += [part] if part else []
@@ -125,13 +100,13 @@ class Observation:
             image,
             bands=values,
             flags=flags,
-            angles={name: image.angles.get(name, nothing) for name in ANGLES if name in self.layers},
+            angles={name: image.angles.get(name, nothing) for name in wanted if name in self.layers},
         )
 
     def _read_piece(
-        self, path: Path, correction: Correction, grid: Grid, bands: Collection[str], window: Window
+        self, path: Path, correction: Correction, grid: Grid, names: Collection[str], window: Window
     ) -> Image | None:
-        shared, layers = _read_layers(path, (*correction.needs(bands), *ANGLES, "flags"), window)
+        shared, layers = _read_layers(path, (*correction.needs(names), "flags"), window)
         if shared is None:
             return None
         flags = layers.pop("flags").astype(np.uint16)
@@ -143,23 +118,39 @@ def _read_layers(
     path: Path, names: Collection[str], window: Window
 ) -> tuple[Window | None, dict[str, Floats]]:
     """Those of the layers that the file has, over its part of a window of the tile's grid; and that part."""
-    if (held := _RECENT.get(path)) is None:
+    if (part := RECENT.get(path)) is None:
         with _opened(path) as file:
-            place, own = _place(file), file.descriptions
-            if file.height * file.width > _SMALL:
-                if (shared := overlap(place, window)) is None:
-                    return None, {}
-                wanted = {name: i for i, name in enumerate(own) if name in names}
-                return shared, dict(
-                    zip(wanted, read_bands(file, list(wanted.values()), within(shared, place)), strict=True)
-                )
-            held = _RECENT.put(path, (place, dict(zip(own, read_bands(file, range(len(own))), strict=True))))
-    place, layers = held
-    if (shared := overlap(place, window)) is None:
+            if file.height * file.width <= _SMALL:
+                part = RECENT.put(path, _Part.of(file, file.descriptions, _place(file)))
+            elif shared := overlap(_place(file), window):
+                part = _Part.of(file, names, shared)
+    if part is None or (shared := overlap(part.place, window)) is None:
         return None, {}
+    own = within(shared, part.place)
     return shared, {
-        name: each[within(shared, place)].copy() for name, each in layers.items() if name in names
+        name: physical(each[own], *part.encodings[name])
+        for name, each in part.stored.items()
+        if name in names
     }
+
+
+@dataclass(frozen=True)
+class _Part:
+    """Some of a piece's layers as they are stored, each with its scale, offset and nodata value."""
+
+    place: Window
+    stored: Mapping[str, Any]
+    encodings: Mapping[str, tuple[float, float, float | None]]
+
+    @classmethod
+    def of(cls, file: Any, names: Collection[str], place: Window) -> "_Part":
+        wanted = {name: index for index, name in enumerate(file.descriptions) if name in names}
+        spans = tuple((axis.start, axis.stop) for axis in within(place, _place(file)))
+        stored = file.read([index + 1 for index in wanted.values()], window=spans)
+        encodings = list(zip(file.scales, file.offsets, file.nodatavals, strict=True))
+        return cls(
+            place, dict(zip(wanted, stored, strict=True)), {n: encodings[i] for n, i in wanted.items()}
+        )
 
 
 def write_mask(path: Path, spoilt: Integers) -> None:
@@ -171,11 +162,12 @@ def write_mask(path: Path, spoilt: Integers) -> None:
 
 def read_mask(path: Path, window: Window) -> Integers:
     (rows, columns), first = window, window[0].start // _MASK_ROWS
-    parts = [_mask_part(path, number) for number in range(first, (rows.stop - 1) // _MASK_ROWS + 1)]
+    parts = [
+        RECENT.recall(_mask_part, path, number) for number in range(first, (rows.stop - 1) // _MASK_ROWS + 1)
+    ]
     return np.concatenate(parts)[rows.start - first * _MASK_ROWS : rows.stop - first * _MASK_ROWS, columns]
 
 
-@lru_cache(maxsize=64)
 def _mask_part(path: Path, number: int) -> Integers:
     with np.load(path) as file:
         return np.asarray(file[f"arr_{number}"])
@@ -208,8 +200,8 @@ def write_piece(path: Path, image: Image, place: Window, flags_only: bool = Fals
     """`place` is where the image lies on the tile's grid. With `flags_only`, its bands were never fetched."""
     encodings = {name: _exact(image.encodings[name]) for name in image.bands}
     encodings |= dict.fromkeys(image.angles, _ANGLE) | {"flags": Encoding("int16", 1, 0)}
-    physical = {**image.bands, **image.angles, "flags": image.flags}
-    stored = np.stack([_encoded(physical[name], encoding) for name, encoding in encodings.items()])
+    layers = {**image.bands, **image.angles, "flags": image.flags}
+    stored = np.stack([_encoded(layers[name], encoding) for name, encoding in encodings.items()])
     tags = {"product": image.product, "date": image.date} | ({_FLAGS_ONLY: "yes"} if flags_only else {})
     _write(path, stored, encodings, image.grid, place, tags, _AS_IS in encodings.values())
 

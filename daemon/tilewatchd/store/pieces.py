@@ -11,7 +11,7 @@ from pathlib import Path
 
 from tilewatchd.store.granules import Granules, Record, Skipped, between
 from tilewatchd.store.ledger import Row
-from tilewatchd.store.state import State, install, remove
+from tilewatchd.store.state import State, install, names_in, remove
 
 WITH_GRANULES = (
     "pieces JOIN granules AS own ON (pieces.tile, pieces.product, granule) = (own.tile, own.product, id)"
@@ -210,7 +210,7 @@ class Pieces:
         Gives the unknown files.
         """
         ledger, folder = self.state.ledger, self.state.tile_folder("observations", self.tile)
-        present = {path.name: path for path in folder.glob("*/*.tif")}
+        present = {e: year for year in folder.glob("*/") for e in names_in(year) if e.endswith(".tif")}
         own = "SELECT date || '_' || digest || '.tif', lost FROM pieces WHERE tile = ?"
         listed = ledger.tuples(own, self.tile)
         with ledger.transaction():
@@ -219,7 +219,7 @@ class Pieces:
         known = {name for name, _ in listed} | {
             f"{each['date']}_{each['digest']}.tif" for each in self.retired()
         }
-        return [path for name, path in sorted(present.items()) if name not in known]
+        return [present[name] / name for name in sorted(present.keys() - known)]
 
     def _note_lost(self, date: str, digest: str, lost: bool) -> None:
         ledger, same, key = (

@@ -131,11 +131,23 @@ def read_bands(
     """As `read_raster`, from an open file, and thinned to `shape` if that is given. Bands count from 0."""
     spans = window and tuple((axis.start, axis.stop) for axis in window)
     stored = file.read([band + 1 for band in bands], window=spans, out_shape=shape and (len(bands), *shape))
-    scales, offsets = (np.array(each)[list(bands), None, None] for each in (file.scales, file.offsets))
-    as_stored = (scales == 1).all() and not offsets.any()
-    values: Floats = (stored if as_stored else stored * scales + offsets).astype(np.float32, copy=False)
-    if file.nodata is not None and not np.isnan(file.nodata):
-        values[stored == file.nodata] = np.nan
+    scales, offsets, nodata = file.scales, file.offsets, file.nodata
+    return np.stack(
+        [physical(own, scales[b], offsets[b], nodata) for b, own in zip(bands, stored, strict=True)]
+    )
+
+
+def physical(stored: NDArray[Any], scale: float, offset: float, nodata: float | None) -> Floats:
+    """A new array, in single precision."""
+    values = np.empty(stored.shape, np.float32)
+    if offset:
+        values[...] = stored * np.float64(scale) + offset
+    elif scale == 1:
+        values[...] = stored
+    else:
+        np.multiply(stored, np.float64(scale), out=values, casting="same_kind")
+    if nodata is not None and not np.isnan(nodata):
+        np.copyto(values, np.nan, where=stored == (int(nodata) if float(nodata).is_integer() else nodata))
     return values
 
 

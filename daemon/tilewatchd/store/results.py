@@ -113,6 +113,11 @@ class Results:
         )
         return dict(rows)
 
+    def files(self) -> list[str]:
+        """The names of all that the results have."""
+        own = "SELECT file.key FROM results, json_each(files) file WHERE tile = ? AND files != '{}'"
+        return [name for (name,) in self.state.ledger.tuples(own, self.tile)]
+
     def failures(self) -> list[Row]:
         return self.state.ledger.rows(
             "SELECT stage, key, error FROM results INDEXED BY results_failed"
@@ -143,13 +148,20 @@ class Results:
         ]
         size = sum((folder / name).stat().st_size for name in outcome.files)
         gone = before.keys() - outcome.files.keys()
+        # A power cut may lose a new file or its row, and a start then makes it again. But it must not bring
+        # back a file that was replaced, or the row that vouched for that one.
+        ledger = self.state.ledger
+        replacing = bool(gone) or any(self.state.result_path(self.tile, name).exists() for name in changed)
         if changed or gone:
             # Products keep their paths, so a crash from here on must not leave the old row vouching for them.
-            self._put(stage, key, fingerprint="", digest=None, files=json.dumps({**before, **outcome.files}))
+            with ledger.transaction() if replacing or old else ledger.transaction_for_now():
+                self._put(
+                    stage, key, fingerprint="", digest=None, files=json.dumps(before | dict(outcome.files))
+                )
         # Holding the ledger keeps another thread from removing a folder that a file is about to enter.
-        with self.state.ledger.transaction():
+        with ledger.transaction_for_now():
             for name in changed:
-                install(folder / name, self.state.result_path(self.tile, name))
+                install(folder / name, self.state.result_path(self.tile, name), lasting=replacing)
             files = json.dumps(outcome.files)
             self._put(
                 stage,

@@ -137,6 +137,17 @@ _TO_FORMAT_2 = (
     "UPDATE outbox SET message = id, queued_at = strftime('%s', json_extract(payload, '$.timestamp'))",
     "CREATE INDEX outbox_delivered ON outbox (notifier, delivered_at)",
     "CREATE INDEX outbox_by_finding ON outbox (finding)",
+    # A number that changes with any of a tile's rows in the table `subject`, so that what was worked out from
+    # them can be known to hold still. It is random, since a count would repeat after a restore.
+    "CREATE TABLE stamps (tile TEXT, subject TEXT, stamp INTEGER, PRIMARY KEY (tile, subject)) WITHOUT ROWID",
+    *(
+        f"""CREATE TRIGGER {table}_{event.lower()}_stamped AFTER {event} ON {table} BEGIN
+            INSERT INTO stamps VALUES ({row}.tile, '{table}', random())
+            ON CONFLICT (tile, subject) DO UPDATE SET stamp = random(); END"""
+        for table in ("granules", "pieces", "results")
+        for event, row in (("INSERT", "new"), ("UPDATE", "new"), ("DELETE", "old"))
+    ),
+    "ALTER TABLE tiles ADD census TEXT",
 )
 
 MIGRATIONS = {

@@ -59,7 +59,8 @@ class Stack:
         with path.open("rb") as file:
             self._bytes = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
         end = len(self._bytes) - _END.itemsize
-        count, *self._shape = np.frombuffer(self._bytes, _END, 1, end).item()
+        count, rows, columns = np.frombuffer(self._bytes, _END, 1, end).item()
+        self._shape = rows, columns
         self._index = np.frombuffer(self._bytes, _ENTRY, count, end - count * _ENTRY.itemsize)
 
     def read(self, number: int, window: Window, out: Floats) -> None:

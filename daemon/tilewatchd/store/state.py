@@ -8,7 +8,9 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
+from typing import IO, Any
 
 from tilewatchd.errors import LedgerLost, StateError
 from tilewatchd.store.ledger import Ledger
@@ -41,6 +43,10 @@ class State:
         """Which product files the STAC catalog is known to describe. Without it, all are described anew."""
         return self.folder / "work" / tile / "published.json"
 
+    def plans(self, tile: str) -> Path:
+        """The planner's memory, as the last run left it. Without it, a start plans every year."""
+        return self.folder / "work" / tile / "plans.pickle"
+
     def replaced(self, tile: str) -> Path:
         """Where the files that looks were read through wait, once replaced, until the refresh is over."""
         return self.folder / "scratch" / "replaced" / tile
@@ -61,10 +67,12 @@ class State:
 
     def write_text(self, path: Path, text: str) -> None:
         """At one stroke. A file that has this text already is left as it is."""
-        if has_text(path, text):
-            return
+        if not has_text(path, text):
+            self.write_bytes(path, text.encode())
+
+    def write_bytes(self, path: Path, content: bytes) -> None:
         with self.scratch() as folder:
-            (folder / path.name).write_text(text)
+            (folder / path.name).write_bytes(content)
             sync(folder / path.name)
             install(folder / path.name, path)
 
@@ -120,6 +128,14 @@ def own_folder(scratch: Path) -> Path:
     return Path(tempfile.mkdtemp(dir=scratch))
 
 
+def names_in(folder: Path) -> set[str]:
+    """Empty if there is no such folder. Thousands of names are far quicker to list than as many paths."""
+    try:
+        return set(os.listdir(folder))  # noqa: PTH208
+    except (FileNotFoundError, NotADirectoryError):
+        return set()
+
+
 def has_text(path: Path, text: str) -> bool:
     try:
         return path.read_text() == text
@@ -135,12 +151,22 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
-def install(synced_file: Path, target: Path) -> None:
-    """Put a file in place at one stroke: a reader sees the old one or the new one."""
-    created = [folder for folder in target.parents if not folder.exists()]
-    target.parent.mkdir(parents=True, exist_ok=True)
+def start_writing(file: IO[Any]) -> None:
+    """So that many small files go to the disk together, and `sync` has little left to wait for."""
+    file.flush()
+    if hasattr(os, "posix_fadvise"):
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def install(synced_file: Path, target: Path, lasting: bool = True) -> None:
+    """Put a file in place at one stroke: a reader sees the old one or the new one.
+
+    Unless it is `lasting`, a power cut may undo that.
+    """
+    if created := list(takewhile(lambda folder: not folder.exists(), target.parents)):
+        target.parent.mkdir(parents=True, exist_ok=True)
     synced_file.replace(target)
-    for path in (target, *created):
+    for path in (*[target] * lasting, *created):
         sync(path.parent)
 
 

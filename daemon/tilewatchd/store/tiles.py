@@ -43,6 +43,7 @@ class TileRecord:
     - `cause` says why results are being made again, until they all have been; `progress`, how far that is.
     - `stages` has each stage's state, and `strays` the reason for each date that is left out.
     - `failures` counts the refreshes in a row that met a failure, and `failure` tells of the last.
+    - `census` has the counts that `status` shows, with a digest of what they were counted from.
     """
 
     state: State
@@ -58,6 +59,10 @@ class TileRecord:
         """Nothing is written where nothing changes, since each commit waits for the disk."""
         if not values.items() <= self.row().items():
             self.state.ledger.put("tiles", {"name": self.name}, **values)
+
+    def stamps(self) -> dict[str, int]:
+        """For each of some tables, a number that changes whenever one of the tile's rows there does."""
+        return dict(self.state.ledger.tuples("SELECT subject, stamp FROM stamps WHERE tile = ?", self.name))
 
     @property
     def grid(self) -> Grid | None:

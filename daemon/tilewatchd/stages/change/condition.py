@@ -38,7 +38,7 @@ def _earlier_value(season: _Season, reader: Reader, window: Window) -> Floats:
     distances, periods = zip(*season, strict=True)
     image = reader.read(periods[:1], window)[0]
     if distances[0] == 0 and not np.isnan(image).any():
-        return image[0, ...]
+        return np.asarray(image[0])
     return season_value(np.concatenate([image, reader.read(periods[1:], window)[0]]), distances)
 
 

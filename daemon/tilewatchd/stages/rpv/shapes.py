@@ -23,6 +23,7 @@ from tilewatchd.stages.screening.pixels import masked
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
 from tilewatchd.store.observations import Observation
+from tilewatchd.store.recent import RECENT
 from tilewatchd.store.results import Stored
 from tilewatchd.store.state import LOOKS
 
@@ -37,12 +38,14 @@ def has_angles(view: View, observation: Observation) -> bool:
 
 def read_shape(path: Path | None, window: Window) -> Shape:
     """With no file, the typical shape."""
-    if path is None:
-        return Shape()
+    return Shape() if path is None else RECENT.recall(_stored_shape, path, window)
+
+
+def _stored_shape(path: Path, window: Window) -> Shape:
     stored = np.load(path, "r")[*window]
     layers = {name: np.asarray(stored[name], np.float32) for name in stored.dtype.names}
     learnt = layers.pop("learnt")
-    return Shape({name: np.moveaxis(each, -1, 0) for name, each in layers.items()}, learnt)
+    return Shape({name: np.moveaxis(each, -1, 0).copy() for name, each in layers.items()}, learnt)
 
 
 def add_up_year(

@@ -3,7 +3,7 @@
 import hashlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -21,17 +21,18 @@ from tilewatchd.stages.screening import PIXELS, VARIOGRAMS
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
 from tilewatchd.store.observations import Observation, write_mask
+from tilewatchd.store.recent import RECENT
 from tilewatchd.store.state import LOOKS
 
-_PIXELS_AT_ONCE = 250_000  # with twenty neighbours, about 200 MB
+_PIXELS_AT_ONCE = 320_000  # with twenty neighbours, about 110 MB
 
 
 def _clear_values(
     observation: Observation, grid: Grid, bands: Sequence[str], window: Window
 ) -> dict[str, Floats]:
-    image = observation.read(grid, bands, window)
-    clear = is_look(image.flags)
-    return {name: np.where(clear, values, np.float32("nan")) for name, values in image.bands.items()}
+    image = observation.read(grid, bands, window, angles=False)
+    hiding = np.where(is_look(image.flags), np.float32(0), np.float32("nan"))
+    return {name: values + hiding for name, values in image.bands.items()}
 
 
 def find_mask(
@@ -40,11 +41,14 @@ def find_mask(
     """Gives the number of pixels that QA kept, and of those spoilt for each reason."""
     grid, offsets = frame.grid, [(each.date - observation.date).days for each in neighbours]
     spoilt, clear = np.zeros(grid.shape, np.uint8), 0
+    read = partial(
+        RECENT.recall, _clear_values
+    )  # an image has most of its neighbours in common with the next
     for rows, columns in grid.strips(_PIXELS_AT_ONCE):
         wider = slice(max(rows.start - HALO, 0), min(rows.stop + HALO, grid.height)), columns
-        image, own = _clear_values(observation, grid, bands, wider), within((rows, columns), wider)
+        image, own = read(observation, grid, bands, wider), within((rows, columns), wider)
         if count := int(np.isfinite([each[own] for each in image.values()]).all(axis=0).sum()):
-            others = [_clear_values(each, grid, bands, wider) for each in neighbours]
+            others = [read(each, grid, bands, wider) for each in neighbours]
             spoilt[rows], clear = (
                 find_spoilt(image, others, offsets, max(grid.pixel_metres))[own],
                 clear + count,

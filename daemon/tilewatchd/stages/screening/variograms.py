@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
-from functools import cache, lru_cache
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,7 @@ from tilewatchd.stages.screening import VARIOGRAMS
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
 from tilewatchd.store.observations import Observation
+from tilewatchd.store.recent import RECENT
 
 
 @dataclass(frozen=True)
@@ -104,10 +105,9 @@ class Thumbnail:
         return f"{self.observation.digest} {self.band} {self.max_view_zenith}"
 
     def read(self) -> Floats:
-        return np.asarray(np.load(self.file)) if self.file else _made_again(self)
+        return np.asarray(np.load(self.file)) if self.file else RECENT.recall(_made_again, self)
 
 
-@lru_cache(maxsize=64)  # 10 MB at most. An image is compared with a dozen, and its neighbour with the same
 def _made_again(thumbnail: Thumbnail) -> Floats:
     band, grid = thumbnail.band, thumbnail.grid
     image = thumbnail.observation.read(grid, inputs(band, thumbnail.observation.layers))
