@@ -6,10 +6,11 @@ A `Cube` has its axes in the library's order, and loads only the part that is as
 import itertools
 import math
 import tempfile
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -224,23 +225,36 @@ def read_bands(cubes: Mapping[str, Cube], *index: slice | Integers) -> dict[str,
 
 
 def bands_by_image(cubes: Mapping[str, Cube], order: Integers) -> dict[str, Floats]:
-    """The images in that order, for a method that goes back and forth among them.
-
-    Dask would compute an image anew each time. So it does so once, into temporary files that have no name,
-    and go with the arrays.
-    """
+    """The images in that order, for a method that goes back and forth among them."""
     if not any(hasattr(each.data, "dask") for each in cubes.values()):
         return read_bands(cubes, order)
-    shape, bands = leading(cubes).shape, {}
+    shape = leading(cubes).shape
+    batches = in_batches(order, len(cubes) * math.prod(shape[1:]))
+    return _on_disk((read_bands(cubes, each) for each in batches), shape)
+
+
+def by_image(cube: Cube) -> Floats:
+    """As `bands_by_image`, for one cube in any unit."""
+    if not hasattr(cube.data, "dask") or not cube.shape or 0 in cube.shape:
+        return cube.read()
+    batches = in_batches(np.arange(cube.shape[0]), math.prod(cube.shape[1:]))
+    return _on_disk(({"": cube.read(each)} for each in batches), cube.shape)[""]
+
+
+def _on_disk(batches: Iterable[Mapping[str, Floats]], shape: tuple[int, ...]) -> dict[str, Floats]:
+    """Dask would compute an image anew each time that it is asked for.
+
+    So it does so once, into temporary files that have no name, and go with the arrays.
+    """
     with ExitStack() as stack:
-        files = {name: stack.enter_context(tempfile.TemporaryFile()) for name in cubes}
-        for batch in in_batches(order, len(cubes) * math.prod(shape[1:])):
-            for name, values in read_bands(cubes, batch).items():
+        files: dict[str, IO[bytes]] = defaultdict(lambda: stack.enter_context(tempfile.TemporaryFile()))
+        for batch in batches:
+            for name, values in batch.items():
                 files[name].write(values.tobytes())
-        for name, file in files.items():
-            file.flush()
-            bands[name] = np.asarray(np.memmap(file, np.float32, "c", shape=shape))
-    return bands
+                files[name].flush()
+        return {
+            name: np.asarray(np.memmap(e, batch[name].dtype, "c", shape=shape)) for name, e in files.items()
+        }
 
 
 def physical(bands: Mapping[str, Floats]) -> dict[str, Floats]:

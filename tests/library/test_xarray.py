@@ -80,7 +80,7 @@ def test_a_call_gives_the_same_however_its_cube_is_held(data, name):
     assert_same(call(packed.chunk(time=50, y=7, x=9), None), expected, rtol)
 
 
-@pytest.mark.parametrize("name", [name for name in CALLS if name != "fill_gaps"])
+@pytest.mark.parametrize("name", CALLS)
 def test_a_dask_cube_is_loaded_a_block_at_a_time(data, monkeypatch, name):
     stored, dates = sinop(data)
     whole, sizes = named(stored, dates, nodata=FILL, scale_factor=1e-4), []

@@ -95,15 +95,12 @@ def terms_to_standard(angles: Floats, ndvi: Floats, sun_zenith: float) -> Floats
     """As (4, pixel), what each weight adds to log reflectance on the way to nadir. 0 with no angles."""
     terms = np.zeros((4, len(ndvi)), np.float32)
     to_leaves, to_crowns = kernels(sun_zenith, 0.0, 0.0)
-    last, leaves, crowns = (
-        (np.float32(math.nan), np.float32(math.nan), np.float32(math.nan)),
-        math.nan,
-        math.nan,
-    )
+    sun = view = azimuth = leaves = crowns = math.nan
     for pixel in range(len(ndvi)):
         # Angles come on a coarser grid than the bands, so the last pixel's often serve.
-        if (own := (angles[0, pixel], angles[1, pixel], angles[2, pixel])) != last:
-            last, (leaves, crowns) = own, kernels(*own)
+        if angles[0, pixel] != sun or angles[1, pixel] != view or angles[2, pixel] != azimuth:
+            sun, view, azimuth = angles[0, pixel], angles[1, pixel], angles[2, pixel]
+            leaves, crowns = kernels(sun, view, azimuth)
         if not math.isnan(leaves):
             green = greenness(ndvi[pixel])
             terms[0, pixel], terms[1, pixel] = to_leaves - leaves, to_crowns - crowns

@@ -20,6 +20,7 @@ from tilewatch.kernels import kernel
 MIN_POINTS = 8  # below this the normal approximation to S does not hold
 # The search for the median slope: they change its speed, and never its result.
 _SHORT, _BEYOND, _MARGIN = 0.85, 1.15, 20  # shares of the way that a step goes, and pairs further
+_VALUES_AT_ONCE = 100_000  # which stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -76,78 +77,112 @@ def _as_numbers(times: ArrayLike) -> Floats:
     return as_floats(array, "times").astype(np.float64)
 
 
-@kernel
 def _test_pixels(series: Floats, times: Floats) -> Floats:
-    results = np.full((3, len(series)), np.nan)
-    values, when = np.empty(len(times)), np.empty(len(times))
-    keys, order = np.empty((2, len(times))), np.empty((2, len(times)), np.int32)
-    slopes = np.empty(len(times) * (len(times) - 1) // 2)
-    for pixel in range(len(series)):
-        n = 0
-        for index in range(len(times)):
-            if math.isfinite(series[pixel, index]):
-                values[n], when[n] = series[pixel, index], times[index]
-                n += 1
-        if n < MIN_POINTS:
-            continue
-        falls, equals, run, ties = _sort(values[:n], when, 0.0, keys, order), 0, 0, 0
-        for index in range(1, n):
-            run = run + 1 if keys[0, index] == keys[0, index - 1] else 0
-            # Over a group of t equal values the second terms add up to t (t - 1) (2t + 5).
-            equals, ties = equals + run, ties + 6 * run * (run + 2)
-        pairs = n * (n - 1) // 2
-        results[0, pixel] = pairs - equals - 2 * falls
-        results[1, pixel] = (n * (n - 1) * (2 * n + 5) - ties) / 18
-        if falls <= (pairs - 1) // 2 and pairs // 2 < falls + equals:
-            results[2, pixel] = 0
-        else:
-            results[2, pixel] = _median_slope(values[:n], when, keys, order, slopes)
+    """S, its variance and Sen's slope, of (pixel, time). NumPy sorts, since it does so many times faster."""
+    results, since = np.empty((3, len(series))), times - times[:1]
+    step = _VALUES_AT_ONCE // max(len(times), 1) + 1
+    for part in (slice(first, first + step) for first in range(0, len(series), step)):
+        own = series[part]
+        s, variance, slope, spacing = _count_pairs(own, since, np.fmin(own, np.inf).argsort())
+        # With gaps as infinity, which sort last, and faster than NaN would.
+        orders = np.fmin(own - slope[:, None] * since, np.inf).argsort()
+        results[:, part] = s, variance, _median_slopes(own, since, orders, slope, spacing)
     return results
 
 
 @kernel
-def _sort(values: Floats, times: Floats, slope: float, keys: Floats, order: Integers) -> int:
-    """A merge sort of the values less a slope, into row 0 of `keys` and `order`. Counts the lesser slopes."""
-    n, width, levels, lesser = len(values), 1, 0, 0
-    while 1 << levels < n:
-        levels += 1
-    side = levels % 2  # so that the last merge writes to row 0
-    for index in range(n):
-        keys[side, index], order[side, index] = values[index] - slope * (times[index] - times[0]), index
-    while width < n:
-        for start in range(0, n, 2 * width):
-            middle, end = min(start + width, n), min(start + 2 * width, n)
-            left, right = start, middle
-            for place in range(start, end):
-                # Without a branch, which the processor could not foretell.
-                lower = keys[side, np.uint64(min(right, end - 1))] < keys[side, np.uint64(left)]
-                passes = (right < end) & ((left == middle) | lower)
-                taken = np.uint64(right if passes else left)
-                keys[1 - side, place], order[1 - side, place] = keys[side, taken], order[side, taken]
-                lesser += passes * (middle - left)
-                left, right = left + 1 - passes, right + passes
-        width, side = 2 * width, 1 - side
-    return lesser
+def _count_pairs(series: Floats, times: Floats, orders: Integers) -> Floats:
+    """For each pixel: S, its variance, a guess at the median slope, and how far apart slopes lie near it.
+
+    The last is 0 where the guess is known to be right.
+    """
+    found, slopes = np.full((4, len(series)), np.nan), np.empty(len(times))
+    tree, dated = np.empty(len(times) + 1, np.int32), np.empty(len(times), np.int64)
+    for pixel in range(len(series)):
+        values, order, n = series[pixel], orders[pixel], 0
+        for index in range(len(times)):
+            dated[n] = index
+            n += not math.isnan(values[index])
+        if n < MIN_POINTS:
+            continue
+        pairs, falls, equals, ties, first = n * (n - 1) // 2, 0, 0, 0, 0
+        tree[:] = 0
+        for last in range(n):
+            if last == n - 1 or values[order[last + 1]] != values[order[first]]:
+                falls += _take_in(tree, order, first, last + 1)
+                tied, first = last + 1 - first, last + 1
+                equals, ties = equals + tied * (tied - 1) // 2, ties + tied * (tied - 1) * (2 * tied + 5)
+        found[0, pixel], found[1, pixel] = pairs - equals - 2 * falls, (n * (n - 1) * (2 * n + 5) - ties) / 18
+        if falls <= (pairs - 1) // 2 and pairs // 2 < falls + equals:
+            found[2, pixel] = found[3, pixel] = 0
+            continue
+        for index in range(n):  # a sample, whose pairs are spread by a prime
+            one, other = dated[index], dated[(index + 1 + index * 7919 % (n - 1)) % n]
+            slopes[index] = (values[other] - values[one]) / (times[other] - times[one])
+        found[2, pixel] = _select(slopes[:n], n // 2)
+        third = _select(slopes[n // 2 : n], n // 6) - _select(slopes[: n // 2], n // 3)
+        least = 1e-6 * (values[order[n - 1]] - values[order[0]]) / times[-1]
+        found[3, pixel] = max(third, least) * 3 / pairs
+    return found
 
 
 @kernel
-def _median_slope(values: Floats, times: Floats, keys: Floats, order: Integers, slopes: Floats) -> float:
-    """The series must not be flat, and `keys` must hold its sorted values."""
-    n = len(values)
-    pairs, steepest = n * (n - 1) // 2, (keys[0, n - 1] - keys[0, 0]) / (times[n - 1] - times[0])
+def _take_in(tree: Integers, order: Integers, first: int, end: int) -> int:
+    """Add some of the `order` to a Fenwick tree of times. Counts their pairs with later ones in it."""
+    later = first * (end - first)
+    for index in range(first, end):
+        place = np.uint64(order[index])
+        while place:
+            later -= tree[place]
+            place &= place - np.uint64(1)
+    for index in range(first, end):
+        node = order[index] + 1
+        while node < len(tree):
+            tree[np.uint64(node)] += 1
+            node += node & -node
+    return later
+
+
+@kernel
+def _median_slopes(
+    series: Floats, times: Floats, orders: Integers, guesses: Floats, spacing: Floats
+) -> Floats:
+    """`orders` sort each series less its guess."""
+    found, slopes = guesses.copy(), np.empty(len(times) * (len(times) - 1) // 2)
+    tree, keys = np.empty(len(times) + 1, np.int32), np.empty(len(times))
+    for pixel in range(len(series)):
+        if spacing[pixel] > 0:
+            values, order, n, lesser = series[pixel], orders[pixel], 0, 0
+            tree[:] = 0
+            while n < len(times) and not math.isnan(values[order[n]]):
+                lesser, n = lesser + _take_in(tree, order, n, n + 1), n + 1
+            found[pixel] = _median(
+                values, times, order[:n], guesses[pixel], spacing[pixel], lesser, keys, slopes
+            )
+    return found
+
+
+@kernel
+def _median(
+    values: Floats,
+    times: Floats,
+    order: Integers,
+    slope: float,
+    spacing: float,
+    lesser: int,
+    keys: Floats,
+    slopes: Floats,
+) -> float:
+    """From a `slope` that so many are `lesser` than. `keys` and `slopes` are room to work in."""
+    pairs, held, hurry = len(order) * (len(order) - 1) // 2, 0, 1.0
     lower, upper = (pairs - 1) // 2, pairs // 2
-    for first in range(n):  # a sample, whose pairs are spread by a prime
-        second = (first + 1 + first * 7919 % (n - 1)) % n
-        slopes[first] = (values[second] - values[first]) / (times[second] - times[first])
-    slope, sample = _select(slopes[:n], n // 2), slopes[:n]
-    spacing = max(_select(sample, 2 * n // 3) - _select(sample, n // 3), 1e-6 * steepest) * 3 / pairs
-    lesser, held, hurry = _sort(values, times, slope, keys, order), 0, 1.0
     # `held` slopes are known, which follow the `lesser` ones.
     while lesser > lower or lesser + held <= upper:
         ahead = upper - lesser - held
         step = _BEYOND * (lower - lesser) - _MARGIN if lesser > lower else _SHORT * ahead + _MARGIN
-        slope += hurry * step * spacing
-        passed = _tilt(values, times, slope, step > 0, keys[0], order[0], slopes[held:])
+        if not math.isfinite(slope := slope + hurry * step * spacing):
+            return math.nan  # values so large that their differences overflow
+        passed = _tilt(values, times, slope, step > 0, keys, order, slopes[held:])
         hurry = 4 * hurry if passed < abs(step) / 4 else 1.0
         if step < 0:
             lesser -= passed
@@ -165,9 +200,9 @@ def _tilt(
 ) -> int:
     """Sort again, by insertion, for a slope near the last. Writes and counts the slopes that were passed."""
     passed = 0
-    for index in range(len(values)):
+    for index in range(len(order)):
         own, place = order[index], index
-        key = values[own] - slope * (times[own] - times[0])
+        key = values[own] - slope * times[own]
         # The last test keeps rounding from taking a pair back the other way.
         while place and key < keys[place - 1] and (own > order[place - 1]) == raised:
             other = order[place - 1]

@@ -24,7 +24,7 @@ from tilewatch.arrays import (
     median_of_valid,
 )
 from tilewatch.compositing.variables import physical_range
-from tilewatch.cubes import Cube
+from tilewatch.cubes import Cube, by_image
 from tilewatch.errors import InputError
 from tilewatch.gapfill.gaps import days_to_looks, too_long, unseen_season
 from tilewatch.gapfill.ima import outliers
@@ -114,7 +114,8 @@ def fill_gaps(
     """Fill the gaps in a series of images, each from observed values only.
 
     A pixel that no image saw stays empty, and no fill lies far outside the cube's own range. A fill draws on
-    the whole image and on other years, so a Dask-backed cube is loaded whole.
+    the whole image, so a Dask-backed cube is computed a few images at a time into a temporary file, and only
+    one target's neighbours are in memory at once.
 
     Args:
         cube: Values in any unit as (time, row, column), and NaN in the gaps.
@@ -150,7 +151,7 @@ def fill_gaps(
     if max_gap is not None and not (isinstance(max_gap, int | float | np.number) and max_gap > 0):
         raise InputError(f"max_gap must be a positive number of days, not {max_gap!r}")
     given = Cube.of(cube, "cube", ndim=3)
-    days, images = as_days(given.times(dates), given.shape[0]), given.read()
+    days, images = as_days(given.times(dates), given.shape[0]), by_image(given)
     return fill_series(
         images,
         days,
@@ -179,14 +180,18 @@ def fill_series(
 ) -> Filled:
     """`fill_gaps` on checked arguments, and with all that a tile can set."""
     layers = covariates if callable(covariates) else partial(_on_date, _covariates(covariates, images.shape))
-    days, order, valid = dates.astype(float), np.argsort(dates, kind="stable"), np.isfinite(images)
-    counts = valid.sum(axis=(1, 2))
+
+    def valid(index: int) -> Mask:
+        return np.asarray(np.isfinite(images[index]))
+
+    days, order = dates.astype(float), np.argsort(dates, kind="stable")
+    counts = np.array([valid(index).sum() for index in range(len(images))], int)
     # Against the fullest image, so that the sea does not count as cloud.
     coverage = counts[order] / counts.max(initial=1)
     neighbourhoods = Neighbourhoods.of(dates[order], coverage.tolist(), reach or METHODS[method].reach)
     shape, limits = (len(targets), *images.shape[1:]), _guessed_limits(images)
     values, sd, distance = np.empty((3, *shape), images.dtype)
-    fallback, reserve = np.empty(shape, bool), cache(partial(mean_of_valid, images))
+    fallback, reserve = np.empty(shape, bool), cache(partial(_mean_image, images))
     for slot, target in enumerate(np.argsort(order)[list(targets)].tolist()):
         neighbours, season = neighbourhoods.around(target), neighbourhoods.in_season(target)
         own, index = order[neighbours], order[target]
@@ -203,14 +208,19 @@ def fill_series(
         one, apart = fill_image(case, method, reserve, smooth), days - days[index]
         given, record = np.isfinite(one.values), (-apart.min(), apart.max())
         apart[index] = np.nan  # an outlier is not its own nearest look
-        before, after = days_to_looks(apart, valid.__getitem__, given & ~one.kept)
+        before, after = days_to_looks(apart, valid, given & ~one.kept)
         if max_gap is not None:
-            given &= valid[index] | ~too_long(before, after, record, max_gap)
+            given &= valid(index) | ~too_long(before, after, record, max_gap)
         values[slot] = np.where(one.kept, one.values, np.clip(one.values, *limits))
         sd[slot], fallback[slot] = one.sd, one.fallback & given
         distance[slot] = np.where(one.kept, 0, np.minimum(before, after))
         values[slot, ~given] = sd[slot, ~given] = distance[slot, ~given] = np.nan
     return Filled(values, sd, distance, fallback)
+
+
+def _mean_image(images: Floats) -> Floats:
+    """Row by row, so that no copy of the cube is made."""
+    return np.array([mean_of_valid(images[:, row]) for row in range(images.shape[1])])
 
 
 def _layers(covariates: ArrayLike, cube: Cube) -> Floats:
@@ -223,13 +233,13 @@ def _layers(covariates: ArrayLike, cube: Cube) -> Floats:
 
 def _weights(weights: ArrayLike, cube: Cube, images: Floats) -> Floats:
     if has_names(weights):
-        given: Floats = np.broadcast_to(cube.beside(weights, "weights").read(), images.shape)
+        given: Floats = np.broadcast_to(by_image(cube.beside(weights, "weights")), images.shape)
     else:
-        given = Cube.of(weights, "weights").read()
+        given = by_image(Cube.of(weights, "weights"))
     if given.shape not in (images.shape, images.shape[:1]):
         raise InputError(f"weights of shape {given.shape} do not fit a cube of shape {images.shape}")
     given = np.broadcast_to(given if given.ndim == 3 else given[:, None, None], images.shape)
-    if not (given > 0)[np.isfinite(images)].all():
+    if not all((own[np.isfinite(image)] > 0).all() for own, image in zip(given, images, strict=True)):
         raise InputError("each value's weight must be above 0: to leave a value out, make it NaN in the cube")
     return given
 
@@ -245,9 +255,10 @@ def fill_limits(variable: str, measurable: tuple[float, float] | None = None) ->
 
 def _guessed_limits(images: Floats) -> tuple[float, float]:
     """For a cube of an unknown variable. If it keeps above 0, or to an index's range, so do its fills."""
-    if np.isnan(images).all():
+    low, high = (float(each.reduce(images, axis=None, initial=np.nan)) for each in (np.fmin, np.fmax))
+    if np.isnan(low):
         return np.nan, np.nan
-    (least, most), low, high = fill_limits("ndvi"), float(np.nanmin(images)), float(np.nanmax(images))
+    least, most = fill_limits("ndvi")
     floor, ceiling = 0 if low >= 0 else least if low >= least else -np.inf, most if high <= most else np.inf
     return max(low - (high - low) / 2, floor), min(high + (high - low) / 2, ceiling)
 

@@ -17,7 +17,7 @@ from tilewatchd.store.ledger import Ledger
 
 LEDGER = "ledger.sqlite"
 # The folders that hold a folder for each tile.
-SHELVES = ("observations", "products", "work", "records")
+SHELVES = ("observations", "products", "work", "records", "plans")
 # Work files below this are named by their content, and decide how looks are read. Running sums must be able
 # to take an image out as it went in, so such a file outlives its result until the refresh is over.
 LOOKS = "work/looks/"
@@ -45,7 +45,7 @@ class State:
 
     def plans(self, tile: str) -> Path:
         """The planner's memory, as the last run left it. Without it, a start plans every year."""
-        return self.folder / "work" / tile / "plans.pickle"
+        return self.folder / "plans" / tile / "memory.pickle"
 
     def replaced(self, tile: str) -> Path:
         """Where the files that looks were read through wait, once replaced, until the refresh is over."""
