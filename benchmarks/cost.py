@@ -37,6 +37,7 @@ def run(code, *words):
     """A program's output, and its elapsed and processor seconds. The latter include its workers'."""
     path = os.pathsep.join(str(code / each) for each in ("core", "daemon", "tests", "benchmarks"))
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([path, os.environ.get("PYTHONPATH", "")])}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed copy has its bytecode
     before, began = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter()
     done = subprocess.run(words, env=environment, capture_output=True, text=True)
     elapsed, after = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN)

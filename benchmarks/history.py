@@ -1,6 +1,7 @@
 """What a new granule, a poll and a question cost after 3, 9 and 20 years of daily MOD09GA."""
 
 import os
+import shutil
 import subprocess
 import time
 from pathlib import Path
@@ -27,13 +28,28 @@ def live_through(project, held):
     """The same days for every age. The first warms the workers up, and is not counted."""
     known, runs = len(held), []
     with daemon(project) as catch_up:
-        start = catch_up()
+        catch_up()
         for number in range(DAYS + 1):
             held.append(holding(number))
             runs.append(catch_up() | {"closes": closes(number)})
         polls = [catch_up()["seconds"] for _ in range(3)]
     del held[known:]
-    return start["seconds"], runs[1:], median(polls)
+    return runs[1:], median(polls)
+
+
+def starts(project):
+    """Until it has caught up, once the program is loaded; and the whole command."""
+
+    def start():
+        with daemon(project) as catch_up:
+            return catch_up()["seconds"]
+
+    shutil.rmtree(project.state / "plans", ignore_errors=True)
+    return {
+        "a start after a kill": start(),
+        "after a stop": median(start() for _ in range(3)),
+        "the whole of `run --once`": command_seconds(project, "run", "--once"),
+    }
 
 
 def command_seconds(project, *words):
@@ -73,8 +89,11 @@ def main():
         project, figures = None, {}
         for years, days in AGES.items():
             project = grown(folder, url, days, project)
-            start, runs, poll = live_through(copy_of(project, folder / "trial"), held)
-            print(f"{years} years up to {TODAY}: a start takes {start:.1f} s, an empty poll {poll:.2f} s")
+            trial = copy_of(project, folder / "trial")
+            figures[years] = starts(trial)
+            words = (f"{k} {v:.2f} s ({v / figures[3][k]:.2f} times)" for k, v in figures[years].items())
+            runs, poll = live_through(trial, held)
+            print(f"{years} years up to {TODAY}: {', '.join(words)}; an empty poll {poll:.2f} s")
             for name, closing in (("an ordinary day", False), ("a day that closes a period", True)):
                 own = [each for each in runs if each["closes"] == closing]
                 figures[years, name] = {

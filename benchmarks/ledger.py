@@ -61,6 +61,7 @@ def plan(planner, tile):
 
 
 def measure(project):
+    command = min(seconds(lambda: project.command("status").check_returncode()) for _ in range(3))
     settings, jobs = load_config(project.config), Recorder()
     tiles = list(settings.tiles.values())
     sample = tiles[:: max(len(tiles) // SAMPLE, 1)]
@@ -74,15 +75,16 @@ def measure(project):
             Entry(e.name, e.name, "", "1", e.date, (Asset("", ""),)) for e in map(holding, range(SAMPLE))
         ]
         figures = {
-            "a tile's first plan after a start, s": median(each for each, _ in first),
+            "status of all tiles, s": seconds(read_status, settings, state),
+            "a tile's first plan, with none kept, s": median(each for each, _ in first),
             "a later plan, s": median(again),
             "finding a tile's backlog, s": median(seconds(unread, state, e) for e in sample),
             "recording a new granule, s": median(
                 seconds(Granules(state, "t").note, "MOD09GA", [e]) for e in entries
             ),
-            "status of all tiles, s": seconds(read_status, settings, state),
             "ledger, MB": (project.state / LEDGER).stat().st_size / 1e6,
         }
+    figures["the whole command `status`, s"] = command
     if len(first) > 2:
         figures["the planner's memory of a tile, MB"] = (first[-1][1] - first[1][1]) / (len(first) - 2)
     print(

@@ -61,6 +61,7 @@ def test_an_alert_keeps_its_id_as_it_grows_and_a_new_image_replays_only_the_last
         checkpoints.Monitored.image,
     )
     monkeypatch.setattr(checkpoints.Monitored, "image", lambda *own: read.append(1) or real(*own))
+    monkeypatch.setattr(checkpoints, "_WORTH_KEEPING", 1)  # as on a large tile
     for first, last in ((0, 62), (62, 63), (63, 64), (64, 66)):
         for number in range(first, last):
             write_tiff(project.inbox / f"{dates[number]}.tif", cube[number].astype("f4"))
@@ -115,6 +116,7 @@ def test_a_campaign_is_one_alert_with_parts_that_says_what_happened_and_a_gain_i
 def test_blocks_leave_no_seam_and_a_checkpoint_holds_them_all(project, tmp_path, monkeypatch):
     whole = logged(Project(tmp_path / "whole"))
     monkeypatch.setattr(checkpoints, "_BLOCK", 10 * 16)
+    monkeypatch.setattr(checkpoints, "_WORTH_KEEPING", 1)
     logged(project)
     shutil.copy(project.inbox / f"{MONTHS[-1]}.tif", project.inbox / "2020-09-15.tif")
     assert "watch_for_breaks" in project.run()

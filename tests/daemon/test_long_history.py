@@ -38,7 +38,12 @@ def test_a_daemon_that_has_seen_it_all_arrive_ends_like_one_clean_run(tmp_path):
             drop(lived.inbox, *batch)
             rng.choice(sorted(lived.inbox.iterdir())).unlink()
             catch_up()
-    assert lived.run() == [], "a start checks every year afresh"
+    assert lived.run() == []
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Results, "is_whole", lambda *_: pytest.fail("a start has planned a stage again"))
+        assert lived.run() == []
+    shutil.rmtree(lived.state / "plans")
+    assert lived.run() == [], "with no kept plans, a start checks every year afresh"
 
     clean = Project(tmp_path / "clean").configure(*config)
     shutil.copytree(lived.inbox, clean.inbox, dirs_exist_ok=True)

@@ -93,6 +93,7 @@ def test_an_upgrade_does_alerts_and_the_newest_dates_first_and_shows_its_progres
             shown.append(upgraded.command("status").stdout)
 
     monkeypatch.setattr(Results, "save", note)
+    monkeypatch.setattr("tilewatchd.stages.change.checkpoints._WORTH_KEEPING", 1)  # as on a large tile
     monkeypatch.setattr("tilewatchd.runtime.refresh._PROGRESS_SECONDS", 0)
     upgraded.configure(upgraded.config.read_text(), "[compute]\nworkers = 1").run()
     stages, fills = [stage for stage, _ in saved], [key[:4] for stage, key in saved if stage == "gapfill"]

@@ -48,6 +48,27 @@ def test_sens_slope_is_the_exact_median_however_the_slopes_are_spread(rng, dates
     assert (tw.mann_kendall(cube, times).slope == np.median(slopes, axis=0)).all()
 
 
+@pytest.mark.parametrize("count", [8, 9, 10, 61, 400])
+@pytest.mark.parametrize("kind", ["seasons", "ties", "line", "wild", "nodata"])
+def test_sens_slope_and_s_are_those_of_all_the_pairs(rng, kind, count):
+    times, noise = np.arange(count) / 46, rng.normal(size=(count, 60))
+    cube = {
+        "seasons": 0.2 * np.sin(2 * np.pi * times)[:, None] + 0.03 * noise,
+        "ties": np.rint(noise + 3 * noise[0] * np.linspace(0, 1, count)[:, None]),
+        "line": 300 + noise[0] * times[:, None],
+        "wild": rng.standard_cauchy(noise.shape) ** 3,
+        "nodata": np.where(noise > 1.5, -3.4e38, noise),
+    }[kind]
+    cube[8:][rng.random(cube[8:].shape) < 0.3] = np.nan
+    first, second = np.triu_indices(count, 1)
+    slopes, found = (
+        (cube[second] - cube[first]) / (times[second] - times[first])[:, None],
+        tw.mann_kendall(cube, times),
+    )
+    np.testing.assert_array_equal(found.slope, np.nanmedian(slopes, axis=0))
+    np.testing.assert_array_equal(found.s, np.nansum(np.sign(slopes), axis=0))
+
+
 def test_mann_kendall_equals_scipy_with_gaps_ties_and_uneven_times(rng):
     times = np.sort(rng.uniform(0, 10, 40))
     cube = holed(rng, (rng.normal(0, 1, (40, 6)) + 0.2 * times[:, None]).round())

@@ -20,6 +20,7 @@ from tilewatch.kernels import kernel
 MIN_POINTS = 8  # below this the normal approximation to S does not hold
 # The search for the median slope: they change its speed, and never its result.
 _SHORT, _BEYOND, _MARGIN = 0.85, 1.15, 20  # shares of the way that a step goes, and pairs further
+_ROUNDING = 1e-15  # several times that of one operation in double precision
 _VALUES_AT_ONCE = 100_000  # which stay in the processor's cache
 
 
@@ -79,14 +80,14 @@ def _as_numbers(times: ArrayLike) -> Floats:
 
 def _test_pixels(series: Floats, times: Floats) -> Floats:
     """S, its variance and Sen's slope, of (pixel, time). NumPy sorts, since it does so many times faster."""
-    results, since = np.empty((3, len(series))), times - times[:1]
+    results = np.empty((3, len(series)))
     step = _VALUES_AT_ONCE // max(len(times), 1) + 1
     for part in (slice(first, first + step) for first in range(0, len(series), step)):
         own = series[part]
-        s, variance, slope, spacing = _count_pairs(own, since, np.fmin(own, np.inf).argsort())
+        s, variance, slope, spacing = _count_pairs(own, times, np.fmin(own, np.inf).argsort())
         # With gaps as infinity, which sort last, and faster than NaN would.
-        orders = np.fmin(own - slope[:, None] * since, np.inf).argsort()
-        results[:, part] = s, variance, _median_slopes(own, since, orders, slope, spacing)
+        orders = np.fmin(own - slope[:, None] * (times - times[:1]), np.inf).argsort()
+        results[:, part] = s, variance, _median_slopes(own, times, orders, slope, spacing)
     return results
 
 
@@ -121,8 +122,9 @@ def _count_pairs(series: Floats, times: Floats, orders: Integers) -> Floats:
             slopes[index] = (values[other] - values[one]) / (times[other] - times[one])
         found[2, pixel] = _select(slopes[:n], n // 2)
         third = _select(slopes[n // 2 : n], n // 6) - _select(slopes[: n // 2], n // 3)
-        least = 1e-6 * (values[order[n - 1]] - values[order[0]]) / times[-1]
+        least = 1e-6 * (values[order[n - 1]] - values[order[0]]) / (times[-1] - times[0])
         found[3, pixel] = max(third, least) * 3 / pairs
+        found[2, pixel] -= found[3, pixel]  # off the sample's own slope, which many pairs may share
     return found
 
 
@@ -176,22 +178,42 @@ def _median(
     """From a `slope` that so many are `lesser` than. `keys` and `slopes` are room to work in."""
     pairs, held, hurry = len(order) * (len(order) - 1) // 2, 0, 1.0
     lower, upper = (pairs - 1) // 2, pairs // 2
-    # `held` slopes are known, which follow the `lesser` ones.
-    while lesser > lower or lesser + held <= upper:
+    # The `held` slopes are known. They follow the `lesser` ones, and were passed since the slope was `start`.
+    start = slope
+    while (lesser > lower or lesser + held <= upper) and math.isfinite(slope):
         ahead = upper - lesser - held
         step = _BEYOND * (lower - lesser) - _MARGIN if lesser > lower else _SHORT * ahead + _MARGIN
-        if not math.isfinite(slope := slope + hurry * step * spacing):
-            return math.nan  # values so large that their differences overflow
+        slope += hurry * step * spacing
         passed = _tilt(values, times, slope, step > 0, keys, order, slopes[held:])
         hurry = 4 * hurry if passed < abs(step) / 4 else 1.0
-        if step < 0:
-            lesser -= passed
-        elif lesser + held + passed <= lower:
-            lesser, held = lesser + held + passed, 0
+        if step < 0 or lesser + held + passed <= lower:
+            lesser, held, start = lesser - passed if step < 0 else lesser + held + passed, 0, slope
         else:
             held += passed
-    higher = _select(slopes[:held], upper - lesser)
-    return higher if lower == upper else (_select(slopes[: upper - lesser], lower - lesser) + higher) / 2
+    largest, shortest = 0.0, math.inf
+    for index in range(len(order)):
+        largest = max(largest, abs(values[order[index]]))
+    for index in range(1, len(times)):
+        shortest = min(shortest, times[index] - times[index - 1])
+    doubt = _ROUNDING * len(order) * (largest + (abs(start) + abs(slope)) * (times[-1] - times[0])) / shortest
+    if math.isfinite(slope):
+        low, high = _middle(slopes[:held], lower - lesser, upper - lesser)
+        if start + doubt < low and high < slope - doubt:
+            return (low + high) / 2
+    # Rounding may have put a pair on the wrong side, as in a straight line. So every pair is taken after all.
+    held = 0
+    for index in range(len(order)):
+        for earlier in range(index):
+            own, other = order[index], order[earlier]
+            slopes[held], held = (values[own] - values[other]) / (times[own] - times[other]), held + 1
+    low, high = _middle(slopes[:held], lower, upper)
+    return (low + high) / 2
+
+
+@kernel
+def _middle(numbers: Floats, lower: int, upper: int) -> tuple[float, float]:
+    high = _select(numbers, upper)
+    return high if lower == upper else _select(numbers[:upper], lower), high
 
 
 @kernel
@@ -202,7 +224,7 @@ def _tilt(
     passed = 0
     for index in range(len(order)):
         own, place = order[index], index
-        key = values[own] - slope * times[own]
+        key = values[own] - slope * (times[own] - times[0])
         # The last test keeps rounding from taking a pair back the other way.
         while place and key < keys[place - 1] and (own > order[place - 1]) == raised:
             other = order[place - 1]

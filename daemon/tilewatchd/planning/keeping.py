@@ -9,10 +9,10 @@ import io
 import pickle
 import sys
 from collections import defaultdict
-from dataclasses import is_dataclass
+from dataclasses import is_dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import structlog
 
@@ -44,7 +44,8 @@ def keep_memory(state: State, tile: str, basis: str, memory: Memory) -> None:
         folder, _, own = name.rpartition("/")
         folders[f"{folder}/"].append(own)
     try:
-        content = basis.encode() + pickle.dumps((dict(folders), memory))
+        _Pickler(file := io.BytesIO(), state.folder).dump((dict(folders), memory))
+        content = basis.encode() + file.getvalue()
         state.write_bytes(state.plans(tile), hashlib.sha256(content).digest() + content)
     except Exception as error:
         log_failure("the next start will check every year", error, tile=tile)
@@ -55,9 +56,9 @@ def kept_memory(state: State, tile: str, basis: str) -> Memory | None:
         checksum, content = (stored := state.plans(tile).read_bytes())[:_SUM], stored[_SUM:]
         if not content.startswith(basis.encode()) or checksum != hashlib.sha256(content).digest():
             return None
-        folders, memory = _Unpickler(io.BytesIO(content[len(basis) :])).load()
+        folders, memory = _Unpickler(io.BytesIO(content[len(basis) :]), state.folder).load()
         whole = all(names_in(state.result_path(tile, each)).issuperset(own) for each, own in folders.items())
-        return memory if whole else None
+        return replace(memory, kept=True) if whole else None
     except OSError:
         return None
     except pickle.UnpicklingError as error:
@@ -65,10 +66,32 @@ def kept_memory(state: State, tile: str, basis: str) -> Memory | None:
         return None
 
 
+def _in_state(name: str) -> Path:
+    """Stands in the file for the state folder, which may move. `_Unpickler` puts the folder in its place."""
+    raise pickle.UnpicklingError(f"{name} can be read only as part of a state")
+
+
+class _Pickler(pickle.Pickler):
+    def __init__(self, file: IO[bytes], folder: Path) -> None:
+        super().__init__(file)
+        self._folder = folder
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, Path) and value.is_relative_to(self._folder):
+            return _in_state, (str(value.relative_to(self._folder)),)
+        return NotImplemented
+
+
 class _Unpickler(pickle.Unpickler):
     """It admits only traced functions and our own types of value, so that the file can run no other code."""
 
+    def __init__(self, file: IO[bytes], folder: Path) -> None:
+        super().__init__(file)
+        self._folder = folder
+
     def find_class(self, module: str, name: str) -> Any:
+        if (module, name) == (__name__, _in_state.__name__):
+            return self._folder.joinpath
         if f"{module}.{name}" in _PLAIN:
             return super().find_class(module, name)
         if module.partition(".")[0] in ("tilewatch", "tilewatchd") and module in sys.modules:

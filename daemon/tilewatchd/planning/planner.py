@@ -105,7 +105,6 @@ class Planner:
     stages: Sequence[Stage]
     timed: Callable[[str, str, float], None] = lambda *_: None
     _memories: dict[str, tuple[str, Memory]] = field(default_factory=dict)
-    _read_for: dict[str, str] = field(default_factory=dict)  # the basis of each kept memory that held
     _not_before: dict[tuple[str, str, str], tuple[str, float]] = field(default_factory=dict)
 
     def retry_now(self) -> None:
@@ -135,21 +134,20 @@ class Planner:
         """For the next run. A tile that is being refreshed just now has none."""
         for name in list(self._memories):
             with self.state.ledger.transaction():
-                if (held := self._memories.pop(name, None)) and self._read_for.get(name) != held[0]:
+                if (held := self._memories.pop(name, None)) and not held[1].kept:
                     keep_memory(self.state, name, *held)
 
     def _take_memory(self, tile: Tile, frame: Frame) -> Memory | None:
         basis = self._basis(tile, frame)
-        held_for, memory = self._memories.pop(tile.name, ("", None))
-        if tile.name not in self._read_for:
-            memory = kept_memory(self.state, tile.name, basis)
-            held_for = self._read_for[tile.name] = basis if memory else ""
+        if tile.name not in self._memories:
+            return kept_memory(self.state, tile.name, basis)
+        held_for, memory = self._memories.pop(tile.name)
         return memory if held_for == basis else None
 
     def _basis(self, tile: Tile, frame: Frame) -> str:
         """A digest of all that a plan depends on, and that its trace does not name."""
         stages = [(stage.name, stage.version) for stage in self.stages]
-        place = str(self.state.folder.absolute()), tile.name, tile.described, tile.places, frame
+        place = tile.name, tile.described, tile.places, frame
         return digest(
             [code_digest(), stages, place, TileRecord(self.state, tile.name).stamps().get("results")]
         )
@@ -240,6 +238,7 @@ class Planner:
         if not finished:
             raise _CutShort
         view.tracer.memory.plans |= work.traces
+        view.tracer.memory.kept &= not (work.traces or unwanted)
         if outcomes and not stage.findings and request.interrupted():
             raise _CutShort
         return bool(outcomes) and all(outcomes)

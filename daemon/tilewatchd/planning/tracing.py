@@ -29,11 +29,13 @@ class Memory:
     """What outlives a pass over a tile. It is small, and `keeping` takes it from one run to the next.
 
     `plans` has the trace of each stage's year that is up to date, and `digests` the digest of its results.
+    `kept` says that no plan has been made since it was read from its file.
     """
 
     answers: dict[_Call, tuple[Any, Trace]] = field(default_factory=dict)
     plans: dict[tuple[str, int | None], Trace] = field(default_factory=dict)
     digests: dict[tuple[str, int | None], str] = field(default_factory=dict)
+    kept: bool = False
 
 
 class Tracer:
