@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import tilewatch as tw
+from tilewatch.change.mann_kendall import in_order
 from tilewatchd.demo.landscape import random_field
 
 
@@ -66,6 +67,8 @@ def test_sens_slope_and_s_are_those_of_all_the_pairs(rng, kind, count):
         tw.mann_kendall(cube, times),
     )
     np.testing.assert_array_equal(found.slope, np.nanmedian(slopes, axis=0))
+    for guess in (found.slope.astype("f4"), 0 * noise[0], noise[0] * 1e30):
+        np.testing.assert_array_equal(in_order(cube, times, guess).slope, found.slope)
     np.testing.assert_array_equal(found.s, np.nansum(np.sign(slopes), axis=0))
 
 

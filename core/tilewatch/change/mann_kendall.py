@@ -19,7 +19,9 @@ from tilewatch.kernels import kernel
 
 MIN_POINTS = 8  # below this the normal approximation to S does not hold
 # The search for the median slope: they change its speed, and never its result.
-_SHORT, _BEYOND, _MARGIN = 0.85, 1.15, 20  # shares of the way that a step goes, and pairs further
+_SHORT, _BEYOND, _MARGIN = 0.8, 1.1, 20  # shares of the way that a step goes, and pairs further
+_FEW_SLOPES = 48  # tell how far apart the slopes lie, which is all that a given guess lacks
+_RUN = 32  # times that are tallied side by side
 _ROUNDING = 1e-15  # several times that of one operation in double precision
 _VALUES_AT_ONCE = 100_000  # which stay in the processor's cache
 
@@ -62,11 +64,16 @@ def mann_kendall(cube: ArrayLike, times: ArrayLike | None = None) -> MannKendall
     if (np.diff(when[order]) == 0).any():
         raise InputError("times holds the same value twice: average the images that share a time")
 
-    def test(values: Floats) -> list[Floats]:
-        series = values.reshape(len(values), math.prod(values.shape[1:]))[order].T
-        return [_test_pixels(np.ascontiguousarray(series, float), when[order]).reshape(3, *values.shape[1:])]
+    return MannKendall(
+        *by_block(lambda block: list(vars(in_order(block[order], when[order])).values()), given)
+    )
 
-    s, variance, slope = by_block(test, given)[0]
+
+def in_order(cube: Floats, times: Floats, guess: Floats | None = None) -> MannKendall:
+    """`mann_kendall` on checked values at rising times. A close `guess` at the slopes only saves time."""
+    series = cube.reshape(len(cube), math.prod(cube.shape[1:])).T
+    guesses = np.full(len(series), np.nan) if guess is None else np.array(guess, float).ravel()
+    s, variance, slope = _test_pixels(series, times, guesses).reshape(3, *cube.shape[1:])
     z = np.where(s == 0, 0, ratio(s - np.sign(s), np.sqrt(variance)))
     return MannKendall(s, z, scipy.special.erfc(np.abs(z) / math.sqrt(2)), slope)
 
@@ -78,13 +85,13 @@ def _as_numbers(times: ArrayLike) -> Floats:
     return as_floats(array, "times").astype(np.float64)
 
 
-def _test_pixels(series: Floats, times: Floats) -> Floats:
+def _test_pixels(series: Floats, times: Floats, guesses: Floats) -> Floats:
     """S, its variance and Sen's slope, of (pixel, time). NumPy sorts, since it does so many times faster."""
     results = np.empty((3, len(series)))
     step = _VALUES_AT_ONCE // max(len(times), 1) + 1
     for part in (slice(first, first + step) for first in range(0, len(series), step)):
-        own = series[part]
-        s, variance, slope, spacing = _count_pairs(own, times, np.fmin(own, np.inf).argsort())
+        own = np.ascontiguousarray(series[part], float)
+        s, variance, slope, spacing = _count_pairs(own, times, np.fmin(own, np.inf).argsort(), guesses[part])
         # With gaps as infinity, which sort last, and faster than NaN would.
         orders = np.fmin(own - slope[:, None] * (times - times[:1]), np.inf).argsort()
         results[:, part] = s, variance, _median_slopes(own, times, orders, slope, spacing)
@@ -92,13 +99,13 @@ def _test_pixels(series: Floats, times: Floats) -> Floats:
 
 
 @kernel
-def _count_pairs(series: Floats, times: Floats, orders: Integers) -> Floats:
+def _count_pairs(series: Floats, times: Floats, orders: Integers, guesses: Floats) -> Floats:
     """For each pixel: S, its variance, a guess at the median slope, and how far apart slopes lie near it.
 
     The last is 0 where the guess is known to be right.
     """
     found, slopes = np.full((4, len(series)), np.nan), np.empty(len(times))
-    tree, dated = np.empty(len(times) + 1, np.int32), np.empty(len(times), np.int64)
+    tally, dated = _new_tally(len(times)), np.empty(len(times), np.int64)
     for pixel in range(len(series)):
         values, order, n = series[pixel], orders[pixel], 0
         for index in range(len(times)):
@@ -107,21 +114,24 @@ def _count_pairs(series: Floats, times: Floats, orders: Integers) -> Floats:
         if n < MIN_POINTS:
             continue
         pairs, falls, equals, ties, first = n * (n - 1) // 2, 0, 0, 0, 0
-        tree[:] = 0
+        tally[:] = 0
         for last in range(n):
             if last == n - 1 or values[order[last + 1]] != values[order[first]]:
-                falls += _take_in(tree, order, first, last + 1)
+                falls += _take_in(tally, len(times) // _RUN + 1, order, first, last + 1)
                 tied, first = last + 1 - first, last + 1
                 equals, ties = equals + tied * (tied - 1) // 2, ties + tied * (tied - 1) * (2 * tied + 5)
         found[0, pixel], found[1, pixel] = pairs - equals - 2 * falls, (n * (n - 1) * (2 * n + 5) - ties) / 18
         if falls <= (pairs - 1) // 2 and pairs // 2 < falls + equals:
             found[2, pixel] = found[3, pixel] = 0
             continue
-        for index in range(n):  # a sample, whose pairs are spread by a prime
-            one, other = dated[index], dated[(index + 1 + index * 7919 % (n - 1)) % n]
+        size = min(n, _FEW_SLOPES) if math.isfinite(guesses[pixel]) else n
+        for index in range(size):  # a sample, whose pairs are spread by a prime
+            place = index * n // size
+            one, other = dated[place], dated[(place + 1 + index * 7919 % (n - 1)) % n]
             slopes[index] = (values[other] - values[one]) / (times[other] - times[one])
-        found[2, pixel] = _select(slopes[:n], n // 2)
-        third = _select(slopes[n // 2 : n], n // 6) - _select(slopes[: n // 2], n // 3)
+        middle = _select(slopes[:size], size // 2)
+        found[2, pixel] = guesses[pixel] if math.isfinite(guesses[pixel]) else middle
+        third = _select(slopes[size // 2 : size], size // 6) - _select(slopes[: size // 2], size // 3)
         least = 1e-6 * (values[order[n - 1]] - values[order[0]]) / (times[-1] - times[0])
         found[3, pixel] = max(third, least) * 3 / pairs
         found[2, pixel] -= found[3, pixel]  # off the sample's own slope, which many pairs may share
@@ -129,19 +139,27 @@ def _count_pairs(series: Floats, times: Floats, orders: Integers) -> Floats:
 
 
 @kernel
-def _take_in(tree: Integers, order: Integers, first: int, end: int) -> int:
-    """Add some of the `order` to a Fenwick tree of times. Counts their pairs with later ones in it."""
-    later = first * (end - first)
+def _new_tally(times: int) -> Integers:
+    """Of the times taken in so far. For each time, the later ones of its run; then for each run, the rest."""
+    runs = times // _RUN + 1
+    return np.zeros((runs + runs // _RUN + 1, _RUN), np.int32)
+
+
+@kernel
+def _take_in(tally: Integers, runs: int, order: Integers, first: int, end: int) -> int:
+    """Add some of the `order` to the tally. Counts their pairs with the later times that it already had."""
+    later = 0
     for index in range(first, end):
-        place = np.uint64(order[index])
-        while place:
-            later -= tree[place]
-            place &= place - np.uint64(1)
+        run = order[index] // _RUN
+        later += tally[run, order[index] % _RUN] + tally[runs + run // _RUN, run % _RUN]
     for index in range(first, end):
-        node = order[index] + 1
-        while node < len(tree):
-            tree[np.uint64(node)] += 1
-            node += node & -node
+        # Whole rows are added to, which vectorises, and has no branch for the processor to mistake.
+        run, place = order[index] // _RUN, np.int32(order[index] % _RUN)
+        for k in range(_RUN):
+            tally[np.uint64(run), k] += np.int32(k) < place
+        for row in range(len(tally) - runs):
+            for k in range(_RUN):
+                tally[np.uint64(runs + row), k] += np.int32(k) < np.int32(run - row * _RUN)
     return later
 
 
@@ -151,13 +169,13 @@ def _median_slopes(
 ) -> Floats:
     """`orders` sort each series less its guess."""
     found, slopes = guesses.copy(), np.empty(len(times) * (len(times) - 1) // 2)
-    tree, keys = np.empty(len(times) + 1, np.int32), np.empty(len(times))
+    tally, keys = _new_tally(len(times)), np.empty(len(times))
     for pixel in range(len(series)):
         if spacing[pixel] > 0:
             values, order, n, lesser = series[pixel], orders[pixel], 0, 0
-            tree[:] = 0
+            tally[:] = 0
             while n < len(times) and not math.isnan(values[order[n]]):
-                lesser, n = lesser + _take_in(tree, order, n, n + 1), n + 1
+                lesser, n = lesser + _take_in(tally, len(times) // _RUN + 1, order, n, n + 1), n + 1
             found[pixel] = _median(
                 values, times, order[:n], guesses[pixel], spacing[pixel], lesser, keys, slopes
             )
@@ -176,16 +194,16 @@ def _median(
     slopes: Floats,
 ) -> float:
     """From a `slope` that so many are `lesser` than. `keys` and `slopes` are room to work in."""
-    pairs, held, hurry = len(order) * (len(order) - 1) // 2, 0, 1.0
+    pairs, held = len(order) * (len(order) - 1) // 2, 0
     lower, upper = (pairs - 1) // 2, pairs // 2
     # The `held` slopes are known. They follow the `lesser` ones, and were passed since the slope was `start`.
     start = slope
     while (lesser > lower or lesser + held <= upper) and math.isfinite(slope):
         ahead = upper - lesser - held
         step = _BEYOND * (lower - lesser) - _MARGIN if lesser > lower else _SHORT * ahead + _MARGIN
-        slope += hurry * step * spacing
+        slope += step * spacing
         passed = _tilt(values, times, slope, step > 0, keys, order, slopes[held:])
-        hurry = 4 * hurry if passed < abs(step) / 4 else 1.0
+        spacing *= min(max((abs(step) + _MARGIN) / (passed + _MARGIN), 0.25), 4.0) if passed else 4.0
         if step < 0 or lesser + held + passed <= lower:
             lesser, held, start = lesser - passed if step < 0 else lesser + held + passed, 0, slope
         else:
@@ -212,8 +230,10 @@ def _median(
 
 @kernel
 def _middle(numbers: Floats, lower: int, upper: int) -> tuple[float, float]:
-    high = _select(numbers, upper)
-    return high if lower == upper else _select(numbers[:upper], lower), high
+    high, low = _select(numbers, upper), numbers[lower]
+    for index in range(lower):  # the lesser ones now come first
+        low = max(low, numbers[index])
+    return low, high
 
 
 @kernel

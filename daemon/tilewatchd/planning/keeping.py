@@ -18,7 +18,6 @@ import structlog
 
 import tilewatch
 import tilewatchd
-from tilewatchd.errors import log_failure
 from tilewatchd.planning.stage import View
 from tilewatchd.planning.tracing import TRACED, Memory
 from tilewatchd.store.results import Results
@@ -43,12 +42,9 @@ def keep_memory(state: State, tile: str, basis: str, memory: Memory) -> None:
     for name in Results(state, tile).files():
         folder, _, own = name.rpartition("/")
         folders[f"{folder}/"].append(own)
-    try:
-        _Pickler(file := io.BytesIO(), state.folder).dump((dict(folders), memory))
-        content = basis.encode() + file.getvalue()
-        state.write_bytes(state.plans(tile), hashlib.sha256(content).digest() + content)
-    except Exception as error:
-        log_failure("the next start will check every year", error, tile=tile)
+    _Pickler(file := io.BytesIO(), state.folder).dump((dict(folders), memory))
+    content = basis.encode() + file.getvalue()
+    state.write_bytes(state.plans(tile), hashlib.sha256(content).digest() + content)
 
 
 def kept_memory(state: State, tile: str, basis: str) -> Memory | None:

@@ -1,6 +1,6 @@
 """The counts over a tile's whole history that `status` shows.
 
-Counting takes longer with every year, so the daemon leaves them in the ledger after each refresh. They are
+Counting takes longer with every year, so the daemon leaves them in the ledger soon after a refresh. They are
 used only while nothing that they were counted from has changed.
 """
 

@@ -54,7 +54,14 @@ class Refresher:
     progress: Callable[[Tile, str, int, int], None]
     news: Callable[[], None]
     _shown: dict[str, tuple[float, int]] = field(default_factory=dict)
+    _uncounted: dict[str, Tile] = field(default_factory=dict)
     _places: dict[str, tuple[Frame, Locator]] = field(default_factory=dict)
+
+    def count(self) -> None:
+        """Leave the counts of the tiles that have had a turn, for `status`. Several turns need only one."""
+        for name in list(self._uncounted):
+            if tile := self._uncounted.pop(name, None):
+                keep_census(self.config, self.state, tile)
 
     def note_start(self, tile: Tile) -> None:
         """Tell a new release or new settings from the last start's, so that what they change
@@ -180,7 +187,7 @@ class Refresher:
             TileRecord(self.state, tile.name).set(progress=None, **{"cause": None} if final else {})
             outbox.release(self.state.ledger, tile.name)
         self.news()
-        keep_census(self.config, self.state, tile)
+        self._uncounted[tile.name] = tile
         write_records(self.state, tile.name)
 
 

@@ -23,7 +23,7 @@ from tilewatchd.concurrency import BackgroundWork, Jobs, Turns
 from tilewatchd.config.loading import Config
 from tilewatchd.config.secrets import find_secret
 from tilewatchd.config.tiles import Tile
-from tilewatchd.errors import ConfigError, StateError
+from tilewatchd.errors import ConfigError, StateError, log_failure
 from tilewatchd.intake.changes import Change
 from tilewatchd.intake.grids import check_sizes
 from tilewatchd.intake.ingest import Intake, Listener
@@ -136,9 +136,13 @@ class Service:
         finally:
             scheduler.shutdown()
 
-    def keep_plans(self) -> None:
-        """As it stops, so that the next start is quick."""
-        self._planner.keep_memories()
+    def close(self) -> None:
+        """Leave what makes `status` and the next start quick. Both can do without it."""
+        try:
+            self._refresher.count()
+            self._planner.keep_memories()
+        except Exception as error:
+            log_failure("the next start will check every year", error)
 
     def _show_life(self) -> None:
         """Only if the scheduler fires, the ledger answers, and all the work in hand has moved."""
@@ -184,6 +188,7 @@ class Service:
                 self._background.wake(self._take_in, source)
         outbox.prune(self._state.ledger, self._config.notify)
         self._background.wake(self._check_health)
+        self._background.wake(self._refresher.count)
 
     def _is_behind(self, tile: str) -> bool:
         return tile in self._behind or bool(TileRecord(self._state, tile).row().get("failures"))
@@ -345,7 +350,7 @@ def open_service(
         )
         try:
             yield (service := Service(config, state, jobs, stop, progress))
-            service.keep_plans()
+            service.close()
         finally:
             stop.set()
             # With the ledger closed first, work that is cut short cannot be recorded as having failed.

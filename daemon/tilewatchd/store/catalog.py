@@ -59,6 +59,7 @@ def publish(
     folder, box = state.tile_folder("products", tile), [round(edge, 7) for edge in grid.bounds_in(LONLAT)]
     names = sorted(products) if span else []
     present = {f"{each}/{name}" for each in _FOLDERS for name in names_in(folder / each)}
+    paths = {name: _paths(name) for name in names}
     if span and names:
         basis = digest([_VERSION, tile, grid_to_json(grid)])
         before = _published(state, tile, basis)
@@ -68,7 +69,7 @@ def publish(
             for name in names
             if before.get(name, [None])[0] == products[name]
             and _DATED.search(name)
-            and present.issuperset(_paths(name)[: before[name][1]])
+            and present.issuperset(paths[name][: before[name][1]])
         }
         texts: dict[str, str] = {}
         geometry = _geometry(box)
@@ -76,17 +77,17 @@ def publish(
             item = _item(tile, name, box, geometry, span)
             views = _describe_raster(item, folder, name, grid) if name.endswith(".tif") else []
             own = [_text(item), *(views or [])]
-            texts |= zip(_paths(name), own, strict=False)
+            texts |= zip(paths[name], own, strict=False)
             known[name] = [None if views is None else products[name], len(own)]
         if known != before:  # a crash from here on must not leave the old record vouching for new items
             state.published(tile).unlink(missing_ok=True)
         for each in _FOLDERS:
             _write_all(state, folder, {path: text for path, text in texts.items() if path.startswith(each)})
         items = [f"{_id(name)}.json" for name in names]
-        state.write_text(folder / "collection.json", _text(_collection(tile, box, span, items)))
+        state.write_text(folder / "collection.json", _collection(tile, box, span, items))
         record = json.dumps({"basis": basis, "files": known}, sort_keys=True)
         state.write_text(state.published(tile), record)
-        present -= {path for name, (_, count) in known.items() for path in _paths(name)[:count]}
+        present -= {path for name, (_, count) in known.items() for path in paths[name][:count]}
     publish_root(state, without=None if names else tile)
     if not names:
         remove(folder / "collection.json")
@@ -179,14 +180,14 @@ def _times(first: dt.date, last: dt.date) -> list[dt.datetime]:
     ]
 
 
-def _collection(
-    tile: str, box: list[float], span: tuple[dt.date, dt.date], items: list[str]
-) -> pystac.Collection:
+def _collection(tile: str, box: list[float], span: tuple[dt.date, dt.date], items: list[str]) -> str:
     extent = pystac.Extent(pystac.SpatialExtent([box]), pystac.TemporalExtent([_times(*span)]))
     collection = pystac.Collection(tile, f"Products of the tile {tile}", extent, license="other")
     collection.links = [_link(relation, "../catalog.json") for relation in ("root", "parent")]
-    collection.links += [_link("item", f"./stac/{name}", pystac.MediaType.GEOJSON) for name in items]
-    return collection
+    # As pystac's own objects, thousands of links would take a tenth of a second at every refresh.
+    document, kind = _document(collection), pystac.MediaType.GEOJSON.value
+    document["links"] += [{"rel": "item", "href": f"./stac/{name}", "type": kind} for name in items]
+    return json.dumps(document)
 
 
 def _item(
@@ -208,9 +209,13 @@ def _item(
 
 def _text(stac: pystac.STACObject) -> str:
     """pystac's own saving would rewrite every item each time, and not atomically."""
+    return json.dumps(_document(stac))
+
+
+def _document(stac: pystac.STACObject) -> dict[str, Any]:
     document = stac.to_dict(include_self_link=False, transform_hrefs=False)
     keys = (*(key for key in _KEY_ORDER if key in document), *(key for key in document if document[key]))
-    return json.dumps({key: document[key] for key in keys})
+    return {key: document[key] for key in keys}
 
 
 def _write_all(state: State, folder: Path, texts: Mapping[str, str]) -> None:

@@ -5,13 +5,15 @@ import datetime as dt
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from rasterio.errors import RasterioError
 
 from tilewatch.arrays import DAYS_PER_YEAR, Floats, mean_of_valid
-from tilewatch.change.mann_kendall import MIN_POINTS, mann_kendall
+from tilewatch.change.mann_kendall import MIN_POINTS, in_order
 from tilewatch.change.trend_patches import (
     MOST_YEARS,
     Drifting,
@@ -43,12 +45,25 @@ _LEVEL = 0.05  # the thesis's
 _VALUES_AT_ONCE = 3_000_000  # the test makes about ten copies in double precision
 
 
-def map_trend(out: Path, series: Series, frame: Frame) -> dict[str, Any]:
-    variable, years = series.variable, [day.toordinal() / DAYS_PER_YEAR for day in series.dates]
+def _map_name(variable: str) -> str:
+    return f"products/trend/{variable}.tif"
+
+
+def _last_slopes(path: Path, frame: Frame) -> Floats:
+    with suppress(RasterioError, ValueError):
+        if (slopes := read_raster(path, ["slope"])[0]).shape == frame.grid.shape:
+            return np.asarray(slopes)
+    return np.full(frame.grid.shape, np.nan, np.float32)
+
+
+def map_trend(out: Path, series: Series, frame: Frame, last: Path) -> dict[str, Any]:
+    """`last` may hold the map as it was. Its slopes are quick to start from, and change no result."""
+    variable, years = series.variable, np.array([day.toordinal() / DAYS_PER_YEAR for day in series.dates])
+    guess = _last_slopes(last, frame)
 
     def strip(window: Window) -> dict[str, Any]:
         cube = series.read(window)
-        test, count = mann_kendall(cube, years), np.isfinite(cube).sum(axis=0)
+        test, count = in_order(cube, years, guess[window]), np.isfinite(cube).sum(axis=0)
         sea = read_raster(series.images[-1][1].path, ["flag"], window)[0] == Origin.SEA
         flag = np.select(
             [count >= MIN_POINTS, ~frame.inside[window], sea, count == 0],
@@ -58,9 +73,7 @@ def map_trend(out: Path, series: Series, frame: Frame) -> dict[str, Any]:
         return {"slope": test.slope, "p": test.p, "z": test.z, "s": test.s, "count": count, "flag": flag}
 
     layers = in_strips(frame.grid, len(series), strip)
-    write_raster(
-        out / f"products/trend/{variable}.tif", frame.grid, layers, {"slope": f"{unit(variable)}/year"}
-    )
+    write_raster(out / _map_name(variable), frame.grid, layers, {"slope": f"{unit(variable)}/year"})
     direction = (np.sign(layers["s"]) * (layers["p"] < _LEVEL))[np.isfinite(layers["s"])]
     signs = {"rising": 1, "falling": -1, "steady": 0}
     counts = {name: int(np.count_nonzero(direction == sign)) for name, sign in signs.items()}
@@ -79,7 +92,8 @@ def _plan_maps(view: View) -> Iterator[Task]:
     require(most >= MIN_POINTS, f"it needs {MIN_POINTS} finished periods with an image, and has {most}")
     for series in every:
         if len(series) >= MIN_POINTS:
-            yield Task(Key(series.variable), map_trend, {"series": series, "frame": view.frame})
+            hints = {"last": view.state.result_path(view.tile.name, _map_name(series.variable))}
+            yield Task(Key(series.variable), map_trend, {"series": series, "frame": view.frame}, hints)
 
 
 def _years(out: Path, series: Series, frame: Frame) -> tuple[Floats, Floats, Floats]:

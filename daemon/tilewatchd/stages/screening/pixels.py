@@ -79,6 +79,14 @@ def _testable(view: View, year: int) -> dict[str, list[tuple[Observation, int]]]
     return dict(kinds)
 
 
+def _to_test(view: View, year: int) -> list[Key]:
+    """One that the user has accepted is not."""
+    images = (each for own in _testable(view, year).values() for each, _ in own)
+    return [
+        each.key for each in images if not view.tile.settings.screening.overruled(each.date, each.product)
+    ]
+
+
 @remembered
 def _first_image(view: View, kind: str) -> tuple[Observation, int]:
     return next(own[0] for year in view.years() if (own := _testable(view, year).get(kind)))
@@ -86,8 +94,8 @@ def _first_image(view: View, kind: str) -> tuple[Observation, int]:
 
 @derived
 def _neighbours(view: View, year: int) -> dict[Key, list[Observation]]:
-    """For each image that is to be tested. One that the user has accepted is not."""
-    settings, found = view.tile.settings.screening, {}
+    """For each image that is to be tested."""
+    tested, found = set(_to_test(view, year)), {}
     for kind, images in _testable(view, year).items():
         first = _first_image(view, kind)
         # Only a young record borrows from the years that follow.
@@ -96,7 +104,7 @@ def _neighbours(view: View, year: int) -> dict[Key, list[Observation]]:
         near = near if near[0] == first else [first, *near]
         days, clear = np.array([(each.date.toordinal(), count) for each, count in near]).T
         for each, _ in images:
-            if not settings.overruled(each.date, each.product):
+            if each.key in tested:
                 found[each.key] = [near[i][0] for i in choose_neighbours(each.date.toordinal(), days, clear)]
     return found
 
@@ -120,7 +128,7 @@ def masked(view: View, year: int) -> list[Observation]:
     """The observations with their masks, less those that are mostly spoilt or whose test has failed."""
     if view.why_off(PIXELS):
         return view.observations(year)
-    results, tested, kept = view.results(PIXELS, year), _neighbours(view, year), []
+    results, tested, kept = view.results(PIXELS, year), set(_to_test(view, year)), []
     for each in view.observations(year):
         if each.key not in tested:
             kept.append(each)
