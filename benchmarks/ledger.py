@@ -5,6 +5,7 @@ One tile is grown for real. The others get copies of its rows, and links to its 
 
 import json
 import os
+import shutil
 import sqlite3
 import time
 from contextlib import closing
@@ -32,8 +33,8 @@ def multiply(project):
     with closing(sqlite3.connect(project.state / LEDGER)) as db, db:
         db.execute("PRAGMA journal_mode = OFF")
         for table in ("feeds", "tiles", "granules", "pieces", "results", "recipes", "stamps"):
-            _, *rest = (row[1] for row in db.execute(f"PRAGMA table_info({table})"))
-            db.execute(f"CREATE TEMP TABLE one_{table} AS SELECT * FROM {table}")
+            key, *rest = (row[1] for row in db.execute(f"PRAGMA table_info({table})"))
+            db.execute(f"CREATE TEMP TABLE one_{table} AS SELECT * FROM {table} WHERE {key} = 't'")
             for name in NAMES[1:]:
                 db.execute(
                     f"INSERT OR REPLACE INTO {table} SELECT ?, {', '.join(rest)} FROM one_{table}",
@@ -61,6 +62,7 @@ def plan(planner, tile):
 
 
 def measure(project):
+    shutil.rmtree(project.state / "plans", ignore_errors=True)
     command = min(seconds(lambda: project.command("status").check_returncode()) for _ in range(3))
     settings, jobs = load_config(project.config), Recorder()
     tiles = list(settings.tiles.values())

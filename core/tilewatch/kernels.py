@@ -1,16 +1,34 @@
-"""Compiled loops. Importing numba is slow, so only the modules that hold such loops import this."""
+"""Compiled loops. numba is loaded when the first one runs, since that takes 0.2 s and 60 MB."""
 
 from collections.abc import Callable
+from functools import cached_property, update_wrapper
 from typing import Any, TypeVar, cast
-
-import numba
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
+class _Kernel:
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._compiled(*arguments)
+
+    @cached_property
+    def _compiled(self) -> Any:
+        import numba
+
+        try:
+            return numba.njit(cache=True, nogil=True, error_model="numpy")(self._function)
+        except RuntimeError:  # no folder can be written to
+            return numba.njit(nogil=True, error_model="numpy")(self._function)
+
+    @property
+    def _numba_type_(self) -> Any:
+        """What numba asks for when one kernel calls another."""
+        return self._compiled._numba_type_
+
+
 def kernel(function: _Function) -> _Function:
-    """Compile a hot loop, and keep the machine code on disk for the next start."""
-    try:
-        return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
-    except RuntimeError:  # no folder can be written to
-        return cast(_Function, numba.njit(nogil=True, error_model="numpy")(function))
+    """Compile a hot loop, and keep the machine code on disk for the next start. It takes no keywords."""
+    return cast(_Function, update_wrapper(_Kernel(function), function))

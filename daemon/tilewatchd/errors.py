@@ -4,11 +4,8 @@ import traceback
 from collections.abc import Callable
 from typing import Any
 
-import structlog
-
 from tilewatch.errors import TilewatchError
-
-log = structlog.get_logger()
+from tilewatchd.log import log
 
 
 class ConfigError(TilewatchError):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tilewatch.anisotropy import descent
 from tilewatch.anisotropy.model import PRIOR_K, PRIOR_K_SD, PRIOR_THETA, PRIOR_THETA_SD, Outcome, geometry
 from tilewatch.arrays import Floats, Integers, as_floats
 from tilewatch.cubes import Cube, by_block
@@ -72,8 +73,6 @@ def invert_from(
     relative_azimuth: ArrayLike,
 ) -> Retrieval:
     """`invert_rpv`, given k, theta, k_sd and theta_sd for each pixel on axis 0. None is the fixed prior."""
-    from tilewatch.anisotropy import descent  # here, so that commands which only read need not load numba
-
     values = as_floats(reflectance, "reflectance")
     if values.ndim == 0:
         raise InputError("reflectance needs its looks on axis 0, but is a single number")

@@ -13,6 +13,7 @@ from functools import cache
 
 import numpy as np
 
+from tilewatch.anisotropy import ross_li
 from tilewatch.anisotropy.model import PRIOR_K, PRIOR_K_SD, PRIOR_THETA, PRIOR_THETA_SD, geometry, rpv
 from tilewatch.arrays import Floats, ratio
 from tilewatch.errors import InputError
@@ -84,8 +85,6 @@ def year_sums(images: Iterable[Dated], bands: Sequence[str], size: tuple[int, in
     Returns:
         float32 of (10 + 4 x bands, row, column).
     """
-    from tilewatch.anisotropy import ross_li  # here, so that commands which only read need not load numba
-
     typical, pixels, before = _typical(bands), size[0] * size[1], dt.date.min
     last = np.full((pixels, 4 + len(bands)), np.nan, np.float32)
     sums = np.zeros((pixels, _PRODUCTS + 4 * len(bands)), np.float32)
@@ -138,8 +137,6 @@ def to_standard(
     >>> to_standard({"nir": np.full((1, 2), 0.3)}, angles, Shape(), 45)["nir"].round(2).tolist()
     [[0.3, 0.21]]
     """
-    from tilewatch.anisotropy import ross_li
-
     adjusted = dict(bands)
     if not (names := [name for name in bands if name in _TYPICAL]):
         return adjusted
@@ -164,9 +161,7 @@ def rpv_prior(shape: Shape, band: str, ndvi: Floats) -> Floats:
     Returns:
         k, theta and their standard deviations, on axis 0. With no history they are the fixed prior's.
     """
-    from tilewatch.anisotropy.ross_li import MIDDLE_NDVI
-
-    green = np.nan_to_num(np.clip(ndvi, 0, 1) - MIDDLE_NDVI)
+    green = np.nan_to_num(np.clip(ndvi, 0, 1) - ross_li.MIDDLE_NDVI)
     leaves, crowns, leaves_slope, crowns_slope = shape.of(band)
     leaves, crowns = leaves + green * leaves_slope, crowns + green * crowns_slope
     k, theta = (
@@ -184,12 +179,12 @@ def _rpv_lines() -> Floats:
     Near the fixed prior, log RPV is linear in both. It is fitted to the kernels across a wide swath, which
     cuts the sun's plane at a slant. Using each window's own sun instead predicts looks no better.
     """
-    from tilewatch.anisotropy.ross_li import kernels
-
     angles = np.array([(45.0, view, azimuth) for view in range(5, 60, 10) for azimuth in (45, 135)])
     below, at, above = (np.log(rpv(0.1, PRIOR_K, PRIOR_THETA + e, *angles.T)) for e in (-0.01, 0, 0.01))
     slopes = np.column_stack([geometry(*angles.T)[0], (above - below) / 0.02, np.ones(len(angles))])
-    lines: Floats = np.linalg.pinv(slopes)[:2] @ np.column_stack([-at, [kernels(*each) for each in angles]])
+    lines: Floats = np.linalg.pinv(slopes)[:2] @ np.column_stack(
+        [-at, [ross_li.kernels(*each) for each in angles]]
+    )
     lines[:, 0] += PRIOR_K, PRIOR_THETA
     return lines
 

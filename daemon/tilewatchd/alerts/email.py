@@ -10,14 +10,11 @@ from email.utils import formatdate, parseaddr
 from html import escape
 from typing import Any
 
-import structlog
-
 from tilewatchd.alerts.wording import Link, Words, in_words
 from tilewatchd.config.notify import Email
 from tilewatchd.config.secrets import require_secret
 from tilewatchd.errors import DeliveryError, Rejected, Unreachable, log_failure
-
-log = structlog.get_logger()
+from tilewatchd.log import log
 
 
 @dataclass(frozen=True)

@@ -10,15 +10,13 @@ from typing import Any
 
 import numpy as np
 import shapely
-import structlog
 
 from tilewatchd.alerts.news import announce
 from tilewatchd.alerts.states import BACKFILL, CONFIRMED, ENDED, RESOLVED, WITHDRAWN, Alert, as_alert
 from tilewatchd.config.loading import Config
+from tilewatchd.log import log
 from tilewatchd.store.ledger import Ledger, Row
 from tilewatchd.store.records import note_change
-
-log = structlog.get_logger()
 
 Topics = Mapping[str, Sequence[Any]]
 

@@ -13,17 +13,14 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import structlog
-
 from tilewatchd.alerts.states import BACKFILL, CAUSES, Alert
 from tilewatchd.config.notify import NotifierSettings
 from tilewatchd.errors import Rejected, Unreachable, log_failure
+from tilewatchd.log import log
 from tilewatchd.store.digests import digest
 from tilewatchd.store.ledger import Ledger, Row
 from tilewatchd.store.records import note_change
 from tilewatchd.store.retries import retry_time
-
-log = structlog.get_logger()
 
 # Takes a message's id, which is the same at each attempt, and its payload.
 Send = Callable[[str, Mapping[str, Any]], None]

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import structlog
 
 import tilewatch
 from tilewatch.anisotropy.outliers import CostRule, removals
@@ -20,8 +19,7 @@ from tilewatch.change.seasonality import day_of_year
 from tilewatch.classifying import Classifier
 from tilewatchd.config.text_files import Line, read_table
 from tilewatchd.errors import ConfigError
-
-log = structlog.get_logger()
+from tilewatchd.log import log
 
 _GRANULE_SUFFIXES = (".nc", ".nc4", ".h5", ".hdf")
 _COLUMNS = {

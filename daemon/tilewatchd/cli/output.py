@@ -19,9 +19,11 @@ import click
 from tilewatchd.config.text_files import as_cell
 from tilewatchd.errors import ConfigError
 
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
-def say(line: str = "") -> None:
-    click.echo(re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", "?", line))
+
+def say(line: str = "", *more: str) -> None:
+    click.echo("\n".join(_UNPRINTABLE.sub("?", each) for each in (line, *more)))
 
 
 def say_json(value: object) -> None:
@@ -31,8 +33,7 @@ def say_json(value: object) -> None:
 def say_table(headings: Sequence[str], rows: Iterable[Sequence[Any]], indent: str = "") -> None:
     cells = [list(headings), *([_cell(value) for value in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    for row in cells:
-        say(indent + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+    say(*(indent + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells))
 
 
 def _cell(value: Any) -> str:

@@ -12,13 +12,13 @@ from functools import partial
 from pathlib import Path
 
 import click
-import structlog
 
 from tilewatchd.cli.options import config_option, once_option, verbose_option
 from tilewatchd.cli.output import progress_bars, say
 from tilewatchd.cli.status import say_failures, say_tile, say_warnings
 from tilewatchd.config.loading import Config, load_config
 from tilewatchd.demo.setup import TILE, demo_archive
+from tilewatchd.log import log
 from tilewatchd.queries.alerts import list_alerts
 from tilewatchd.queries.status import read_status
 from tilewatchd.runtime.lifecycle import Signals, watch
@@ -26,8 +26,6 @@ from tilewatchd.runtime.logs import configure_logging
 from tilewatchd.runtime.service import Service, open_service
 from tilewatchd.store.state import read_state
 from tilewatchd.web.server import serving
-
-log = structlog.get_logger()
 
 
 @click.command()

@@ -14,12 +14,9 @@ from itertools import islice, product
 from pathlib import Path
 from typing import Literal
 
-import structlog
-
 from tilewatch.granules.dates import MONTH_NAME, date_in_text, month_number
 from tilewatchd.errors import ConfigError
-
-log = structlog.get_logger()
+from tilewatchd.log import log
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

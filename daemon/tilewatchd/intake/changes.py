@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import shapely
-import structlog
 from shapely.affinity import translate
 
 from tilewatch.granules.grid import LONLAT
@@ -21,6 +20,7 @@ from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import log_failure
 from tilewatchd.intake.decoding import recut
 from tilewatchd.intake.grids import declared_lattice, grid_from_footprints
+from tilewatchd.log import log
 from tilewatchd.store.digests import digest
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.granules import FEW, Granules, between
@@ -31,8 +31,6 @@ from tilewatchd.store.recipes import Recipe, Reuse, recipes, save_recipes, store
 from tilewatchd.store.records import note_change
 from tilewatchd.store.state import State
 from tilewatchd.store.tiles import Basis, TileRecord, intake_frame, unread
-
-log = structlog.get_logger()
 
 
 def place_digest(config: Config, tile: Tile) -> str:

@@ -14,8 +14,6 @@ from functools import partial
 from itertools import accumulate
 from pathlib import Path
 
-import structlog
-
 from tilewatch.granules.grid import Grid
 from tilewatch.granules.overpasses import zone_of
 from tilewatch.granules.product import Product
@@ -35,6 +33,7 @@ from tilewatchd.intake.quality_first import (
     read_quality,
 )
 from tilewatchd.intake.withdrawals import settle_withdrawals
+from tilewatchd.log import log
 from tilewatchd.sources.source import Source
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.granules import Asset, Granules, Record, Skipped
@@ -43,8 +42,6 @@ from tilewatchd.store.preference import Candidate
 from tilewatchd.store.records import write_records
 from tilewatchd.store.state import State, too_full
 from tilewatchd.store.tiles import Basis, TileRecord, intake_frame, unread
-
-log = structlog.get_logger()
 
 # So many outages in a row, and the rest of the backlog waits for the next poll.
 _PATIENCE = 6

@@ -6,19 +6,16 @@ import time
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 
-import structlog
-
 from tilewatch.granules.product import Product
 from tilewatchd.config.sources import Catalog, SourceSettings
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import log_failure
+from tilewatchd.log import log
 from tilewatchd.sources.source import Cursor, Source
 from tilewatchd.store.digests import digest
 from tilewatchd.store.granules import Entry, Granules, Missing
 from tilewatchd.store.holds import Holds
 from tilewatchd.store.state import State
-
-log = structlog.get_logger()
 
 
 @dataclass

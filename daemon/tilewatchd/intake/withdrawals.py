@@ -3,10 +3,9 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
-import structlog
-
 from tilewatch.granules.grid import overlap
 from tilewatchd.config.tiles import Tile
+from tilewatchd.log import log
 from tilewatchd.store.digests import digest
 from tilewatchd.store.granules import FEW, Granules, Missing, between
 from tilewatchd.store.holds import Holds
@@ -15,8 +14,6 @@ from tilewatchd.store.observations import place_of
 from tilewatchd.store.pieces import WITH_GRANULES, Pieces
 from tilewatchd.store.state import State
 from tilewatchd.store.tiles import Basis, TileRecord, intake_frame
-
-log = structlog.get_logger()
 
 _COUNTS = (
     "pieces.tile = ? AND pieces.product = ? AND pieces.recipe = ? AND NOT (lost OR withdrawn)"

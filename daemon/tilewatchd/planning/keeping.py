@@ -14,16 +14,13 @@ from functools import cache
 from pathlib import Path
 from typing import IO, Any
 
-import structlog
-
 import tilewatch
 import tilewatchd
+from tilewatchd.log import log
 from tilewatchd.planning.stage import View
 from tilewatchd.planning.tracing import TRACED, Memory
 from tilewatchd.store.results import Results
 from tilewatchd.store.state import State, names_in
-
-log = structlog.get_logger()
 
 _PLAIN = {"builtins.range", "datetime.date", "pathlib.PosixPath", "pathlib._local.PosixPath"}
 _SUM = 32  # the bytes of the checksum that the file begins with

@@ -11,11 +11,10 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
-import structlog
-
 from tilewatchd.concurrency import Jobs, for_each
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import log_failure
+from tilewatchd.log import log
 from tilewatchd.planning.keeping import code_digest, keep_memory, kept_memory
 from tilewatchd.planning.stage import SWITCHED_OFF, Blocked, Off, Stage, Task, View, require
 from tilewatchd.planning.tracing import Memory, Trace, Tracer
@@ -26,8 +25,6 @@ from tilewatchd.store.results import Outcome, Result, Results
 from tilewatchd.store.snapshot import Snapshot
 from tilewatchd.store.state import State, own_folder, sync
 from tilewatchd.store.tiles import TileRecord, as_begun
-
-log = structlog.get_logger()
 
 # A new image makes some dozens of a stage's results stale. With more, the work is not about that image.
 _MOST_URGENT_TASKS = 100

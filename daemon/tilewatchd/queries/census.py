@@ -15,7 +15,7 @@ from tilewatchd.queries.images import verdicts_of
 from tilewatchd.store.digests import digest
 from tilewatchd.store.housekeeping import stored_bytes, unused_bytes
 from tilewatchd.store.state import State
-from tilewatchd.store.tiles import TileRecord, unread
+from tilewatchd.store.tiles import TileRecord, stored_frame, unread
 
 _VERSION = 1  # raise it with any change to what is counted
 
@@ -38,9 +38,17 @@ def keep_census(config: Config, state: State, tile: Tile) -> None:
 def _counted(config: Config, state: State, tile: Tile) -> Report:
     verdicts, listed = verdicts_of(state, tile.name), _counts(state, "granules", "product", tile)
     source, product = config.sources[tile.settings.source], next(iter(tile.products.values()))
+    waiting, frame = unread(state, tile), stored_frame(state, tile)
     # A granule that waits to be read is no hole in the archive.
-    coming = (each.entry.date for each in unread(state, tile) if each.entry.date and not each.error)
+    coming = (each.entry.date for each in waiting if each.entry.date and not each.error)
     return {
+        "grid": frame
+        and {
+            "rows": frame.grid.height,
+            "columns": frame.grid.width,
+            "pixel_metres": round(frame.grid.pixel_metres[1], 2),
+        },
+        "waiting": len(waiting),
         "granules": sum(count for name, count in listed.items() if name in tile.products),
         "bytes": stored_bytes(state, tile.name),
         "images": len(verdicts),

@@ -17,7 +17,7 @@ from tilewatchd.store.marks import FALSE, TRUE, WORDS, read_marks
 from tilewatchd.store.results import Results
 from tilewatchd.store.schema import FORMAT
 from tilewatchd.store.state import State, free_bytes, too_full
-from tilewatchd.store.tiles import stored_frame, unread
+from tilewatchd.store.tiles import unread
 
 
 def read_status(config: Config, state: State) -> Report:
@@ -68,9 +68,9 @@ def _source(config: Config, state: State, name: str, failures: list[Report]) -> 
 
 
 def _tile(config: Config, state: State, tile: Tile, failures: list[Report]) -> Report:
-    frame, results = stored_frame(state, tile), Results(state, tile.name)
+    counted, results = census(config, state, tile), Results(state, tile.name)
     row = next(iter(state.ledger.rows("SELECT * FROM tiles WHERE name = ?", tile.name)), {})
-    waiting, counted = unread(state, tile), census(config, state, tile)
+    waiting = unread(state, tile) if counted["waiting"] else []
     stages, granules = json.loads(row.get("stages", "{}")), counted["granules"]
     if row.get("error"):
         failures.append(_failure("tile", tile.name, row["error"], tile.name))
@@ -90,12 +90,7 @@ def _tile(config: Config, state: State, tile: Tile, failures: list[Report]) -> R
         "name": tile.name,
         "source": tile.settings.source,
         "products": list(tile.products),
-        "grid": frame
-        and {
-            "rows": frame.grid.height,
-            "columns": frame.grid.width,
-            "pixel_metres": round(frame.grid.pixel_metres[1], 2),
-        },
+        "grid": counted["grid"],
         "granules": granules,
         "backlog": sum(not each.error for each in waiting),
         "set_aside": sum(bool(each.error) for each in waiting) + len(strays),

@@ -13,12 +13,10 @@ from pathlib import Path
 from typing import Any
 
 import distributed
-import structlog
 from threadpoolctl import threadpool_limits
 
 from tilewatchd.errors import Stopping, WorkerError, attempt
-
-log = structlog.get_logger()
+from tilewatchd.log import log
 
 _PAUSE, _CONNECT_SECONDS, _RESTART_SECONDS = 1, 5, 60
 _ONE_AT_A_TIME = threading.Lock()  # in a worker: HDF4 is not thread-safe

@@ -7,17 +7,14 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 
-import structlog
-
 from tilewatch.errors import TilewatchError
 from tilewatchd.config.loading import Config, load_config
 from tilewatchd.errors import log_failure
 from tilewatchd.intake.grids import check_sizes
+from tilewatchd.log import log
 from tilewatchd.runtime import systemd
 from tilewatchd.runtime.service import Progress, Service, open_service
 from tilewatchd.runtime.vitals import Vitals
-
-log = structlog.get_logger()
 
 # Serves the dashboard while it is entered, and gives its address if there is one.
 Dashboard = Callable[[Config, Vitals], AbstractContextManager[str | None]]

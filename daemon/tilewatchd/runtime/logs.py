@@ -2,12 +2,22 @@
 
 import logging
 import sys
+from functools import partial
 from typing import Any
 
-import structlog
+from tilewatchd.log import log
 
 
 def configure_logging(verbose: bool = False) -> None:
+    log.set_up_by(partial(_configure, verbose))
+    # Libraries log addresses with their signatures, and whatever matters reaches us as an exception.
+    logging.getLogger().addHandler(logging.NullHandler())
+    logging.captureWarnings(True)
+
+
+def _configure(verbose: bool) -> None:
+    import structlog
+
     processors: list[Any] = [structlog.processors.add_log_level]
     if sys.stderr.isatty():
         processors += [
@@ -28,6 +38,3 @@ def configure_logging(verbose: bool = False) -> None:
         # Looked up for each line, because progress bars replace the stream while they show.
         logger_factory=lambda: structlog.WriteLogger(sys.stderr),
     )
-    # Libraries log addresses with their signatures, and whatever matters reaches us as an exception.
-    logging.getLogger().addHandler(logging.NullHandler())
-    logging.captureWarnings(True)

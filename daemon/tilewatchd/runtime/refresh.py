@@ -9,8 +9,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from importlib.metadata import version
 
-import structlog
-
 from tilewatchd.alerts import outbox
 from tilewatchd.alerts.findings import Findings
 from tilewatchd.alerts.zones import Locator
@@ -18,6 +16,7 @@ from tilewatchd.config.loading import Config
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import explain
 from tilewatchd.intake.changes import place_digest
+from tilewatchd.log import log
 from tilewatchd.planning import history
 from tilewatchd.planning.planner import Planner, Refresh, Request
 from tilewatchd.planning.stage import Stage, View
@@ -35,8 +34,6 @@ from tilewatchd.store.results import Results
 from tilewatchd.store.snapshot import snapshot
 from tilewatchd.store.state import State
 from tilewatchd.store.tiles import Basis, TileRecord, unread
-
-log = structlog.get_logger()
 
 # Progress is written for `status` this often, in seconds, and to the log every so many times that.
 _PROGRESS_SECONDS, _LOGGED_EVERY = 2, 15

@@ -10,7 +10,6 @@ from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
-import structlog
 from apscheduler.schedulers.background import BackgroundScheduler
 
 from tilewatchd.alerts import outbox
@@ -28,6 +27,7 @@ from tilewatchd.intake.changes import Change
 from tilewatchd.intake.grids import check_sizes
 from tilewatchd.intake.ingest import Intake, Listener
 from tilewatchd.intake.polling import Feed
+from tilewatchd.log import log
 from tilewatchd.planning.planner import Planner
 from tilewatchd.queries.evidence import alert_picture
 from tilewatchd.queries.true_colour import before_and_after
@@ -45,8 +45,6 @@ from tilewatchd.store.records import take_stock, write_alert_records
 from tilewatchd.store.results import Results
 from tilewatchd.store.state import State, open_state
 from tilewatchd.store.tiles import TileRecord
-
-log = structlog.get_logger()
 
 # Hears what is being worked on, how many of its steps are done, and how many there are.
 Progress = Callable[[str, int, int], None]

@@ -4,9 +4,7 @@ import os
 import socket
 import time
 
-import structlog
-
-log = structlog.get_logger()
+from tilewatchd.log import log
 
 
 def notify(**facts: object) -> None:

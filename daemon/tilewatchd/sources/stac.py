@@ -9,7 +9,6 @@ from pathlib import PurePosixPath
 from typing import Any
 from urllib.parse import quote
 
-import structlog
 from pystac import STACError, STACTypeError
 from pystac_client import Client, ItemSearch
 
@@ -20,6 +19,7 @@ from tilewatch.granules.product import Product
 from tilewatchd.config.sources import StacCatalog
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import SourceError
+from tilewatchd.log import log
 from tilewatchd.sources.logins.login import Login
 from tilewatchd.sources.remote import OVERLAP, Remote, boxes, stamp, time_range, understood
 from tilewatchd.sources.source import Cursor, Found, Listing, listed_again
@@ -27,8 +27,6 @@ from tilewatchd.sources.stac_client import CatalogIO, StaticCatalog, total_of
 from tilewatchd.sources.stac_items import entry_of, item_date, item_time, item_updated
 from tilewatchd.sources.transport import Refused, Transport, public
 from tilewatchd.store.granules import Entry
-
-log = structlog.get_logger()
 
 _PAGE = 100
 

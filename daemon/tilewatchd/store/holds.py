@@ -8,13 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-import structlog
-
 from tilewatchd.errors import StateError
+from tilewatchd.log import log
 from tilewatchd.store.ledger import Row
 from tilewatchd.store.state import State, sync
-
-log = structlog.get_logger()
 
 HoldKind = Literal["change", "withdrawal"]
 

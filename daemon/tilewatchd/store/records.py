@@ -11,8 +11,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import structlog
-
+from tilewatchd.log import log
 from tilewatchd.store.frame import grid_to_json
 from tilewatchd.store.ledger import Ledger, Row
 from tilewatchd.store.pieces import WITH_GRANULES, Pieces
@@ -20,8 +19,6 @@ from tilewatchd.store.recipes import recipe_from_json, stored_recipes
 from tilewatchd.store.results import Results
 from tilewatchd.store.state import State, remove
 from tilewatchd.store.tiles import TileRecord
-
-log = structlog.get_logger()
 
 INDEX, _RECIPES, _ALERTS = "index.json", "recipes.json", "alerts"
 PIECE_NAME = re.compile(r"(\d{4}-\d\d-\d\d)_([0-9a-f]{32})\.tif")

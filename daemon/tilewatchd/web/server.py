@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-import structlog
 from flask import Flask, Response, jsonify, make_response, render_template, request
 from waitress import wasyncore
 from waitress.server import create_server
@@ -19,11 +18,10 @@ from tilewatchd.config.loading import Config
 from tilewatchd.config.secrets import require_secret
 from tilewatchd.config.web import WebSettings
 from tilewatchd.errors import ConfigError, StateError, log_failure
+from tilewatchd.log import log
 from tilewatchd.runtime.vitals import Vitals
 from tilewatchd.web import api, files, guard, metrics, pages, pictures, report
 from tilewatchd.web.site import Site
-
-log = structlog.get_logger()
 
 
 def create_app(config: Config, vitals: Vitals, token: str | None) -> Flask:

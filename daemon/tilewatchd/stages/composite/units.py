@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import structlog
 
 from tilewatch.arrays import Floats
 from tilewatch.compositing.periods import USUAL_DAYS, longest, period_of, period_start
@@ -23,13 +22,12 @@ from tilewatch.compositing.variables import BANDS
 from tilewatch.granules.flags import Flag, has
 from tilewatch.granules.product import Product
 from tilewatchd.config.tiles import Tile
+from tilewatchd.log import log
 from tilewatchd.planning.stage import Stage, Task, View
 from tilewatchd.planning.tracing import remembered
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import WHOLE
 from tilewatchd.store.observations import Observation
-
-log = structlog.get_logger()
 
 # Of a large tile, five strips of this many pixels are enough to tell how it was read.
 _STRIP, _STRIPS = 100_000, 5
