@@ -4,7 +4,11 @@ from collections.abc import Callable
 from functools import cached_property, update_wrapper
 from typing import Any, TypeVar, cast
 
+import numpy as np
+from numpy.typing import DTypeLike
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_CACHE_LINE = 64  # bytes
 
 
 class _Kernel:
@@ -32,3 +36,10 @@ class _Kernel:
 def kernel(function: _Function) -> _Function:
     """Compile a hot loop, and keep the machine code on disk for the next start. It takes no keywords."""
     return cast(_Function, update_wrapper(_Kernel(function), function))
+
+
+def aligned(dtype: DTypeLike, count: int = 1) -> Any:
+    """Room for a kernel to work in, which begins on a cache line. A load across two lines counts double."""
+    size = np.dtype(dtype).itemsize * count
+    room = np.empty(size + _CACHE_LINE, np.uint8)
+    return room[-room.ctypes.data % _CACHE_LINE :][:size].view(dtype)

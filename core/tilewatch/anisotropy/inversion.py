@@ -13,6 +13,7 @@ from tilewatch.cubes import Cube, by_block
 from tilewatch.errors import InputError
 
 _PRIOR_LED = 0.75  # of the prior's standard deviation, left in both k and theta
+_PIXELS_AT_ONCE = 1500  # whose terms stay in the processor's cache
 _FIXED_PRIOR = [[PRIOR_K], [PRIOR_THETA], [PRIOR_K_SD], [PRIOR_THETA_SD]]
 
 
@@ -77,15 +78,20 @@ def invert_from(
     if values.ndim == 0:
         raise InputError("reflectance needs its looks on axis 0, but is a single number")
     angles = {"sun_zenith": sun_zenith, "view_zenith": view_zenith, "relative_azimuth": relative_azimuth}
-    terms = geometry(*(_by_look(angle, name, values.shape) for name, angle in angles.items()))
     flat = (len(values), math.prod(values.shape[1:]))
-    arrays = (
-        np.ascontiguousarray(np.broadcast_to(each, values.shape).reshape(flat), float)
-        for each in (values, *terms)
-    )
-    expected = np.empty((4, flat[1]))
+    by_look = [_by_look(angle, name, values.shape) for name, angle in angles.items()]
+    # Angles that all the pixels share stay one column.
+    columns = [
+        each.reshape(-1, 1) if each.size == len(each) else np.broadcast_to(each, values.shape).reshape(flat)
+        for each in by_look
+    ]
+    expected, results = np.empty((4, flat[1])), np.empty((9, flat[1]))
     expected[:] = _FIXED_PRIOR if prior is None else prior.reshape(expected.shape)
-    results = descent.invert_pixels(expected, *arrays)
+    for part in (slice(first, first + _PIXELS_AT_ONCE) for first in range(0, flat[1], _PIXELS_AT_ONCE)):
+        own = values.reshape(flat)[:, part]
+        terms = geometry(*(each[:, part] if each.shape[1] > 1 else each for each in columns))
+        arrays = (np.array(np.broadcast_to(each, own.shape), float, order="C") for each in (own, *terms))
+        results[:, part] = descent.invert_pixels(expected[:, part].copy(), *arrays)
     *fit, count, rho_sd, k_sd, theta_sd, flag = results.reshape(9, *values.shape[1:])
     vague = (np.stack([k_sd, theta_sd]) > _PRIOR_LED * expected[2:].reshape(2, *values.shape[1:])).all(axis=0)
     flag = np.where(vague, Outcome.PRIOR_LED, flag).astype(np.uint8)

@@ -11,6 +11,7 @@ from tilewatch.cubes import broadcast_by_name
 # A weak prior, which settles k and theta where the looks are too alike to. rho is left to the data.
 PRIOR_K, PRIOR_K_SD = 0.8, 0.2
 PRIOR_THETA, PRIOR_THETA_SD = -0.1, 0.1
+_RADIANS = np.pi / 180  # multiplying is several times as fast as `np.radians`
 
 
 class Outcome(IntEnum):
@@ -32,21 +33,23 @@ def geometry(
     They are NaN where the sun or the sensor is not above the horizon.
     """
     sun, view = _zenith(sun_zenith, "sun_zenith"), _zenith(view_zenith, "view_zenith")
-    cos_azimuth = np.cos(np.radians(as_floats(relative_azimuth, "relative_azimuth")))
-    cos_sun, cos_view, sin_sun, sin_view = np.cos(sun), np.cos(view), np.sin(sun), np.sin(view)
-    tan_sun, tan_view = sin_sun / cos_sun, sin_view / cos_view
+    cos_azimuth = np.cos(as_floats(relative_azimuth, "relative_azimuth") * _RADIANS)
+    tan_sun, tan_view = np.tan(sun), np.tan(view)
+    cos_sun, cos_view = 1 / np.sqrt(1 + tan_sun**2), 1 / np.sqrt(1 + tan_view**2)
+    cosines, tangents = cos_sun * cos_view, tan_sun * tan_view
     # In this form G^2 cannot round to below zero at the hot spot.
-    distance = np.sqrt(np.abs((tan_sun - tan_view) ** 2 + 2 * tan_sun * tan_view * (1 - cos_azimuth)))
+    distance = np.sqrt(np.abs((tan_sun - tan_view) ** 2 + 2 * tangents * (1 - cos_azimuth)))
     return (
-        np.log(cos_sun * cos_view * (cos_sun + cos_view)),
-        cos_sun * cos_view + sin_sun * sin_view * cos_azimuth,
+        np.log(cosines * (cos_sun + cos_view)),
+        cosines * (1 + tangents * cos_azimuth),
         1 / (1 + distance),
     )
 
 
 def _zenith(degrees: ArrayLike, name: str) -> Floats:
     angle = as_floats(degrees, name)
-    return np.radians(np.where(np.abs(angle) < 90, angle, np.nan))
+    angle[np.abs(angle) >= 90] = np.nan
+    return angle * _RADIANS
 
 
 def rpv(

@@ -10,7 +10,7 @@ import numpy as np
 
 from tilewatch.arrays import DAYS_PER_YEAR, Floats, Integers
 from tilewatch.gapfill.course import Course
-from tilewatch.kernels import kernel
+from tilewatch.kernels import aligned, kernel
 
 _HARMONICS = 3  # enough for two crops a year
 # The state. Its last entry is the value on the day wanted, which later looks go on correcting.
@@ -29,7 +29,6 @@ _SETTLED = 4  # looks that a pixel needs before it can change; the usual scatter
 _UNSETTLED = 4.0  # changed ground wanders so many times more, as it is cleared or grows back
 _FOLLOWED = 10.0  # a suspect last look is followed by nine tenths at 1.4 times the limit
 _LANES = 128  # pixels filtered side by side, which fit the processor's first cache
-_CACHE_LINE = 64  # bytes
 # All that the filter keeps of those pixels, which lie along the last axis. In one record of a fixed size the
 # compiler can see that no two fields overlap, and works on many pixels at once: it is three times as fast.
 _STATE = np.dtype(
@@ -111,14 +110,8 @@ def run_filter(values: Floats, weights: Floats, steps: Steps, variances: Floats,
     quick, slow, gain, season, drift = variances
     prior = np.array([quick, slow, _UNKNOWN, gain, *[season] * (2 * _HARMONICS)], np.float32)
     found = np.empty((3, values.shape[1]), np.float32)
-    _filter(values, weights, *steps, prior, drift / DAYS_PER_YEAR, noise, _aligned_state(), found)
+    _filter(values, weights, *steps, prior, drift / DAYS_PER_YEAR, noise, aligned(_STATE), found)
     return found
-
-
-def _aligned_state() -> Any:
-    """One `_STATE` that begins on a cache line. Across two lines, every load would count double."""
-    room = np.empty(_STATE.itemsize + _CACHE_LINE, np.uint8)
-    return room[-room.ctypes.data % _CACHE_LINE :][: _STATE.itemsize].view(_STATE)
 
 
 @kernel

@@ -42,6 +42,7 @@ from tilewatchd.store.rasters import Origin, read_raster, write_raster
 from tilewatchd.store.results import Stored
 
 _LEVEL = 0.05  # the thesis's
+_FEW_MORE = 8  # values, after which the last slope is a worse guess than a sample of the pairs
 _VALUES_AT_ONCE = 3_000_000  # the test makes about ten copies in double precision
 
 
@@ -49,21 +50,24 @@ def _map_name(variable: str) -> str:
     return f"products/trend/{variable}.tif"
 
 
-def _last_slopes(path: Path, frame: Frame) -> Floats:
+def _last_map(path: Path, frame: Frame) -> Floats:
+    """Its slopes and counts, or NaN if there is none for this grid."""
     with suppress(RasterioError, ValueError):
-        if (slopes := read_raster(path, ["slope"])[0]).shape == frame.grid.shape:
-            return np.asarray(slopes)
-    return np.full(frame.grid.shape, np.nan, np.float32)
+        if (bands := read_raster(path, ["slope", "count"])).shape[1:] == frame.grid.shape:
+            return bands
+    return np.full((2, *frame.grid.shape), np.nan, np.float32)
 
 
 def map_trend(out: Path, series: Series, frame: Frame, last: Path) -> dict[str, Any]:
     """`last` may hold the map as it was. Its slopes are quick to start from, and change no result."""
     variable, years = series.variable, np.array([day.toordinal() / DAYS_PER_YEAR for day in series.dates])
-    guess = _last_slopes(last, frame)
+    slopes, counts = _last_map(last, frame)
 
     def strip(window: Window) -> dict[str, Any]:
         cube = series.read(window)
-        test, count = in_order(cube, years, guess[window]), np.isfinite(cube).sum(axis=0)
+        count = np.isfinite(cube).sum(axis=0)
+        guess = np.where(np.abs(count - counts[window]) <= _FEW_MORE, slopes[window], np.nan)
+        test = in_order(cube, years, guess)
         sea = read_raster(series.images[-1][1].path, ["flag"], window)[0] == Origin.SEA
         flag = np.select(
             [count >= MIN_POINTS, ~frame.inside[window], sea, count == 0],
