@@ -11,7 +11,6 @@ import shutil
 import subprocess
 import sys
 import tarfile
-import tempfile
 import time
 from pathlib import Path
 
@@ -21,6 +20,7 @@ from rasterio.warp import transform
 from kit import real
 from kit.measuring import real_data
 from kit.project import TILEWATCH, Project
+from kit.timing import workspace
 
 ROOT, RELEASE = Path(__file__).parents[1], "93221e1"
 REPEATS = 3  # of a quick command, of which the fastest counts
@@ -29,6 +29,7 @@ SCRIPTS = {
     "history": "a start, and the day that closes a period, with 20 years over 3",
     "ledger": "the status of 300 tiles",
     "backfill": "backfill over pyhdf",
+    "demo": "the demo, caught up",
 }
 ROWS = ("romania", "rpv", *SCRIPTS)
 
@@ -59,6 +60,7 @@ def middle_of(state):
 
 def romania(code, folder):
     """The first run only compiles the kernels."""
+    shutil.rmtree(folder, ignore_errors=True)
     project = Project(folder).configure("[compute]\nworkers = 2", real.config(real_data(), "romania"))
 
     def command(*words):
@@ -97,7 +99,9 @@ def measure(row, release, folder):
     else:
         for name, code in (("0.1.0", release), ("now", ROOT)):
             # Each version grows its own states, but both read the same full-size granules.
-            (own := folder / row / ("" if row == "backfill" else name)).mkdir(parents=True, exist_ok=True)
+            (own := folder / "backfill" if row == "backfill" else folder / "history" / name).mkdir(
+                parents=True, exist_ok=True
+            )
             os.environ["BENCH_FOLDER"] = str(own)
             output, elapsed, processor = run(code, sys.executable, code / f"benchmarks/{row}.py")
             print(f"{name}: {SCRIPTS[row]}, in elapsed time\n{output}", end="")
@@ -107,8 +111,8 @@ def measure(row, release, folder):
 def main(rows):
     if unknown := [each for each in rows if each not in ROWS]:
         sys.exit(f"there is no row {unknown[0]}: choose among {', '.join(ROWS)}")
-    with tempfile.TemporaryDirectory() as temporary:
-        folder, parts = Path(temporary), ("core", "daemon", "tests/kit", "benchmarks")
+    with workspace() as folder:
+        parts = ("core", "daemon", "tests/kit", "benchmarks")
         release = subprocess.check_output(["git", "archive", RELEASE, *parts], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(release)) as archive:
             archive.extractall(folder / "release", filter="data")

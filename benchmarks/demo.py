@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from pathlib import Path
 
 from kit.project import Project
@@ -33,6 +34,12 @@ def main() -> None:
             sys.exit("the demo failed")
         project = Project(Path(folder, "tilewatch-demo"))
         found = story_found(project, load_config(project.config).tile("simulated").settings.start)
+        files = [path for path in project.state.rglob("*") if path.is_file()]
+        sizes = Counter[str]()
+        for path in files:
+            sizes[path.relative_to(project.state).parts[0]] += path.stat().st_size
+    shares = ", ".join(f"{name} {size / sizes.total():.0%}" for name, size in sizes.most_common(4))
+    print(f"demo, state: {sizes.total() / 1e6:.0f} MB; {shares}")
     print(
         "demo, outlined by alerts: {:.0%} of the decline, {:.0%} of the fire, {:.1%} of the rest".format(
             *found

@@ -34,7 +34,7 @@ def test_a_stack_gives_back_each_image_exactly_from_the_fewest_bytes(tmp_path, i
         np.testing.assert_array_equal(out, expected[window])
 
 
-def test_real_composites_give_back_their_stored_integers_and_leave_little_work(data, tmp_path):
+def test_real_composites_keep_their_bands_round_their_index_and_leave_little_work(data, tmp_path):
     settings = "start = 2018-01-01\nend = 2019-12-31\n", real.only("composite", "breaks")
     project, cube = real.watch(tmp_path, data, "romania", *settings), cubes.romania(data)
     made = project.raster("composite/2018-08-21.tif")
@@ -43,9 +43,11 @@ def test_real_composites_give_back_their_stored_integers_and_leave_little_work(d
     seen &= made["day"] == np.median(made["day"][seen])
     assert seen.mean() > 0.5
     for band in ("red", "nir"):
-        stored = np.rint(cube.bands[band][list(cube.dates).index(day)] * 1e4)
-        assert (np.rint(made[band] * 1e4) == stored)[seen].all()
-        assert (made[band][seen] % 2.0**-14 == 0).all()
+        np.testing.assert_allclose(
+            made[band][seen], cube.bands[band][list(cube.dates).index(day)][seen], 2e-7
+        )
+    ndvi = (made["nir"] - made["red"]) / (made["nir"] + made["red"])
+    assert (made["ndvi"][seen] % STEP == 0).all() and np.abs(made["ndvi"] - ndvi)[seen].max() < 0.51 * STEP
     work, observations = (
         sum(path.stat().st_size for path in (project.state / shelf).rglob("*") if path.is_file())
         for shelf in ("work", "observations")

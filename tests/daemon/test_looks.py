@@ -110,7 +110,7 @@ def test_snow_is_a_class_of_its_own(project, method, flag):
     assert (composite["flag"] == flag).all()
     if method == "sac":
         assert (composite["class"] == 4).all()
-        assert composite["blue"] == pytest.approx(0.8)
+        assert composite["blue"] == pytest.approx(0.8, abs=2**-15)
 
 
 def test_romania_keeps_its_verdicts_and_gets_invariant_areas_and_the_library_agrees(tmp_path, data):

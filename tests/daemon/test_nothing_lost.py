@@ -92,7 +92,7 @@ def test_a_backup_taken_while_the_state_changes_is_restored_elsewhere(small, tmp
 
 def test_a_tile_that_leaves_the_config_keeps_its_state_and_status_shows_its_size(small):
     before = {shelf: small.contents(shelf) for shelf in ("observations", "work")}
-    catalog = ".json", ".vrt", ".qml"  # the items and views, which are no stage's results
+    catalog = ".json", ".vrt", ".qml", ".pickle"  # the items, views and plans, which are no stage's results
     files = (path for path in small.state.glob("*/t/**/*") if path.is_file() and path.suffix not in catalog)
     assert small.ask("status")["tiles"][0]["bytes"] == sum(path.stat().st_size for path in files)
     small.configure(FOLDER, MODIS_TILE.replace("tiles.t", "tiles.u")).run()

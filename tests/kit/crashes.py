@@ -3,16 +3,19 @@
 import errno
 import os
 import shutil
+import signal
 import sqlite3
+import threading
 import traceback
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import rasterio
 
 from kit.catalogs import StacApi, source
 from kit.granules import NDVI_TILE, write_tiff
-from kit.project import Project
+from kit.project import Project, eventually
 from tilewatchd.store import verifying
 from tilewatchd.store.ledger import Ledger
 from tilewatchd.store.state import read_state
@@ -91,9 +94,21 @@ def at_each_step(action):
         hook(owner, name)
 
 
+def _others_at_work():
+    others = set(os.listdir("/proc/self/task")) - {str(each.native_id) for each in threading.enumerate()}  # noqa: PTH208
+    with suppress(OSError):
+        return any(
+            Path(f"/proc/self/task/{e}/stat").read_text().rpartition(") ")[2][0] != "S" for e in others
+        )
+    return True
+
+
 def forked(work):
     """Starts `work` in a process of its own, which has the kernels that this one has compiled."""
+    # A thread that has been joined may still be closing PROJ's database. The child would inherit its lock.
+    eventually(lambda: not _others_at_work(), 10)
     if not (child := os.fork()):
+        signal.alarm(280)  # so that a hang fails the test
         with suppress(BaseException):
             work()
         os._exit(0)

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from enum import IntEnum
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import rasterio
@@ -44,6 +44,19 @@ class Origin(IntEnum):
     GAP_TOO_LONG = 19
 
 
+class Packing(NamedTuple):
+    """How a raster is deflated. It changes no value."""
+
+    predictor: str
+    level: int
+
+
+ANY_VALUES = Packing("floating_point", 1)
+ROUNDED = Packing("floating_point", 6)  # a tenth smaller than at level 1, in twice the time
+# A sensor's integers times a scale. The same few values recur, which a predictor would hide.
+AS_MEASURED = Packing("no", 6)
+
+
 @cache
 def crs_for_files(wkt: str) -> Any:
     """For each file, GDAL searches its whole database for a datum that has no code, such as MODIS's.
@@ -78,7 +91,11 @@ def check_written(path: Path) -> None:
 
 
 def write_raster(
-    path: Path, grid: Grid, bands: Mapping[str, NDArray[Any]], units: Mapping[str, str] | None = None
+    path: Path,
+    grid: Grid,
+    bands: Mapping[str, NDArray[Any]],
+    units: Mapping[str, str] | None = None,
+    packing: Packing = ANY_VALUES,
 ) -> None:
     """Values are physical, so the scale is 1. A band that `units` does not name has none."""
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -93,8 +110,8 @@ def write_raster(
         transform=grid.transform,
         nodata=np.nan,
         compress="deflate",
-        level=1,
-        predictor="floating_point",
+        level=packing.level,
+        predictor=packing.predictor,
         blocksize=128 if max(grid.shape) <= 128 else 256,
         resampling="nearest",  # an overview must not average flags
     ) as file:

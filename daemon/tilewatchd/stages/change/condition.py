@@ -10,7 +10,7 @@ import numpy as np
 from tilewatch.arrays import Floats
 from tilewatch.change.condition import condition, same_season, season_value
 from tilewatch.change.spells import departures, least_anomaly
-from tilewatch.compositing.variables import TEMPERATURES, rounded, rounding_step, unit
+from tilewatch.compositing.variables import TEMPERATURES, unit
 from tilewatch.granules.grid import Window
 from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
 from tilewatchd.stages.composite.composites import composites_of
@@ -24,7 +24,6 @@ from tilewatchd.store.results import Stored
 SIGNS = {"falling": -1, "rising": 1}
 COUNTED = ("anomaly", "score", "count")  # the bands from which departures are counted
 _COPIES = 5  # of the earlier years that the statistics make, counted in single precision
-_SCORE_STEP, _INDEX_STEP = 2.0**-7, 2.0**-3  # of a deviation, and of a percent: far below their noise
 
 # One earlier year's composites, nearest first, with their distances in days.
 _Season = Sequence[tuple[int, tuple[dt.date, Stored]]]
@@ -67,8 +66,6 @@ def map_condition(
         return vars(found) | {"flag": flag}
 
     layers = in_strips(frame.grid, _COPIES * (len(seasons) + max(map(len, seasons))), strip)
-    steps = {"anomaly": rounding_step(variable), "score": _SCORE_STEP, "index": _INDEX_STEP}
-    layers |= {name: rounded(layers[name], step) for name, step in steps.items()}
     write_raster(out / map_name(key), frame.grid, layers, {"anomaly": unit(variable), "index": "%"})
     anomaly, score, count = (layers[name] for name in COUNTED)
     return {way: departures(anomaly, score, count, sign, least) for way, sign in SIGNS.items()}
@@ -113,4 +110,4 @@ def _season(distances: Mapping[dt.date, int], known: Mapping[dt.date, Stored]) -
     return [(distances[day], (day, known[day])) for day in near]
 
 
-STAGE = Stage("condition", 2, _plan, yearly=True)
+STAGE = Stage("condition", 1, _plan, yearly=True)

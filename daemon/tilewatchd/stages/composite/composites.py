@@ -21,7 +21,7 @@ from tilewatchd.stages.screening.use import usable
 from tilewatchd.stages.strips import in_strips
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
-from tilewatchd.store.rasters import Origin, write_raster
+from tilewatchd.store.rasters import AS_MEASURED, ROUNDED, Origin, write_raster
 from tilewatchd.store.results import Stored
 
 # The bands that a fill reads beside a variable and its flag, with their steps. A look weighs 0.07 to 1.
@@ -85,10 +85,12 @@ def compose(
         return layers | {"flag": flag, "weight": (clear * looks.weights).sum(axis=0)}
 
     layers = in_strips(frame.grid, len(sources) * (2 * len(bands) + 14), strip)
-    steps = {name: rounding_step(name) for name in made} | TRUST
+    # What is worked out is rounded. A band stays as the sensor gave it, unless it is adjusted for angles.
+    adjusted = any(each.sun_zenith is not None for each in sources)
+    steps = {name: rounding_step(name) for name in made if adjusted or name not in bands} | TRUST
     layers |= {name: rounded(layers[name], step) for name, step in steps.items()}
     units = {name: unit(name) for name in bands} | {"day": "day of year"}
-    write_raster(out / _name(start), frame.grid, layers, units)
+    write_raster(out / _name(start), frame.grid, layers, units, ROUNDED if adjusted else AS_MEASURED)
     shared = b"".join(np.nan_to_num(layers[name]).tobytes() for name in ("flag", *TRUST))
     parts = {name: np.nan_to_num(layers[name], nan=np.inf).tobytes() + shared for name in made}
     return {

@@ -28,10 +28,10 @@ from tilewatchd.stages.looks import empty_flags
 from tilewatchd.store.digests import digest
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
-from tilewatchd.store.rasters import Origin, read_raster, write_raster
+from tilewatchd.store.rasters import ROUNDED, Origin, read_raster, write_raster
 from tilewatchd.store.results import Stored
 
-_SD_BITS = 6  # an error is itself not known to a sixtieth
+_SD_BITS = 7  # an error is itself not known to a hundredth
 
 
 @dataclass(frozen=True)
@@ -148,6 +148,7 @@ def fill(
         grid,
         {"value": values, "sd": sd, "flag": flag, "distance": distance},
         dict.fromkeys(("value", "sd"), unit(around.variable)) | {"distance": "days"},
+        ROUNDED,
     )
     if tables:
         terms = ["intercept", "mean image", *(around.covariates.names if around.covariates else ())]
