@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tarfile
 import time
+from collections import defaultdict
 from pathlib import Path
 
 import rasterio
@@ -23,7 +24,7 @@ from kit.project import TILEWATCH, Project
 from kit.timing import workspace
 
 ROOT, RELEASE = Path(__file__).parents[1], "93221e1"
-REPEATS = 3  # of a quick command, of which the fastest counts
+REPEATS = 4  # of which the fastest counts
 # Each row's script, and what to read in its output.
 SCRIPTS = {
     "history": "a start, and the day that closes a period, with 20 years over 3",
@@ -58,36 +59,41 @@ def middle_of(state):
     return "--lon", str(lon), "--lat", str(lat)
 
 
-def romania(code, folder):
-    """The first run only compiles the kernels."""
-    shutil.rmtree(folder, ignore_errors=True)
-    project = Project(folder).configure("[compute]\nworkers = 2", real.config(real_data(), "romania"))
+def romania(versions, folder):
+    """Each version's figures. They take turns, so that a slow spell of the machine meets both."""
+    config = "[compute]\nworkers = 2", real.config(real_data(), "romania")
+    projects = [Project(folder / name).configure(*config) for name in ("old", "new")]
+    times = [defaultdict(list) for _ in versions]
+    for _ in range(1 + REPEATS):  # the first only compiles the kernels
+        for code, project, own in zip(versions, projects, times, strict=True):
 
-    def command(*words):
-        return run(code, *TILEWATCH, *words, "-c", project.config)[1:]
+            def command(*words, code=code, project=project):
+                return run(code, *TILEWATCH, *words, "-c", project.config)[1:]
 
-    command("run", "--once")
-    shutil.rmtree(project.state)
-    times = {"from nothing to every product": command("run", "--once")}
-    for words in (["status"], ["series", "t", *middle_of(project.state)]):
-        times[words[0]] = min(command(*words) for _ in range(REPEATS))
-    figures = {
+            shutil.rmtree(project.state, ignore_errors=True)
+            own["from nothing to every product"].append(command("run", "--once"))
+            own["status"].append(command("status"))
+            own["series"].append(command("series", "t", *middle_of(project.state)))
+    return [figures_of(project.state, own) for project, own in zip(projects, times, strict=True)]
+
+
+def figures_of(state, times):
+    condition = megabytes(state / "products/t/condition")
+    return {
         f"{name}, {kind} s": seconds
-        for name, both in times.items()
-        for kind, seconds in zip(("elapsed", "processor"), both, strict=True)
-    }
-    condition = megabytes(project.state / "products/t/condition")
-    return figures | {
-        "state less the condition maps, MB": megabytes(project.state) - condition,
-        "  observations, MB": megabytes(project.state / "observations"),
-        "  work, MB": megabytes(project.state / "work"),
-        "  products, MB": megabytes(project.state / "products") - condition,
+        for name, runs in times.items()
+        for kind, seconds in zip(("elapsed", "processor"), min(runs[1:]), strict=True)
+    } | {
+        "state less the condition maps, MB": megabytes(state) - condition,
+        "  observations, MB": megabytes(state / "observations"),
+        "  work, MB": megabytes(state / "work"),
+        "  products, MB": megabytes(state / "products") - condition,
     }
 
 
 def measure(row, release, folder):
     if row == "romania":
-        old, new = romania(release, folder / "old"), romania(ROOT, folder / "new")
+        old, new = romania((release, ROOT), folder)
         for name, figure in new.items():
             print(f"{name}: {figure:.3g}, and 0.1.0 {old[name]:.3g}: {figure / old[name]:.2f} times")
     elif row == "rpv":

@@ -127,19 +127,18 @@ class Planner:
             self._memories[tile.name] = self._basis(tile, frame), refresh.view.tracer.memory
         return refresh
 
-    def keep_memories(self) -> None:
-        """For the next run. A tile that is being refreshed just now has none."""
-        for name in list(self._memories):
+    def keep_memories(self, until: float) -> None:
+        """For the next run, as many as there is time for. A tile that is being refreshed has none."""
+        for name in takewhile(lambda _: time.monotonic() < until, list(self._memories)):
             with self.state.ledger.transaction():
                 if (held := self._memories.pop(name, None)) and not held[1].kept:
                     keep_memory(self.state, name, *held)
 
     def _take_memory(self, tile: Tile, frame: Frame) -> Memory | None:
         basis = self._basis(tile, frame)
-        if tile.name not in self._memories:
+        if (held := self._memories.pop(tile.name, None)) is None:
             return kept_memory(self.state, tile.name, basis)
-        held_for, memory = self._memories.pop(tile.name)
-        return memory if held_for == basis else None
+        return held[1] if held[0] == basis else None
 
     def _basis(self, tile: Tile, frame: Frame) -> str:
         """A digest of all that a plan depends on, and that its trace does not name."""

@@ -2,12 +2,14 @@
 
 import datetime as dt
 import json
+import math
 import shutil
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from importlib.metadata import version
+from itertools import takewhile
 
 from tilewatchd.alerts import outbox
 from tilewatchd.alerts.findings import Findings
@@ -54,9 +56,9 @@ class Refresher:
     _uncounted: dict[str, Tile] = field(default_factory=dict)
     _places: dict[str, tuple[Frame, Locator]] = field(default_factory=dict)
 
-    def count(self) -> None:
+    def count(self, until: float = math.inf) -> None:
         """Leave the counts of the tiles that have had a turn, for `status`. Several turns need only one."""
-        for name in list(self._uncounted):
+        for name in takewhile(lambda _: time.monotonic() < until, list(self._uncounted)):
             if tile := self._uncounted.pop(name, None):
                 keep_census(self.config, self.state, tile)
 

@@ -56,6 +56,7 @@ _FIRST_REFRESH, _SHORTEST_REST, _REST_FACTOR = 5, 15, 4
 _WORTH_SHOWING, _LONGEST_DELAY = 64, 25
 # Seconds after which a refresh lets a waiting tile have a turn. Taking it up again costs about one.
 _LONGEST_TURN = 60
+_CLOSING_SECONDS = 15  # well within the time that systemd allows for a stop
 
 
 class Service:
@@ -136,9 +137,10 @@ class Service:
 
     def close(self) -> None:
         """Leave what makes `status` and the next start quick. Both can do without it."""
+        until = time.monotonic() + _CLOSING_SECONDS
         try:
-            self._refresher.count()
-            self._planner.keep_memories()
+            self._refresher.count(until)
+            self._planner.keep_memories(until)
         except Exception as error:
             log_failure("the next start will check every year", error)
 

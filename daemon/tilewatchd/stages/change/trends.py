@@ -13,7 +13,8 @@ import numpy as np
 from rasterio.errors import RasterioError
 
 from tilewatch.arrays import DAYS_PER_YEAR, Floats, mean_of_valid
-from tilewatch.change.mann_kendall import MIN_POINTS, in_order
+from tilewatch.change.mann_kendall import in_order
+from tilewatch.change.pairs import MIN_POINTS
 from tilewatch.change.trend_patches import (
     MOST_YEARS,
     Drifting,
