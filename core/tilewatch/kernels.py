@@ -1,4 +1,4 @@
-"""Compiled loops. numba is loaded when the first one runs, since that takes 0.2 s and 60 MB."""
+"""Compiled loops. numba is loaded when the first one runs, since that takes 0.2 s."""
 
 from collections.abc import Callable
 from functools import cached_property, update_wrapper

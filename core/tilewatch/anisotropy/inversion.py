@@ -85,10 +85,10 @@ def invert_from(
         each.reshape(-1, 1) if each.size == len(each) else np.broadcast_to(each, values.shape).reshape(flat)
         for each in by_look
     ]
-    expected, results = np.empty((4, flat[1])), np.empty((9, flat[1]))
+    looks, expected, results = values.reshape(flat), np.empty((4, flat[1])), np.empty((9, flat[1]))
     expected[:] = _FIXED_PRIOR if prior is None else prior.reshape(expected.shape)
     for part in (slice(first, first + _PIXELS_AT_ONCE) for first in range(0, flat[1], _PIXELS_AT_ONCE)):
-        own = values.reshape(flat)[:, part]
+        own = looks[:, part]
         terms = geometry(*(each[:, part] if each.shape[1] > 1 else each for each in columns))
         arrays = (np.array(np.broadcast_to(each, own.shape), float, order="C") for each in (own, *terms))
         results[:, part] = descent.invert_pixels(expected[:, part].copy(), *arrays)

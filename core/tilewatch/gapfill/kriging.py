@@ -138,7 +138,7 @@ def _parts(places: Integers, features: Floats) -> Floats:
 
 
 def _inverses(systems: Floats) -> Floats:
-    """Of symmetric, positive matrices. By Cholesky's factor it takes a third of the time of `inv`."""
+    """Of symmetric, positive matrices. Cholesky's factor needs less arithmetic than `inv`."""
     halves = np.linalg.cholesky(systems)
     for each in halves:
         each[:] = scipy.linalg.lapack.dtrtri(each.T, overwrite_c=True)[0].T

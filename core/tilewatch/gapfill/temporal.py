@@ -45,7 +45,7 @@ def foretell(case: Case) -> Foretold:
     trust = _usual_weight(weights[np.ix_(dates, pixels[sample])], few) if weights.size else 1.0
     days, lateness = _real_days(case, cube, delays, dates, own)
     found = np.full((3, cube.shape[1]), np.nan, np.float32)
-    kinds = _kinds(cube, dates, pixels, sample, days, centre, unit)
+    kinds = _kinds(cube, dates, pixels, sample, few, days, centre, unit)
     for kind in np.unique(kinds[sample]):
         members, taught = pixels[kinds == kind], pixels[sample[kinds[sample] == kind]]
         gather = partial(_looks, cube, weights, delays, dates, (centre, unit, trust), lateness)
@@ -134,6 +134,7 @@ def _kinds(
     dates: Integers,
     pixels: Integers,
     sample: Integers,
+    sampled: Floats,
     days: Floats,
     centre: float,
     unit: float,
@@ -142,7 +143,7 @@ def _kinds(
     count = min(_KINDS, len(pixels) // _FEWEST_OF_A_KIND)
     if count < 2:
         return np.zeros(len(pixels), int)
-    few = ((cube[np.ix_(dates, pixels[sample])] - centre) / unit).astype(np.float32)
+    few = ((sampled - centre) / unit).astype(np.float32)
     levels = np.nan_to_num(mean_of_valid((few - mean_of_valid(few)).T)).astype(np.float32)
     weight = np.exp(-np.abs(days) / _MEMORY).astype(np.float32)
     # A series is taken less each image's level, and with the pixel's mean in its gaps.

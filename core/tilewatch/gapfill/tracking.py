@@ -30,7 +30,7 @@ _UNSETTLED = 4.0  # changed ground wanders so many times more, as it is cleared 
 _FOLLOWED = 10.0  # a suspect last look is followed by nine tenths at 1.4 times the limit
 _LANES = 128  # pixels filtered side by side, which fit the processor's first cache
 # All that the filter keeps of those pixels, which lie along the last axis. In one record of a fixed size the
-# compiler can see that no two fields overlap, and works on many pixels at once: it is three times as fast.
+# compiler can see that no two fields overlap, and works on many pixels at once.
 _STATE = np.dtype(
     [
         ("p", "f4", (_WANTED + 1, _WANTED + 1, _LANES)),  # the upper triangle of the state's covariance

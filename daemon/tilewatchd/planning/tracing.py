@@ -20,7 +20,7 @@ _T = TypeVar("_T")
 _Call = tuple[Callable[..., Any], tuple[Hashable, ...]]
 Trace = dict[_Call, Any]
 
-_HELD = 160  # large values, each a year's worth: what the stages share of twenty years, in about 100 MB
+_HELD = 160  # large values, each a year's worth: what the stages share of twenty years
 TRACED: set[Callable[..., Any]] = set()  # every function that a trace can name
 
 

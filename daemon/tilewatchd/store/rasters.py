@@ -149,9 +149,10 @@ def read_bands(
     spans = window and tuple((axis.start, axis.stop) for axis in window)
     stored = file.read([band + 1 for band in bands], window=spans, out_shape=shape and (len(bands), *shape))
     scales, offsets, nodata = file.scales, file.offsets, file.nodata
-    return np.stack(
-        [physical(own, scales[b], offsets[b], nodata) for b, own in zip(bands, stored, strict=True)]
-    )
+    values: Floats = stored.astype(np.float32, copy=False)  # a product's bands are then not held twice
+    for index, band in enumerate(bands):
+        values[index] = physical(stored[index], scales[band], offsets[band], nodata)
+    return values
 
 
 def physical(stored: NDArray[Any], scale: float, offset: float, nodata: float | None) -> Floats:

@@ -41,9 +41,8 @@ def find_mask(
     """Gives the number of pixels that QA kept, and of those spoilt for each reason."""
     grid, offsets = frame.grid, [(each.date - observation.date).days for each in neighbours]
     spoilt, clear = np.zeros(grid.shape, np.uint8), 0
-    read = partial(
-        RECENT.recall, _clear_values
-    )  # an image has most of its neighbours in common with the next
+    # An image has most of its neighbours in common with the next.
+    read = partial(RECENT.recall, _clear_values)
     for rows, columns in grid.strips(_PIXELS_AT_ONCE):
         wider = slice(max(rows.start - HALO, 0), min(rows.stop + HALO, grid.height)), columns
         image, own = read(observation, grid, bands, wider), within((rows, columns), wider)
