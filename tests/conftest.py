@@ -4,15 +4,16 @@ from pathlib import Path
 
 import pytest
 import structlog
-from threadpoolctl import threadpool_limits
 
+from kit.cluster import dask  # noqa: F401 (a fixture)
 from kit.desk import desk  # noqa: F401 (a fixture)
 from kit.mail import mail_server  # noqa: F401 (a fixture)
 from kit.project import Project
 from kit.servers import Web
+from tilewatchd.runtime.workers import keep_to_one_core
 from tilewatchd.sources import transport
 
-threadpool_limits(1)  # as in the daemon's workers
+keep_to_one_core()  # as in the daemon's workers
 # The default draws every local of a traceback, which takes seconds in the tests that fail jobs on purpose.
 structlog.configure([structlog.dev.ConsoleRenderer(exception_formatter=structlog.dev.plain_traceback)])
 

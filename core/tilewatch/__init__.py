@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from tilewatch.change.series_changes import find_change_points
     from tilewatch.change.trends import detect_trends
     from tilewatch.compositing.cube import make_composites
-    from tilewatch.gapfill.filling import fill_gaps
+    from tilewatch.gapfill.cube import fill_gaps
     from tilewatch.granules.reading import read_granule
     from tilewatch.pia.cube import find_invariant_areas
     from tilewatch.products import open_products
@@ -64,7 +64,7 @@ _HOMES = {
     "mann_kendall": "change.mann_kendall",
     "detect_breaks": "change.breaks",
     "detect_trends": "change.trends",
-    "fill_gaps": "gapfill.filling",
+    "fill_gaps": "gapfill.cube",
     "open_products": "products",
     "read_granule": "granules.reading",
     "screen": "screening.cube",

@@ -2,6 +2,7 @@
 
 import datetime as dt
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ Days = NDArray[np.datetime64]
 Dates = Sequence[dt.date] | Sequence[np.datetime64] | Days
 
 DAYS_PER_YEAR = 365.25
+# A sorting network beats NumPy on at most so many images, of at least so many pixels.
+_FEW_IMAGES, _LARGE_IMAGE = 24, 2000
 
 
 def as_floats(values: ArrayLike, name: str) -> Floats:
@@ -54,9 +57,38 @@ def mean_of_valid(cube: Floats) -> Floats:
     return ratio(total, np.isfinite(cube).sum(axis=0))
 
 
+def sorted_along_first(values: Floats) -> Floats:
+    """As `np.sort` along axis 0. For a few large images it is several times as fast to swap whole ones.
+
+    >>> sorted_along_first(np.array([np.nan, 2, 1])[:, None] * np.ones(2000))[:, 0].tolist()
+    [1.0, 2.0, nan]
+    """
+    if len(values) > _FEW_IMAGES or values[:1].size < _LARGE_IMAGE:
+        return np.sort(values, axis=0)
+    rising = values.copy()
+    for low, high in _swaps(len(values)):
+        least = np.fmin(rising[low], rising[high])
+        np.maximum(rising[low], rising[high], out=rising[high])
+        rising[low] = least
+    return rising
+
+
+@cache
+def _swaps(count: int) -> list[tuple[int, int]]:
+    """Batcher's odd-even merge sort: the pairs to put in order, one after another."""
+    pairs = []
+    for power in range((count - 1).bit_length()):
+        run = 2**power
+        for gap in (run >> each for each in range(power + 1)):
+            lows = (start + each for start in range(gap % run, count, 2 * gap) for each in range(gap))
+            merged = (low for low in lows if low // (2 * run) == (low + gap) // (2 * run))
+            pairs += [(low, low + gap) for low in merged if low + gap < count]
+    return pairs
+
+
 def median_of_valid(cube: Floats) -> Floats:
     """The median along axis 0 of whatever is not NaN. Sorting is many times faster than `nanmedian`."""
-    ordered = np.sort(cube, axis=0)
+    ordered = sorted_along_first(cube)
     count = np.isfinite(cube).sum(axis=0, keepdims=True)
     low, high = (
         np.take_along_axis(ordered, i, axis=0)[0] for i in (np.maximum(count - 1, 0) // 2, count // 2)
@@ -67,10 +99,9 @@ def median_of_valid(cube: Floats) -> Floats:
 
 def weighted_mean(cube: Floats, weights: Floats) -> Floats:
     """Along axis 0, of whatever is not NaN. Equal weights give `mean_of_valid`, to the bit."""
-    if _alike(weights := np.where(np.isnan(cube), 0, weights)):
-        return mean_of_valid(cube)
+    weights = np.where(np.isnan(cube), 0, weights)
     total = np.asarray(np.nansum(cube * weights, axis=0, dtype=np.float64))
-    return ratio(total, np.asarray(weights.sum(axis=0, dtype=np.float64)))
+    return np.where(_alike(weights), mean_of_valid(cube), ratio(total, weights.sum(axis=0, dtype=np.float64)))
 
 
 def weighted_median(cube: Floats, weights: Floats) -> Floats:
@@ -79,8 +110,11 @@ def weighted_median(cube: Floats, weights: Floats) -> Floats:
     >>> weighted_median(np.array([1.0, 2, 9]), np.array([1, 1, 0.1])).round(2).item()
     1.55
     """
-    if _alike(weights := np.where(np.isnan(cube), 0, weights)):
-        return median_of_valid(cube)
+    weights = np.where(np.isnan(cube), 0, weights)
+    plain = median_of_valid(cube)
+    alike = _alike(weights)
+    if alike.all():
+        return plain
     order = np.argsort(cube, axis=0, kind="stable")
     values, weights = np.take_along_axis(cube, order, 0), np.take_along_axis(weights, order, 0)
     # Each value stands at the middle of its weight, counted from the middle of them all.
@@ -91,12 +125,13 @@ def weighted_median(cube: Floats, weights: Floats) -> Floats:
         [np.take_along_axis(each, index, 0)[0] for each in (values, places)]
         for index in (np.maximum(above - 1, 0), above)
     )
-    median: Floats = low + (high - low) * np.clip(-before / np.maximum(after - before, 1e-9), 0, 1)
-    return median
+    return np.where(
+        alike, plain, low + (high - low) * np.clip(-before / np.maximum(after - before, 1e-9), 0, 1)
+    )
 
 
-def _alike(weights: Floats) -> bool:
-    return bool(((weights == 0) | (weights == weights.max(initial=0))).all())
+def _alike(weights: Floats) -> Mask:
+    return np.asarray(((weights == 0) | (weights == weights.max(axis=0))).all(axis=0))
 
 
 def block_means(image: Floats, block: int) -> Floats:

@@ -6,24 +6,22 @@ A `Cube` has its axes in the library's order, and loads only the part that is as
 import itertools
 import math
 import tempfile
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from tilewatch import labels
+from tilewatch import blocks, labels
 from tilewatch.arrays import Dates, Days, Floats, Integers, as_days, as_floats
+from tilewatch.blocks import Blocks, Shape, Window
 from tilewatch.compositing.variables import VARIABLES, misfit
 from tilewatch.errors import InputError
 
-VALUES_AT_ONCE = 16_000_000  # 128 MB in double precision, of which a method makes a few copies
-
 # A dict of cubes, or an xarray.Dataset.
 Bands = Mapping[Any, ArrayLike]
+_CHECKED = 100_000  # values of a band, which show its unit
 
 
 @dataclass(frozen=True)
@@ -70,14 +68,49 @@ class Cube:
     def shape(self) -> tuple[int, ...]:
         return tuple(self.data.shape)
 
-    def read(self, *index: slice | Integers) -> Floats:
-        """Physical values, with NaN for whatever is masked, fill or infinite."""
+    @property
+    def plane(self) -> Shape:
+        """The last two axes of its pixels, along which it is cut."""
+        rows, columns = (1, 1, *self.shape[1:])[-2:]
+        return rows, columns
+
+    @property
+    def blocks(self) -> Blocks:
+        return Blocks(self.plane, blocks.BLOCK_SIZE)
+
+    def read(self, *index: int | slice | Integers) -> Floats:
+        """A new array of physical values, with NaN for whatever is masked, fill or infinite."""
         stored = self.data[index] if index else self.data
-        if hasattr(stored, "dask"):
-            stored = stored.compute()
-        if self.source is None:
-            return as_floats(stored, self.name)
-        return labels.decoded(stored, self.source, self.name)
+        return self.decoded(stored.compute() if hasattr(stored, "dask") else stored)
+
+    def decoded(self, stored: Any) -> Floats:
+        return (
+            as_floats(stored, self.name)
+            if self.source is None
+            else labels.decoded(stored, self.source, self.name)
+        )
+
+    def series(self, window: Window) -> Floats:
+        """All the dates of a window."""
+        return self.read(*self._index(window))
+
+    def _index(self, window: Window) -> tuple[slice, ...]:
+        """An axis of length 1 stands for every pixel."""
+        spans = (*[slice(None)] * len(self.shape), *window)[2:]
+        return tuple(e if axis and self.shape[axis] > 1 else slice(None) for axis, e in enumerate(spans))
+
+    def computed(self) -> "Cube":
+        """For a method that reads each image many times, which Dask would compute anew each time.
+
+        It does so once, a block at a time, into a temporary file that has no name and goes with the cube.
+        """
+        if not hasattr(self.data, "dask") or 0 in self.shape:
+            return self
+        with tempfile.TemporaryFile() as file:
+            values = np.memmap(file, self.read(slice(0)).dtype, "w+", shape=self.shape)
+        for window in self.blocks.cut(self.shape[0]):
+            values[:, *window] = self.series(window)
+        return Cube(self.name, np.asarray(values))
 
     def times(self, given: Any, name: str = "dates") -> Any:
         """Those given, or else the time coordinate's."""
@@ -124,21 +157,6 @@ class Cube:
             )
         return replace(self, data=_arranged(self.data, dims, model.dims), dims=model.dims)
 
-    def windows(self, most: int) -> Iterator[tuple[slice, ...]]:
-        """Blocks of whole series. They follow Dask's chunks, and are cut into strips of `most` values."""
-        if len(self.shape) < 2 or 0 in self.shape:
-            yield ()
-            return
-        chunks = self.data.chunks[1:] if hasattr(self.data, "dask") else [(each,) for each in self.shape[1:]]
-        spans = ([e for e in itertools.pairwise(np.cumsum([0, *own])) if e[0] < e[1]] for own in chunks)
-        for block in itertools.product(*spans):
-            room, cuts = max(most // self.shape[0], 1), []
-            for start, stop in reversed(block):
-                step = min(stop - start, room)
-                cuts.append([slice(at, min(at + step, stop)) for at in range(start, stop, step)])
-                room //= step
-            yield from itertools.product(*reversed(cuts))
-
 
 def _in_memory(values: Any, name: str) -> Any:
     return values if type(values) in (np.ndarray, np.ma.MaskedArray) else as_floats(values, name)
@@ -149,34 +167,69 @@ def _arranged(data: Any, dims: Sequence[Hashable], wanted: Sequence[Hashable]) -
     return data[tuple(slice(None) if dim in dims else None for dim in wanted)]
 
 
-def by_block(
-    work: Callable[..., Sequence[NDArray[Any]]], *cubes: Cube, copies: int = 1
-) -> Sequence[NDArray[Any]]:
+Work = Callable[..., Sequence[NDArray[Any]]]
+
+
+def by_block(work: Work, *cubes: Cube, copies: int = 1, cell: int = 1, lazy: bool = False) -> Sequence[Any]:
     """Run a method that treats each pixel by itself, and join its results, whose last axes are the pixels'.
 
-    `work` takes a block of each cube. `copies` makes the blocks smaller, for a method that needs much room.
+    `work` takes a block of each cube, and holds so many `copies` of one. With `lazy` the results are Dask's.
     """
-    pixels, joined = cubes[0].shape[1:], list[NDArray[Any]]()
-    windows = list(cubes[0].windows(VALUES_AT_ONCE // copies))
-    if len(windows) == 1:
+    model = cubes[0]
+    pixels = cubes[0].shape[1:]
+    windows = model.blocks.cut(copies * math.prod(model.shape) // max(math.prod(model.plane), 1), cell)
+    if len(windows) == 1 and not lazy:
         return work(*(each.read() for each in cubes))
+    # A pixel with no value shows what kind of arrays come back.
+    blank = work(*(np.full([e.shape[0], *[1] * len(pixels)], np.nan, e.read(slice(0)).dtype) for e in cubes))
+    kinds = [((*each.shape[: each.ndim - len(pixels)], *pixels), each.dtype) for each in blank]
+    if lazy:
+        return _lazy_blocks(work, cubes, windows, kinds)
+    joined: list[Any] = [np.empty(*each) for each in kinds]
     for window in windows:
-        indices = (
-            [own if length > 1 else slice(None) for own, length in zip(window, each.shape[1:], strict=True)]
-            for each in cubes
-        )
-        parts = work(*(each.read(slice(None), *own) for each, own in zip(cubes, indices, strict=True)))
-        joined = joined or [np.empty((*e.shape[: e.ndim - len(pixels)], *pixels), e.dtype) for e in parts]
-        for whole, part in zip(joined, parts, strict=True):
-            whole[(slice(None),) * (part.ndim - len(pixels)) + window] = part
+        for whole, part in zip(joined, work(*(each.series(window) for each in cubes)), strict=True):
+            whole[..., *model._index(window)[1:]] = part
     return joined
 
 
-def in_batches(order: Integers, values_each: int) -> list[Integers]:
-    """Images in groups that may be loaded at once, for a method that takes them one after another."""
-    return np.array_split(
-        order, max(min(math.ceil(len(order) * values_each / VALUES_AT_ONCE), len(order)), 1)
-    )
+_Kinds = Sequence[tuple[tuple[int, ...], np.dtype[Any]]]  # each result's shape and type
+
+
+def _dask() -> Any:
+    try:
+        import dask.array
+    except ImportError:
+        raise InputError("lazy=True needs Dask: run `pip install 'dask[array]'`") from None
+    return dask
+
+
+def _lazy_blocks(work: Work, cubes: Sequence[Cube], windows: Sequence[Window], kinds: _Kinds) -> list[Any]:
+    dask = _dask()
+    model = cubes[0]
+
+    def decode_and_work(*stored: Any) -> Sequence[NDArray[Any]]:
+        return work(*(cube.decoded(each) for cube, each in zip(cubes, stored, strict=True)))
+
+    parts = [dask.delayed(decode_and_work)(*(e.data[e._index(window)] for e in cubes)) for window in windows]
+    joined = []
+    for number, (shape, dtype) in enumerate(kinds):
+        rows: dict[int, list[Any]] = {}
+        for window, part in zip(windows, parts, strict=True):
+            nothing: Any = np.broadcast_to(0, shape)
+            own = nothing[..., *model._index(window)[1:]].shape
+            rows.setdefault(window[0].start, []).append(dask.array.from_delayed(part[number], own, dtype))
+        joined.append(dask.array.block(list(rows.values())).reshape(shape))
+    return joined
+
+
+def lazily(work: Callable[[int], Sequence[Any]], images: Sequence[int], kinds: _Kinds) -> list[Any]:
+    """Dask arrays with an entry on axis 0 for each image, which `work` makes when it is computed."""
+    dask = _dask()
+    parts = [dask.delayed(work, pure=False)(each) for each in images]
+    return [
+        dask.array.stack([dask.array.from_delayed(each[number], *kind) for each in parts])
+        for number, kind in enumerate(kinds)
+    ]
 
 
 def broadcast_by_name(given: Mapping[str, Any]) -> list[Floats]:
@@ -220,41 +273,18 @@ def leading(cubes: Mapping[str, Cube]) -> Cube:
     return max(cubes.values(), key=lambda each: bool(each.dims))
 
 
-def read_bands(cubes: Mapping[str, Cube], *index: slice | Integers) -> dict[str, Floats]:
-    return physical({name: cube.read(*index).astype(np.float32, copy=False) for name, cube in cubes.items()})
+def at_hand(cubes: Mapping[str, Cube]) -> dict[str, Cube]:
+    """For a method that reads each image many times: computed, and checked for their units on a sample."""
+    computed = {name: cube.computed() for name, cube in cubes.items()}
+    images, *plane = leading(cubes).shape
+    every = slice(None, None, blocks.thinning(plane, _CHECKED // images + 1))
+    physical({name: cube.read(slice(None), every, every) for name, cube in computed.items()})
+    return computed
 
 
-def bands_by_image(cubes: Mapping[str, Cube], order: Integers) -> dict[str, Floats]:
-    """The images in that order, for a method that goes back and forth among them."""
-    if not any(hasattr(each.data, "dask") for each in cubes.values()):
-        return read_bands(cubes, order)
-    shape = leading(cubes).shape
-    batches = in_batches(order, len(cubes) * math.prod(shape[1:]))
-    return _on_disk((read_bands(cubes, each) for each in batches), shape)
-
-
-def by_image(cube: Cube) -> Floats:
-    """As `bands_by_image`, for one cube in any unit."""
-    if not hasattr(cube.data, "dask") or not cube.shape or 0 in cube.shape:
-        return cube.read()
-    batches = in_batches(np.arange(cube.shape[0]), math.prod(cube.shape[1:]))
-    return _on_disk(({"": cube.read(each)} for each in batches), cube.shape)[""]
-
-
-def _on_disk(batches: Iterable[Mapping[str, Floats]], shape: tuple[int, ...]) -> dict[str, Floats]:
-    """Dask would compute an image anew each time that it is asked for.
-
-    So it does so once, into temporary files that have no name, and go with the arrays.
-    """
-    with ExitStack() as stack:
-        files: dict[str, IO[bytes]] = defaultdict(lambda: stack.enter_context(tempfile.TemporaryFile()))
-        for batch in batches:
-            for name, values in batch.items():
-                files[name].write(values.tobytes())
-                files[name].flush()
-        return {
-            name: np.asarray(np.memmap(e, batch[name].dtype, "c", shape=shape)) for name, e in files.items()
-        }
+def read_bands(cubes: Mapping[str, Cube], images: int | Integers, window: Window) -> dict[str, Floats]:
+    """In single precision, as the daemon holds them."""
+    return {name: cube.read(images, *window).astype(np.float32, copy=False) for name, cube in cubes.items()}
 
 
 def physical(bands: Mapping[str, Floats]) -> dict[str, Floats]:

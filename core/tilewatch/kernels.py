@@ -20,17 +20,25 @@ class _Kernel:
 
     @cached_property
     def _compiled(self) -> Any:
+        try:
+            return self._jit(cache=True)
+        except RuntimeError:  # no folder can be written to
+            return self._jit()
+
+    @cached_property
+    def _numba_type_(self) -> Any:
+        """What numba asks for when one kernel calls another. That needs no way in from Python."""
+        return self._inner._numba_type_
+
+    @cached_property
+    def _inner(self) -> Any:
+        return self._jit(no_cpython_wrapper=True)
+
+    def _jit(self, **options: bool) -> Any:
         import numba
 
-        try:
-            return numba.njit(cache=True, nogil=True, error_model="numpy")(self._function)
-        except RuntimeError:  # no folder can be written to
-            return numba.njit(nogil=True, error_model="numpy")(self._function)
-
-    @property
-    def _numba_type_(self) -> Any:
-        """What numba asks for when one kernel calls another."""
-        return self._compiled._numba_type_
+        always = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+        return cast(Any, numba.njit)(**always, **options)(self._function)
 
 
 def kernel(function: _Function) -> _Function:

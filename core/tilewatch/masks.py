@@ -5,18 +5,20 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from affine import Affine
 from rasterio import features
 
 from tilewatch.arrays import Mask
+from tilewatch.blocks import Window, shape_of
 from tilewatch.granules.grid import Grid
 from tilewatch.granules.rasters import raster_on
+from tilewatch.pixels import Pixels
 from tilewatch.zones import Shapes, on_grid, pixels_in
 
 _SAMPLES = 3  # along each side of a pixel: the fewest that include its centre and cannot tie
-_PIXELS_AT_ONCE = 500_000  # whose samples take 36 MB
 
 
-def polygon_mask(polygons: Shapes, grid: Grid) -> Mask:
+def polygon_mask(polygons: Shapes, grid: Grid) -> Pixels:
     """The pixels whose centres lie in some polygons.
 
     Args:
@@ -24,17 +26,19 @@ def polygon_mask(polygons: Shapes, grid: Grid) -> Mask:
         grid: The pixels.
 
     Returns:
-        An image that is true for those pixels; or if there are none, for the pixel under each polygon.
+        Those pixels; or if there are none, the pixel under each polygon.
     """
-    kept = np.zeros(grid.shape, bool)
-    if placed := [each for each in on_grid(polygons, grid) if not each.is_empty]:
-        kept[:] = features.rasterize(placed, grid.shape, dtype="uint8")
-        if not kept.any():
-            kept.flat[np.concatenate([pixels_in(each, grid) for each in placed])] = True
-    return kept
+    placed = on_grid(polygons, grid)
+
+    def covered(window: Window) -> Mask:
+        corner = Affine.translation(window[1].start, window[0].start)
+        shapes = [each for each in placed if not each.is_empty]
+        return np.asarray(features.geometry_mask(shapes, shape_of(window), corner, invert=True))
+
+    return Pixels.where(covered, grid.shape) or Pixels.joined([pixels_in(each, grid) for each in placed])
 
 
-def raster_mask(path: Path, values: Sequence[tuple[float, float]] | None, grid: Grid) -> Mask:
+def raster_mask(path: Path, values: Sequence[tuple[float, float]] | None, grid: Grid) -> Pixels:
     """The pixels that a raster mostly covers with some values.
 
     Args:
@@ -43,14 +47,16 @@ def raster_mask(path: Path, values: Sequence[tuple[float, float]] | None, grid: 
         grid: The pixels.
 
     Returns:
-        An image that is true for those pixels. Where the raster has no value, nothing is kept.
+        Those pixels. Where the raster has no value, nothing is kept.
     """
-    kept = np.zeros(grid.shape, bool)
-    for window in grid.strips(_PIXELS_AT_ONCE):
-        part, n = grid.crop(window), _SAMPLES
+
+    def covered(window: Window) -> Mask:
+        part = grid.crop(window)
+        n = _SAMPLES
         fine = replace(part, dx=part.dx / n, dy=part.dy / n, height=part.height * n, width=part.width * n)
         cover = raster_on(path, fine, classes=True)
         wanted = [(low <= cover) & (cover <= high) for low, high in values] if values else [abs(cover) > 0]
         samples = np.logical_or.reduce(wanted).reshape(part.height, n, part.width, n)
-        kept[window] = samples.sum(axis=(1, 3)) > n * n / 2
-    return kept
+        return np.asarray(samples.sum(axis=(1, 3)) > n * n / 2)
+
+    return Pixels.where(covered, grid.shape, depth=_SAMPLES**2)

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,18 +17,13 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from tilewatch.arrays import Floats
-from tilewatch.compositing.variables import VARIABLES, title
+from tilewatch.compositing.variables import VARIABLES
 from tilewatch.errors import InputError
+from tilewatch.outputs import COMPOSITE, FILLED, MAPS, RPV, Output
 
-_DATED = "[0-9][0-9][0-9][0-9]-[0-9][0-9]-[0-9][0-9].tif"
+_DATE = "[0-9][0-9][0-9][0-9]-[0-9][0-9]-[0-9][0-9]"
 # As UDUNITS spells them. xarray would turn "days" into a time span.
 _UNITS = {"days": "day", "day of year": "1", "%": "percent"}
-_MEANINGS = {
-    "value": "gap-filled",
-    "sd": "standard deviation of the fill",
-    "flag": "origin of the value",
-    "distance": "days to the nearest look",
-}
 
 
 def open_products(path: str | os.PathLike[str]) -> xr.Dataset:
@@ -61,7 +57,7 @@ def open_products(path: str | os.PathLike[str]) -> xr.Dataset:
         files = [by_date.get(day) for day in dates[product.axis]] if product.axis else product.files
         dims = (product.axis, "y", "x") if product.axis else ("y", "x")
         for band, attributes in _bands(product).items():
-            for name, words in _names(product.name, band):
+            for name, words in _names(product, band):
                 pixels = _Band(files, band, (len(files), *shape)[-len(dims) :], transform)
                 described = {"long_name": words, **attributes, "grid_mapping": "spatial_ref"}
                 # As `xarray.open_dataset` wraps a file's variable: once read, it is kept and may be changed.
@@ -77,23 +73,32 @@ def open_products(path: str | os.PathLike[str]) -> xr.Dataset:
 
 @dataclass(frozen=True)
 class _Product:
-    """`name` is like "filled/ndvi". `axis` is that of its dates, if it has a file for each."""
+    """The maps of one subject, such as a variable."""
 
-    name: str
+    output: Output
+    subject: str
     files: list[Path]
-    axis: str | None = None
+
+    @property
+    def name(self) -> str:
+        """Like "filled/ndvi"."""
+        return f"{self.output.path.partition('/')[0]}/{self.subject}".rstrip("/")
+
+    @property
+    def axis(self) -> str | None:
+        """That of its dates, if it has a file for each."""
+        if "DATE" not in self.output.path:
+            return None
+        return "rpv_time" if self.output is RPV else "time"
 
 
 def _products(folder: Path) -> Iterator[_Product]:
     """Filled maps come first, so that they and not the composites take the variables' own names."""
-    for pattern in ("filled/*", "composite", "condition/*", "rpv/*"):
-        for each in sorted(folder.glob(pattern)):
-            if files := sorted(each.glob(_DATED)):
-                axis = "rpv_time" if pattern == "rpv/*" else "time"
-                yield _Product(each.relative_to(folder).as_posix(), files, axis)
-    for kind in ("breaks", "trend", "seasonality", "pia"):
-        for each in sorted(folder.glob(f"{kind}/*.tif")):
-            yield _Product("pia" if kind == "pia" else f"{kind}/{each.stem}", [each])
+    for output in MAPS:
+        subjects = defaultdict(list)
+        for each in sorted(folder.glob(output.file("*", _DATE))):
+            subjects[output.subject_of(each.relative_to(folder).as_posix()) or ""].append(each)
+        yield from (_Product(output, *each) for each in subjects.items())
 
 
 def _why_empty(folder: Path) -> str:
@@ -105,22 +110,27 @@ def _why_empty(folder: Path) -> str:
     return f"{folder} holds no maps: give STATE/products/TILE, and see `tilewatch status`"
 
 
-def _names(product: str, band: str) -> Iterator[tuple[str, str]]:
+def _names(product: _Product, band: str) -> Iterator[tuple[str, str]]:
     """Each name that a band goes by, with what it is in words."""
-    kind, _, variable = product.partition("/")
-    if kind == "filled":
-        name = variable if band == "value" else f"{variable}_{band}"
-        yield name, f"{title(variable)}: {_MEANINGS.get(band, band)}"
+    if product.output is FILLED:
+        name = product.subject
+        title = VARIABLES[name].title if name in VARIABLES else name
+        declared = FILLED.band(band)
+        yield (
+            name if band == "value" else f"{name}_{band}",
+            f"{title}: {declared.meaning if declared else band}",
+        )
         return
-    if kind == "composite" and band in VARIABLES:
-        yield band, f"{title(band)}: composite, not gap-filled"
-    yield f"{product}/{band}".replace("/", "_").replace(".", "_"), f"{product.replace('/', ' of ')}: {band}"
+    if product.output is COMPOSITE and band in VARIABLES:
+        yield band, f"{VARIABLES[band].title}: composite, not gap-filled"
+    words = f"{product.name.replace('/', ' of ')}: {band}"
+    yield f"{product.name}/{band}".replace("/", "_").replace(".", "_"), words
 
 
 def _bands(product: _Product) -> dict[str, dict[str, Any]]:
     """The attributes of each. Only composites differ in their bands, as their periods do in sensors."""
     found: dict[str, dict[str, Any]] = {}
-    for path in product.files[::-1] if product.name == "composite" else product.files[-1:]:
+    for path in product.files[::-1] if product.output is COMPOSITE else product.files[-1:]:
         quiet = warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning)
         with quiet, _opened(path, GEOREF_SOURCES="NONE") as file:  # parsing its place is most of the cost
             for index, band, unit in zip(file.indexes, file.descriptions, file.units, strict=True):

@@ -1,4 +1,4 @@
-"""Zones on a grid: the pixels of each, their statistics, and the area that each shares with an outline."""
+"""Zones on a grid: the pixels of each, and the area that each shares with an outline."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,15 +8,16 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
-from tilewatch.arrays import Floats, Integers, Mask, ratio
+from tilewatch.arrays import Floats
+from tilewatch.blocks import strips
 from tilewatch.granules.grid import LONLAT, Grid, metres_per_unit, transformer
+from tilewatch.pixels import Pixels
 
 Shapes = NDArray[Any]  # of shapely polygons and multipolygons
 
 _LONGEST_EDGE = 0.01  # degrees. Over this length, a projection bends an edge by a few centimetres.
 # Metres. Outlines are rounded to a centimetre, so a thinner overlap is only two edges that run together.
 _THINNEST = 0.05
-_CENTRES_AT_ONCE = 1_000_000  # bounds memory, and changes no result
 
 
 def on_grid(shapes: Shapes, grid: Grid) -> Shapes:
@@ -56,7 +57,7 @@ def _cut_to(shapes: Shapes, edge: Any) -> Shapes:
     return shapes
 
 
-def pixels_in(shape: Any, grid: Grid) -> Integers:
+def pixels_in(shape: Any, grid: Grid) -> Pixels:
     """The pixels whose centres lie in a shape, or if there are none, the one pixel under its middle.
 
     Args:
@@ -64,60 +65,29 @@ def pixels_in(shape: Any, grid: Grid) -> Integers:
         grid: The same grid.
 
     Returns:
-        The pixels' flat indices. An empty shape has none.
+        The pixels. An empty shape has none.
 
     >>> grid = Grid(LONLAT, 0, 0, 1, 1, 3, 3)
-    >>> [pixels_in(shapely.box(*each), grid).tolist() for each in ((0, 0, 2, 1), (1.1, 1.1, 1.2, 1.2))]
+    >>> boxes = shapely.box(0, 0, 2, 1), shapely.box(1.1, 1.1, 1.2, 1.2)
+    >>> [pixels_in(each, grid).sample().tolist() for each in boxes]
     [[0, 1], [4]]
     """
     if shape.is_empty:
-        return np.empty(0, np.int32)
+        return Pixels.at(np.empty(0, np.int32), grid.shape)
     left, top, right, bottom = shape.bounds
-    columns, rows = np.arange(int(left), np.ceil(right)), np.arange(int(top), np.ceil(bottom))[:, None]
+    columns = np.arange(int(left), np.ceil(right), dtype=np.int32)
+    rows = np.arange(int(top), np.ceil(bottom), dtype=np.int32)[:, None]
     shapely.prepare(shape)
-    step = max(_CENTRES_AT_ONCE // len(columns), 1)
-    # The nudge gives a centre that lies on the edge between two zones to just one of them.
-    found = [
-        (some * grid.width + columns)[shapely.contains_xy(shape, columns + 0.500_003, some + 0.500_002)]
-        for some in (rows[start : start + step] for start in range(0, len(rows), step))
-    ]
+    found = []
+    for span, _ in strips((len(rows), len(columns))):
+        # The nudge gives a centre that lies on the edge between two zones to just one of them.
+        inside = shapely.contains_xy(shape, columns + 0.500_003, rows[span] + 0.500_002)
+        found.append(Pixels.at((rows[span] * grid.width + columns)[inside], grid.shape))
     shapely.destroy_prepared(shape)
-    if not sum(map(len, found)):
-        middle = shape.representative_point()
-        return np.array([int(middle.y) * grid.width + int(middle.x)], np.int32)
-    return np.concatenate(found).astype(np.int32)
-
-
-@dataclass(frozen=True)
-class Members:
-    """The flat indices of all zones' pixels, one zone after another, and how many each zone has.
-
-    Zones may share pixels, and every zone has at least one.
-
-    >>> members = Members(np.array([0, 1, 1, 2]), np.array([2, 2]))
-    >>> [each.tolist() for each in members.mean_and_sd(np.array([1.0, 3.0, np.nan]))]
-    [[2.0, 3.0], [1.0, 0.0]]
-    """
-
-    pixels: Integers
-    counts: Integers
-
-    def _sums(self, values: Floats | Mask) -> Floats:
-        return np.add.reduceat(values, np.cumsum(self.counts) - self.counts, dtype=np.float64)
-
-    def _means(self, values: Floats) -> Floats:
-        valid = np.isfinite(values)
-        return ratio(self._sums(np.where(valid, values, 0)), self._sums(valid))
-
-    def mean(self, image: Floats | Mask) -> Floats:
-        """Of each zone's pixels that have a value. NaN where none has."""
-        return self._means(image.ravel()[self.pixels].astype(np.float64))
-
-    def mean_and_sd(self, image: Floats) -> tuple[Floats, Floats]:
-        """As `mean`, with the standard deviation of those pixels."""
-        mean = self.mean(image)
-        departures = image.ravel()[self.pixels] - np.repeat(mean, self.counts)
-        return mean, np.sqrt(self._means(departures**2))
+    if any(found):
+        return Pixels.joined(found)
+    middle = shape.representative_point()
+    return Pixels.at(np.array([int(middle.y) * grid.width + int(middle.x)], np.int32), grid.shape)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import traceback
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from tilewatch.errors import TilewatchError
@@ -24,6 +25,17 @@ class LedgerLost(StateError):
             f"{self.args[0]}. Nothing has been changed: restore the ledger from a backup, or run"
             " `tilewatch recover` to make it again from the observations"
         )
+
+
+class Damaged(StateError):
+    """A file in the state is not what was written there. Its path is the one argument."""
+
+    @property
+    def path(self) -> Path:
+        return Path(self.args[0])
+
+    def __str__(self) -> str:
+        return f"{self.path} is missing or damaged: stop the daemon, and run `tilewatch verify --repair`"
 
 
 class SourceError(TilewatchError):
@@ -69,7 +81,7 @@ def explain(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.strerror}: check the free space and permissions of the state folder"
     if isinstance(error, MemoryError):
-        return "out of memory: use a smaller tile, a coarser resolution or fewer workers"
+        return "out of memory: use fewer workers, or a smaller compute.block_size"
     return f"unexpected {type(error).__name__}: {error} (please report this, with the log)"
 
 

@@ -31,10 +31,10 @@ def test_any_form_of_an_area_and_config_comes_to_the_same(project, document, enc
     text = f'{FOLDER}{NDVI_TILE}area = "à b.geojson"\nstart = "2020-01-31"\nvariables = ["NDVI"]'
     project.config.write_text(text.replace('"folder"', '"Folder"'), encoding, newline="\r\n")
     tile = load_config(project.config).tile("t")
-    assert (tile.area.equals(RING), str(tile.settings.start), tile.variables) == (
+    assert (tile.area.equals(RING), str(tile.settings.start), [e.name for e in tile.variables]) == (
         True,
         "2020-01-31",
-        ("ndvi",),
+        ["ndvi"],
     )
 
 

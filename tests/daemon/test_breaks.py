@@ -12,12 +12,13 @@ from kit import real
 from kit.granules import FOLDER, NDVI_TILE, write_tiff
 from kit.project import Project
 from kit.simulated import near_nadir, observe, tile
+from tilewatch.change.monitor import Monitor
+from tilewatch.outputs import Origin
 from tilewatchd.alerts.wording import in_words
 from tilewatchd.demo.landscape import Landscape
 from tilewatchd.demo.sensor import Sensor
 from tilewatchd.queries import evidence
-from tilewatchd.stages.change import checkpoints
-from tilewatchd.store.rasters import Origin
+from tilewatchd.stages import checkpoints
 
 NO_FILLS = "gapfill.enabled = false\nseasonality.enabled = false"
 
@@ -58,10 +59,11 @@ def test_an_alert_keeps_its_id_as_it_grows_and_a_new_image_replays_only_the_last
         (FOLDER, NDVI_TILE, "composite.enabled = false"),
         [],
         [],
-        checkpoints.Monitored.image,
+        Monitor.update,
     )
-    monkeypatch.setattr(checkpoints.Monitored, "image", lambda *own: read.append(1) or real(*own))
+    monkeypatch.setattr(Monitor, "update", lambda *own: read.append(1) or real(*own))
     monkeypatch.setattr(checkpoints, "_WORTH_KEEPING", 1)  # as on a large tile
+    monkeypatch.setattr(checkpoints, "_APART", 1)  # with daily images
     for first, last in ((0, 62), (62, 63), (63, 64), (64, 66)):
         for number in range(first, last):
             write_tiff(project.inbox / f"{dates[number]}.tif", cube[number].astype("f4"))
@@ -75,7 +77,7 @@ def test_an_alert_keeps_its_id_as_it_grows_and_a_new_image_replays_only_the_last
         ("confirmed", 2.88),
     ]
     assert {(each[0], each[3]) for each in seen} == {(seen[0][0], str(dates[60]))}
-    assert len(read) <= 16
+    assert len(read) <= 8 + 16, "to the next checkpoint, and on from there"
     assert project.raster("breaks/ndvi.tif")["change"][2, 2] == pytest.approx(-0.3, abs=0.03)
     clean = Project(tmp_path / "clean").configure(FOLDER.replace("inbox", str(project.inbox)), *config[1:])
     clean.run()
@@ -111,18 +113,6 @@ def test_a_campaign_is_one_alert_with_parts_that_says_what_happened_and_a_gain_i
         " NDVI fell by 0.39, and dNBR is 0.42. Confidence is high."
     )
     assert "%" not in in_words({"type": "alert.confirmed", "data": loss}, None).text
-
-
-def test_blocks_leave_no_seam_and_a_checkpoint_holds_them_all(project, tmp_path, monkeypatch):
-    whole = logged(Project(tmp_path / "whole"))
-    monkeypatch.setattr(checkpoints, "_BLOCK", 10 * 16)
-    monkeypatch.setattr(checkpoints, "_WORTH_KEEPING", 1)
-    logged(project)
-    shutil.copy(project.inbox / f"{MONTHS[-1]}.tif", project.inbox / "2020-09-15.tif")
-    assert "watch_for_breaks" in project.run()
-    assert {e["direction"]: e["geometry"] for e in found(project)} == {
-        k: e["geometry"] for k, e in whole.items()
-    }
 
 
 @pytest.mark.parametrize("day", [1, 20, 31])

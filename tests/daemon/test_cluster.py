@@ -3,11 +3,10 @@
 import os
 import shutil
 import signal
-import socket
-import subprocess
 import sys
 import threading
 import time
+from functools import partial
 
 import pytest
 
@@ -16,39 +15,9 @@ from kit.granules import FOLDER, MODIS_TILE, drop, holding
 from kit.project import Project, eventually
 from tilewatchd.config.loading import load_config
 from tilewatchd.errors import ConfigError, Stopping, WorkerError
-from tilewatchd.planning.planner import execute
+from tilewatchd.planning.spreading import execute
 from tilewatchd.runtime.cluster import Cluster
 from tilewatchd.runtime.service import open_service
-
-
-class Dask:
-    def __init__(self):
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            self.port = free.getsockname()[1]
-        self.address, self.processes = f"tcp://127.0.0.1:{self.port}", []
-
-    def start(self, workers=2, nanny="--no-nanny"):
-        self._run("scheduler", "--port", str(self.port), "--dashboard-address", "127.0.0.1:0")
-        for _ in range(workers):
-            self._run("worker", self.address, "--nthreads", "1", nanny)
-
-    def _run(self, *words):
-        command = [sys.executable, "-m", "dask", *words, "--host", "127.0.0.1", "--no-dashboard"]
-        environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-        self.processes.append(subprocess.Popen(command, env=environment, stderr=subprocess.DEVNULL))
-
-    def kill(self):
-        while self.processes:
-            process = self.processes.pop(0)
-            process.kill()
-            process.wait()
-
-
-@pytest.fixture
-def dask():
-    cluster = Dask()
-    yield cluster
-    cluster.kill()
 
 
 def test_products_equal_a_local_runs_though_a_worker_and_the_scheduler_are_lost(tmp_path, dask):
@@ -79,7 +48,7 @@ def test_a_job_killed_halfway_leaves_nothing_in_its_next_attempt(tmp_path, dask)
     dask.start()
     with Cluster(dask.address, 2, 60, tmp_path) as cluster:
         mark = tmp_path / "pid"
-        future = cluster.submit(execute, jobs.hang_once, tmp_path / "scratch", {"mark": mark})
+        future = cluster.submit(execute, partial(jobs.hang_once, mark=mark), tmp_path / "scratch")
         os.kill(int(eventually(lambda: mark.exists() and mark.read_text())), signal.SIGKILL)
         assert list(future.result()[0].files) == ["whole"]
         with pytest.raises(FileNotFoundError):

@@ -37,7 +37,10 @@ NASA = '[sources.s]\nkind = "earthdata"\nurl = "http://127.0.0.1:9"\n'
         (NASA + 'password = "hunter2"\n' + TILE, "secrets come from the environment"),
         (NASA + TILE, "add bbox or area"),
         (NASA + TILE + "bbox = [1, 40, 3, 42]", "add start"),
-        (NASA + TILE + "bbox = [-60, -40, 60, 42]\nstart = 2020-01-01", "the limit is 25,000,000"),
+        (
+            NASA + TILE + "bbox = [-60, -40, 60, 42]\nstart = 2020-01-01",
+            "the limit is as many as 10,980 x 10,980",
+        ),
         (FOLDER, "names no place to watch"),
         ("[tiles", "is not valid TOML"),
     ],

@@ -265,7 +265,13 @@ def test_a_bad_export_says_what_to_do(made, tmp_path, monkeypatch, words, remedy
 def write_series(folder, product, bands, dates, side):
     first, *others = (folder / product / f"{np.datetime64('2020-01-01') + day}.tif" for day in dates)
     values = np.random.default_rng(0).random((side, side))
-    write_raster(first, Grid(LONLAT, 0, 0, 0.01, 0.01, side, side), dict.fromkeys(bands, values))
+    first.parent.mkdir(parents=True, exist_ok=True)
+    write_raster(
+        first,
+        Grid(LONLAT, 0, 0, 0.01, 0.01, side, side),
+        lambda name, window: values[window],
+        dict.fromkeys(bands, "1"),
+    )
     for path in others:
         shutil.copy(first, path)
 

@@ -1,7 +1,6 @@
 """The gap-filling stage, and the commands beside it."""
 
 import csv
-import shutil
 
 import numpy as np
 import pytest
@@ -12,7 +11,6 @@ from kit.granules import FOLDER, MODIS_TILE, NDVI_TILE, drop, holding, write_tif
 from kit.project import bands_of
 from kit.simulated import cloudy_ndvi
 from tilewatch import fill_gaps
-from tilewatch.gapfill import filling
 from tilewatchd.demo.landscape import random_field
 
 PLAIN = FOLDER, NDVI_TILE, "screening.enabled = false\ntrend.enabled = false\nseasonality.enabled = false"
@@ -42,20 +40,6 @@ def test_the_newest_fill_is_provisional_and_a_new_image_refills_only_its_neighbo
         if "filled/" in name and project.stamps()[name] != stamp
     )
     assert changed == [str(each) for each in dates[66:69]]
-
-
-def test_a_large_tile_is_filled_in_blocks_with_no_seam(project, monkeypatch):
-    cube, dates = cloudy_ndvi(48, gap=0.01, count=4)
-    cube = np.tile(np.concatenate([cube, cube[..., ::-1]], axis=2), 4)
-    truth, cube[2, 8:40] = cube[2].copy(), np.nan
-    write_images(project, cube, dates)
-    monkeypatch.setattr(filling, "_VALUES_AT_ONCE", 1)
-    assert len(list(filling.blocks(truth.shape, 4))) == 2
-    project.configure(*PLAIN).run()
-    filled = project.raster(f"filled/ndvi/{dates[2]}.tif")
-    assert (filled["value"] == cube[2])[np.isfinite(cube[2])].all()
-    error = np.nanmean(np.abs(filled["value"] - truth)[8:40], axis=0)
-    assert error[160:224].mean() < 1.3 * error.mean() < 0.03
 
 
 def test_elevation_and_stations_explain_what_neighbours_cannot(project):
@@ -153,24 +137,19 @@ def pixel_rows(project, row, column):
     )
 
 
-def test_the_daemon_fills_as_the_library_does_with_its_stacks_or_without(project):
+def test_the_daemon_fills_as_the_library_does(project):
     cube = cloudy_ndvi(16, gap=0.1, count=16)[0]
     dates = np.arange("2020-01", "2021-05", dtype="datetime64[M]").astype("datetime64[D]")
     cube[7:10] = np.nan
     kept = np.isfinite(cube).any(axis=(1, 2))
     write_images(project, cube[kept], dates[kept] + 9)
     project.configure(*PLAIN, 'period = "month"\nscreening.pixels = false').run()
-    library, before = fill_gaps(cube, dates), project.contents()
+    library = fill_gaps(cube, dates)
     for index in (3, 8, 15):
         made = project.raster(f"filled/ndvi/{dates[index]}.tif")
         assert list(made) == ["value", "sd", "flag", "distance"]
         for band, own in (("value", library.values), ("sd", library.sd), ("distance", library.distance)):
             np.testing.assert_allclose(made[band], own[index], 0.008 * (band == "sd"), 1e-4)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("tilewatchd.stages.gapfill.fills.stacked_periods", lambda *_: {})
-        shutil.rmtree(project.state / "products/t/filled")
-        assert "fill" in project.run()
-    assert project.contents() == before
 
 
 def test_a_long_gap_and_a_fallback_have_their_flags_in_the_maps_and_the_series(project):

@@ -1,7 +1,6 @@
 """The steady of invariant areas, and the sensors that are held to it."""
 
 import json
-from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -31,27 +30,27 @@ def stage(project, name):
     return next(each for each in project.ask("status")["tiles"][0]["stages"] if each["name"] == name)
 
 
-def test_sums_follow_an_arrival_a_replacement_and_a_verdict_by_the_difference(project, tmp_path, monkeypatch):
-    days = near_nadir(TERRA, 0, 90)
+def test_sums_go_on_from_a_checkpoint_and_end_as_a_clean_runs(project, tmp_path, monkeypatch):
+    monkeypatch.setattr("tilewatchd.stages.checkpoints._WORTH_KEEPING", 1)  # as on a large tile
+    monkeypatch.setattr("tilewatchd.stages.checkpoints._APART", 1)  # with daily images
+    days = near_nadir(TERRA, 0, 150)
     observe(project, LAND, TERRA, days[:-1])
     project.configure(AREAS_ONLY).run()
     accepted = [each["date"] for each in project.ask("images", "t") if each["verdict"] == "accepted"]
-    read, real = Counter(), sums._accumulate
-
-    def counting(totals, images, bands, grid, sign=1):
-        read[sign] += len(images)
-        real(totals, images, bands, grid, sign)
-
-    monkeypatch.setattr(sums, "_accumulate", counting)
+    read, add_up = [], sums.add_up
+    monkeypatch.setattr(
+        sums, "add_up", lambda images, *rest: read.append(len(images)) or add_up(images, *rest)
+    )
     observe(project, LAND, Sensor(cloudiness=0), days[-1:])
+    project.run()
+    assert 0 < max(read) <= 16 < len(accepted) / 2
     observe(project, LAND, replace(TERRA, gain=1.01), [day for day in days if str(day) == accepted[3]])
     project.configure(AREAS_ONLY, f"screening.reject = {accepted[5]}").run()
-    assert read == {1: 2, -1: 2}
     clean = Project(tmp_path / "clean").configure(
         project.config.read_text().replace("inbox", str(project.inbox))
     )
     clean.run()
-    assert clean.contents("work") == project.contents("work")
+    assert (clean.contents("work"), clean.contents()) == (project.contents("work"), project.contents())
 
 
 @pytest.fixture(scope="module")

@@ -10,13 +10,13 @@ import pytest
 from kit.granules import FOLDER, NDVI_TILE, drop, write_tiff
 from kit.project import Project
 from kit.simulated import near_nadir, tile
+from tilewatch.change.monitor import Monitor
 from tilewatch.compositing.periods import longest, periods_between
 from tilewatch.gapfill.methods import METHODS
 from tilewatch.gapfill.neighbourhood import Neighbourhoods
 from tilewatchd.demo.landscape import Landscape
 from tilewatchd.demo.sensor import Sensor
 from tilewatchd.demo.setup import simulated_holding
-from tilewatchd.stages.change import checkpoints
 from tilewatchd.store.results import Results
 
 TERRA, AQUA = Sensor(cloudiness=0.2), Sensor("MYD09GA", hour=13.5, cloudiness=0.2, gain=1.03)
@@ -39,11 +39,6 @@ def test_a_daemon_that_has_seen_it_all_arrive_ends_like_one_clean_run(tmp_path):
             rng.choice(sorted(lived.inbox.iterdir())).unlink()
             catch_up()
     assert lived.run() == []
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Results, "is_whole", lambda *_: pytest.fail("a start has planned a stage again"))
-        assert lived.run() == []
-    shutil.rmtree(lived.state / "plans")
-    assert lived.run() == [], "with no kept plans, a start checks every year afresh"
 
     clean = Project(tmp_path / "clean").configure(*config)
     shutil.copytree(lived.inbox, clean.inbox, dirs_exist_ok=True)
@@ -53,7 +48,7 @@ def test_a_daemon_that_has_seen_it_all_arrive_ends_like_one_clean_run(tmp_path):
     for shelf in ("products", "work"):
         assert lived.contents(shelf) == clean.contents(shelf)
     off = [each["name"] for each in lived.ask("status")["tiles"][0]["stages"] if each["state"] != "on"]
-    assert off == ["rpv.outliers"]
+    assert sorted(off) == ["gapfill.covariates", "rpv.outliers"]
 
 
 def write_ndvi(project, days):
@@ -74,9 +69,9 @@ def long_watched(project):
 def test_a_running_daemon_reads_only_recent_years_and_yet_finds_lost_files(
     project, long_watched, monkeypatch
 ):
-    years, looks, of, image = set(), [], Results.of, checkpoints.Monitored.image
+    years, looks, of, image = set(), [], Results.of, Monitor.update
     monkeypatch.setattr(Results, "of", lambda own, stage, y=None: years.add(y or 9999) or of(own, stage, y))
-    monkeypatch.setattr(checkpoints.Monitored, "image", lambda *own: looks.append(1) or image(*own))
+    monkeypatch.setattr(Monitor, "update", lambda *own: looks.append(1) or image(*own))
     write_ndvi(project, [dt.date(2021, 10, 20)])
     assert "compose" in long_watched()
     assert 2010 < min(years) <= 2019
@@ -104,8 +99,6 @@ def test_no_neighbourhood_needs_images_beyond_its_span(period, method):
         first, last = reach.span(numbers[target], numbers[target], numbers[0], longest(period))
         kept = np.flatnonzero((first <= numbers) & (numbers <= last))
         part = Neighbourhoods.of(days[kept], coverage[kept].tolist(), reach)
-        members = part.around(target - kept[0])
-        assert kept[members].tolist() == whole.around(target)
+        ours, theirs = part.around(target - kept[0]), whole.around(target)
+        assert (kept[ours.images].tolist(), kept[ours.reserve].tolist()) == (theirs.images, theirs.reserve)
         assert part.awaits(target - kept[0]) == whole.awaits(target)
-        spare = part.reserve(members, target - kept[0])
-        assert (None if spare is None else kept[spare]) == whole.reserve(whole.around(target), target)

@@ -3,7 +3,6 @@
 import csv
 import datetime as dt
 import json
-import shutil
 
 import numpy as np
 import pytest
@@ -11,12 +10,10 @@ import pytest
 import tilewatch
 from kit import cubes, fluxnet, real
 from kit.granules import FOLDER, NDVI_TILE, write_tiff
-from kit.project import Project
 from kit.simulated import FIRST, observe, tile
 from tilewatchd.demo.archive import granule_name, grid_of, write_granule
 from tilewatchd.demo.landscape import Landscape
 from tilewatchd.demo.sensor import Sensor
-from tilewatchd.stages.screening import pixels
 
 DAYS = [dt.date(2021, 5, 1) + dt.timedelta(8 * number) for number in range(14)]
 CLOUDY, PATCH = DAYS[7], np.s_[:8, :8]
@@ -73,16 +70,6 @@ def test_a_fall_in_the_newest_image_waits_and_then_counts_from_its_own_date(proj
     image = watch(project)[CLOUDY]
     assert (image["used_fraction"], image["settled"]) == (1, True)
     assert project.raster(f"composite/{CLOUDY}.tif")["ndvi"][PATCH].max() < 0.4
-
-
-def test_a_tile_that_is_tested_in_strips_gets_the_same_masks(project, tmp_path, monkeypatch):
-    write_forest(project)
-    watch(project)
-    monkeypatch.setattr(pixels, "_PIXELS_AT_ONCE", 60)
-    strips = Project(tmp_path / "strips")
-    shutil.copytree(project.inbox, strips.inbox, dirs_exist_ok=True)
-    watch(strips)
-    assert strips.contents("work") == project.contents("work")
 
 
 def test_oblique_looks_are_used_and_weigh_less(project):

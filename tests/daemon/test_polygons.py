@@ -45,7 +45,7 @@ def test_every_format_gives_the_same_zones_and_area(tmp_path, name):
         path = zipped(tmp_path / name, list(tmp_path.glob("a.*")))
     path = path.parent.rename(tmp_path.with_name(f"{tmp_path.name} à!b?c:d")) / path.name
     assert counts(read_zones(path, None)) == {"=Coupe <b>é": 15, "Łąka": 6}
-    assert polygon_mask(np.array([read_area(path)]), GRID).sum() == 21
+    assert len(polygon_mask(np.array([read_area(path)]), GRID)) == 21
 
 
 def test_awkward_polygons_get_a_sensible_result(tmp_path):
@@ -144,7 +144,7 @@ def test_a_finer_raster_keeps_the_pixels_that_its_classes_mostly_cover(tmp_path)
     cover[0, :], cover[1, :2], cover[1, 3], cover[:, 6:] = 2, 3, 3, 255
     path = write_tiff(tmp_path / "cover.tif", cover, size=10, nodata=255)
     for values in ([(2, 2), (3, 3)], None):
-        assert np.argwhere(raster_mask(path, values, GRID)).tolist() == [[0, 0]]
+        assert np.argwhere(raster_mask(path, values, GRID)[GRID.whole]).tolist() == [[0, 0]]
 
 
 def test_real_clearings_have_the_areas_that_inpe_gives(data):
@@ -163,5 +163,5 @@ def test_real_parcels_and_land_use_agree_on_the_forest(data):
         forest = file.read(1) == 2
     zones = read_zones(data / "s2-cube-slovenia/parcels.gpkg", "LULC_NAME")
     (shape,) = on_grid(np.array([zones.shapes[zones.names.index("forest")]]), grid)
-    assert len(np.setxor1d(pixels_in(shape, grid), np.flatnonzero(forest))) < 0.005 * forest.sum()
-    assert (raster_mask(raster, [(2, 2)], grid) == forest).all()
+    assert (pixels_in(shape, grid)[grid.whole] ^ forest).sum() < 0.005 * forest.sum()
+    assert (raster_mask(raster, [(2, 2)], grid)[grid.whole] == forest).all()

@@ -95,7 +95,7 @@ def test_nothing_new_means_no_job_and_no_rewrite(settled):
         ("[tiles.t.gapfill]\nsmooth = true", {"fill"}),
         (
             "[tiles.t.composite]\nmethod = 'mvc'",
-            {"compose", "fill", "stack", "map_trend", "count_classes", "list_areas"},
+            {"compose", "fill", "map_trend", "count_classes", "list_areas"},
         ),
         ("[tiles.t.rpv]\nenabled = false", set()),
     ],

@@ -4,11 +4,13 @@ import json
 
 import numpy as np
 import pytest
+import rasterio
 
 from kit.catalogs import StacApi, source
 from kit.granules import FOLDER, MODIS_TILE, NDVI_TILE, day, drop, holding, write_tiff
 from kit.servers import Reply
 from tilewatchd.config.loading import load_config
+from tilewatchd.intake.grids import check_sizes
 
 
 def test_init_needs_only_a_place_and_then_no_account(project):
@@ -97,6 +99,29 @@ def test_init_writes_nothing_that_would_not_work(project, words, message):
     assert (result.exit_code, message in result.stderr, project.config.exists()) == (2, True, False)
 
 
+def test_a_district_is_within_the_limit(project):
+    assert project.invoke("init", "--lon", "22.1", "--lat", "45.2", "--km", "50").exit_code == 0
+    check_sizes(load_config(project.config))
+
+
+def test_init_and_check_refuse_a_folder_of_images_past_the_limit(project):
+    place = {"crs": "EPSG:32631", "transform": rasterio.Affine(10, 0, 500_000, 0, -10, 4_600_000)}
+    layout = {
+        "height": 11_000,
+        "width": 11_000,
+        "count": 1,
+        "dtype": "uint8",
+        "tiled": True,
+        "sparse_ok": True,
+    }
+    rasterio.open(project.inbox / "2021-06-01.tif", "w", "GTiff", **place, **layout).close()
+    started = project.invoke("init", "--folder", str(project.inbox), "--band", "ndvi=1")
+    assert not project.config.exists()
+    for result in (started, project.configure(FOLDER, NDVI_TILE).invoke("check")):
+        assert result.exit_code
+        assert "10,980 x 10,980: split it into several tiles" in " ".join(result.output.split())
+
+
 @pytest.mark.parametrize(
     ("words", "products", "variable"),
     [
@@ -109,7 +134,7 @@ def test_init_writes_nothing_that_would_not_work(project, words, message):
 def test_init_makes_sense_of_real_folders(project, data, words, products, variable):
     project.invoke("init", "--name", "t", "--folder", *f"{data}/{words.format(data)}".split())
     tile = load_config(project.config).tile("t")
-    assert (list(tile.products), tile.variables) == (products, (variable,))
+    assert (list(tile.products), [e.name for e in tile.variables]) == (products, [variable])
     assert all(each.quality for each in tile.products.values()) == ("sinop" not in words)
     assert {(each["failure"], each["note"]) for each in project.ask("check")} == {(None, None)}
 

@@ -89,5 +89,5 @@ def test_a_failing_stage_holds_up_no_other_and_is_tried_again(project, monkeypat
         project.configure(FOLDER, MODIS_TILE).run()
     assert "No space left" in project.failures()[0]
     assert list(project.state.glob("products/t/rpv/red/*.tif"))
-    assert set(project.run()) == {"compose", "stack", "fill", "count_classes", "list_areas"}
+    assert set(project.run()) == {"compose", "fill", "count_classes", "list_areas"}
     assert project.failures() == []

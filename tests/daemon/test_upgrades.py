@@ -14,6 +14,7 @@ import rasterio
 from kit import forest
 from kit.granules import write_tiff
 from kit.mishaps import killed
+from tilewatch.compositing.variables import WATCHABLE
 from tilewatchd.stages import pipeline
 from tilewatchd.store.rasters import read_raster
 from tilewatchd.store.results import Results
@@ -63,7 +64,7 @@ def upgraded(project, web, monkeypatch):
         e.name: replace(e, version=e.version + 100) if e.name in changed else e for e in pipeline.STAGES
     }
     monkeypatch.setattr(pipeline, "STAGES", tuple(stages.values()))
-    monkeypatch.setattr("tilewatch.change.signals.least_change", lambda variable: 0.25)
+    monkeypatch.setitem(WATCHABLE, "ndvi", replace(WATCHABLE["ndvi"], least_change=0.25))
     return project
 
 
@@ -93,12 +94,14 @@ def test_an_upgrade_does_alerts_and_the_newest_dates_first_and_shows_its_progres
             shown.append(upgraded.command("status").stdout)
 
     monkeypatch.setattr(Results, "save", note)
-    monkeypatch.setattr("tilewatchd.stages.change.checkpoints._WORTH_KEEPING", 1)  # as on a large tile
-    monkeypatch.setattr("tilewatchd.runtime.refresh._PROGRESS_SECONDS", 0)
+    monkeypatch.setattr("tilewatchd.stages.checkpoints._WORTH_KEEPING", 1)  # as on a large tile
+    monkeypatch.setattr("tilewatchd.stages.checkpoints._APART", 1)  # with daily images
+    monkeypatch.setattr("tilewatchd.runtime.progress._PROGRESS_SECONDS", 0)
     upgraded.configure(upgraded.config.read_text(), "[compute]\nworkers = 1").run()
     stages, fills = [stage for stage, _ in saved], [key[:4] for stage, key in saved if stage == "gapfill"]
-    assert stages.index("breaks") < stages.index("gapfill") and (fills[0], fills[-1]) == ("2021", "2016")
-    assert stages.count("breaks.checkpoints") == 2, "each year of the replay is committed"
+    assert stages.index("breaks") < stages.index("gapfill")
+    assert list(dict.fromkeys(fills))[::5] == ["2021", "2016"]
+    assert stages.count("breaks.checkpoints") == 5, "each year of the replay is committed"
     assert "After an upgrade of tilewatch, results are being made again: step" in shown[0]
     assert "being made" not in upgraded.invoke("status").stdout
 

@@ -30,3 +30,7 @@ def write_with_too_little_room(write, path, *arguments):
     signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
     resource.setrlimit(resource.RLIMIT_FSIZE, (path.stat().st_size * 99 // 100, resource.RLIM_INFINITY))
     write(path, *arguments)
+
+
+def whole_image(image, window):
+    return image

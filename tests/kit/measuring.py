@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 def quiet():
     """No log, and one thread, as in the daemon's workers."""
     structlog.configure(wrapper_class=structlog.make_filtering_bound_logger(logging.WARNING))
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for SciPy's, which may be loaded later
     threadpool_limits(1)
 
 

@@ -9,6 +9,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from textwrap import dedent
 
@@ -26,6 +27,16 @@ INSTALLED = Path(os.environ.get("TILEWATCH_INSTALLED", sys.prefix), "bin")
 SEEDS = range(int(os.environ.get("TILEWATCH_SEEDS", 2)))
 
 
+def names_of(job, *arguments):
+    """A name for each task that a job makes, or else the job's own."""
+    if job.__name__ == "execute_whole":
+        return [each.job.__name__ for each in arguments[0]]
+    job = arguments[0] if job.__name__ == "execute" else job
+    while isinstance(job, partial):
+        job = job.func
+    return [job.__name__]
+
+
 class Recorder(ThreadPoolExecutor):
     """Runs jobs in threads, and notes the name of each."""
 
@@ -34,7 +45,7 @@ class Recorder(ThreadPoolExecutor):
         self.jobs = []
 
     def submit(self, job, /, *args, **kwargs):
-        self.jobs.append((args[0] if job.__name__ == "execute" else job).__name__)
+        self.jobs += names_of(job, *args)
         return super().submit(job, *args, **kwargs)
 
 

@@ -17,6 +17,11 @@ from tilewatch.change.events import patches
 from tilewatch.change.monitor import Monitor, Rule
 from tilewatch.change.shifts import shifts
 from tilewatch.change.signals import signals_of
+from tilewatch.change.trend_patches import Drifting, TrendRule, least_slope, trend_patches
+from tilewatch.change.trends import judge_years
+from tilewatch.compositing.variables import VARIABLES
+from tilewatch.cubes import Cube
+from tilewatch.pixels import Pixels
 from tilewatchd.config.stages import Breaks, Trend
 from tilewatchd.demo.sensor import Sensor
 
@@ -44,11 +49,19 @@ def break_events(cube, days):
     """The patches confirmed at any time: a confirmed one never shrinks."""
     settings = Breaks()
     monitor = Monitor.start(cube[0].size, Rule(signals_of("ndvi", []), settings.looks))
-    found = np.concatenate([monitor.update(*each) for each in zip(cube, days, strict=True)])
+    images = zip(cube, days, strict=True)
+    found = np.concatenate([monitor.update(*each, weather=monitor.weather(*each)) for each in images])
     return list(patches(found, cube.shape[2], settings.min_pixels))
 
 
-def trend_patches(cube, dates, years):
+def trends_of(cube, dates, years):
+    """The patches that the daemon's test finds in so many years of NDVI."""
+    given = Cube("cube", cube)
+    judged = judge_years(given.blocks, given.series, dates, Pixels.every(given.plane))
+    return list(trend_patches(judged, TrendRule(least_slope(VARIABLES["ndvi"], years), 25), Drifting()))
+
+
+def trend_labels(cube, dates, years):
     """As labels, from the first so many years."""
     known = dates < dates[0] + round(365.25 * years)
     trends = detect_trends(cube[known], dates[known])
@@ -90,7 +103,7 @@ def trend_alerts(cube, dates, years):
     """With a look each year, as the daemon takes. A patch that overlaps an earlier one is the same alert."""
     count, alerted = 0, np.zeros(cube.shape[1:], bool)
     for year in range(4, years + 1):
-        labels = trend_patches(cube, dates, year)
+        labels = trend_labels(cube, dates, year)
         count += len(set(labels.flat) - {0} - set(labels[alerted]))
         alerted |= labels > 0
     return count

@@ -10,13 +10,13 @@ from pydantic import BaseModel
 import tilewatch
 from kit.granules import FOLDER, MODIS_TILE
 from tilewatch.compositing import methods as composites
-from tilewatch.compositing.variables import RPV_VARIABLES, VARIABLES
+from tilewatch.compositing.variables import WATCHABLE
 from tilewatch.gapfill import methods as fills
 from tilewatch.granules.builtin import PRODUCTS
+from tilewatch.outputs import Origin
 from tilewatchd.cli import main
 from tilewatchd.config.loading import ConfigFile, parse_config
 from tilewatchd.runtime.vitals import Vitals
-from tilewatchd.store.rasters import Origin
 from tilewatchd.web.server import create_app
 
 
@@ -68,7 +68,7 @@ def config_keys(model=ConfigFile, path=""):
 
 
 def names():
-    tables = {"product": PRODUCTS, "variable": (*VARIABLES, *RPV_VARIABLES)}
+    tables = {"product": PRODUCTS, "variable": WATCHABLE}
     tables |= {"composite": composites.METHODS, "gapfill": fills.METHODS}
     yield from (f"value {kind} {name}" for kind, own in tables.items() for name in own)
     yield from (f"value flag {each.value} {each.name.lower()}" for each in Origin)

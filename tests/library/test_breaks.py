@@ -5,9 +5,9 @@ import pytest
 import scipy
 
 from kit import cubes, labelled
-from tilewatch import InputError, detect_breaks
-from tilewatch.change import monitor
-from tilewatch.change.events import events, link
+from tilewatch import InputError, detect_breaks, screen
+from tilewatch.change import cusum, monitor
+from tilewatch.change.events import events, link, sealed
 from tilewatch.change.monitor import BREAK
 
 DATES = np.datetime64("2015-01-01") + 16 * np.arange(115)
@@ -48,7 +48,9 @@ def test_most_fires_are_found_and_few_unchanged_points_get_a_loss(data):
 
 def test_a_winter_felling_of_broadleaf_forest_is_found_by_june(data):
     cube, felled = labelled.broadleaf_felling(cubes.romania(data, qa=True), 2020)
-    found = detect_breaks(cube.bands, cube.dates, neighbours=True)
+    clear = screen(cube.bands, cube.dates, cube.pixel_size).clear
+    looks = {name: np.where(clear, each, np.nan) for name, each in cube.bands.items()}
+    found = detect_breaks(looks, cube.dates, neighbours=True)
     new, lost = (
         (found.kind == "loss") & (found.onset > np.datetime64("2019-09")),
         np.zeros(felled.shape, bool),
@@ -158,18 +160,18 @@ def test_the_compiled_filter_is_the_kalman_filter():
         seasons()[:20].ravel(),
         monitor.Monitor.start(1, monitor.Rule((monitor.Signal("ndvi", 1, 1),))),
     )
-    terms, covariance = np.r_[ndvi[0], np.zeros(4)], np.diag(monitor._PRIOR)
+    terms, covariance = np.r_[ndvi[0], np.zeros(4)], np.diag(cusum.TUNING.prior)
     for number, (value, day) in enumerate(zip(ndvi, DATES.astype(int), strict=False)):
         own.update(value, day)
-        phase = 2 * np.pi * day / monitor.DAYS_PER_YEAR
+        phase = 2 * np.pi * day / cusum.DAYS_PER_YEAR
         basis = np.array([1, np.cos(phase), np.sin(phase), np.cos(2 * phase), np.sin(2 * phase)])
-        covariance += np.diag(monitor._DRIFT) * 16 * bool(number)
+        covariance += np.diag(cusum.TUNING.drift) * 16 * bool(number)
         gain = covariance @ basis / (1 + basis @ covariance @ basis)
         terms, covariance = (
             terms + gain * (value - terms @ basis),
             covariance - np.outer(gain, basis @ covariance),
         )
-    assert own.pixels[0, monitor._SIGNALS :][:5] == pytest.approx(terms, abs=1e-4)
+    assert own._models["terms"][0, 0] == pytest.approx(terms, abs=1e-4)
 
 
 def test_the_compiled_linking_finds_the_connected_components():
@@ -179,7 +181,7 @@ def test_the_compiled_linking_finds_the_connected_components():
     places = np.column_stack([*np.divmod(pixels, 20), onsets / 120, ways])
     linked = np.abs(places[:, None] - places).max(axis=2) <= 1.001
     labels = scipy.sparse.csgraph.connected_components(linked)[1]
-    assert (link(pixels, onsets, ways, 20, 120.0) == np.unique(labels, return_index=True)[1][labels]).all()
+    assert (link(pixels, onsets, ways, 20, 120.0) == labels).all()
 
 
 @pytest.mark.parametrize(
@@ -201,3 +203,19 @@ def test_patches_are_one_event_if_near_in_place_and_time(squares, parts):
         for row, column in np.ndindex(4, 4)
     ]
     assert [len(each.parts) for each in events(np.array(breaks, BREAK), 100, 30, 12)] == parts
+
+
+def test_an_event_is_sealed_a_year_after_its_last_patch_and_is_never_grouped_again():
+    squares = [(0, 0), (15, 100), (60, 400)]
+    rows = [
+        (100 * row + left + column, day - 10, day, day + 20, -0.3, np.nan, -1)
+        for left, day in squares
+        for row, column in np.ndindex(4, 4)
+    ]
+    lone = (9090, 0, 10, 30, -0.3, np.nan, -1)
+    breaks = np.array([*rows, lone], BREAK)
+    found = events(breaks, 100, 30, 12)
+    over, left = sealed(breaks, found, 450)
+    assert (over, left.sum()) == ([], 48)
+    over, left = sealed(breaks, found, 500)
+    assert ([len(each.pixels) for each in over], set(breaks["onset"][left])) == ([32], {400})

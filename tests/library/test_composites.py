@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tilewatch.compositing.methods import METHODS, Looks
-from tilewatch.compositing.variables import INDICES, compute
+from tilewatch.compositing.variables import VARIABLES, compute
 
 NAMES = "blue", "green", "red", "nir", "swir1", "swir2"
 SPECTRA = {
@@ -61,4 +61,6 @@ def test_the_seven_indices():
         "nbr2": 0.4167,
         "msavi2": 0.5607,
     }
-    assert {name: float(compute(name, forest)) for name in INDICES} == pytest.approx(expected, abs=1e-4)
+    assert {
+        name: float(compute(name, forest)) for name, each in VARIABLES.items() if each.formula
+    } == pytest.approx(expected, abs=1e-4)

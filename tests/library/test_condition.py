@@ -6,16 +6,15 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from kit import cubes
+from kit import cubes, replay
 from tilewatch.change.condition import condition, same_season
 from tilewatch.change.shifts import changes, class_changes, shifts
 from tilewatch.change.spells import Departures, departures, spells
-from tilewatch.change.trend_patches import TrendPatch, TrendRule, follow_trends, least_slope, trend_patches
-from tilewatch.change.trends import yearly_means
+from tilewatch.change.trend_patches import TrendPatch, follow_trends
 from tilewatch.compositing.periods import periods_between
-from tilewatch.granules.grid import LONLAT, Grid
 from tilewatch.pia.drift import drift_spells
 from tilewatch.pia.sensors import Levels
+from tilewatch.pixels import Pixels
 
 STARTS = periods_between(dt.date(2019, 1, 1), dt.date(2020, 12, 31), "16d")
 
@@ -95,14 +94,17 @@ def test_each_class_has_its_own_change_dates():
 
 def test_the_greening_of_alaska_is_a_trend(data):
     cube = cubes.ndvi_set(data, "alaska")
-    grid, rule = Grid(LONLAT, 0, 0, 0.1, 0.1, 29, 24), TrendRule(least_slope("ndvi", 30), 25)
-    patches = list(trend_patches(*yearly_means(cube.bands["ndvi"], cube.dates), grid, rule))
+    patches = replay.trends_of(cube.bands["ndvi"], cube.dates, 30)
     assert {each.slope > 0 for each in patches} == {True}
 
 
 def test_patches_that_meet_are_one_trend_unless_they_go_opposite_ways():
-    left, right, bridge = (TrendPatch(np.arange(*ends), -0.01, 0) for ends in ((0, 9), (20, 29), (8, 21)))
-    trends = follow_trends([[left, right], [bridge], [TrendPatch(np.arange(5), 0.01, 0)]])
+    def patch(first, end, slope):
+        return TrendPatch(Pixels.at(np.arange(first, end), (3, 10)), slope, 0)
+
+    trends = follow_trends(
+        [[patch(0, 9, -0.01), patch(20, 29, -0.01)], [patch(8, 21, -0.01)], [patch(0, 5, 0.01)]]
+    )
     assert [(len(each.patch.pixels), each.last, each.over) for each in trends] == [
         (29, 1, False),
         (5, 2, False),

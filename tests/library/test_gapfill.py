@@ -1,12 +1,16 @@
 """Our own methods on real and simulated series."""
 
+import datetime as dt
+
 import numpy as np
 import pytest
 
-from kit import series
+from kit import series, withheld
 from kit.simulated import cloudy_ndvi
 from tilewatch import fill_gaps
-from tilewatch.gapfill import kriging
+from tilewatch.cubes import Cube
+from tilewatch.gapfill.constants import AUTO
+from tilewatch.gapfill.cube import covariates_of
 from tilewatch.gapfill.evaluation import clearest, discs, score
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
@@ -20,7 +24,7 @@ def test_the_eight_gaps_of_madrid(data):
         "as the papers' trial found"
     )
     assert (
-        score(cube, dates, trials, "tpswc", covariates=elevation).rmse
+        score(cube, dates, trials, "tpswc", covariates=covariates_of(elevation, Cube("cube", cube))).rmse
         < score(cube, dates, trials, "tpswc").rmse
     )
 
@@ -66,9 +70,22 @@ def test_a_constant_cube_of_any_shape_is_filled_with_its_value(method, shape):
     assert filled.values == pytest.approx(291.5)
 
 
-def test_blocks_leave_no_seam():
+def test_the_cells_of_kriging_leave_no_seam():
     cube, dates = cloudy_ndvi(144, gap=0.1)
     truth = cube[24].copy()
     cube[24, 12:132, 12:132] = np.nan
     steps = np.nanmean(np.abs(np.diff(fill_gaps(cube, dates, [24]).values[0] - truth))[24:120], axis=0)
-    assert steps[kriging._BLOCK - 1 : 130 : kriging._BLOCK].mean() < 1.15 * np.median(steps[12:130])
+    assert steps[AUTO.cell - 1 : 130 : AUTO.cell].mean() < 1.15 * np.median(steps[12:130])
+
+
+def test_the_large_cells_of_a_wide_real_gap_leave_no_seam(data):
+    """Two copies of the same ground lie differently among the cells, and differ only by that."""
+    values, dates, _ = withheld.screened(data, "Romania")
+    target = dates.tolist().index(dt.date(2019, 7, 16))
+    near = slice(target - 30, target + 6)
+    cube = np.pad(values[near], ((0, 0), (0, 300), (0, 300)), "symmetric")
+    filled = fill_gaps(cube, dates[near], [30]).values[0]
+    steps = np.abs(np.diff(filled[:, :200] - filled[:, 200:]))
+    in_gap = np.isnan(cube[30, :, :199])
+    on_edge = np.arange(1, 200) % AUTO.large_cell == 0
+    assert np.median(steps[in_gap & on_edge]) < 1.25 * np.median(steps[in_gap & ~on_edge])

@@ -1,5 +1,7 @@
 """The break monitor and the trend test on known truth."""
 
+import pickle
+
 import numpy as np
 import pytest
 
@@ -35,6 +37,25 @@ def test_an_event_is_provisional_and_then_gone_or_confirmed_for_good_though_it_r
         own = ["confirmed" if each.whole.found else "provisional" for each in every]
         seen += [state] if (state := "".join(own)) != seen[-1] else []
     assert seen[1:] == states
+
+
+def test_with_the_weather_of_a_sample_any_cut_of_the_pixels_gives_the_same_states():
+    rule = Rule(signals_of("ndvi", []))
+    sample, whole, top, bottom = (Monitor.start(count, rule) for count in (100, 400, 3, 397))
+    rng = np.random.default_rng(0)
+    found = []
+    for number in range(100):
+        image = rng.normal(0.8, 0.01, 400) - np.interp(number, [70, 80], [0, 0.3])
+        image[:3] -= 0.3 * (number >= 85)
+        day = 8 * number
+        weather = pickle.loads(pickle.dumps(sample.weather(image[::4], day)))
+        sample.update(image[::4], day, weather=weather)
+        top.update(image[:3], day, weather=weather)
+        bottom.update(image[3:], day, weather=weather)
+        found += whole.update(image, day, weather=weather)["pixel"].tolist()
+    assert sorted(found) == [0, 1, 2]
+    assert np.array_equal(whole.pixels, np.concatenate([top.pixels, bottom.pixels]))
+    assert np.array_equal(whole.pixels[::4], sample.pixels)
 
 
 @pytest.mark.parametrize("correlation", [0.5, 0.7])

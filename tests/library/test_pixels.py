@@ -6,6 +6,7 @@ import pytest
 from kit import cubes
 from tilewatch.errors import InputError
 from tilewatch.screening import witnesses
+from tilewatch.screening.cube import find_spoilt_in_cube
 from tilewatch.screening.neighbours import (
     AFTER,
     BEFORE,
@@ -15,7 +16,7 @@ from tilewatch.screening.neighbours import (
     is_provisional,
     sides_of,
 )
-from tilewatch.screening.pixels import HALO, Spoilt, find_spoilt, find_spoilt_in_cube, is_mostly_spoilt
+from tilewatch.screening.pixels import HALO, Spoilt, find_spoilt, is_mostly_spoilt
 
 # Blue, green, red, NIR, SWIR1 and SWIR2.
 FOREST = np.array([0.025, 0.045, 0.028, 0.35, 0.15, 0.06])
@@ -186,21 +187,22 @@ def test_mismatched_input_is_refused():
         find_spoilt_in_cube(image, [], 30)
 
 
-def plain_witnesses(level, light, sides, noise, swing, white):
+def plain_witnesses(level, light, sides, gauge):
     """The plain twin of `call_witnesses`, for one pixel: who speaks for each side on cloud, and on shadow."""
 
     def quantile(values, share):
         return np.quantile(values, share, method="lower")
 
     def margin(value):
-        return noise + swing * abs(value)
+        return gauge.noise + gauge.swing * abs(value)
 
+    white = gauge.white
     seen = np.isfinite(level) & (sides >= 0)
     if np.isnan(level[0]) or not seen.any():
         return [(0, 0)] * 3
     middle = quantile(level[seen], 0.5)
     alike = np.abs(level[seen] - middle) < margin(middle)
-    if white > 0 and alike.mean() > 0.5 and alike.sum() >= 4:
+    if white > 0 and alike.mean() > 0.5:
         white = np.inf
     ceiling, dark = white, level[seen & (level < white)]
     if dark.size:
@@ -229,16 +231,17 @@ def plain_witnesses(level, light, sides, noise, swing, white):
     return found
 
 
-@pytest.mark.parametrize("gauge", [(0.012, 0.1, 0.2), (0.08, 0.0, -0.12)])
+@pytest.mark.parametrize("gauge", [witnesses.TUNING.blue, witnesses.TUNING.greenness])
 def test_the_witnesses_of_many_pixels_are_those_of_each_alone(gauge):
     random, shape = np.random.default_rng(4), (21, 400)
     cloud = random.exponential(0.2, shape) * (random.random(shape) < random.random(400))
-    level = gauge[2] + random.uniform(-0.3, 0.1, 400) + random.normal(0, 0.01, shape) + cloud
+    level = gauge.white + random.uniform(-0.3, 0.1, 400) + random.normal(0, 0.01, shape) + cloud
     level[random.random(shape) < random.random(400)] = np.nan
     level, light = level.astype(np.float32), random.random(shape, np.float32)
     sides = np.r_[-1, random.integers(3, size=20)]
-    twin = [plain_witnesses(level[:, each], light[:, each], sides, *gauge) for each in range(400)]
-    assert np.array_equal(witnesses.call_witnesses(level, light, sides, *gauge), np.transpose(twin))
+    twin = [plain_witnesses(level[:, each], light[:, each], sides, gauge) for each in range(400)]
+    trial = witnesses.Trial(gauge, level, light, sides)
+    assert np.array_equal(witnesses.call_witnesses(trial), np.transpose(twin))
 
 
 def test_romania_with_no_qa_loses_its_cloud_and_keeps_clean_and_felled_ground(data):

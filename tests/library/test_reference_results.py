@@ -59,7 +59,7 @@ def test_rpv_is_eradiates(results):
 def test_splines_are_those_of_fields(results, smoothing):
     train, test = (table(results / f"navarre_tps_{name}.csv") for name in ("train", "test"))
     spline = fit_spline(np.column_stack([train["x"], train["y"]]), train["ndvi"], smoothing)
-    predicted = spline(np.column_stack([test["x"], test["y"]]))
+    predicted = spline(test["x"], test["y"])
     np.testing.assert_allclose(predicted, test[f"pred_lambda{smoothing}"], atol=1e-6)
     if smoothing:
         theirs = json.loads((results / "navarre_tps_fields.json").read_text())

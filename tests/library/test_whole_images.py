@@ -6,11 +6,11 @@ import pytest
 from kit import cubes, series
 from kit.withheld import Errors, clear_images
 from tilewatch import InputError, fill_gaps
+from tilewatch.cubes import Cube
 from tilewatch.gapfill import tracking, whittaker
 from tilewatch.gapfill.course import Course
+from tilewatch.gapfill.cube import Filler, covariates_of
 from tilewatch.gapfill.evaluation import LINE, score
-from tilewatch.gapfill.filling import fill_series
-from tilewatch.gapfill.methods import METHODS, Case
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -99,7 +99,12 @@ def test_a_look_counts_on_its_real_day():
     cube = 0.45 + 0.4 * summer(days[:, None, None] + delays)
     cube[40], truth = np.nan, 0.45 + 0.4 * summer(days[40] + delays.mean())
     plain, dated = (
-        np.abs(fill_series(cube, DATES[0] + days, [40], "auto", delays=own).values - truth).mean()
+        np.abs(
+            Filler(Cube("", cube), DATES[0] + days, "auto", delays=own if own is None else Cube("", own))
+            .filled([40])
+            .values
+            - truth
+        ).mean()
         for own in (None, delays.astype(float))
     )
     assert dated < min(0.5 * plain, 0.015)
@@ -148,17 +153,33 @@ def test_real_forest_is_filled_better_than_by_a_line_with_honest_errors(data, ne
     assert 0.9 <= ours.covered <= 0.98
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_a_real_image_is_filled_the_same_alone_and_in_a_batch(data):
+    real = cubes.romania(data, qa=True).only("ndvi")
+    cube = real.bands["ndvi"][:, :40, :40]
+    together = fill_gaps(cube, real.dates, range(110, 130), smooth=True)
+    for slot in (3, 9, 10, 18):
+        alone = fill_gaps(cube, real.dates, [110 + slot], smooth=True)
+        np.testing.assert_array_equal(alone.values[0], together.values[slot])
+        np.testing.assert_array_equal(alone.sd[0], together.sd[slot])
+
+
 def test_the_filter_agrees_with_a_plain_gaussian_process():
     rng = np.random.default_rng(0)
-    days, variances = np.sort(rng.uniform(-900, 60, 40)), np.array([0.5, 0.7, 2, 0.4, 0.1])
+    days, variances = np.sort(rng.uniform(-900, 60, 40)), np.array([0.5, 0.7, 2, 0.4])
     values, weights = rng.uniform(-1, 1, (40, 130)).astype("f4"), rng.uniform(0.3, 1, (40, 130)).astype("f4")
     values[rng.random(values.shape) < 0.3] = np.nan
-    steps = tracking.Steps.of(days, Course(np.sin(days / 58) / 5, np.zeros(40), 0.1, 0))
-    found = tracking.run_filter(values, weights, steps, variances, 10)[0]
-    apart, moving = np.abs(steps.days[:, None] - steps.days), steps.design[:, 3:].astype(float)
-    elapsed = (np.minimum(steps.days[:, None], steps.days) - days[0]) / 365.25
+    course = Course(np.sin(days / 58) / 5, np.zeros(40), 0.1, 0)
+    steps = tracking.Steps.branch(np.arange(40), days, course, 0, 0)
+    history = tracking.Steps(np.arange(30), days[:30], course.levels[:30], course.slopes[:30])
+    route = tracking.Route.of(history, 27, [tracking.Steps.branch(np.arange(40), days, course, 0, 27)] * 2)
+    looks = tracking.Looks(values, weights, np.zeros_like(values))
+    (found, _), (again, _) = tracking.Tracker(variances, 10.0).run(looks, route)
+    assert np.array_equal(found, again), "one branch leaves nothing behind for the next"
+    apart = np.abs(steps.days[:, None] - steps.days)
+    moving = tracking.Route.of(history, 0, [steps]).design[30:, 3:].astype(float)
     covariance = 1000 + 0.5 * np.exp(-apart / 30) + 0.7 * np.exp(-apart / 250)
-    covariance += moving * [2, *[0.4] * 6] @ moving.T + 0.1 * elapsed * (moving @ moving.T)
+    covariance += moving * [2, *[0.4] * 4] @ moving.T
     wanted = np.flatnonzero(steps.rows < 0)[0]
     for pixel in (0, 64, 129):
         own = np.flatnonzero((steps.rows >= 0) & np.isfinite(values[steps.rows, pixel]))
@@ -181,7 +202,7 @@ def test_whittakers_envelope_rises_above_cloud():
     cube -= 0.2 * (np.random.default_rng(1).random(cube.shape) < 0.3)
     cube[80] = np.nan
     plain, upper = (
-        (fill_series(cube, DATES, [80], "whittaker", envelope=each).values[0] - truth[80]).mean()
+        (Filler(Cube("", cube), DATES, "whittaker", envelope=each).filled([80]).values[0] - truth[80]).mean()
         for each in (0.5, 0.9)
     )
     assert plain < -0.04 and abs(upper) < 0.03
@@ -193,6 +214,7 @@ def test_the_state_space_model_finds_a_known_lapse_rate_within_its_stated_error(
     cube = rng.normal(290, 3, (30, 30)) + rng.normal(0, 0.2, (7, 30, 30))
     cube[3] -= 0.0065 * (height[0] - 800)
     cube[3, :12] = np.nan
-    _, usual, (lapse, error) = METHODS["ssm"](Case(cube, 8.0 * np.arange(7), 3, height)).coefficients
+    filler = Filler(Cube("cube", cube), DATES[:7], "ssm", covariates_of(height, Cube("cube", cube)))
+    _, usual, (lapse, error) = next(filler.fillings([filler.gaps(3)])).estimate.coefficients
     assert usual[0] == pytest.approx(1, abs=0.02)
     assert abs(lapse + 0.0065) < 3 * error < 0.0005

@@ -85,11 +85,34 @@ def test_a_dask_cube_is_loaded_a_block_at_a_time(data, monkeypatch, name):
     stored, dates = sinop(data)
     whole, sizes = named(stored, dates, nodata=FILL, scale_factor=1e-4), []
     expected, compute = CALLS[name](whole, None), dask.array.Array.compute
-    monkeypatch.setattr("tilewatch.cubes.VALUES_AT_ONCE", stored.size // 3)
+    monkeypatch.setattr("tilewatch.blocks.BLOCK_SIZE", 4)
+    monkeypatch.setattr("tilewatch.blocks._STRIP_PIXELS", stored.size // 3)
     monkeypatch.setattr(dask.array.Array, "compute", lambda self: sizes.append(self.size) or compute(self))
     assert_same(CALLS[name](whole.chunk(), None), expected, 1e-3 * (name == "lomb_scargle"))
     assert sum(sizes) == stored.size
     assert max(sizes) < 0.35 * stored.size
+
+
+LAZY = {
+    "mann_kendall": lambda cube, **how: tw.mann_kendall(cube, **how).slope,
+    "lomb_scargle": lambda cube, **how: tw.lomb_scargle(cube, spectrum=True, **how).power,
+    "fill_gaps": lambda cube, **how: tw.fill_gaps(cube, targets=[3, 68], **how).values,
+    "invert_rpv": lambda cube, **how: tw.invert_rpv(cube, 40, VIEW, 30, **how).rho,
+    "make_composites": lambda cube, **how: tw.make_composites({"ndvi": cube}, None, "year", **how).bands[
+        "ndvi"
+    ],
+    "adjust_angles": lambda cube, **how: tw.adjust_angles({"nir": cube}, 40, VIEW, 30, **how).bands["nir"],
+}
+
+
+@pytest.mark.parametrize("name", LAZY)
+def test_a_lazy_call_gives_dask_arrays_of_the_same_values(data, monkeypatch, name):
+    cube = named(*sinop(data), nodata=FILL, scale_factor=1e-4)
+    expected = LAZY[name](cube)
+    monkeypatch.setattr("tilewatch.blocks.BLOCK_SIZE", 4)
+    found = LAZY[name](cube.chunk(y=5), lazy=True)
+    assert isinstance(found, dask.array.Array)
+    assert_same(found.compute(), expected, 1e-3 * (name == "lomb_scargle"))
 
 
 def test_a_real_netcdf_file_is_screened_and_watched_as_it_opens(data):

@@ -31,6 +31,7 @@ def adjust_angles(
     dates: Dates | None = None,
     *,
     standard_sun: float = 45,
+    lazy: bool = False,
 ) -> Adjusted:
     """Bring a daily wide-swath sensor's looks to a view from straight above, under a fixed sun.
 
@@ -46,6 +47,7 @@ def adjust_angles(
         relative_azimuth: Degrees. 0 is the hot spot, with the sun behind the sensor.
         dates: The day of each image, in any order. By default they are the time coordinate's.
         standard_sun: The sun's zenith angle to bring the looks to, from 0 to 70 degrees.
+        lazy: Whether to give Dask arrays, in which a block is worked out only when it is computed.
 
     Returns:
         The adjusted reflectance `bands`, without indices or temperatures. And how far each pixel's shape is
@@ -70,7 +72,7 @@ def adjust_angles(
         return _adjust(values, dict(zip(ANGLES, angles, strict=True)), days, standard_sun)
 
     beside = (model.beside(given[name], name) for name in ANGLES)
-    adjusted, learnt = by_block(adjust, *cubes.values(), *beside, copies=len(cubes) + len(ANGLES))
+    adjusted, learnt = by_block(adjust, *cubes.values(), *beside, copies=len(cubes) + len(ANGLES), lazy=lazy)
     return Adjusted(dict(zip(cubes, adjusted, strict=True)), learnt)
 
 

@@ -37,7 +37,12 @@ class Retrieval:
 
 
 def invert_rpv(
-    reflectance: ArrayLike, sun_zenith: ArrayLike, view_zenith: ArrayLike, relative_azimuth: ArrayLike
+    reflectance: ArrayLike,
+    sun_zenith: ArrayLike,
+    view_zenith: ArrayLike,
+    relative_azimuth: ArrayLike,
+    *,
+    lazy: bool = False,
 ) -> Retrieval:
     """Fit the RPV model to each pixel's looks. A look with any NaN is left out.
 
@@ -48,6 +53,7 @@ def invert_rpv(
         sun_zenith: Degrees from straight up.
         view_zenith: Degrees from straight up.
         relative_azimuth: Degrees. 0 is the hot spot, with the sun behind the sensor.
+        lazy: Whether to give Dask arrays, in which a block is worked out only when it is computed.
 
     Returns:
         For each pixel `rho`, `k` and `theta` (see `rpv`), their standard deviations, the `count` of looks
@@ -63,7 +69,9 @@ def invert_rpv(
     looks = Cube.of(reflectance, "reflectance")
     angles = {"sun_zenith": sun_zenith, "view_zenith": view_zenith, "relative_azimuth": relative_azimuth}
     beside = (looks.beside(angle, name) for name, angle in angles.items())
-    return Retrieval(*by_block(lambda *block: list(vars(invert_from(None, *block)).values()), looks, *beside))
+    return Retrieval(
+        *by_block(lambda *block: list(vars(invert_from(None, *block)).values()), looks, *beside, lazy=lazy)
+    )
 
 
 def invert_from(

@@ -1,16 +1,23 @@
 """Watching a cube in memory for breaks, with the daemon's monitor and its defaults."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tilewatch.arrays import Dates, Days, Floats, Integers
-from tilewatch.change.monitor import SENSITIVITIES, Monitor, Rule
-from tilewatch.change.signals import VEGETATION, signals_of, values_of
+from tilewatch.blocks import Window, shape_of, strips
+from tilewatch.change.monitor import SENSITIVITIES, Rule
+from tilewatch.change.signals import signals_of, values_of
+from tilewatch.change.watching import IMAGES_AT_ONCE, Watch, in_order
 from tilewatch.compositing.variables import available
-from tilewatch.cubes import Bands, band_cubes, in_batches, leading, read_bands
+from tilewatch.cubes import Bands, at_hand, band_cubes, leading, read_bands
 from tilewatch.errors import InputError
+from tilewatch.pixels import Pixels
+
+_PREFERRED = ("ndvi", "evi", "msavi2", "nbr", "ndmi", "nbr2")
 
 
 @dataclass(frozen=True)
@@ -72,20 +79,27 @@ def detect_breaks(
     (_, height, width), offered = leading(cubes).shape, available(cubes)
     days = leading(cubes).days(dates).astype(int)
     if variable is None:
-        variable = next(name for name in (*VEGETATION, *cubes) if name in offered)
+        variable = next(name for name in (*_PREFERRED, *cubes) if name in offered)
     elif variable not in offered:
         raise InputError(f"the bands do not give {variable!r}: they give {', '.join(offered)}")
     rule = Rule(signals_of(variable, cubes, min_change), int(looks), sensitivity, neighbours)
-    monitor, order, found = Monitor.start(height * width, rule), np.argsort(days, kind="stable"), []
-    for loaded in in_batches(order, len(cubes) * height * width):
-        part, count = read_bands(cubes, loaded), len(loaded)
-        # Small images are worked on many at a time, and large ones singly.
-        for batch in np.array_split(np.arange(count), min(count * height * width // 2**18 + 1, count)):
-            values = values_of(rule.signals, {name: cube[batch] for name, cube in part.items()})
-            found += [
-                monitor.update(*each) for each in zip(values, days[loaded[batch]].tolist(), strict=True)
-            ]
-    every = np.concatenate(found)
+    cubes = at_hand(cubes)
+
+    def images(indices: Integers, window: Window) -> Iterator[tuple[Floats, None]]:
+        """Small images are read many at a time, and large ones singly."""
+        rows, columns = shape_of(window)
+        for some, _ in strips((len(indices), rows * columns), len(cubes)):
+            for values in values_of(rule.signals, read_bands(cubes, indices[some], window)):
+                yield values, None
+
+    order = np.argsort(days, kind="stable")
+    layers = None
+    found = []
+    for own in np.split(order, range(IMAGES_AT_ONCE, len(order), IMAGES_AT_ONCE)):
+        watch = Watch(rule, Pixels.every((height, width)), days[own].tolist(), partial(images, own), layers)
+        layers = watch.run(leading(cubes).blocks)
+        found.append(layers.listed("breaks"))
+    every = in_order(found)
     row, column = np.divmod(every["pixel"].astype(int), width)
     onset, confirmed = (every[name].astype(int).astype("datetime64[D]") for name in ("onset", "found"))
     kind = np.where(every["way"] < 0, "loss", "gain")

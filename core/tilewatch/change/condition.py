@@ -53,9 +53,11 @@ def season_value(images: Floats, distances: Sequence[int]) -> Floats:
     same = images[distances.index(0)] if 0 in distances else np.full(images.shape[1:], np.nan, images.dtype)
     if not (gaps := np.isnan(same)).any():
         return np.asarray(same)
-    near, value = images[:, gaps], same.copy()
+    near = images[:, gaps]
     weights = np.isfinite(near) / np.maximum(distances, 1)[:, None]
-    value[gaps] = ratio(np.nansum(near * weights, axis=0), weights.sum(axis=0))
+    value = same.copy()
+    # Python's sum takes the images in one order, however few the gaps are.
+    value[gaps] = ratio(np.asarray(sum(np.nan_to_num(near) * weights)), np.asarray(sum(weights)))
     return np.asarray(value)
 
 

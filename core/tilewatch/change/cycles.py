@@ -26,13 +26,16 @@ class Cycles:
     power: Floats | None
 
 
-def lomb_scargle(cube: ArrayLike, dates: Dates | None = None, *, spectrum: bool = False) -> Cycles:
+def lomb_scargle(
+    cube: ArrayLike, dates: Dates | None = None, *, spectrum: bool = False, lazy: bool = False
+) -> Cycles:
     """Find each pixel's significant cycles, of 60 days or more, in a series with gaps or uneven dates.
 
     Args:
         cube: Values in any unit, with time on axis 0 or named, and NaN where there are none.
         dates: The day of each image, in any order. By default they are the time coordinate's.
         spectrum: Whether to give the whole periodogram too, which can be as large as the cube.
+        lazy: Whether to give Dask arrays, in which a block is worked out only when it is computed.
 
     Returns:
         Up to three cycles on axis 0, the strongest first and NaN for none: the `period` in days, the
@@ -61,7 +64,7 @@ def lomb_scargle(cube: ArrayLike, dates: Dates | None = None, *, spectrum: bool 
             layers.append(np.where(np.isnan(found.false_alarm), np.nan, power))
         return [each.reshape((*each.shape[:-1], *block.shape[1:])) for each in layers]
 
-    period, amplitude, peak_day, false_alarm, *power = by_block(analyse, given, copies=_COPIES)
+    period, amplitude, peak_day, false_alarm, *power = by_block(analyse, given, copies=_COPIES, lazy=lazy)
     return Cycles(
         period, amplitude, peak_day, false_alarm, 1 / frequencies(days), power[0] if power else None
     )

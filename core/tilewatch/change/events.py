@@ -9,6 +9,7 @@ import shapely
 
 from tilewatch.arrays import Floats, Integers, Mask
 from tilewatch.kernels import kernel
+from tilewatch.patches import join, number
 
 _TOGETHER = 120  # days between touching pixels' onsets; or, in a sparse series, what confirming takes
 # A logging campaign or a fire front moves hundreds of metres in a season. Coarse pixels get a gap of two.
@@ -22,7 +23,7 @@ class Patch:
     """Touching pixels that went one `way`, 1 or -1, at about one time. `pixels` are flat indices.
 
     It began after day `before`, and a tenth of it had by `onset`, and nine tenths by `until`. It was
-    confirmed on day `found`, which is None until then. `dnbr` is NaN without NBR.
+    confirmed on day `found`, which is None until then. `dnbr` is NaN without NBR. `members` index its breaks.
     """
 
     pixels: Integers
@@ -33,6 +34,7 @@ class Patch:
     found: float | None
     change: float
     dnbr: float
+    members: Integers
 
 
 @dataclass(frozen=True)
@@ -53,11 +55,12 @@ class Event:
         change, dnbr = np.average([(each.change, each.dnbr) for each in parts], 0, sizes).tolist()
         found = min((each.found for each in parts if each.found is not None), default=None)
         until = max(each.until for each in parts)
-        return Patch(self.pixels, first.way, first.before, first.onset, until, found, change, dnbr)
+        members = np.concatenate([each.members for each in parts])
+        return Patch(self.pixels, first.way, first.before, first.onset, until, found, change, dnbr, members)
 
 
 def events(breaks: np.ndarray, width: int, pixel_size: float, min_pixels: int) -> list[Event]:
-    """`breaks` are all that the monitor has confirmed, and its unconfirmed runs. `pixel_size` is in metres.
+    """`breaks` are those that are not yet `sealed`, and the unconfirmed runs. `pixel_size` is in metres.
 
     Patches join events in the order in which they were confirmed, so a later one never regroups the earlier.
     One that is still unconfirmed, and would join a confirmed event, waits.
@@ -80,6 +83,22 @@ def events(breaks: np.ndarray, width: int, pixel_size: float, min_pixels: int) -
             homes[index] = len(groups)
             groups.append([patch])
     return [Event(each) for each in sorted(groups, key=lambda own: min(each.onset for each in own))]
+
+
+def sealed(breaks: np.ndarray, found: Sequence[Event], day: float) -> tuple[list[Event], Mask]:
+    """Of confirmed breaks and their events: the events that are over by a day, and which breaks are left.
+
+    An event is over when nothing has joined it for a year. So is a break that is part of none. Neither is
+    ever grouped again, which keeps the cost of a new image from growing with the history.
+    """
+    left = breaks["found"] >= day - _LONGEST
+    over = []
+    for event in found:
+        members = event.whole.members
+        left[members] = left[members].any()
+        if not left[members[0]]:
+            over.append(event)
+    return over, left
 
 
 def _are_near(one: Patch, other: Patch, width: int, reach: float) -> bool:
@@ -122,18 +141,20 @@ def patches(breaks: np.ndarray, width: int, min_pixels: int) -> Iterator[Patch]:
     for group in _groups(breaks, sure, width, together, min_pixels):
         if len(np.unique(breaks["pixel"][group])) >= min_pixels:
             left[group] = False
-            yield _patch(breaks[group], float(np.sort(breaks["found"][group])[min_pixels - 1]))
+            yield _patch(breaks, group, float(np.sort(breaks["found"][group])[min_pixels - 1]))
     for group in _groups(breaks, left, width, together, min_pixels):
         if (~sure[group]).sum() >= min_pixels / 2 and len(np.unique(breaks["pixel"][group])) >= min_pixels:
-            yield _patch(breaks[group], None)
+            yield _patch(breaks, group, None)
 
 
-def _patch(breaks: np.ndarray, found: float | None) -> Patch:
+def _patch(every: np.ndarray, members: Integers, found: float | None) -> Patch:
+    breaks = every[members]
     onset, until = np.quantile(breaks["onset"], (0.1, 0.9), method="lower").tolist()
     before = float(np.quantile(breaks["before"][breaks["onset"] <= onset], 0.5, method="lower"))
     change, dnbr = float(breaks["change"].mean(dtype=float)), breaks["dnbr"][np.isfinite(breaks["dnbr"])]
     mean = float(dnbr.mean(dtype=float)) if len(dnbr) else np.nan
-    return Patch(np.unique(breaks["pixel"]), int(breaks["way"][0]), before, onset, until, found, change, mean)
+    way = int(breaks["way"][0])
+    return Patch(np.unique(breaks["pixel"]), way, before, onset, until, found, change, mean, members)
 
 
 def _groups(breaks: np.ndarray, among: Mask, width: int, together: float, least: int) -> Iterator[Integers]:
@@ -150,7 +171,7 @@ def _groups(breaks: np.ndarray, among: Mask, width: int, together: float, least:
 
 @kernel
 def link(pixels: Integers, onsets: Floats, ways: Integers, width: int, together: float) -> Integers:
-    """Label breaks, sorted by pixel, with the first of those that they are linked to, by edges or corners."""
+    """Number the sets of breaks, sorted by pixel, that are linked by edges or corners."""
     labels = np.arange(len(pixels)).astype(np.int32)
     for one in range(len(pixels)):
         column = pixels[one] % width
@@ -158,17 +179,6 @@ def link(pixels: Integers, onsets: Floats, ways: Integers, width: int, together:
             other = max(np.searchsorted(pixels, row_start + max(column - 1, 0)), one + 1)
             while other < len(pixels) and pixels[other] <= row_start + min(column + 1, width - 1):
                 if ways[one] == ways[other] and abs(onsets[one] - onsets[other]) <= together:
-                    first, second = _root(labels, one), _root(labels, other)
-                    labels[max(first, second)] = min(first, second)
+                    join(labels, one, other)
                 other += 1
-    for one in range(len(pixels)):
-        labels[one] = labels[labels[one]]
-    return labels
-
-
-@kernel
-def _root(labels: Integers, index: int) -> int:
-    while labels[index] != index:
-        labels[index] = labels[labels[index]]
-        index = labels[index]
-    return index
+    return number(labels)

@@ -23,7 +23,7 @@ class MannKendall:
     slope: Floats
 
 
-def mann_kendall(cube: ArrayLike, times: ArrayLike | None = None) -> MannKendall:
+def mann_kendall(cube: ArrayLike, times: ArrayLike | None = None, *, lazy: bool = False) -> MannKendall:
     """The Mann-Kendall test, with tie and continuity corrections, and Sen's slope, which on dates is per DAY.
 
     The test takes the values to be independent, which seasons and serial correlation break: on series of
@@ -32,6 +32,7 @@ def mann_kendall(cube: ArrayLike, times: ArrayLike | None = None) -> MannKendall
     Args:
         cube: Values in any unit, with time on axis 0 or named, and NaN where there are none.
         times: One number or one date for each step of time. By default they are the time coordinate's.
+        lazy: Whether to give Dask arrays, in which a block is worked out only when it is computed.
 
     Returns:
         For each series the statistic `s`, its standard score `z`, the two-sided `p`, and the `slope`. That
@@ -52,7 +53,7 @@ def mann_kendall(cube: ArrayLike, times: ArrayLike | None = None) -> MannKendall
         raise InputError("times holds the same value twice: average the images that share a time")
 
     return MannKendall(
-        *by_block(lambda block: list(vars(in_order(block[order], when[order])).values()), given)
+        *by_block(lambda block: list(vars(in_order(block[order], when[order])).values()), given, lazy=lazy)
     )
 
 

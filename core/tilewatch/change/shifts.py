@@ -17,6 +17,7 @@ from tilewatch.errors import InputError
 
 EDGES = (0.2, 0.5, 0.7)  # of NDVI, as in the thesis
 CLASSES = ("below 0.2", "0.2-0.5", "0.5-0.7", "above 0.7")
+PARTS = 27_720  # which any number of months divides, so that counts are whole, and add up exactly
 _LEAST_SEEN = 0.3  # of the area, for a month to count
 
 
@@ -24,29 +25,29 @@ def months_of(days: Days) -> Days:
     return np.unique(days.astype("datetime64[M]")).astype("datetime64[D]")
 
 
-def tally(cube: Floats, days: Days) -> Floats:
-    """One year's counts by (kind, month, class). The tallies of a tile's strips add up.
+def tally(cube: Floats, days: Days) -> Integers:
+    """One year's counts by (kind, month, class), in `PARTS` of a pixel. Those of a tile's blocks add up.
 
     The kinds are what was seen, what those same pixels usually are that year, and what all usually are.
     """
     months, flat = days.astype("datetime64[M]"), cube.reshape(len(cube), -1)
     means = np.array([mean_of_valid(flat[months == month]) for month in np.unique(months)])
     seen, classes = np.isfinite(means), np.digitize(means, EDGES)
-    counts = np.zeros((3, len(means), len(CLASSES)))
+    counts = np.zeros((3, len(means), len(CLASSES)), np.int64)
     for number in range(len(CLASSES)):
         own = seen & (classes == number)
-        usual = own.sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
-        counts[:, :, number] = own.sum(axis=1), seen @ usual, np.full(len(means), usual.sum())
+        usual = PARTS * own.sum(axis=0) // np.maximum(seen.sum(axis=0), 1)
+        counts[:, :, number] = PARTS * own.sum(axis=1), seen @ usual, np.full(len(means), usual.sum())
     return counts
 
 
 def class_counts(cube: Floats) -> Integers:
-    """The pixels seen in each class, by (image, class). Those of a tile's strips add up."""
+    """The pixels seen in each class, by (image, class). Those of a tile's blocks add up."""
     classes = (np.digitize(image[np.isfinite(image)], EDGES) for image in cube)
     return np.array([np.bincount(each, minlength=len(CLASSES)) for each in classes])
 
 
-def shares_of(counts: Floats) -> Floats:
+def shares_of(counts: Integers) -> Floats:
     """Pixels are compared with themselves, so cloud over the forest does not read as a loss of forest."""
     found, usual, whole = counts
     seen, area = found.sum(axis=1, keepdims=True), whole.sum(axis=1, keepdims=True)

@@ -6,17 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from tilewatch.arrays import Floats
-from tilewatch.compositing.variables import (
-    REFLECTANCES,
-    RPV_VARIABLES,
-    TEMPERATURES,
-    available,
-    compute,
-    rpv_parts,
-)
+from tilewatch.compositing.variables import WATCHABLE, available, compute
 
-# The indices that fall when plants are lost, in order of preference.
-VEGETATION = ("ndvi", "evi", "msavi2", "nbr", "ndmi", "nbr2")
 _QUIETEST = 0.15  # of the least change: the noise that even the steadiest ground is taken to have
 
 
@@ -35,16 +26,6 @@ class Signal:
     enough: float = np.inf
 
 
-def least_change(variable: str) -> float:
-    """The smallest break that counts by default.
-
-    Reflectance and temperature vary more with angles and weather than an index does.
-    """
-    if variable in RPV_VARIABLES:
-        return {"rho": 0.04, "k": 0.25, "theta": 0.12}[rpv_parts(variable)[1]]
-    return 8 if variable in TEMPERATURES else 0.07 if variable in REFLECTANCES else 0.1
-
-
 def signals_of(variable: str, bands: Collection[str], min_change: float | None = None) -> tuple[Signal, ...]:
     """The variable first and, if it measures plants, what else these bands say of them.
 
@@ -53,9 +34,10 @@ def signals_of(variable: str, bands: Collection[str], min_change: float | None =
     >>> [each.name for each in signals_of("ndvi", ["blue", "red", "nir", "swir1", "lst_day"])]
     ['ndvi', 'ndmi', 'swir1', 'red', 'blue']
     """
-    least, offered = least_change(variable), available(bands)
+    least = WATCHABLE[variable].least_change
+    offered = available(bands)
     own = Signal(variable, 1, _QUIETEST * min(min_change or least, least), min_change or least)
-    if variable not in VEGETATION:
+    if not WATCHABLE[variable].of_plants:
         return (own,)
     # SWIR has most say: felling brightens it in any season, while a dry spell moves greenness more. Its 0.04
     # is about what goes with 0.1 of an index. The noises are those of Landsat over closed forest.

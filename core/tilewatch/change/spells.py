@@ -13,7 +13,6 @@ import scipy
 
 from tilewatch.arrays import Floats, Mask
 from tilewatch.compositing.periods import Period, next_period
-from tilewatch.compositing.variables import REFLECTANCES, TEMPERATURES
 
 MIN_SHARE = 0.5  # most of the tile
 _RARE = 0.05  # one year in twenty: a score of 1.9 with ten earlier years, and of 3.4 with three
@@ -27,11 +26,6 @@ _DAYS_TO_END = 60  # the green of one shower does not end a drought
 _LONGEST_GAP = 48  # unseen days, beyond which two odd periods are not one departure
 
 
-def least_anomaly(variable: str) -> float:
-    """By default. Angles and haze alone move a composite by this much, however steady the ground."""
-    return 2 if variable in TEMPERATURES else 0.015 if variable in REFLECTANCES else 0.03
-
-
 class Departures(NamedTuple):
     """Of one period and one direction, in pixels. `total` is the sum of the `far` ones' anomalies."""
 
@@ -41,6 +35,10 @@ class Departures(NamedTuple):
     far: int
     off: int
     total: float
+
+    def plus(self, other: "Departures") -> "Departures":
+        """Of two parts of a tile."""
+        return Departures._make(round(own + more, 4) for own, more in zip(self, other, strict=True))
 
 
 def departures(

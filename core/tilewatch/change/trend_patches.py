@@ -2,30 +2,33 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy
 
-from tilewatch.arrays import Floats, Integers
-from tilewatch.change.trends import judge_years
-from tilewatch.compositing.variables import REFLECTANCES, TEMPERATURES
-from tilewatch.granules.grid import Grid
+from tilewatch.arrays import Floats, Integers, Mask
+from tilewatch.blocks import Blocks, Window
+from tilewatch.change.trends import Judged
+from tilewatch.compositing.variables import Variable
 from tilewatch.patches import Patches
+from tilewatch.pixels import Pixels
 
 MOST_YEARS = 30  # that one test takes in: a climate normal, which also bounds its cost
 _DECADE = 10
 _QUIET_YEARS = 3  # in a row without it end a trend. One or two odd years can hide a true one.
 
 
-def least_slope(variable: str, years: int) -> float:
-    """By default, a year: 0.05 of an index or 2 K in a decade, or over the whole of a longer record.
+def least_slope(variable: Variable, years: int) -> float:
+    """By default, a year: the variable's least trend in a decade, or over the whole of a longer record.
 
-    Less is seldom worth a message. But the greening of the tundra takes thirty years to come to that.
+    The greening of the tundra takes thirty years to come to that.
 
-    >>> least_slope("ndvi", 5), least_slope("ndvi", 25)
+    >>> from tilewatch.compositing.variables import VARIABLES
+    >>> least_slope(VARIABLES["ndvi"], 5), least_slope(VARIABLES["ndvi"], 25)
     (0.005, 0.002)
     """
-    return (2 if variable in TEMPERATURES else 0.05) / max(years, _DECADE)
+    return variable.least_trend / max(years, _DECADE)
 
 
 @dataclass(frozen=True)
@@ -39,48 +42,59 @@ class TrendRule:
 
 @dataclass(frozen=True)
 class Drifting:
-    """For a tile whose sensor drifts: the calibration pixels' flat indices, and each pixel's mean."""
+    """For a tile whose sensor drifts: the slope of the calibration pixels, per unit of `scale`."""
 
-    variable: str
-    pixels: Integers
-    mean: Floats
+    proportional: bool = False
+    rate: float = 0
 
-    def share_of(self, slope: Floats) -> Floats | float:
-        """The slope that invariant ground has too. A gain moves reflectance in proportion to itself."""
-        if self.variable in TEMPERATURES:
-            return 0
-        in_proportion = self.variable in REFLECTANCES or self.variable.endswith(".rho")
-        scale = np.nan_to_num(self.mean) if in_proportion else np.ones(self.mean.shape)
-        return float(np.median(slope.flat[self.pixels] / np.maximum(scale.flat[self.pixels], 1e-3))) * scale
+    @classmethod
+    def learn(cls, blocks: Blocks, judged: Judged, variable: Variable, pixels: Integers) -> "Drifting":
+        if variable.averaged:  # a gain in reflectance does nothing to a temperature
+            return cls()
+        slope = np.nan_to_num(blocks.sample(judged.layers.reader("slope"), pixels))
+        scale = blocks.sample(partial(cls(variable.proportional).scale, judged), pixels)
+        return cls(variable.proportional, float(np.median(slope / np.maximum(scale, 1e-3))))
+
+    def scale(self, judged: Judged, window: Window) -> Floats:
+        """A gain moves reflectance in proportion to itself."""
+        mean: Floats = np.nan_to_num(judged.years.read("mean", window))
+        return mean if self.proportional else np.ones_like(mean)
+
+    def land_slope(self, judged: Judged, window: Window) -> Floats:
+        return np.asarray(judged.layers.read("slope", window) - self.rate * self.scale(judged, window))
 
 
 @dataclass(frozen=True)
 class TrendPatch:
-    """`pixels` are flat indices, and `slope` is a year, less the sensor's share."""
+    """`slope` is a year, less the sensor's share."""
 
-    pixels: Integers
+    pixels: Pixels
     slope: float
     p: float
 
 
-def trend_patches(
-    level: Floats, when: Floats, grid: Grid, rule: TrendRule, drift: Drifting | None = None
-) -> Iterator[TrendPatch]:
-    """From `yearly_means`, by the test of `detect_trends`. The falling patches come first."""
-    significant, slope, p = judge_years(level, when)
-    slope, p = np.nan_to_num(slope), np.nan_to_num(p)
-    land_slope = slope - (drift.share_of(slope) if drift else 0)
+def trend_patches(judged: Judged, rule: TrendRule, drift: Drifting) -> Iterator[TrendPatch]:
+    """The falling patches come first."""
+
+    def steep(sign: int, window: Window) -> Mask:
+        slopes = judged.layers.read("slope", window), drift.land_slope(judged, window)
+        return np.asarray(
+            judged.significant(window) & (np.minimum(*(sign * e for e in slopes)) > rule.min_slope)
+        )
+
+    def figures(window: Window) -> Iterator[Floats]:
+        yield drift.land_slope(judged, window)
+        yield judged.p(window)
+        for year in range(judged.count):
+            yield np.nan_to_num(judged.years.read(f"level {year}", window))
+
     for sign in (-1, 1):
-        steep = (sign * slope > rule.min_slope) & (sign * land_slope > rule.min_slope)
-        patches = Patches.find(significant & steep, grid, rule.min_pixels)
-        yearly = np.array([patches.mean(np.nan_to_num(year)) for year in level])
-        inside = np.flatnonzero(patches.labels)
-        ordered = inside[np.argsort(patches.labels.ravel()[inside], kind="stable")]
-        members = np.split(ordered, np.cumsum(patches.pixels))[:-1]
-        figures = patches.mean(land_slope), patches.mean(p), yearly.T
-        for pixels, *own, levels in zip(members, *figures, strict=True):
-            if not (rule.leave_steps and is_a_step(levels, np.arange(len(levels), dtype=float))):
-                yield TrendPatch(pixels, *map(float, own))
+        patches = Patches.find(Pixels.where(partial(steep, sign), judged.layers.shape), rule.min_pixels)
+        for pixels, (slope, p, *levels) in zip(
+            patches, patches.means(figures, 2 + judged.count).T, strict=True
+        ):
+            if not (rule.leave_steps and is_a_step(np.array(levels), np.arange(len(levels), dtype=float))):
+                yield TrendPatch(pixels, float(slope), float(p))
 
 
 @dataclass(frozen=True)
@@ -101,7 +115,7 @@ def follow_trends(tests: Iterable[Sequence[TrendPatch]]) -> list[FollowedTrend]:
     Returns:
         The trends, in which patches that overlap and go the same way are one. `last` counts the tests from 0.
 
-    >>> patch = TrendPatch(np.arange(30), -0.01, 0.001)
+    >>> patch = TrendPatch(Pixels.every((5, 6)), -0.01, 0.001)
     >>> [(each.last, each.over) for each in follow_trends([[patch], [], [], [patch], [], [], [], [patch]])]
     [(3, True), (7, False)]
     """
@@ -119,11 +133,15 @@ def follow_trends(tests: Iterable[Sequence[TrendPatch]]) -> list[FollowedTrend]:
 def _overlapping(trends: Sequence[FollowedTrend]) -> list[list[FollowedTrend]]:
     if not trends:
         return []
-    places = np.concatenate([2 * each.patch.pixels + (each.patch.slope > 0) for each in trends])
-    owners = np.repeat(np.arange(len(trends)), [len(each.patch.pixels) for each in trends])
-    order = np.argsort(places, kind="stable")
-    owners, shared = owners[order], np.diff(places[order]) == 0
-    pairs = np.ones(shared.sum()), (owners[:-1][shared], owners[1:][shared])
+    runs = Patches.of([each.patch.pixels for each in trends])
+    rising = np.array([each.patch.slope > 0 for each in trends])[runs.owners]
+    linked = []
+    for way in (rising, ~rising):
+        own = runs.pixels.only(way)
+        overlaps = own.starts[1:] < np.maximum.accumulate(own.stops)[:-1]
+        linked.append(np.array([runs.owners[way][:-1], runs.owners[way][1:]])[:, overlaps])
+    first, second = np.hstack(linked)
+    pairs = np.ones(len(first)), (first, second)
     links = scipy.sparse.coo_array(pairs, shape=(len(trends), len(trends)))
     count, labels = scipy.sparse.csgraph.connected_components(links, directed=False)
     groups: list[list[FollowedTrend]] = [[] for _ in range(count)]
@@ -136,7 +154,7 @@ def _joined(group: Sequence[FollowedTrend]) -> FollowedTrend:
     last = max(each.last for each in group)
     newest = [each.patch for each in group if each.last == last]
     slope, p = np.average([(e.slope, e.p) for e in newest], 0, [len(each.pixels) for each in newest])
-    pixels = np.unique(np.concatenate([each.patch.pixels for each in group]))
+    pixels = Pixels.joined([each.patch.pixels for each in group])
     return FollowedTrend(TrendPatch(pixels, float(slope), float(p)), last)
 
 

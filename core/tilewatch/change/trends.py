@@ -1,23 +1,39 @@
 """A trend test that seasons, serial correlation and the number of pixels do not fool."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from tilewatch.arrays import DAYS_PER_YEAR, Dates, Floats, Mask, as_days, as_floats, mean_of_valid, ratio
-from tilewatch.cubes import Cube, by_block
+from tilewatch.arrays import (
+    DAYS_PER_YEAR,
+    Dates,
+    Days,
+    Floats,
+    Mask,
+    as_days,
+    as_floats,
+    mean_of_valid,
+    ratio,
+)
+from tilewatch.blocks import Arrays, Blocks, Layers, Read, Shape, Window, strips, whole
+from tilewatch.cubes import Cube
 from tilewatch.errors import InputError
+from tilewatch.pixels import Pixels
 
 MIN_YEARS = 4  # a line takes two, and two more are the least that show its scatter
 # Low, because a daemon takes two tests again each year, and a run of good years moves all pixels together.
 FALSE_DISCOVERY_RATE = 0.01
 _BORROWED = 3  # degrees of freedom, from the scatter of the other pixels
 _SEASONS = 24  # half months, within which vegetation changes little
+_COPIES = 10  # that a test makes of its values, counted in single precision
+_TESTED = ("slope", "p", "local slope", "local p")
 _FEWEST_TO_POOL = 25  # pixels, below which their median is no surer than one of them
-_PIXELS_AT_ONCE = 200_000  # bounds memory, and changes no result
+_MOST_RANKS = 2**20  # at which discoveries are counted: every rank up to 50,000, and then one in 50,000 more
 
 
 @dataclass(frozen=True)
@@ -50,18 +66,78 @@ def detect_trends(cube: ArrayLike, dates: Dates | None = None) -> Trends:
     """
     given = Cube.of(cube, "cube")
     days = given.days(dates)
-    significant, slope, _ = judge_years(*by_block(lambda block: yearly_means(block, days), given))
-    return Trends(significant, slope)
+    pixels = given.shape[1:]
+    plane = math.prod(pixels[:-1]), math.prod(pixels[-1:])
+    if not math.prod(plane):
+        return Trends(np.zeros(pixels, bool), np.zeros(pixels))
+    flat = replace(given, data=given.data.reshape(len(days), *plane))
+    judged = judge_years(flat.blocks, flat.series, days, Pixels.every(plane))
+    return Trends(
+        judged.significant(whole(plane)).reshape(pixels), judged.layers.read("slope").reshape(pixels)
+    )
 
 
-def judge_years(level: Floats, when: Floats) -> tuple[Mask, Floats, Floats]:
-    """From `yearly_means`: the significant pixels, their slope, and the p-value of both tests together."""
-    shape, (level, when) = level.shape[1:], (each.reshape(len(each), -1) for each in (level, when))
-    slope, p = _yearly_trend(level, when, np.zeros(len(level)))
-    local_slope, local_p = _yearly_trend(level, when, _shared_years(level))
-    # Most of the slope must be the pixel's own: where most of a tile declines, the rest has not risen.
-    significant = _discoveries(p) | (_discoveries(local_p) & (ratio(slope, local_slope) > 0.5))
-    return significant.reshape(shape), slope.reshape(shape), (2 * np.fmin(p, local_p)).reshape(shape)
+@dataclass(frozen=True)
+class Judged:
+    """A tile's trends, outright and "local", which is against the years that its pixels share.
+
+    `years` has each pixel's "mean", and `yearly_means` as "level N" and "when N" for `count` years. `layers`
+    has each test's "slope" and "p". `limits` are the largest p that count as discoveries.
+    """
+
+    years: Layers
+    count: int
+    layers: Layers
+    limits: tuple[float, float]
+
+    def significant(self, window: Window) -> Mask:
+        slope, p, local_slope, local_p = (self.layers.read(name, window) for name in _TESTED)
+        # Most of the slope must be the pixel's own: where most of a tile declines, the rest has not risen.
+        local = (local_p <= self.limits[1]) & (ratio(slope, local_slope) > 0.5)
+        return np.asarray((p <= self.limits[0]) | local)
+
+    def p(self, window: Window) -> Floats:
+        """Of both tests together."""
+        return np.asarray(2 * np.fmin(self.layers.read("p", window), self.layers.read("local p", window)))
+
+
+def judge_years(blocks: Blocks, series: Read, dates: Dates, inside: Pixels) -> Judged:
+    """`series` gives a window's images.
+
+    What pixels have in common is learnt from a sample of those `inside`.
+    """
+    years = blocks.apply(partial(_yearly_block, series, dates), _COPIES * len(dates))
+    count = len(np.unique(_year_of(as_days(dates, len(dates)))))
+    read = partial(_read_years, years, count)
+    tests = blocks.learn(_learn_tests, blocks.sample(read, inside.sample(), 2 * count))
+    layers = blocks.apply(partial(_test_block, read, tests), _COPIES * count)
+    limit, local_limit = blocks.map(
+        partial(_discovery_limit, blocks.shape), map(layers.reader, ("p", "local p"))
+    )
+    return Judged(years, count, layers, (limit, local_limit))
+
+
+def _yearly_block(series: Read, dates: Dates, window: Window) -> Arrays:
+    cube = series(window)
+    both = zip(("level", "when"), yearly_means(cube, dates), strict=True)
+    years = {f"{name} {number}": year for name, own in both for number, year in enumerate(own)}
+    return years | {"mean": mean_of_valid(cube).astype(np.float32)}
+
+
+def _read_years(years: Layers, count: int, window: Window) -> Floats:
+    return np.array(
+        [[years.read(f"{name} {each}", window) for each in range(count)] for name in ("level", "when")]
+    )
+
+
+def _learn_tests(sample: Floats) -> list["_Test"]:
+    level, when = sample
+    return [_Test.learn(level, when, shared) for shared in (np.zeros(len(level)), _shared_years(level))]
+
+
+def _test_block(read: Read, tests: Sequence["_Test"], window: Window) -> Arrays:
+    level, when = read(window)
+    return dict(zip(_TESTED, (each for test in tests for each in test(level, when)), strict=True))
 
 
 def _shared_years(level: Floats) -> Floats:
@@ -74,7 +150,6 @@ def yearly_means(cube: ArrayLike, dates: Dates) -> tuple[Floats, Floats]:
     """Each pixel's mean anomaly in each year, and its time in years, both about their own mean.
 
     Values within a year are correlated, and a good or bad year moves them together, so a year counts once.
-    Both are in single precision, in which a large tile's are kept on disk, so strips and a whole cube agree.
     """
     values = as_floats(cube, "cube")
     if values.ndim == 0 or not len(values):
@@ -89,7 +164,7 @@ def yearly_means(cube: ArrayLike, dates: Dates) -> tuple[Floats, Floats]:
     for each in np.unique(season):
         for array in (anomaly, time):
             array[season == each] -= mean_of_valid(array[season == each])
-    year = np.floor(elapsed + 2 / DAYS_PER_YEAR)  # a 365-day year must not fall short of a whole one
+    year = _year_of(days)
     level, when = (
         np.stack([mean_of_valid(array[year == each]) for each in np.unique(year)])
         for array in (anomaly, time)
@@ -99,9 +174,17 @@ def yearly_means(cube: ArrayLike, dates: Dates) -> tuple[Floats, Floats]:
     return level, when
 
 
-def _line(level: Floats, when: Floats) -> Floats:
+def _year_of(days: Days) -> Floats:
+    """Counted from the first. A 365-day year must not fall short of a whole one."""
+    return np.asarray(np.floor((days - days.min()).astype(float) / DAYS_PER_YEAR + 2 / DAYS_PER_YEAR))
+
+
+def _line(level: Floats, when: Floats, shared: Floats) -> Floats:
     """The years with a value, their times' spread, the slope, and the misfits' squares and products."""
-    count, spread = np.isfinite(level).sum(axis=0), np.nansum(when**2, axis=0)
+    level = level - shared.reshape(-1, *[1] * (level.ndim - 1))
+    when = when.astype(float)
+    count = np.isfinite(level).sum(axis=0)
+    spread = np.nansum(when**2, axis=0)
     spread = np.where((count < MIN_YEARS) | (spread < 1e-6), np.nan, spread)
     slope = np.nansum(level * when, axis=0) / spread
     misfit = level - slope * when
@@ -110,26 +193,41 @@ def _line(level: Floats, when: Floats) -> Floats:
     )
 
 
-def _yearly_trend(level: Floats, when: Floats, shared: Floats) -> tuple[Floats, Floats]:
-    """The slope, and its two-sided p-value by a t-test that allows for one year resembling the next."""
-    parts = (
-        slice(first, first + _PIXELS_AT_ONCE) for first in range(0, max(level.shape[1], 1), _PIXELS_AT_ONCE)
-    )
-    lines = [_line(level[:, part] - shared[:, None], when[:, part].astype(float)) for part in parts]
-    count, spread, slope, squares, products = np.hstack(lines)
-    freedom = np.maximum(count - 2, 1)
-    if not (tested := np.isfinite(slope)).any():
-        return slope, slope
-    scatter = squares / freedom
-    if tested.sum() >= _FEWEST_TO_POOL:
-        # A few years can line up by chance. The other pixels show how unlikely so little scatter is.
-        typical = np.median((squares / scipy.special.chdtri(freedom, 0.5))[tested])
-        scatter = np.maximum(scatter, (squares + _BORROWED * typical) / (freedom + _BORROWED))
-        freedom = freedom + _BORROWED
-    persistence = _persistence(ratio(products, squares), float(np.mean(count[tested])))
-    # The floor keeps a constant series, whose slope and scatter are both rounding, from passing.
-    error = np.maximum(np.sqrt(scatter / spread * (1 + persistence) / (1 - persistence)), 1e-9)
-    return slope, 2 * scipy.special.stdtr(freedom, -np.abs(ratio(slope, error)))
+@dataclass(frozen=True)
+class _Test:
+    """A t-test of the slope that is left without the `shared` years.
+
+    `typical` is the scatter of most pixels, if they are enough to tell. `persistence` is how far one year
+    resembles the next.
+    """
+
+    shared: Floats
+    typical: float | None
+    persistence: float
+
+    @classmethod
+    def learn(cls, level: Floats, when: Floats, shared: Floats) -> "_Test":
+        lines = _line(level, when, shared)
+        count, _, _, squares, products = lines[:, np.isfinite(lines[2])]
+        if not len(count):
+            return cls(shared, None, 0)
+        typical = float(np.median(squares / scipy.special.chdtri(count - 2, 0.5)))
+        persistence = _persistence(ratio(products, squares), float(count.mean()))
+        return cls(shared, typical if len(count) >= _FEWEST_TO_POOL else None, persistence)
+
+    def __call__(self, level: Floats, when: Floats) -> tuple[Floats, Floats]:
+        """The slope, and its two-sided p-value."""
+        count, spread, slope, squares, _ = _line(level, when, self.shared)
+        freedom = np.maximum(count - 2, 1)
+        scatter = squares / freedom
+        if self.typical is not None:
+            # A few years can line up by chance. The other pixels show how unlikely so little scatter is.
+            freedom = freedom + _BORROWED
+            scatter = np.maximum(scatter, (squares + _BORROWED * self.typical) / freedom)
+        inflation = (1 + self.persistence) / (1 - self.persistence)
+        # The floor keeps a constant series, whose slope and scatter are both rounding, from passing.
+        error = np.maximum(np.sqrt(scatter / spread * inflation), 1e-9)
+        return slope, 2 * scipy.special.stdtr(freedom, -np.abs(ratio(slope, error)))
 
 
 def _persistence(each: Floats, years: float) -> float:
@@ -138,8 +236,10 @@ def _persistence(each: Floats, years: float) -> float:
     return float(np.clip((seen + 2 / years) / max(1 - 5 / years, 0.4), 0, 0.85))
 
 
-def _discoveries(p: Floats) -> Mask:
-    """The Benjamini-Hochberg selection among the pixels that were tested."""
-    ordered = np.sort(p[np.isfinite(p)])
-    passing = ordered[ordered * len(ordered) <= FALSE_DISCOVERY_RATE * np.arange(1, len(ordered) + 1)]
-    return np.asarray(p <= (passing[-1] if len(passing) else -1))
+def _discovery_limit(shape: Shape, p: Read) -> float:
+    """By Benjamini and Hochberg's rule, among the pixels that were tested. -1 if there is no discovery."""
+    tested = max(sum(int(np.isfinite(p(each)).sum()) for each in strips(shape)), 1)
+    ranks = np.unique(np.geomspace(1, tested, min(32 * tested, _MOST_RANKS)).round())
+    limits = FALSE_DISCOVERY_RATE * ranks / tested
+    below = sum(np.searchsorted(np.sort(p(each), axis=None), limits, "right") for each in strips(shape))
+    return float(limits[below >= ranks].max(initial=-1))

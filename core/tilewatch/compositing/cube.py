@@ -31,6 +31,7 @@ def make_composites(
     method: str = "trimmed",
     *,
     clear: ArrayLike | None = None,
+    lazy: bool = False,
 ) -> Composites:
     """Reduce each calendar period's looks to one image. All looks weigh the same.
 
@@ -41,6 +42,7 @@ def make_composites(
         period: "1d", "8d", "10d", "16d", "dekad", "half-month", "month" or "year". Each restarts yearly.
         method: "trimmed", "median", "mean", "mvc", "tminb" or "sac".
         clear: True for the looks to use, as `screen` gives it. By default all are used.
+        lazy: Whether to give Dask arrays, in which a block is worked out only when it is computed.
 
     Returns:
         The `dates` on which the periods start, with none left out. The `bands`, with every index that they
@@ -79,5 +81,5 @@ def make_composites(
         return layers, count
 
     used = model.beside(True if clear is None else clear, "clear")
-    layers, count = by_block(compose, *cubes.values(), used, copies=len(cubes))
+    layers, count = by_block(compose, *cubes.values(), used, copies=len(cubes), lazy=lazy)
     return Composites(starts, dict(zip(made, layers, strict=True)), count)

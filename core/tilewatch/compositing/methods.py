@@ -7,7 +7,7 @@ import numpy as np
 
 from tilewatch.arrays import Floats, Integers, Mask, weighted_mean, weighted_median
 from tilewatch.compositing import spectra
-from tilewatch.compositing.variables import TEMPERATURES, compute
+from tilewatch.compositing.variables import VARIABLES, compute
 from tilewatch.granules.image import Image
 
 _WARM = 5  # kelvin below the warmest day, within which TMinB looks
@@ -43,7 +43,7 @@ class Composite:
 
 def join_temperatures(cubes: dict[str, Floats], images: Sequence[Image]) -> dict[str, Floats]:
     """A temperature that comes from another product is moved to the same day's look at the reflectance."""
-    for name in cubes.keys() & TEMPERATURES:
+    for name in (name for name in cubes if VARIABLES[name].averaged):
         for index, image in enumerate(images):
             hosts = [
                 n for n, other in enumerate(images) if other.date == image.date and "blue" in other.bands
@@ -64,7 +64,7 @@ def _pick(looks: Looks, merit: Floats, cover: Integers | None = None) -> Composi
     best = _best(merit)
     values = {
         name: weighted_mean(cube, looks.weights)
-        if name in TEMPERATURES
+        if VARIABLES[name].averaged
         else np.where(best < 0, np.nan, np.take_along_axis(cube, best[None], axis=0)[0])
         for name, cube in looks.bands.items()
     }
@@ -74,7 +74,7 @@ def _pick(looks: Looks, merit: Floats, cover: Integers | None = None) -> Composi
 def _blend(reduce: Callable[[Floats, Floats], Floats]) -> Callable[[Looks], Composite]:
     def method(looks: Looks) -> Composite:
         values = {
-            name: (weighted_mean if name in TEMPERATURES else reduce)(e, looks.weights)
+            name: (weighted_mean if VARIABLES[name].averaged else reduce)(e, looks.weights)
             for name, e in looks.bands.items()
         }
         name = next((each for each in ("nir", "ndvi") if each in values), next(iter(values)))
@@ -90,7 +90,8 @@ def _trimmed_median(looks: Looks) -> Composite:
     cloud = blue > 0.015 + 1.3 * np.maximum(np.fmin.reduce(blue), 0)
     spoilt = cloud | (nir < 0.7 * np.fmax.reduce(np.where(cloud, np.nan, nir)) - 0.01)
     kept = {
-        name: e if name in TEMPERATURES else np.where(spoilt, np.nan, e) for name, e in looks.bands.items()
+        name: e if VARIABLES[name].averaged else np.where(spoilt, np.nan, e)
+        for name, e in looks.bands.items()
     }
     return _blend(weighted_median)(replace(looks, bands=kept))
 

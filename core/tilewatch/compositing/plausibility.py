@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from tilewatch.arrays import Floats
-from tilewatch.compositing.variables import misfit, physical_range, seems_swapped
+from tilewatch.compositing.variables import VARIABLES, available, compute, misfit
 
 Sign = Literal["range", "pile", "negative", "swapped", "small", "bright"]
 # Water, snow or cloud can give one image these, so they count only where most images have them.
@@ -18,6 +18,7 @@ _FEWEST = 4  # pixels, of a pile or of an image that is judged
 _PILE = (
     0.02  # of the pixels. A band's commonest real value has far fewer, unless its neighbours have as many.
 )
+_BELOW_ANY_LAND = -0.2  # NDVI; snow and rock stay near 0
 _OFFSET = 0.1  # that Sentinel-2 adds to reflectance since baseline 04.00
 _LEAFY = 0.2  # NIR less red, from which a pixel is vegetation whatever offset both have
 
@@ -42,7 +43,7 @@ def examine(bands: Mapping[str, Floats]) -> Reading:
     signs: dict[Sign, str | None] = {
         "range": misfit(bands),
         "pile": next(filter(None, (_pile(*each) for each in seen.items())), None),
-        "swapped": "most NDVI is far below 0" if seems_swapped(bands) else None,
+        "swapped": "most NDVI is far below 0" if _seems_swapped(bands) else None,
     }
     for name, values in seen.items():
         # Only deep water is that dark in NIR, and only snow or rock has an index that near to 0.
@@ -62,9 +63,15 @@ def examine(bands: Mapping[str, Floats]) -> Reading:
     return Reading({sign: text for sign, text in signs.items() if text}, dark, leafy)
 
 
+def _seems_swapped(bands: Mapping[str, Floats]) -> bool:
+    """Whether most NDVI is lower than any land gives, as it is if red and NIR have changed places."""
+    ndvi = compute("ndvi", bands) if "ndvi" in available(bands) else np.empty(0)
+    return bool((ndvi < _BELOW_ANY_LAND).sum() > np.isfinite(ndvi).sum() / 2)
+
+
 def _pile(name: str, values: Floats) -> str | None:
     """Many pixels at 0, or at an extreme that no ground has, with next to none at the values around it."""
-    low, high = physical_range(name)
+    low, high = VARIABLES[name].limits
     odd = [each for each in (values.min(), values.max()) if not low - 0.05 <= each <= high + 0.05]
     for value in (0, *odd):
         count, near = int((values == value).sum()), int((np.abs(values - value) <= 0.02).sum())

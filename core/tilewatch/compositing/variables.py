@@ -1,22 +1,66 @@
-"""The bands and indices that a tile can watch, with their units and physical ranges."""
+"""The bands, indices and RPV parameters that a tile can watch, and all that is known of each."""
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from tilewatch.arrays import Floats, ratio
+from tilewatch.ramps import DIVERGING, GREENS, SEQUENCE, Colours
 
-REFLECTANCES = ("blue", "green", "red", "nir", "nir2", "swir1", "swir2")
-TEMPERATURES = ("lst_day", "lst_night")
-BANDS = (*REFLECTANCES, *TEMPERATURES, "ndvi", "evi")
-_BELOW_ANY_LAND = -0.2  # NDVI; snow and rock stay near 0
+_GREENNESS = Colours(0, 0.9, GREENS)
 
 
 @dataclass(frozen=True)
-class Index:
-    bands: tuple[str, ...]
-    formula: Callable[..., Floats]
+class Variable:
+    """The defaults are those of an index. Amounts are in the variable's `unit`."""
+
+    name: str
+    title: str
+    unit: str = "1"
+    limits: tuple[float, float] = (-1, 1)  # of what is physical
+    step: float = 2.0**-13  # to round to: far below the noise, and a power of two, whose multiples pack well
+    loss: int = -1  # the sign of a change for the worse
+    bands: tuple[str, ...] = ()  # that its `formula` takes, or the one that an RPV parameter is fitted to
+    formula: Callable[..., Floats] | None = None
+    parameter: str | None = None  # of the RPV model
+    of_plants: bool = False  # it falls when they are lost
+    proportional: bool = False  # a sensor's gain moves it in proportion to itself
+    averaged: bool = False  # every composite method takes the mean of its looks
+    noise: float = 0.01  # a difference between two images that is too small to matter
+    least_change: float = 0.1  # the smallest break that counts by default
+    least_anomaly: float = 0.03  # angles and haze alone move a composite by this much
+    least_trend: float = 0.05  # in a decade. Less is seldom worth a message
+    large_change: float = 0.4  # what a clearing or a drought does
+    colours: Colours = _GREENNESS  # they hold nearly all land that is free of snow
+    # How an alert says that it is far from usual: what is, and the words for below and for above.
+    departure: tuple[str, str, str] = ("{}", "far below what is", "far above what is")
+
+    def __str__(self) -> str:
+        return self.name
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    @property
+    def digest(self) -> str:
+        return self.name
+
+    @property
+    def layer(self) -> str:
+        """Its band in the maps that hold it."""
+        return self.parameter or self.name
+
+    @property
+    def shown_unit(self) -> str:
+        """Empty for a plain number."""
+        return "" if self.unit == "1" else self.unit
+
+    @property
+    def label(self) -> str:
+        """For a figure."""
+        return f"{self.title} ({self.unit})" if self.shown_unit else self.title
 
 
 def _normalised_difference(first: Floats, second: Floats) -> Floats:
@@ -32,25 +76,90 @@ def _msavi2(nir: Floats, red: Floats) -> Floats:
     return (2 * nir + 1 - root) / 2
 
 
-INDICES = {
-    "ndvi": Index(("nir", "red"), _normalised_difference),
-    "evi": Index(("nir", "red", "blue"), _evi),
-    "ndwi": Index(("green", "nir"), _normalised_difference),
-    "ndmi": Index(("nir", "swir1"), _normalised_difference),
-    "nbr": Index(("nir", "swir2"), _normalised_difference),
-    "nbr2": Index(("swir1", "swir2"), _normalised_difference),
-    "msavi2": Index(("nir", "red"), _msavi2),
-}
-
-VARIABLES = tuple(dict.fromkeys((*BANDS, *INDICES)))
-
-RPV_VARIABLES = tuple(f"rpv.{band}.{name}" for band in REFLECTANCES for name in ("rho", "k", "theta"))
+def _index(name: str, *bands: str) -> Variable:
+    return Variable(name, name.upper(), bands=bands, formula=_normalised_difference, of_plants=True)
 
 
-def rpv_parts(variable: str) -> tuple[str, str]:
-    """The band and the parameter of a name such as "rpv.red.k"."""
-    _, band, parameter = variable.split(".")
-    return band, parameter
+def _greenness(name: str, formula: Callable[..., Floats], *bands: str) -> Variable:
+    words = "Vegetation", "much less green than", "much greener than"
+    return replace(_index(name, *bands), formula=formula, departure=words)
+
+
+def _reflectance(name: str, brightest: float) -> Variable:
+    return Variable(
+        name,
+        f"Reflectance ({name})",
+        limits=(0, 1.6),
+        step=2.0**-14,
+        proportional=True,
+        noise=0.0005,
+        least_change=0.07,
+        least_anomaly=0.015,
+        large_change=0.1,
+        colours=Colours(0, brightest, SEQUENCE),
+    )
+
+
+_temperature = partial(
+    Variable,
+    unit="K",
+    limits=(150, 400),
+    step=2.0**-7,
+    loss=1,
+    averaged=True,
+    noise=0.3,
+    least_change=8,
+    least_anomaly=2,
+    least_trend=2,
+    large_change=8,
+    colours=Colours(260, 330, SEQUENCE),
+    departure=("The ground", "much colder than", "much warmer than"),
+)
+
+
+def _rpv(band: Variable, parameter: str, least_change: float) -> Variable:
+    return Variable(
+        f"rpv.{band}.{parameter}",
+        f"RPV {parameter} ({band})",
+        bands=(band.name,),
+        parameter=parameter,
+        proportional=parameter == "rho",
+        least_change=least_change,
+        large_change=0.1,
+        colours=band.colours,
+    )
+
+
+def _by_name(*variables: Variable) -> dict[str, Variable]:
+    return {each.name: each for each in variables}
+
+
+REFLECTANCES = _by_name(
+    *(_reflectance(name, 0.25) for name in ("blue", "green", "red")),
+    *(_reflectance(name, 0.5) for name in ("nir", "nir2", "swir1", "swir2")),
+)
+_TEMPERATURES = _by_name(
+    _temperature("lst_day", "Daytime surface temperature"),
+    _temperature("lst_night", "Night-time surface temperature"),
+)
+_INDICES = _by_name(
+    _greenness("ndvi", _normalised_difference, "nir", "red"),
+    _greenness("evi", _evi, "nir", "red", "blue"),
+    replace(_index("ndwi", "green", "nir"), of_plants=False, colours=Colours(-0.8, 0.8, DIVERGING)),
+    replace(_index("ndmi", "nir", "swir1"), colours=Colours(-0.4, 0.9, GREENS)),
+    replace(_index("nbr", "nir", "swir2"), colours=Colours(-0.4, 0.9, GREENS)),
+    _index("nbr2", "swir1", "swir2"),
+    _greenness("msavi2", _msavi2, "nir", "red"),
+)
+BANDS = (*REFLECTANCES, *_TEMPERATURES, "ndvi", "evi")  # that a granule may hold
+VARIABLES = REFLECTANCES | _TEMPERATURES | _INDICES  # that one image can give
+WATCHABLE = VARIABLES | _by_name(
+    *(
+        _rpv(band, parameter, least_change)
+        for band in REFLECTANCES.values()
+        for parameter, least_change in (("rho", 0.04), ("k", 0.25), ("theta", 0.12))
+    )
+)
 
 
 def available(bands: Collection[str]) -> list[str]:
@@ -61,28 +170,22 @@ def available(bands: Collection[str]) -> list[str]:
     """
     return [
         name
-        for name in VARIABLES
-        if name in bands or (name in INDICES and set(INDICES[name].bands) <= set(bands))
+        for name, each in VARIABLES.items()
+        if name in bands or (each.bands and {*each.bands} <= {*bands})
     ]
 
 
-def compute(variable: str, bands: Mapping[str, Floats]) -> Floats:
+def compute(name: str, bands: Mapping[str, Floats]) -> Floats:
     """The product's own layer if it has one, or else the index, which is NaN outside -1 to 1.
 
     >>> compute("ndvi", {"red": np.array([0.25, -0.01]), "nir": np.array([0.75, 0.02])}).tolist()
     [0.5, nan]
     """
-    if variable in bands:
-        return bands[variable]
-    index = INDICES[variable]
-    values = index.formula(*(bands[name] for name in index.bands))
+    index = VARIABLES[name]
+    if name in bands or index.formula is None:
+        return bands[name]
+    values = index.formula(*(bands[each] for each in index.bands))
     return np.where(np.abs(values) <= 1, values, np.nan)
-
-
-def physical_range(variable: str) -> tuple[float, float]:
-    if variable in TEMPERATURES:
-        return 150, 400
-    return (0, 1.6) if variable in REFLECTANCES else (-1, 1)
 
 
 def misfit(bands: Mapping[str, Floats]) -> str | None:
@@ -92,28 +195,14 @@ def misfit(bands: Mapping[str, Floats]) -> str | None:
     '100% of its ndvi lies outside -1 to 1, around 7700'
     """
     for name, values in bands.items():
-        (low, high), seen = physical_range(name), values[np.isfinite(values)]
+        low, high = VARIABLES[name].limits
         slack = (high - low) / 4  # for bright cloud, and for an overdone atmospheric correction
-        wild = seen[(seen < low - slack) | (seen > high + slack)]
-        if wild.size >= max(seen.size / 5, 1):
-            share, middle = wild.size / seen.size, np.median(wild)
-            return f"{share:.0%} of its {name} lies outside {low:g} to {high:g}, around {middle:.4g}"
+        wild = values[(values < low - slack) | (values > high + slack)]
+        seen = np.count_nonzero(~np.isnan(values))
+        if wild.size >= max(seen / 5, 1):
+            outside = f"{wild.size / seen:.0%} of its {name} lies outside {low:g} to {high:g}"
+            return f"{outside}, around {np.median(wild):.4g}"
     return None
-
-
-def seems_swapped(bands: Mapping[str, Floats]) -> bool:
-    """Whether most NDVI is lower than any land gives, as it is if red and NIR have changed places."""
-    ndvi = compute("ndvi", bands) if "ndvi" in available(bands) else np.empty(0)
-    return bool((ndvi < _BELOW_ANY_LAND).sum() > np.isfinite(ndvi).sum() / 2)
-
-
-def rounding_step(variable: str) -> float:
-    """A power of two far below the variable's noise. Its multiples end in zero bits, which pack well.
-
-    >>> rounding_step("ndvi") == 2**-13, rounding_step("lst_day")
-    (True, 0.0078125)
-    """
-    return 2.0 ** (-7 if variable in TEMPERATURES else -14 if variable in REFLECTANCES else -13)
 
 
 def rounded(values: Floats, step: float) -> Floats:
@@ -133,21 +222,3 @@ def significant(values: Floats, bits: int) -> Floats:
     """
     fraction, exponent = np.frexp(values)
     return np.asarray(np.ldexp(rounded(fraction, 2.0**-bits), exponent))
-
-
-def unit(variable: str) -> str:
-    return "K" if variable in TEMPERATURES else "1"
-
-
-def title(variable: str) -> str:
-    """For sentences and figures.
-
-    >>> title("ndvi"), title("rpv.red.k"), title("lst_day")
-    ('NDVI', 'RPV k (red)', 'Daytime surface temperature')
-    """
-    if variable in RPV_VARIABLES:
-        band, name = rpv_parts(variable)
-        return f"RPV {name} ({band})"
-    if variable in TEMPERATURES:
-        return f"{'Daytime' if variable == 'lst_day' else 'Night-time'} surface temperature"
-    return variable.upper() if variable in INDICES else f"Reflectance ({variable})"

@@ -3,7 +3,8 @@
 Its covariance is a weighted sum of fixed parts, whose weights are learnt from the tile's own history.
 """
 
-from dataclasses import dataclass, replace
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -25,8 +26,38 @@ _STEP = 5.0  # deviations. Among a hundred dates, chance gives about 3.
 _LASTING = 3  # images on each side of a step
 
 
-@dataclass(frozen=True)
-class Course:
+class Levels(NamedTuple):
+    """For each image, its `level` whichever pixels it saw, or NaN if it saw none.
+
+    `doubt` is the variance that comes of not seeing the rest, and `noise` is 1 for looks of the usual weight.
+    """
+
+    days: Floats
+    level: Floats
+    doubt: Floats
+    noise: Floats
+
+    @classmethod
+    def of(cls, sample: Floats, days: Floats, weights: Floats, teachers: Integers) -> "Levels":
+        """`sample` is (image, pixel). What a pixel is usually like is learnt from the `teachers` alone."""
+        seen = np.isfinite(sample[teachers])
+        values = np.where(seen, sample[teachers], 0)
+        levels: Floats = np.zeros(len(teachers))
+        for _ in range(3):
+            usual = (values.sum(axis=0) - levels @ seen) / seen.sum(axis=0)
+            levels = (values.sum(axis=1) - seen @ usual) / np.maximum(seen.sum(axis=1), 1)
+        rest = sample - usual
+        levels = median_of_valid(rest.T)  # which a clearing does not move
+        scatter = np.nanmean((rest[teachers] - levels[teachers, None]) ** 2)
+        count = np.isfinite(sample).sum(axis=1)
+        doubt = scatter * (1 - count / sample.shape[1]) / count.clip(1, _INDEPENDENT)
+        return cls(days, levels, doubt, 1 / weights)
+
+    def only(self, images: Integers | Mask) -> "Levels":
+        return Levels(*(each[images] for each in self))
+
+
+class Course(NamedTuple):
     """`levels` and their `slopes` per day are for the images; `level` and `variance` for the day wanted."""
 
     levels: Floats
@@ -34,101 +65,140 @@ class Course:
     level: float
     variance: float
 
-    def on(self, days: Floats, known: Mask) -> "Course":
-        """For all the `days`, where it was made from only the `known` ones."""
-        levels, slopes = np.zeros((2, len(days)))
-        levels[known], slopes[known] = self.levels, self.slopes
-        levels[~known] = np.interp(days[~known], days[known], self.levels)
-        return replace(self, levels=levels, slopes=slopes)
+
+class Habit(NamedTuple):
+    """How a kind's level moves: the `weights` of the parts, for levels less `centre` and over `unit`."""
+
+    weights: Floats
+    centre: float
+    unit: float
+
+    @classmethod
+    def learn(cls, levels: Levels) -> "Habit":
+        known = levels.only(np.isfinite(levels.level))
+        unit = np.sqrt(max(known.level.var() + known.doubt.mean(), 1e-14))
+        habit = cls(_USUAL, float(known.level.mean()), float(unit))
+        return habit._replace(weights=_weights_and_step(habit._scaled(known, known.days[-1]))[0])
+
+    def course(self, levels: Levels, day: float) -> Course:
+        known = np.isfinite(levels.level)
+        scaled = self._scaled(levels.only(known), day)
+        days, y, doubt, _ = scaled
+        when = np.append(days, 0)
+        sides = np.zeros(len(when), bool)
+        covariance, own, inverse = _solved(self.weights, scaled, sides)
+        if (first := _step(inverse, y, days)) is not None:
+            weights, first = _weights_and_step(scaled)  # the habit may only be out of date
+            # The day wanted goes with the nearer side.
+            sides = sides if first is None else when > (days[first - 1] + days[first]) / 2
+            covariance, own, inverse = _solved(weights, scaled, sides)
+        pull = inverse @ y
+        towards = covariance[-1, :-1]
+        variance = covariance[-1, -1] + own - towards @ inverse @ towards
+        smooth = covariance[:-1, :-1] @ pull
+        if first is not None and days[first - 1] < 0 < days[first]:
+            variance += (smooth[first] - smooth[first - 1]) ** 2 / 2
+        slopes = np.zeros(len(known))
+        if len(y) > 1:
+            slopes[known] = self.unit * np.gradient(smooth) / np.maximum(np.gradient(days), 1)
+        every = np.interp(levels.days - day, days, y - doubt * pull)
+        every[known] = y - doubt * pull
+        level = self.centre + self.unit * float(towards @ pull)
+        return Course(self.centre + self.unit * every, slopes, level, self.unit**2 * max(float(variance), 0))
+
+    def _scaled(self, levels: Levels, day: float) -> Levels:
+        days, level, doubt, noise = levels
+        return Levels(days - day, (level - self.centre) / self.unit, doubt / self.unit**2, noise)
 
 
-def course_of(sample: Floats, days: Floats, weights: Floats) -> Course:
-    """`sample` is (image, pixel), with a value in each row and column. `days` count from the day wanted."""
-    levels, doubt = _levels(sample)
-    centre, unit = levels.mean(), max(float(levels.var() + doubt.mean()), 1e-14)
-    y, doubt, when = (levels - centre) / np.sqrt(unit), doubt / unit, np.append(days, 0)
-    parts, noise = _parts(when), np.append(1 / weights, 1)
-    covariance, own, inverse = _learn(parts, noise, doubt, y, np.zeros(len(when), int))
-    if (first := _step(inverse, y)) is not None:
-        # The day wanted goes with the nearer side.
-        sides = (when > (days[first - 1] + days[first]) / 2).astype(int)
-        covariance, own, inverse = _learn(parts, noise, doubt, y, sides)
-    pull, towards = inverse @ y, covariance[-1, :-1]
-    level, variance = towards @ pull, covariance[-1, -1] + own - towards @ inverse @ towards
-    smooth = covariance[:-1, :-1] @ pull
-    if first is not None and days[first - 1] < 0 < days[first]:
-        variance += (smooth[first] - smooth[first - 1]) ** 2 / 2
-    rise = np.gradient(smooth) / np.maximum(np.gradient(days), 1) if len(y) > 1 else np.zeros(1)
-    return Course(
-        centre + np.sqrt(unit) * (y - doubt * pull),
-        np.sqrt(unit) * rise,
-        float(centre + np.sqrt(unit) * level),
-        float(unit * max(variance, 0)),
-    )
+def _solved(weights: Floats, levels: Levels, sides: Mask) -> tuple[Floats, float, Floats]:
+    """The covariance of the images and last of day 0; a date's own variance; and the inverse for the images.
+
+    Outlying images count for less.
+    """
+    apart = _apart(np.append(levels.days, 0))
+    covariance = (weights[1:] @ _parts(apart.max()) + _UNKNOWN).take(apart) * (sides[:, None] == sides)
+    noise = weights[0] * levels.noise + levels.doubt
+    inverse = _inverse(covariance[:-1, :-1], noise)
+    excess = _excess(inverse, levels.level, np.zeros(len(noise)))
+    if excess.any():
+        inverse = _inverse(covariance[:-1, :-1], noise + excess)
+    return covariance, float(weights[0] + np.mean(excess / levels.noise)), inverse
 
 
-def _levels(sample: Floats) -> tuple[Floats, Floats]:
-    """Each image's level, whichever pixels it saw; and the variance that comes of not seeing the rest."""
-    seen, values = np.isfinite(sample), np.nan_to_num(sample)
-    count = seen.sum(axis=1)
-    levels: Floats = np.zeros(len(sample))
-    for _ in range(3):
-        usual = (values.sum(axis=0) - levels @ seen) / seen.sum(axis=0)
-        levels = (values.sum(axis=1) - seen @ usual) / count
-    rest = sample - usual
-    levels = median_of_valid(rest.T)  # which a clearing does not move
-    scatter = np.nanmean((rest - levels[:, None]) ** 2)
-    return levels, scatter * (1 - count / sample.shape[1]) / np.minimum(count, _INDEPENDENT)
+def _apart(days: Floats) -> Integers:
+    """The whole days between each two, on which alone the parts depend."""
+    whole = days.round().astype(int)
+    return np.asarray(np.abs(whole[:, None] - whole))
 
 
-def _parts(when: Floats) -> Floats:
-    """(part, date, date). They depend only on the whole days between two dates, so they are looked up."""
-    apart = np.abs(when.round()[:, None] - when.round()).astype(int)
-    lags = np.arange(apart.max() + 1)
+def _parts(longest: int) -> Floats:
+    """(part, days apart), up to at least so many."""
+    return _table(1 << int(longest).bit_length())
+
+
+@cache
+def _table(count: int) -> Floats:
+    lags = np.arange(count)
     chord = np.sin(np.pi * lags / DAYS_PER_YEAR) * DAYS_PER_YEAR / np.pi
     seasons = [np.exp(-np.minimum((chord / width) ** 2, 50)) for width in _WIDTHS]
     fading = [np.exp(-np.minimum(lags / each, 50)) for each in _FADING]
-    return np.take([*seasons, *(seasons[1:] * np.exp(-lags / _DRIFT)), *fading], apart, axis=1)
+    return np.array([*seasons, *(seasons[1:] * np.exp(-lags / _DRIFT)), *fading])
 
 
-def _learn(
-    parts: Floats, noise: Floats, doubt: Floats, y: Floats, sides: Integers
-) -> tuple[Floats, float, Floats]:
-    """The covariance of all the dates, a date's own variance, and the inverse for the observed ones.
+def _inverse(covariance: Floats, noise: Floats) -> Floats:
+    system = covariance.copy()
+    system.flat[:: len(noise) + 1] += noise + 1e-7
+    half = scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky(system, check_finite=False))[0]
+    return np.asarray(half @ half.T)
 
-    Dates on different `sides` of a step tell nothing of each other.
-    """
-    together, weights, noise = sides[:, None] == sides, _USUAL.copy(), noise.copy()
-    flat, count, base = (parts * together)[:, :-1, :-1].reshape(len(parts), -1), len(y), noise[:-1].copy()
-    unknown = _UNKNOWN * together[:-1, :-1]
+
+def _excess(inverse: Floats, y: Floats, before: Floats) -> Floats:
+    """The variance to add to each image that lies far from what the others foretell, in place of `before`."""
+    spread = np.maximum(1 / inverse.diagonal() - before, 0)
+    return np.asarray(np.maximum((inverse @ y / inverse.diagonal()) ** 2 / _OUTLYING**2 - spread, 0))
+
+
+def _weights_and_step(levels: Levels) -> tuple[Floats, int | None]:
+    weights, inverse = _learn(levels, np.zeros(len(levels.days), bool))
+    if (first := _step(inverse, levels.level, levels.days)) is not None:
+        weights, _ = _learn(levels, np.arange(len(levels.days)) >= first)
+    return weights, first
+
+
+def _learn(levels: Levels, sides: Mask) -> tuple[Floats, Floats]:
+    """The parts' weights, and the inverse that they give. A step's `sides` tell nothing of each other."""
+    days, y, doubt, noise = levels
+    together = sides[:, None] == sides
+    apart = _apart(days)
+    parts = (_parts(apart.max()).take(apart, axis=1) * together).reshape(-1, together.size)
+    weights = _USUAL
+    excess: Floats = np.zeros(len(y))
     for turn in range(_ROUNDS + 1):
-        system = (weights[1:] @ flat).reshape(count, count) + unknown
-        system.flat[:: count + 1] += weights[0] * noise[:-1] + doubt + 1e-7
-        half = scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky(system, check_finite=False))[0]
-        inverse = half @ half.T
+        covariance = (weights[1:] @ parts).reshape(together.shape) + _UNKNOWN * together
+        inverse = _inverse(covariance, weights[0] * noise + excess + doubt)
         if turn == _ROUNDS:
             break
         pull = inverse @ y
+        own = noise + excess / weights[0]
         # Each weight is scaled by the misfit that it explains over the misfit that it should.
-        explained = weights * np.append(noise[:-1] @ pull**2, flat @ np.outer(pull, pull).ravel())
-        expected = weights * np.append(noise[:-1] @ inverse.diagonal(), flat @ inverse.ravel())
-        weights = (weights * explained + _USUAL_COUNTS * np.minimum(_USUAL, 4 * weights)) / (
-            expected + _USUAL_COUNTS
-        )
+        explained = weights * np.append(own @ pull**2, parts @ np.outer(pull, pull).ravel())
+        expected = weights * np.append(own @ inverse.diagonal(), parts @ inverse.ravel())
+        usual = _USUAL_COUNTS * np.minimum(_USUAL, 4 * weights)
+        weights = (weights * explained + usual) / (expected + _USUAL_COUNTS)
         if turn >= _ROUNDS // 2:
-            # Of the variance with which the other dates foretell each, the part without earlier discounts.
-            spread = 1 / inverse.diagonal() - weights[0] * (noise[:-1] - base)
-            excess = (pull / inverse.diagonal()) ** 2 / _OUTLYING**2 - np.maximum(spread, 0)
-            noise[:-1] = base + np.maximum(excess, 0) / weights[0]
-    covariance = (np.tensordot(weights[1:], parts, 1) + _UNKNOWN) * together
-    return covariance, float(weights[0] * np.mean(noise[:-1] / base)), inverse
+            excess = _excess(inverse, y, excess)
+    return weights, inverse
 
 
-def _step(inverse: Floats, y: Floats) -> int | None:
-    """The first image after a lasting change of all these pixels, if there is one."""
-    if len(y) < 2 * _LASTING:
-        return None
+def _step(inverse: Floats, y: Floats, days: Floats) -> int | None:
+    """The first image after a lasting change of all these pixels, if there is one.
+
+    One that comes after the day wanted and a look beyond it need not have lasted, since it only cuts off.
+    """
     evidence = (inverse @ y)[::-1].cumsum()[::-1]
     precision = inverse[::-1, ::-1].cumsum(axis=0).cumsum(axis=1).diagonal()[::-1]
-    scores = (np.abs(evidence) / np.sqrt(precision))[_LASTING : len(y) - _LASTING + 1]
-    return int(scores.argmax()) + _LASTING if scores.max() > _STEP else None
+    before = np.arange(len(y))
+    may = (before >= _LASTING) & ((len(y) - before >= _LASTING) | (np.roll(days, 1) > 0))
+    scores = np.abs(evidence) / np.sqrt(precision) * may
+    return int(scores.argmax()) if scores.max() > _STEP else None

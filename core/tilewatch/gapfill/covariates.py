@@ -1,43 +1,49 @@
-"""Layers that help a fill, made to cover a grid: a user's raster, and weather stations' readings."""
+"""Weather stations' readings, spread over a tile to help its fills."""
 
 from collections.abc import Sequence
-from pathlib import Path
+from dataclasses import dataclass
 
 import numpy as np
 
 from tilewatch.arrays import Floats
-from tilewatch.errors import GranuleError
-from tilewatch.gapfill.pyramid import spread
-from tilewatch.gapfill.spline import fit_spline
+from tilewatch.blocks import Read, Window
+from tilewatch.gapfill.spline import Spline, fit_spline
 from tilewatch.granules.grid import LONLAT, Grid, transformer
-from tilewatch.granules.rasters import raster_on
 
 FEWEST_STATIONS = 5  # a plane and a slope in elevation take four
 
 Place = tuple[float, float, float | None]  # longitude and latitude in degrees, and elevation in metres
 
 
-def covering_raster(path: Path, grid: Grid) -> Floats:
-    values = raster_on(path, grid)
-    if np.isnan(values).all():
-        raise GranuleError(f"{path.name} has no value on this part of the tile: give a raster that covers it")
-    return spread(values)
+@dataclass(frozen=True)
+class BetweenStations:
+    """A spline, which is linear in `heights` if the tile's and every station's elevation is known."""
 
+    spline: Spline
+    heights: Read | None
+    mean_height: float
+    limits: tuple[float, float]
 
-def between_stations(readings: Sequence[tuple[Place, float]], grid: Grid, heights: Floats | None) -> Floats:
-    """A spline, which is linear in elevation if the tile's and every station's is known."""
-    (lon, lat, height), values = (
-        np.array([e for e, _ in readings], float).T,
-        np.array([e for _, e in readings]),
-    )
-    x, y = transformer(LONLAT, grid.wkt).transform(lon, lat)
-    knots = np.column_stack([(grid.top - y) / grid.dy - 0.5, (x - grid.left) / grid.dx - 0.5])
-    sloped = heights is not None and np.isfinite(height).all()
-    # Two stations on one spot would make the spline singular.
-    knots += np.linspace(0, 1e-3, len(knots))[:, None]
-    spline = fit_spline(knots, values, covariates=(height[:, None] - height.mean()) / 100 if sloped else None)
-    places = np.moveaxis(np.indices(grid.shape, float), 0, -1)
-    surface = np.array([spline(row) for row in places])
-    if heights is not None and sloped:
-        surface += spline.slopes[0] * (heights - height.mean()) / 100
-    return np.asarray(np.clip(surface, values.min() - np.ptp(values), values.max() + np.ptp(values)))
+    @classmethod
+    def fit(
+        cls, readings: Sequence[tuple[Place, float]], grid: Grid, heights: Read | None
+    ) -> "BetweenStations":
+        lon, lat, height = np.array([place for place, _ in readings], float).T
+        values = np.array([value for _, value in readings])
+        x, y = transformer(LONLAT, grid.wkt).transform(lon, lat)
+        knots = np.column_stack([(grid.top - y) / grid.dy - 0.5, (x - grid.left) / grid.dx - 0.5])
+        # Two stations on one spot would make the spline singular.
+        knots += np.linspace(0, 1e-3, len(knots))[:, None]
+        heights = heights if np.isfinite(height).all() else None
+        spline = fit_spline(
+            knots, values, covariates=(height[:, None] - height.mean()) / 100 if heights else None
+        )
+        return cls(
+            spline, heights, height.mean(), (values.min() - np.ptp(values), values.max() + np.ptp(values))
+        )
+
+    def __call__(self, window: Window) -> Floats:
+        surface = self.spline(*np.ogrid[window])
+        if self.heights:
+            surface += self.spline.slopes[0] * (self.heights(window) - self.mean_height) / 100
+        return np.asarray(np.clip(surface, *self.limits))

@@ -10,7 +10,8 @@ from functools import partial
 import numpy as np
 
 from tilewatch.arrays import DAYS_PER_YEAR, Floats, quantiles_of_valid
-from tilewatch.gapfill.methods import Case, Estimate
+from tilewatch.blocks import Blocks
+from tilewatch.gapfill.cases import Estimate, Gaps
 from tilewatch.gapfill.savgol import by_series, deviation, without_spikes
 from tilewatch.kernels import kernel
 
@@ -22,12 +23,12 @@ _FIRST_NOISE, _ROUNDS, _MOST_STEPS, _SETTLED = 0.1, 3, 12, 0.01
 _CAUCHY = 2.4  # deviations at which a value's weight is halved: 95% efficient on Gaussian noise
 
 
-def double_logistic(case: Case) -> Estimate:
-    return by_series(case, partial(_season, gaussian=False))
+def double_logistic(blocks: Blocks, gaps: Gaps) -> Estimate:
+    return by_series(blocks, gaps, partial(_season, gaussian=False))
 
 
-def asymmetric_gaussian(case: Case) -> Estimate:
-    return by_series(case, partial(_season, gaussian=True))
+def asymmetric_gaussian(blocks: Blocks, gaps: Gaps) -> Estimate:
+    return by_series(blocks, gaps, partial(_season, gaussian=True))
 
 
 def _season(days: Floats, series: Floats, gaussian: bool) -> Floats:

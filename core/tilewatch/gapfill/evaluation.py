@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from tilewatch.arrays import Days, Floats, Mask
+from tilewatch.cubes import Cube
 from tilewatch.errors import InputError
-from tilewatch.gapfill.filling import Filled, fill_series
+from tilewatch.gapfill.cube import Filled, Filler
 
 # The thesis's discs, on its image of 156 x 145 pixels.
 _RADII, _THESIS_SIDE = (15, 20, 25, 30, 50, 60, 70), 145
@@ -94,7 +95,8 @@ def refilled(
     known = cube[: index + 1 if newest else None].copy()
     known[index, withheld] = np.nan
     if method != LINE:
-        return fill_series(known, dates[: len(known)], [index], method, **options)
+        options |= {k: Cube(k, v.data[: len(known)]) for k, v in options.items() if isinstance(v, Cube)}
+        return Filler(Cube("cube", known), dates[: len(known)], method, **options).filled([index])
     line = straight_line(known, dates[: len(known)], index)[None]
     return Filled(line, line * np.nan, line * np.nan, np.zeros(line.shape, bool))
 
@@ -108,7 +110,7 @@ def score(
     clock: Clock = _no_clock,
     **options: Any,
 ) -> Score:
-    """`dates` rise. `options` are those of `fill_series`."""
+    """`dates` rise. `options` are those of `Filler`."""
     rows = []
     for index, withheld in trials:
         began = clock()

@@ -3,7 +3,8 @@
 import numpy as np
 
 from tilewatch.arrays import DAYS_PER_YEAR, Floats, Integers, Mask
-from tilewatch.gapfill.methods import Case, Estimate
+from tilewatch.blocks import Blocks
+from tilewatch.gapfill.cases import Estimate, Gaps
 from tilewatch.gapfill.savgol import by_series, deviation, linear_fit
 
 _HARMONICS = 3  # enough for two crops a year, and too few to follow cloud
@@ -14,8 +15,8 @@ _TOLERANCE = 3  # deviations of the residuals
 _ORDERS = np.arange(1, 2 * _HARMONICS + 2) // 2  # of the mean, then of each sine and cosine
 
 
-def hants(case: Case) -> Estimate:
-    return by_series(case, _harmonic_fit)
+def hants(blocks: Blocks, gaps: Gaps) -> Estimate:
+    return by_series(blocks, gaps, _harmonic_fit)
 
 
 def _harmonic_fit(days: Floats, series: Floats) -> Floats:

@@ -1,28 +1,24 @@
 """A Gaussian process over pixels that are alike by being near, and by their behaviour on other dates.
 
 Its covariance is a weighted sum of fixed parts, so only the weights have to be learnt from each image.
-Gaps are predicted a block at a time, each from the pixels around it, and neighbouring blocks are blended.
+Gaps are predicted a cell at a time, each from the pixels around it, and neighbouring cells are blended.
 """
 
-import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import product
 
 import numpy as np
 import scipy
 
 from tilewatch.arrays import Floats, Integers, Mask
+from tilewatch.blocks import Window, within
+from tilewatch.gapfill.constants import AUTO
 from tilewatch.kernels import kernel
 
-_NEAR, _FAR = 4.0, 40.0  # pixels: the two ranges
-_GROUPS, _GROUP_SIZE, _ROUNDS = 32, 48, 12  # for learning the weights
-_BLOCK, _FEATHER = 24, 2  # pixels
 _TABLE = 256  # pixels, past which nothing is near
-_NEIGHBOURS = 340  # the cost grows with their cube, and the nearest screen the rest
-# With more gap pixels than the first number, blocks take fewer neighbours, but never under the second.
-_MANY_GAPS, _FEWEST_NEIGHBOURS = 7000, 64
-_LARGE_BLOCK = 44  # pixels, where even that many would take too long
-_LATTICE = 25  # observed pixels on offer from far away, for each neighbour that a block takes
+_DEEPEST = 16  # pixels from a gap, past which an observed one is no less likely to be chosen
 
 
 @cache
@@ -30,7 +26,7 @@ def _nearness() -> Floats:
     """At both ranges, by the rows and columns between two pixels."""
     distance = np.hypot(*np.indices((_TABLE, _TABLE)))
     # The floor keeps products clear of the subnormal numbers, which are very slow.
-    return np.asarray(np.exp(np.maximum(-distance[..., None] / np.array([_NEAR, _FAR]), -20)), np.float32)
+    return np.asarray(np.exp(np.maximum(-distance[..., None] / np.array(AUTO.ranges), -20)), np.float32)
 
 
 def _covariance(first: Integers, second: Integers, features: Floats, weights: Floats) -> Floats:
@@ -60,66 +56,94 @@ def _combine(
 
 @dataclass(frozen=True)
 class Process:
-    """`features` is (row, column, feature). `weights` are those of the noise and the five other parts."""
+    """`weights` are those of the noise and the five other parts. Features are (row, column, feature)."""
 
-    features: Floats
     weights: Floats
+    cell: int
+    neighbours: int
 
     @classmethod
-    def learn(cls, values: Floats, features: Floats) -> "Process":
-        """By the likelihood of small groups of pixels, each of which holds pairs at every distance."""
-        places = _groups(np.isfinite(values))
-        parts = _parts(places, features)
-        y, flat = (
-            values[places[..., 0], places[..., 1]].astype(float)[..., None],
-            parts.reshape(len(parts), -1),
+    def learn(cls, scenes: Sequence[tuple[Floats, Floats]], gaps: int) -> "Process":
+        """From windows' values and features, by the likelihood of small groups of their pixels."""
+        size = min(AUTO.group_size, max(int(np.isfinite(values).sum()) for values, _ in scenes))
+        scenes = [each for each in scenes if np.isfinite(each[0]).sum() >= size]
+        # On a tiny tile, more groups would only take the same pixels again.
+        pixels = sum(int(np.isfinite(values).sum()) for values, _ in scenes)
+        count = -(-min(AUTO.groups, 3 * pixels // size) // len(scenes))
+        groups = [(_groups(np.isfinite(each[0]), count, size), *each) for each in scenes]
+        parts = np.concatenate([_parts(places, features) for places, _, features in groups], axis=1)
+        y = np.concatenate(
+            [values[places[..., 0], places[..., 1], None] for places, values, _ in groups], dtype=float
         )
+        flat = parts.reshape(len(parts), -1)
         variance = max(float(np.mean(y**2)), 1e-12)
-        weights, floor = np.full(len(parts), variance / 4), variance * np.array([1e-3, *[1e-6] * 5])
-        for _ in range(_ROUNDS):
+        weights = np.full(len(parts), variance / 4)
+        for _ in range(AUTO.kriging_rounds):
             inverse = _inverses((weights @ flat).reshape(parts.shape[1:]))
             pull = inverse @ y
             # Each weight is scaled by the misfit that it explains over the misfit that it should.
             gain = flat @ (pull * pull.swapaxes(1, 2)).ravel() / np.maximum(flat @ inverse.ravel(), 1e-30)
-            weights = np.maximum(weights * gain, floor)
-        return cls(features, weights.astype(np.float32))
+            weights = np.maximum(weights * gain, variance * np.array([1e-3, *[1e-6] * 5]))
+        most = int(AUTO.neighbours * min(AUTO.many_gaps / gaps, 1))
+        cell = AUTO.cell if most >= AUTO.fewest_neighbours else AUTO.large_cell
+        return cls(weights.astype(np.float32), cell, max(most, AUTO.fewest_neighbours))
 
-    def predict(self, values: Floats, gaps: Mask) -> tuple[Floats, Floats]:
-        """The mean and variance in the gaps."""
-        most = int(_NEIGHBOURS * min(_MANY_GAPS / gaps.sum(), 1))
-        known = _Known(np.isfinite(values), max(most, _FEWEST_NEIGHBOURS))
+    @property
+    def feather(self) -> int:
+        """The fewer neighbours cells have, the more they disagree, and the sooner their edges show."""
+        share = AUTO.widest_feather * AUTO.fewest_neighbours / self.neighbours
+        return max(round(share * self.cell), AUTO.feather)
+
+    @property
+    def halo(self) -> int:
+        return self.cell + 2 * self.feather + AUTO.reach + _DEEPEST
+
+    def predict(
+        self, values: Floats, features: Floats, gaps: Mask, window: Window, block: Window
+    ) -> tuple[Floats, Floats]:
+        """The mean and variance in a block's gaps. The arrays cover `window`, which is it with its halo."""
+        known = _Known(np.isfinite(values), window, self.neighbours)
         total, variance, weight = np.zeros((3, *values.shape), np.float32)
-        side = _BLOCK if most >= _FEWEST_NEIGHBOURS else _LARGE_BLOCK
-        edge = np.arange(side + 2 * _FEATHER) + 0.5
-        ramp = np.minimum(np.minimum(edge, edge[::-1]) / (2 * _FEATHER), 1).astype(np.float32)
-        for top, left in itertools.product(*(range(0, length, side) for length in values.shape)):
-            corner = np.maximum([top - _FEATHER, left - _FEATHER], 0)
-            wanted = np.argwhere(gaps[corner[0] : top + side + _FEATHER, corner[1] : left + side + _FEATHER])
+        edge = np.arange(self.cell + 2 * self.feather) + 0.5
+        ramp = np.minimum(np.minimum(edge, edge[::-1]) / (2 * self.feather), 1).astype(np.float32)
+        for top, left in product(*map(self._corners, block, window)):
+            corner = np.maximum([top, left], 0)
+            wanted = np.argwhere(gaps[corner[0] : top + len(ramp), corner[1] : left + len(ramp)]) + corner
             if len(wanted):
-                wanted += corner
-                index = tuple(wanted.T)
-                share = ramp[index[0] - top + _FEATHER] * ramp[index[1] - left + _FEATHER]
-                mean, spread = self._predict_block(values, known.around(wanted), wanted)
-                total[index] += share * mean
-                variance[index] += share * spread
-                weight[index] += share
+                rows, columns = wanted.T
+                share = ramp[rows - top] * ramp[columns - left]
+                mean, spread = self._predict_cell(values, features, known.around(wanted), wanted)
+                total[rows, columns] += share * mean
+                variance[rows, columns] += share * spread
+                weight[rows, columns] += share
+        own = within(block, window)
         weight[weight == 0] = 1
-        return total / weight, variance / weight
+        return total[own] / weight[own], variance[own] / weight[own]
 
-    def _predict_block(self, values: Floats, known: Integers, wanted: Integers) -> tuple[Floats, Floats]:
-        w, covariance = self.weights, _covariance(known, known, self.features, self.weights)
+    def _corners(self, block: slice, window: slice) -> Iterator[int]:
+        """Along one axis: where in the window each cell begins, with its feather, that reaches the block."""
+        first = max(block.start - self.feather, 0) // self.cell * self.cell
+        starts = range(first, min(block.stop + self.feather, window.stop), self.cell)
+        return (start - self.feather - window.start for start in starts)
+
+    def _predict_cell(
+        self, values: Floats, features: Floats, known: Integers, wanted: Integers
+    ) -> tuple[Floats, Floats]:
+        weights = self.weights
+        own = features[tuple(wanted.T)]
+        prior = weights[:5].sum() + weights[5] * np.einsum("ij,ij->i", own, own)
+        if not len(known):
+            return np.zeros(len(wanted), np.float32), prior
+        covariance = _covariance(known, known, features, weights)
         # The second term keeps single precision's rounding from spoiling the factorisation.
-        covariance.flat[:: len(known) + 1] += w[0] + 1e-4 * covariance.diagonal()
+        covariance.flat[:: len(known) + 1] += weights[0] + 1e-4 * covariance.diagonal()
         factor, failed = scipy.linalg.lapack.spotrf(covariance.T, lower=True, overwrite_a=True)
         if failed:
-            return np.zeros(len(wanted)), np.full(len(wanted), w.sum())
+            return np.zeros(len(wanted), np.float32), prior
         inverse, _ = scipy.linalg.lapack.strtri(factor, lower=True, overwrite_c=True)
-        whitened = scipy.linalg.blas.strmm(
-            1, inverse, _covariance(wanted, known, self.features, w).T, lower=True, overwrite_b=True
-        )
-        own = self.features[tuple(wanted.T)]
-        prior = w[:5].sum() + w[5] * np.einsum("ij,ij->i", own, own)
-        left = np.maximum(prior - np.einsum("ij,ij->j", whitened, whitened), w[0])
+        towards = _covariance(wanted, known, features, weights).T
+        whitened = scipy.linalg.blas.strmm(1, inverse, towards, lower=True, overwrite_b=True)
+        left = np.maximum(prior - np.einsum("ij,ij->j", whitened, whitened), weights[0])
         return (inverse @ values[tuple(known.T)]) @ whitened, left
 
 
@@ -145,40 +169,50 @@ def _inverses(systems: Floats) -> Floats:
     return np.asarray(halves.swapaxes(1, 2) @ halves)
 
 
-def _groups(valid: Mask) -> Integers:
+def _groups(valid: Mask, count: int, size: int) -> Integers:
     """(group, member, 2): around some pixels, others at distances spread evenly in their logarithm."""
     rng, places = np.random.default_rng(0), np.argwhere(valid)
-    size, groups = min(_GROUP_SIZE, len(places)), []
     rows, columns = np.ascontiguousarray(places.T)
-    for row, column in places[np.linspace(0, len(places) - 1, _GROUPS + 2).astype(int)[1:-1]].tolist():
-        first, last = np.searchsorted(rows, [row - int(3 * _FAR), row + int(3 * _FAR)])
-        near = first + np.flatnonzero(np.abs(columns[first:last] - column) < 3 * _FAR)
-        near = near if len(near) >= size else np.arange(len(places))
-        rank = rng.exponential(size=len(near)) * (4 + (rows[near] - row) ** 2 + (columns[near] - column) ** 2)
-        groups.append(places[near[np.argpartition(rank, size - 1)[:size]]])
+    groups = []
+    for row, column in places[np.linspace(0, len(places) - 1, count + 2).astype(int)[1:-1]].tolist():
+        rank = rng.exponential(size=len(places)) * (4 + (rows - row) ** 2 + (columns - column) ** 2)
+        groups.append(places[np.argpartition(rank, size - 1)[:size]])
     return np.array(groups)
 
 
-class _Known:
-    """Chooses the pixels that a block is predicted from: most of its gaps' rim, and ever fewer beyond."""
+@cache
+def _lots() -> Floats:
+    """A number drawn for each pixel, which repeats across the tile."""
+    return np.random.default_rng(0).exponential(size=(_TABLE, _TABLE)).astype(np.float32)
 
-    def __init__(self, valid: Mask, most: int) -> None:
-        chance = np.random.default_rng(0).exponential(size=valid.shape).astype(np.float32)
-        depth = scipy.ndimage.distance_transform_cdt(valid, "taxicab").clip(1, 2 * _BLOCK).astype(np.float32)
-        self._valid, self._most, self._rank = valid, most, chance * (depth * depth) ** 2
-        self._lattice = np.nonzero(valid & (chance < _LATTICE * most / valid.sum() / depth * 2))
+
+class _Known:
+    """Chooses the pixels that a cell is predicted from: most of its gaps' rim, and ever fewer beyond."""
+
+    def __init__(self, valid: Mask, window: Window, most: int) -> None:
+        lots = _lots()[np.ix_(*(np.arange(span.start, span.stop) % _TABLE for span in window))]
+        depth = scipy.ndimage.distance_transform_cdt(valid, "taxicab").clip(1, _DEEPEST).astype(np.float32)
+        self._valid = valid
+        self._most = most
+        self._rank = lots * (depth * depth) ** 2
 
     def around(self, wanted: Integers) -> Integers:
-        rows, columns = wanted.T
-        top, bottom, left, right = rows.min(), rows.max(), columns.min(), columns.max()
-        north, south = max(top - _BLOCK, 0), bottom + _BLOCK + 1
-        west, east = max(left - _BLOCK, 0), right + _BLOCK + 1
-        (down, across), (rows, columns) = np.nonzero(self._valid[north:south, west:east]), self._lattice
-        beyond = (rows < north) | (rows >= south) | (columns < west) | (columns >= east)
-        rows, columns = np.append(down + north, rows[beyond]), np.append(across + west, columns[beyond])
+        first = wanted.min(axis=0)
+        last = wanted.max(axis=0)
+        corner = np.maximum(first - AUTO.reach, 0)
+        near = tuple(map(slice, corner, last + AUTO.reach + 1))
+        valid = self._valid[near]
         count = min(self._most, 80 + 2 * len(wanted))
-        if len(rows) > count:
-            outside = (rows - rows.clip(top, bottom)) ** 2 + (columns - columns.clip(left, right)) ** 2
-            chosen = np.argpartition(self._rank[rows, columns] * (9.0 + outside) ** 2, count)[:count]
-            rows, columns = rows[chosen], columns[chosen]
-        return np.column_stack([rows, columns])
+        if np.count_nonzero(valid) <= count:
+            return np.asarray(np.argwhere(valid) + corner)
+        rows, columns = (
+            np.arange(length, dtype=np.float32) + start
+            for length, start in zip(valid.shape, corner.tolist(), strict=True)
+        )
+        outside = np.add.outer(
+            (rows - rows.clip(first[0], last[0])) ** 2, (columns - columns.clip(first[1], last[1])) ** 2
+        )
+        places = np.flatnonzero(valid)
+        rank = (self._rank[near] * (9 + outside) ** 2).take(places)
+        chosen = places[np.argpartition(rank, count)[:count]]
+        return np.asarray(np.column_stack(np.divmod(chosen, valid.shape[1])) + corner)

@@ -1,64 +1,14 @@
-"""The table of gap-filling methods, what each is given, and what it gives back."""
+"""The table of gap-filling methods."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from importlib import import_module
-from typing import NamedTuple
 
-import numpy as np
-
-from tilewatch.arrays import Floats, Mask
+from tilewatch.blocks import Blocks
+from tilewatch.gapfill.cases import Estimate, Gaps
 from tilewatch.gapfill.neighbourhood import Reach
 
 LONGEST_GAP = 1100  # days that a tile's `max_gap` may be: three years, which every neighbourhood spans
-ENVELOPE = 0.7  # milder than the 0.9 that suits raw MODIS series, since screening has taken most cloud away
-
-
-@dataclass(frozen=True)
-class Case:
-    """One image to fill, among its neighbours. `cube` holds observed values only, and must not be changed.
-
-    `days` rise, and count from 1970. `covariates` is (covariate, row, column), for the target's date: it has
-    no gaps, and is often empty.
-
-    Each value may have one of `weights`, and of `delays`: the whole days from its image's date to its real
-    one. In a gap, both may hold anything. `in_season` lists the images of the target's season, if there are
-    others too. `envelope` is the share of the weight that Whittaker's smoother gives to values above its
-    curve.
-    """
-
-    cube: Floats
-    days: Floats
-    target: int
-    covariates: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))
-    weights: Floats | None = None
-    delays: Floats | None = None
-    in_season: Sequence[int] | None = None
-    envelope: float = ENVELOPE
-
-    @property
-    def image(self) -> Floats:
-        return self.cube[self.target, ...]
-
-    @property
-    def others(self) -> Floats:
-        return np.delete(self.cube, self.target, axis=0)
-
-    @property
-    def gaps(self) -> Mask:
-        """What is to be filled. A pixel that no image saw may be sea, and is left empty."""
-        return np.asarray(np.isnan(self.image) & np.isfinite(self.cube).any(axis=0))
-
-
-class Estimate(NamedTuple):
-    """`values` of at least the gaps, NaN where the method has none; and their standard deviation, if any.
-
-    A regression gives its `coefficients` too, each with its standard error.
-    """
-
-    values: Floats
-    sd: Floats | None = None
-    coefficients: Sequence[tuple[float, float]] = ()
 
 
 @dataclass(frozen=True)
@@ -70,10 +20,13 @@ class Method:
     takes_covariates: bool = False
     takes_weights: bool = False
 
-    def __call__(self, case: Case) -> Estimate:
+    def __call__(self, blocks: Blocks, batch: Sequence[Gaps]) -> Iterator[Estimate | None]:
+        """A method that draws on a history takes the whole batch, and any other an image at a time."""
         module, name = self.function.split(".")
-        estimate: Estimate = getattr(import_module(f"tilewatch.gapfill.{module}"), name)(case)
-        return estimate
+        function = getattr(import_module(f"tilewatch.gapfill.{module}"), name)
+        yield from (
+            function(blocks, batch) if self.reach.history else (function(blocks, each) for each in batch)
+        )
 
 
 _SEASON, _FIVE_YEARS = Reach(1, 3, past=1, future=1), Reach(1, 3, past=2, future=2)

@@ -1,53 +1,63 @@
 """Gapfill (Gerber and others 2018): rank the images around a gap, then regress a quantile on the rank."""
 
 import math
+from functools import partial
 
 import numpy as np
 import scipy
 
 from tilewatch.arrays import Floats, Integers, Mask, mean_of_valid, ratio
-from tilewatch.gapfill.methods import Case, Estimate
+from tilewatch.blocks import Arrays, Blocks, Window, with_halo, within
+from tilewatch.gapfill.cases import Estimate, Gaps
 from tilewatch.kernels import kernel
 
 _RADIUS, _FEWEST_IN_TARGET, _FEWEST_IMAGES = 10, 5, 4  # the R package's defaults
+_REACH = 128  # pixels, that a subset may grow to: past the thesis's largest gap
 # For speed, squares of gap pixels share a subset if there are many, and a subset that has grown is thinned.
 _SIDES, _MOST_SUBSETS, _MOST_PIXELS = (1, 3, 5, 7), 1000, 900
 _MOST_CUTS, _SETTLED = 300, 2e-6  # when the quantile regression's search stops
 _WIDEN, _FLATTEN = 2 / math.sqrt(3), 2 / math.sqrt(3) - 2 / 3  # give the least ellipse around half a disc
 
 
-def gapfill(case: Case) -> Estimate:
+def gapfill(blocks: Blocks, gaps: Gaps) -> Estimate:
+    side = next((each for each in _SIDES if gaps.count <= _MOST_SUBSETS * each**2), _SIDES[-1])
+    return Estimate(blocks.apply(partial(_fill_block, gaps, side), gaps.depth, side))
+
+
+def _fill_block(gaps: Gaps, side: int, window: Window) -> Arrays:
+    wider = with_halo(window, _REACH + side, gaps.inside.shape)
+    case = gaps.patched(wider)
+    own = within(window, wider)
     estimate, observed = np.full(case.image.shape, np.nan), np.argwhere(np.isfinite(case.image))
-    if len(observed) < _FEWEST_IN_TARGET:
-        return Estimate(estimate)
-    centres, groups = _squares(case.gaps)
-    distances, nearest = scipy.spatial.KDTree(observed).query(centres, _FEWEST_IN_TARGET, p=np.inf)
-    for centre, group, distance, near in zip(centres, groups, distances[:, -1], nearest, strict=True):
-        subset = _subset(case.cube, centre, max(_RADIUS, int(distance)), observed[near])
-        rows, columns = group.T
-        estimate[rows, columns] = _predict(subset, case.target, case.cube[:, rows, columns])
-    return Estimate(estimate)
+    if len(observed) >= _FEWEST_IN_TARGET and (wanted := case.gaps[own]).any():
+        corner = np.array([span.start for span in own])
+        centres, groups = _squares(wanted, side)
+        distances, _ = scipy.spatial.KDTree(observed).query(centres + corner, [_FEWEST_IN_TARGET], p=np.inf)
+        for centre, group, (distance,) in zip(centres + corner, groups, distances, strict=True):
+            if distance <= _REACH:
+                subset = _subset(case.cube, case.target, centre, max(_RADIUS, int(distance)))
+                rows, columns = (group + corner).T
+                estimate[rows, columns] = _predict(subset, case.target, case.cube[:, rows, columns])
+    return {"value": estimate[own]}
 
 
-def _squares(gaps: Mask) -> tuple[Integers, list[Integers]]:
+def _squares(gaps: Mask, side: int) -> tuple[Integers, list[Integers]]:
     """The centre of each square that has gaps, and their (row, column) positions."""
     pixels = np.argwhere(gaps)
-    for side in _SIDES:
-        keys = (pixels // side) @ np.array([gaps.shape[1], 1])
-        _, first, counts = np.unique(keys, return_index=True, return_counts=True)
-        if len(first) <= _MOST_SUBSETS:
-            break
+    keys = (pixels // side) @ np.array([gaps.shape[1], 1])
+    _, first, counts = np.unique(keys, return_index=True, return_counts=True)
     groups: list[Integers] = np.split(pixels[np.argsort(keys, kind="stable")], counts.cumsum()[:-1])
     return pixels[first] // side * side + side // 2, groups
 
 
-def _subset(cube: Floats, centre: Integers, radius: int, needed: Integers) -> Floats:
-    """(image, pixel). Thinning keeps the `needed` pixels, by which the target is ranked."""
+def _subset(cube: Floats, target: int, centre: Integers, radius: int) -> Floats:
+    """(image, pixel). Thinning keeps enough of the target's pixels to rank it by."""
     row, column = centre.tolist()
     window = cube[:, max(row - radius, 0) : row + radius + 1, max(column - radius, 0) : column + radius + 1]
     stride = math.ceil(math.sqrt(window[0].size / _MOST_PIXELS))
     subset = window[:, ::stride, ::stride].reshape(len(cube), -1)
-    return subset if stride == 1 else np.hstack([subset, cube[:, needed[:, 0], needed[:, 1]]])
+    rows, columns = np.argwhere(np.isfinite(window[target]))[:_FEWEST_IN_TARGET].T
+    return subset if stride == 1 else np.hstack([subset, window[:, rows, columns]])
 
 
 def _predict(subset: Floats, target: int, series: Floats) -> Floats:

@@ -1,37 +1,43 @@
 """TIMESAT's adaptive Savitzky-Golay filter (Jönsson and Eklundh 2004), and what per-pixel methods share."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from tilewatch.arrays import Floats, Mask, median_of_valid
-from tilewatch.gapfill.methods import Case, Estimate
+from tilewatch.blocks import Arrays, Blocks, Window, cells
+from tilewatch.gapfill.cases import Estimate, Gaps
 
-_CHUNK = 4096  # pixels
+_CELL = 64  # pixels a side, whose gaps are fitted together
 _WIDE, _NARROW = 4, 3  # images either side
 _FEWEST_A_SIDE = 2  # with the value itself, five for a parabola's three terms
 _STEEP = 2.4  # a window's range, in standard deviations of the series
 _SPIKE = 4  # in deviations of the step from one value to the next
 
 
-def by_series(case: Case, fit: Callable[..., Floats], weighted: bool = False) -> Estimate:
+def by_series(blocks: Blocks, gaps: Gaps, fit: Callable[..., Floats], weighted: bool = False) -> Estimate:
     """`fit` takes the days from the target and (time, pixel) values, and gives each pixel's value on day 0.
 
     If `weighted`, it takes the values' weights too.
     Each series is scaled to run from 0 to 1, so that no setting depends on the variable's unit.
     """
-    estimate, gaps = np.full(case.image.shape, np.nan), np.argwhere(case.gaps)
-    for start in range(0, len(gaps), _CHUNK):
-        rows, columns = gaps[start : start + _CHUNK].T
-        series = np.ascontiguousarray(case.cube[:, rows, columns], float)
+    return Estimate(blocks.apply(partial(_fit_block, gaps, fit, weighted), gaps.depth, _CELL))
+
+
+def _fit_block(gaps: Gaps, fit: Callable[..., Floats], weighted: bool, window: Window) -> Arrays:
+    case = gaps.patched(window, weighted)
+    estimate = np.full(case.image.shape, np.nan)
+    wanted = case.gaps
+    for cell in (each for each in cells(wanted.shape, _CELL) if wanted[each].any()):
+        series = np.ascontiguousarray(case.cube[:, *cell][:, wanted[cell]], float)
         low, high = np.nanmin(series, axis=0), np.nanmax(series, axis=0)
-        scaled = (series - low) / np.where(high > low, high - low, 1)
-        given = [case.days - case.days[case.target], scaled]
+        given = [case.days - case.days[case.target], (series - low) / np.where(high > low, high - low, 1)]
         if weighted:
-            weights = np.ones(series.shape) if case.weights is None else case.weights[:, rows, columns]
+            weights = case.weights[:, *cell][:, wanted[cell]] if case.weights.size else np.ones(series.shape)
             given.append(np.where(weights > 0, weights, 1).astype(float))
-        estimate[rows, columns] = low + (high - low) * fit(*given)
-    return Estimate(estimate)
+        estimate[cell][wanted[cell]] = low + (high - low) * fit(*given)
+    return {"value": estimate}
 
 
 def deviation(residuals: Floats) -> Floats:
@@ -47,8 +53,8 @@ def linear_fit(basis: Floats, series: Floats, used: Mask, ridge: Floats) -> Floa
     return np.linalg.solve(normal, (np.where(used, series, 0).T @ basis)[:, :, None])[:, :, 0]
 
 
-def savgol(case: Case) -> Estimate:
-    return by_series(case, _local_quadratic)
+def savgol(blocks: Blocks, gaps: Gaps) -> Estimate:
+    return by_series(blocks, gaps, _local_quadratic)
 
 
 def _local_quadratic(days: Floats, series: Floats) -> Floats:

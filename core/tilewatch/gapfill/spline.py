@@ -4,12 +4,14 @@ Its smoothing is chosen by generalised cross-validation (GCV).
 """
 
 import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
 import scipy
 
 from tilewatch.arrays import Floats, Mask, block_means
+from tilewatch.blocks import Shape, Window, shape_of, within
 
 
 def radial(squared_distance: Floats) -> Floats:
@@ -26,14 +28,16 @@ class Spline:
     degrees_of_freedom: float
     slopes: Floats  # of the covariates, whose part the caller adds
 
-    def __call__(self, points: Floats) -> Floats:
-        return (
-            self.flat_part(points)
-            + radial(scipy.spatial.distance.cdist(points, self.knots, "sqeuclidean")) @ self.weights
-        )
+    def __call__(self, rows: Floats, columns: Floats) -> Floats:
+        """At places whose two coordinates broadcast together."""
+        total = self.flat_part(rows, columns)
+        for (row, column), weight in zip(self.knots, self.weights, strict=True):
+            total += weight * radial((rows - row) ** 2 + (columns - column) ** 2)
+        return total
 
-    def flat_part(self, points: Floats) -> Floats:
-        return np.asarray(self.plane[0] + (points - self.centre) @ self.plane[1:])
+    def flat_part(self, rows: Floats, columns: Floats) -> Floats:
+        level, down, across = self.plane
+        return np.asarray(level + down * (rows - self.centre[0]) + across * (columns - self.centre[1]))
 
 
 def fit_spline(
@@ -44,7 +48,7 @@ def fit_spline(
     `covariates` is (knot, covariate), centred and scaled.
 
     >>> knots = np.array([[0.0, 0], [1, 0], [0, 1], [1, 1], [2, 3]])
-    >>> fit_spline(knots, 1 + knots @ [2, 3])(np.array([[5.0, 5]])).round(6).tolist()
+    >>> fit_spline(knots, 1 + knots @ [2, 3])(*np.array([[5.0], [5]])).round(6).tolist()
     [26.0]
     """
     centre = knots.mean(axis=0)
@@ -106,68 +110,67 @@ def _cross_validated(system: _Tridiagonal, stiffness: Floats, rest: Floats) -> f
     return float(candidates[np.argmin(misfit / np.sum(1 / (stiffness + candidates[:, None]), axis=1) ** 2)])
 
 
-# A spline's cost grows with the cube of its knots. Larger images are fitted in overlapping patches.
-_MOST_BLOCKS = 1024
-_PATCH, _STRIDE = 20, 14  # in blocks
-_FEWEST_BLOCKS = 6  # twice the three that the spline's plane takes
+KNOT = 5  # pixels a side that are averaged into one knot, as in the thesis
+_MOST_KNOTS = 1024  # a spline's cost grows with their cube
+_PATCH, _STRIDE = 20 * KNOT, 14 * KNOT  # pixels: the side of a local spline, and the step to the next
+HALO = _PATCH
+_FEWEST_KNOTS = 6  # twice the three that the spline's plane takes
 
 
-def smooth_surface(image: Floats, block: int, wanted: Mask) -> Floats:
-    """A value at every pixel, in full detail where `wanted`. `block` is odd, and `image` has a valid pixel.
+def thinning_for_one_spline(shape: Shape) -> int:
+    steps = itertools.count(1)
+    return next(e for e in steps if math.prod(math.ceil(side / e / KNOT) for side in shape) <= _MOST_KNOTS)
 
-    A large image gets a coarse surface, which carries across wide gaps, plus local splines on what that
-    leaves. They are blended with weights that fall to zero at each patch's edge, so that no seam shows.
+
+def detail(residual: Floats, wanted: Mask, window: Window, block: Window, shape: Shape) -> Floats:
+    """What local splines make of the part of an image that a coarse one has left, in a block of a tile.
+
+    The arrays cover `window`, which is the block with its halo. The splines are blended with weights that
+    fall to zero at each one's edge, so that no seam shows.
     """
-    if np.prod(np.ceil(np.divide(image.shape, block))) <= _MOST_BLOCKS:
-        return _one_spline(image, block)
-    coarse = smooth_surface(image, 3 * block, wanted)
-    residual = image - coarse
-    detail, weights = np.zeros(image.shape), np.zeros(image.shape)
-    for patch in itertools.product(*(_spans(length, block) for length in image.shape)):
-        weight = np.outer(*(np.hanning(length + 2)[1:-1] for length in residual[patch].shape))
-        weights[patch] += weight
-        valid = np.isfinite(residual[patch])
-        if wanted[patch].any() and valid.any():
+    total, weights = np.zeros((2, *residual.shape))
+    for patch in itertools.product(_patches(block[0], shape[0]), _patches(block[1], shape[1])):
+        own = within(patch, window)
+        weight = np.outer(*(np.hanning(length + 2)[1:-1] for length in shape_of(patch)))
+        weights[own] += weight
+        valid = np.isfinite(residual[own])
+        if wanted[own].any() and valid.any():
             # Far from its data a local spline only extrapolates, so it gives way to the coarse surface.
-            trust = np.exp(-((scipy.ndimage.distance_transform_edt(~valid) / (3 * block)) ** 2))
-            detail[patch] += weight * trust * _one_spline(residual[patch], block)
-    return coarse + detail / weights
+            trust = np.exp(-((scipy.ndimage.distance_transform_edt(~valid) / (3 * KNOT)) ** 2))
+            total[own] += weight * trust * surface(residual[own])
+    return np.asarray(total[within(block, window)] / weights[within(block, window)])
 
 
-def covariate_part(image: Floats, covariates: Floats, block: int) -> Floats:
-    """What the covariates explain, fitted together with one spline on as fine blocks as that allows."""
-    while np.prod(np.ceil(np.divide(image.shape, block))) > _MOST_BLOCKS:
-        block += 2
-    means, valid = block_means(image, block), np.isfinite(image)
+def _patches(span: slice, length: int) -> list[slice]:
+    starts = range(0, max(length - _PATCH + _STRIDE, 1), _STRIDE)
+    return [slice(e, min(e + _PATCH, length)) for e in starts if span.start - _PATCH < e < span.stop]
+
+
+def covariate_slopes(image: Floats, covariates: Floats) -> Floats:
+    """Of centred and scaled (covariate, row, column), fitted together with one spline."""
+    means = block_means(image, KNOT)
     known = np.isfinite(means)
-    if known.sum() < _FEWEST_BLOCKS + len(covariates) or not len(covariates):
-        return np.zeros(image.shape)
-    centre, scale = covariates[:, valid].mean(axis=1), np.maximum(covariates.std(axis=(1, 2)), 1e-6)
-    standard = (covariates - centre[:, None, None]) / scale[:, None, None]
-    at_knots = np.array([block_means(np.where(valid, each, np.nan), block)[known] for each in standard])
-    slopes = fit_spline(np.argwhere(known) * float(block), means[known], covariates=at_knots.T).slopes
-    return np.tensordot(slopes, standard, 1)
+    if known.sum() < _FEWEST_KNOTS + len(covariates) or not len(covariates):
+        return np.zeros(len(covariates))
+    at_knots = np.array([block_means(np.where(np.isnan(image), np.nan, e), KNOT)[known] for e in covariates])
+    return fit_spline(np.argwhere(known) * float(KNOT), means[known], covariates=at_knots.T).slopes
 
 
-def _spans(length: int, block: int) -> list[slice]:
-    starts = range(0, max(length - (_PATCH - _STRIDE) * block, 1), _STRIDE * block)
-    return [slice(start, start + _PATCH * block) for start in starts]
-
-
-def _one_spline(image: Floats, block: int) -> Floats:
-    means = block_means(image, block)
+def surface(image: Floats) -> Floats:
+    """One spline's value at every pixel. The image must have a valid one."""
+    means = block_means(image, KNOT)
     known = np.isfinite(means)
-    if known.sum() < _FEWEST_BLOCKS:
+    if known.sum() < _FEWEST_KNOTS:
         return np.full(image.shape, np.nanmean(image))
-    centres = np.argwhere(known) * block + block // 2
+    centres = np.argwhere(known) * KNOT + KNOT // 2
     spline = fit_spline(centres.astype(float), means[known])
 
     # The knots lie on pixels, so the sum over knots at every pixel is one convolution.
-    rows, columns = np.multiply(means.shape, block)
+    rows, columns = np.multiply(means.shape, KNOT)
     weights = np.zeros((rows, columns))
     weights[tuple(centres.T)] = spline.weights
     offsets = np.add.outer(np.arange(1.0 - rows, rows) ** 2, np.arange(1.0 - columns, columns) ** 2)
     size = [scipy.fft.next_fast_len(length, True) for length in offsets.shape]
     wrapped = scipy.fft.irfft2(scipy.fft.rfft2(radial(offsets), size) * scipy.fft.rfft2(weights, size), size)
     bent = wrapped[rows - 1 :, columns - 1 :][: image.shape[0], : image.shape[1]]
-    return np.asarray(bent + spline.flat_part(np.moveaxis(np.indices(image.shape, float), 0, -1)))
+    return np.asarray(bent + spline.flat_part(*np.indices(image.shape, float)))

@@ -10,10 +10,12 @@ import numpy as np
 import scipy
 
 from tilewatch.arrays import Floats, Integers, Mask, mean_of_valid
-from tilewatch.gapfill.methods import Case, Estimate
+from tilewatch.blocks import Arrays, Blocks, Window, cells, shape_of
+from tilewatch.gapfill.cases import Case, Estimate, Gaps
 
 # The filter's cost grows with the cube of its sites, so like the thesis it takes a few hundred.
-_OBSERVED_SITES, _GAP_SITES, _KRIGING_SITES, _CHUNK = 180, 60, 500, 4096
+_OBSERVED_SITES, _GAP_SITES, _KRIGING_SITES = 180, 60, 500
+_CELL = 64  # pixels a side, whose gaps are kriged together
 # The M-step picks these from grids, so that each correlation matrix is factored once and not in every round.
 _RANGES, _NUGGETS = (
     (0.01, 0.025, 0.06, 0.15, 0.4, 1.0),
@@ -36,31 +38,100 @@ class _Model:
     nugget: float
 
 
-def ssm(case: Case) -> Estimate:
-    usable = np.isfinite(case.cube).sum(axis=0) > 1
-    observed = usable & np.isfinite(case.image)
-    sites = np.vstack([_sample(observed, _OBSERVED_SITES), _sample(usable & ~observed, _GAP_SITES)])
+@dataclass(frozen=True)
+class _Scales:
+    """The values' `centre` and `scale`, each other date's level, and each covariate's mean and deviation."""
+
+    centre: float
+    scale: float
+    offsets: Floats
+    means: Floats
+    deviations: Floats
+
+    def regressors(self, case: Case, covariates: Floats) -> Floats:
+        """As (row, column, term)."""
+        usual = (mean_of_valid(case.others - self.offsets[:, None, None]) - self.centre) / self.scale
+        standard = (covariates - self.means[:, None, None]) / self.deviations[:, None, None]
+        return np.stack([np.ones(usual.shape), usual, *standard], axis=2)
+
+
+@dataclass(frozen=True)
+class _Kriging:
+    """`whiten` takes the correlation out of the observed `sites`, as it has out of their `residuals`."""
+
+    gaps: Gaps
+    scales: _Scales
+    model: _Model
+    sites: Integers
+    whiten: Floats
+    residuals: Floats
+
+    def __call__(self, window: Window) -> Arrays:
+        case = self.gaps.patched(window)
+        model = self.model
+        regressors = self.scales.regressors(case, self.gaps.covariates_in(window))
+        wanted = case.gaps
+        estimate, sd = np.full((2, *wanted.shape), np.nan)
+        # Dates differ in roughness, so the target's residuals set the sill, and the pooled one counts as ten.
+        sill = (self.residuals @ self.residuals + 10 * model.sill) / (len(self.sites) + 10)
+        for cell in cells(wanted.shape, _CELL):
+            own = wanted[cell]
+            places = np.argwhere(own) + [a.start + b.start for a, b in zip(window, cell, strict=True)]
+            weights = _correlation(places, self.sites, model.reach, model.nugget) @ self.whiten.T
+            left = 1 - weights @ self.whiten.sum(axis=1)
+            estimate[cell][own] = (
+                regressors[cell][own] @ model.coefficients + model.level + weights @ self.residuals
+            )
+            sd[cell][own] = np.sqrt(sill * (1 - (weights**2).sum(axis=1)) + left**2 * model.level_variance)
+        return {"value": self.scales.centre + self.scales.scale * estimate, "sd": self.scales.scale * sd}
+
+    @property
+    def coefficients(self) -> list[tuple[float, float]]:
+        """In the variable's unit, for each unit of the mean image and of each covariate."""
+        units = np.array([self.scales.scale, 1, *(self.scales.scale / self.scales.deviations)])
+        slopes = self.model.coefficients * units + self.scales.centre * (np.arange(len(units)) == 0)
+        return list(zip(slopes.tolist(), (self.model.errors * units).tolist(), strict=True))
+
+
+def ssm(blocks: Blocks, gaps: Gaps) -> Estimate:
+    if (kriging := blocks.learn(_learn, gaps)) is None:
+        return Estimate(blocks.apply(_no_answer))
+    return Estimate(blocks.apply(kriging, gaps.depth, _CELL), kriging.coefficients)
+
+
+def _no_answer(window: Window) -> Arrays:
+    return {"value": np.full(shape_of(window), np.nan)}
+
+
+def _learn(gaps: Gaps) -> _Kriging | None:
+    case = gaps.patched(None)
+    covariates = gaps.covariates_in(None)
+    places = np.column_stack(np.divmod(gaps.inside.sample(), gaps.inside.shape[1]))
+    usable = np.isfinite(case.cube[:, 0]).sum(axis=0) > 1
+    observed = usable & np.isfinite(case.image[0])
+    sites = np.append(_sample(observed, _OBSERVED_SITES), _sample(usable & ~observed, _GAP_SITES))
     if not len(sites):
-        return Estimate(np.full(case.image.shape, np.nan))
-    values = case.cube[:, sites[:, 0], sites[:, 1]].astype(float)
-    centre, scale = float(np.nanmean(values)), float(np.nanstd(values)) or 1.0
-    values, offsets = (values - centre) / scale, _offsets(values)
-    usual = (mean_of_valid(case.others - np.delete(offsets, case.target)[:, None, None]) - centre) / scale
-    covariates = [(each - each.mean()) / (each.std() or 1) for each in case.covariates]
-    regressors = np.stack([np.ones(usual.shape), usual, *covariates], axis=2)
-    table = _table(values, offsets / scale, regressors[sites[:, 0], sites[:, 1]], case.target)
-    model = _fit(table, sites, case)
-    estimate, sd = _krige(model, (case.image - centre) / scale, regressors, observed, case.gaps)
-    # Back in the variable's unit, for each unit of the mean image and of each covariate.
-    units = np.array([scale, 1, *(scale / (each.std() or 1) for each in case.covariates)])
-    slopes = model.coefficients * units + centre * (np.arange(len(units)) == 0)
-    table_rows = list(zip(slopes.tolist(), (model.errors * units).tolist(), strict=True))
-    return Estimate(centre + scale * estimate, scale * sd, table_rows)
+        return None
+    values = case.cube[:, 0, sites].astype(float)
+    centre = float(np.nanmean(values))
+    scale = float(np.nanstd(values)) or 1.0
+    offsets = _offsets(values)
+    deviations = np.array([each.std() or 1 for each in covariates])
+    scales = _Scales(centre, scale, np.delete(offsets, case.target), covariates.mean(axis=(1, 2)), deviations)
+    (regressors,) = scales.regressors(case, covariates)
+    table = _table((values - centre) / scale, offsets / scale, regressors[sites], case.target)
+    model = _fit(table, places[sites], case, max(gaps.inside.shape))
+
+    sites = _sample(observed, _KRIGING_SITES)
+    whiten = np.linalg.inv(
+        np.linalg.cholesky(_correlation(places[sites], places[sites], model.reach, model.nugget))
+    )
+    residuals = (case.image[0, sites] - centre) / scale - regressors[sites] @ model.coefficients - model.level
+    return _Kriging(gaps, scales, model, places[sites], whiten, whiten @ residuals)
 
 
 def _sample(mask: Mask, most: int) -> Integers:
-    pixels = np.argwhere(mask)
-    return pixels[np.random.default_rng(0).choice(len(pixels), min(most, len(pixels)), replace=False)]
+    return np.random.default_rng(0).choice(np.flatnonzero(mask), min(most, int(mask.sum())), replace=False)
 
 
 def _offsets(values: Floats) -> Floats:
@@ -97,8 +168,8 @@ def _moments(table: Floats, correlation: Floats) -> tuple[Floats, float]:
     return grams, log_determinant
 
 
-def _fit(table: Floats, sites: Integers, case: Case) -> _Model:
-    shapes = [(share * max(case.image.shape), nugget) for share, nugget in product(_RANGES, _NUGGETS)]
+def _fit(table: Floats, sites: Integers, case: Case, side: int) -> _Model:
+    shapes = [(share * side, nugget) for share, nugget in product(_RANGES, _NUGGETS)]
     moments = [_moments(table, _correlation(sites, sites, *shape)) for shape in shapes]
     grams, log_determinants = (np.array(each) for each in zip(*moments, strict=True))
     count, spacing = np.isfinite(table[:, :, -1]).sum(), np.diff(case.days)
@@ -155,20 +226,3 @@ def _dynamics(squares: Floats, products: Floats, lags: Floats) -> tuple[Floats, 
     variances = np.maximum((squares[0] + shocks.sum(axis=1)) / len(squares), _TINY)
     best = np.argmin(len(squares) * np.log(variances) + np.log(1 - links**2).sum(axis=1))
     return links[best], float(variances[best])
-
-
-def _krige(
-    model: _Model, image: Floats, regressors: Floats, observed: Mask, gaps: Mask
-) -> tuple[Floats, Floats]:
-    estimate, sd = regressors @ model.coefficients + model.level, np.full(image.shape, np.nan)
-    sites, wanted = _sample(observed, _KRIGING_SITES), np.argwhere(gaps)
-    whiten = np.linalg.inv(np.linalg.cholesky(_correlation(sites, sites, model.reach, model.nugget)))
-    residuals, ones = whiten @ (image - estimate)[sites[:, 0], sites[:, 1]], whiten.sum(axis=1)
-    # Dates differ in roughness, so the target's own residuals set the sill, and the pooled one counts as ten.
-    sill = (residuals @ residuals + 10 * model.sill) / (len(sites) + 10)
-    for chunk in np.split(wanted, range(_CHUNK, len(wanted), _CHUNK)):
-        weights = _correlation(chunk, sites, model.reach, model.nugget) @ whiten.T
-        noise, left = sill * (1 - (weights**2).sum(axis=1)), 1 - weights @ ones
-        estimate[chunk[:, 0], chunk[:, 1]] += weights @ residuals
-        sd[chunk[:, 0], chunk[:, 1]] = np.sqrt(noise + left**2 * model.level_variance)
-    return estimate, sd

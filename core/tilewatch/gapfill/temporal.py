@@ -1,185 +1,244 @@
-"""An image foretold from the other dates alone.
+"""Images foretold from the other dates alone.
 
 Pixels are sorted into a few kinds, such as forest and field. Each kind has a course through time, and each
 pixel is followed as a departure from its kind's course.
+
+All that is learnt from the *teachers*: the past that a batch of images share, or on a young record the other
+images of a single one's neighbourhood.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from tilewatch.arrays import Floats, Integers, Mask, mean_of_valid
-from tilewatch.gapfill.course import course_of
-from tilewatch.gapfill.methods import Case
-from tilewatch.gapfill.tracking import track
+from tilewatch.arrays import Floats, Integers, Mask, mean_of_valid, ratio
+from tilewatch.gapfill.cases import Case
+from tilewatch.gapfill.constants import AUTO
+from tilewatch.gapfill.course import Habit, Levels
+from tilewatch.gapfill.neighbourhood import Around
+from tilewatch.gapfill.tracking import WITNESSES, Looks, Route, Steps, Tracker
 from tilewatch.kernels import kernel
 
-_KINDS = 3  # each costs as much again, and a fourth gains about 1%
-_FEWEST_OF_A_KIND = 60  # pixels, on average: fewer would make a noisy course
-_SAMPLE = 600  # pixels, which give a level to a twentieth of their scatter
-_ROUNDS = 6  # of sorting, after which few pixels move
-_MEMORY = 1000  # days: a pixel is sorted by what it is like of late
+_PIXELS_AT_ONCE = 1024  # whose looks stay in the processor's cache
+
+
+class _Scales(NamedTuple):
+    """Single precision would lose a temperature's detail, so values are taken less `centre`, over `unit`.
+
+    `teachers` index those that saw any of the sample, and `lateness` is the mean delay of each image's looks.
+    """
+
+    teachers: Integers
+    lateness: Floats
+    centre: float
+    unit: float
+    usual_weight: float
+
+    def looks(self, case: Case, pixels: Integers) -> Looks:
+        weights, delays = (_flat(each).astype(np.float32, copy=False) for each in (case.weights, case.delays))
+        looks = Looks(*np.empty((3, len(case.cube), len(pixels)), np.float32))
+        _take_looks(_flat(case.cube), weights, delays, self, pixels, looks)
+        return looks
+
+
+class _Sorter(NamedTuple):
+    """The `centres` of the kinds' series, which are less each image's `levels` and times its `weights`."""
+
+    centres: Floats
+    levels: Floats
+    weights: Floats
+
+    def kinds(self, cube: Floats, scales: _Scales) -> Integers:
+        levels = scales.centre + scales.unit * self.levels.astype(cube.dtype)
+        products = _products(cube, scales.teachers, levels, self.centres * self.weights / scales.unit)
+        return _nearest(self.centres, products)
+
+
+class _Branch(NamedTuple):
+    """The images that foretell one `day`."""
+
+    rows: Integers
+    day: float
+
+
+class _Kind(NamedTuple):
+    """`variances` has that of the course, on each day wanted."""
+
+    tracker: Tracker
+    route: Route
+    variances: Floats
+
+    @classmethod
+    def learn(
+        cls, looks: Looks, days: Floats, teachers: Integers, fork: int, branches: Sequence[_Branch]
+    ) -> "_Kind":
+        weights = mean_of_valid(np.where(np.isnan(looks.values), np.nan, looks.precisions).T)
+        levels = Levels.of(looks.values.astype(float), days, weights, teachers)
+        habit = Habit.learn(levels.only(teachers))
+        history = Steps(
+            teachers, days[teachers], *habit.course(levels.only(teachers), days[teachers[-1]])[:2]
+        )
+        courses = [habit.course(levels.only(rows), day) for rows, day in branches]
+        steps = [
+            Steps.branch(rows, days[rows], course, day, fork)
+            for (rows, day), course in zip(branches, courses, strict=True)
+        ]
+        variances = np.array([each.variance for each in courses])
+        return cls(Tracker.learn(looks, history), Route.of(history, fork, steps), variances)
 
 
 @dataclass(frozen=True)
-class Foretold:
-    """Images of the `values`, the variance that pixels have in `common`, and each one's `own` variance."""
+class Forecaster:
+    scales: _Scales
+    sorter: _Sorter
+    kinds: Sequence[_Kind]
 
-    values: Floats
-    common: Floats
-    own: Floats
+    @classmethod
+    def learn(cls, sample: Case, batch: Sequence[Around]) -> "Forecaster | None":
+        """`batch` indexes the sample's images. None if no teacher saw any of it."""
+        cube = _flat(sample.cube)
+        seen = np.isfinite(cube)
+        saw: Mask = np.asarray(seen.any(axis=1))
+        past = batch[0].past
+        teachers = np.array([each for each in past or batch[0].others if saw[each]], np.intp)
+        pixels = np.flatnonzero(seen[teachers].any(axis=0))
+        if not len(pixels):
+            return None
+        taught = np.sort(
+            np.random.default_rng(0).choice(pixels, min(AUTO.taught, len(pixels)), replace=False)
+        )
+        values = cube[np.ix_(teachers, taught)]
+        lateness = _lateness(sample, seen, teachers)
+        usual_weight = _usual_weight(sample, teachers, taught)
+        scales = _Scales(
+            teachers, lateness, float(np.nanmean(values)), float(np.nanstd(values)) or 1.0, usual_weight
+        )
+        days = sample.days - sample.days[teachers[-1]] + lateness
+        count = min(max(len(pixels) // AUTO.fewest_of_a_kind, 1), AUTO.kinds)
+        scaled = ((values - scales.centre) / scales.unit).astype(np.float32)
+        sorter, kinds = _sort(scaled, days[teachers] - (0 if past else days[batch[0].target]), count)
+        branches = [
+            _Branch(np.array([row for row in foretelling(each) if saw[row]]), days[each.target])
+            for each in batch
+        ]
+        # The last teachers are left to the branches, in which later images can bear out their changes.
+        fork = max(len(teachers) - WITNESSES, 0) if past else 0
+        members = (scales.looks(sample, taught[kinds == kind]) for kind in range(len(sorter.centres)))
+        return cls(scales, sorter, [_Kind.learn(each, days, teachers, fork, branches) for each in members])
+
+    @property
+    def common(self) -> Floats:
+        """(image, kind): the variance that a kind's pixels have in common."""
+        return (self.scales.unit**2 * np.array([each.variances for each in self.kinds]).T).astype(np.float32)
+
+    def foretell(self, case: Case) -> tuple[Integers, Floats, Floats]:
+        """Each pixel's kind. And for each image of the batch, its value and its own variance.
+
+        Those are NaN where no other date saw the pixel.
+        """
+        cube = _flat(case.cube)
+        kinds = self.sorter.kinds(cube, self.scales)
+        found = np.empty((len(self.kinds[0].variances), 2, cube.shape[1]), np.float32)
+        for kind, (tracker, route, _) in enumerate(self.kinds):
+            members = np.flatnonzero(kinds == kind)
+            for first in range(0, len(members), _PIXELS_AT_ONCE):
+                pixels = members[first : first + _PIXELS_AT_ONCE]
+                found[..., pixels] = tracker.run(self.scales.looks(case, pixels), route)
+        shape = case.image.shape
+        values, own = found.reshape(len(found), 2, *shape).swapaxes(0, 1)
+        unit = self.scales.unit
+        return kinds.reshape(shape), self.scales.centre + unit * values.astype(cube.dtype), unit**2 * own
 
 
-def foretell(case: Case) -> Foretold:
-    """NaN where no other date saw the pixel. Some other date must have seen some pixel."""
-    cube = np.require(case.cube.reshape(len(case.cube), -1), requirements=("C", "W"))
-    seen = np.isfinite(cube)
-    own, seen[case.target] = seen[case.target].copy(), False
-    dates, pixels = np.flatnonzero(seen.any(axis=1)), np.flatnonzero(seen.any(axis=0))
-    sample = np.sort(np.random.default_rng(0).choice(len(pixels), min(_SAMPLE, len(pixels)), replace=False))
-    # Single precision would lose a temperature's detail, so the values are centred and scaled.
-    few = cube[np.ix_(dates, pixels[sample])]
-    centre, unit = float(np.nanmean(few)), float(np.nanstd(few)) or 1.0
-    weights, delays = (_flat(each) for each in (case.weights, case.delays))
-    trust = _usual_weight(weights[np.ix_(dates, pixels[sample])], few) if weights.size else 1.0
-    days, lateness = _real_days(case, cube, delays, dates, own)
-    found = np.full((3, cube.shape[1]), np.nan, np.float32)
-    kinds = _kinds(cube, dates, pixels, sample, few, days, centre, unit)
-    for kind in np.unique(kinds[sample]):
-        members, taught = pixels[kinds == kind], pixels[sample[kinds[sample] == kind]]
-        gather = partial(_looks, cube, weights, delays, dates, (centre, unit, trust), lateness)
-        looks, precisions = gather(np.zeros(len(dates), np.float32), taught)
-        known = np.asarray(np.isfinite(looks).any(axis=1))
-        usual = mean_of_valid(np.where(np.isnan(looks), np.nan, precisions).T)
-        course = course_of(looks[known].astype(float), days[known], usual[known]).on(days, known)
-        looks, precisions = gather(course.slopes.astype(np.float32), members)
-        found[::2, members] = track(looks, precisions, days, course, np.searchsorted(members, taught))
-        found[1, members] = course.variance
-    value, common, variance = found.reshape(3, *case.image.shape)
-    return Foretold(centre + unit * value.astype(case.cube.dtype), unit**2 * common, unit**2 * variance)
+def foretelling(around: Around) -> list[int]:
+    """The images that a target is foretold from."""
+    last = around.past[-1] if around.past else -1
+    return around.past + [each for each in around.others if each > last]
 
 
-def _flat(layers: Floats | None) -> Floats:
-    """As (image, pixel), in single precision. Empty if there are none."""
-    if layers is None:
-        return np.empty((0, 0), np.float32)
-    return np.require(layers.reshape(len(layers), -1), np.float32, ("C", "W"))
+def _flat(layers: Floats) -> Floats:
+    """As (image, pixel)."""
+    return np.ascontiguousarray(layers).reshape(len(layers), -1 if layers.size else 0)
 
 
-def _usual_weight(weights: Floats, values: Floats) -> float:
+def _usual_weight(sample: Case, dates: Integers, pixels: Integers) -> float:
+    if not sample.weights.size:
+        return 1.0
+    values, weights = (_flat(each)[np.ix_(dates, pixels)] for each in (sample.cube, sample.weights))
     given = weights[np.isfinite(values) & (weights > 0)]
     return float(np.median(given)) if len(given) else 1.0
 
 
-@kernel
-def _looks(
-    cube: Floats,
-    weights: Floats,
-    delays: Floats,
-    dates: Integers,
-    scales: tuple[float, float, float],
-    lateness: Floats,
-    slopes: Floats,
-    pixels: Integers,
-) -> tuple[Floats, Floats]:
-    """Some pixels' values and precisions on those dates. `scales` are the centre, unit and usual weight.
+def _lateness(sample: Case, seen: Mask, teachers: Integers) -> Floats:
+    """The mean delay of each image's looks. One with none is dated as far into its period as the teachers."""
+    if not sample.delays.size:
+        return np.zeros(len(seen), np.float32)
+    delays = _flat(sample.delays)
+    means = ratio(np.where(seen & np.isfinite(delays), delays, 0).sum(axis=1, dtype=float), seen.sum(axis=1))
+    return np.asarray(np.nan_to_num(means, nan=means[teachers].mean()), np.float32)
 
-    Each value is moved along the course's `slopes` to its image's day. A usual look has a precision of 1,
-    and half of its noise is of a kind that more looks do not remove.
-    """
-    f, shape = np.float32, (len(dates), len(pixels))
-    values, precisions = np.empty(shape, f), np.empty(shape, f)
-    centre, per_unit, usual = scales[0], 1 / scales[1], f(scales[2])
-    for row in range(len(dates)):
-        date, slope, late = dates[row], slopes[row], lateness[row]
+
+@kernel
+def _take_looks(
+    cube: Floats, weights: Floats, delays: Floats, scales: _Scales, pixels: Integers, looks: Looks
+) -> None:
+    """A usual look has a precision of 1, and half of its noise is of a kind that more looks do not remove."""
+    f = np.float32
+    per_unit = 1 / scales.unit
+    usual = f(scales.usual_weight)
+    for row in range(len(cube)):
+        values = looks.values[row]
+        precisions = looks.precisions[row]
+        late = looks.delays[row]
+        lateness = scales.lateness[row]
         for k in range(len(pixels)):
             pixel = np.uint64(pixels[k])
-            delay = delays[date, pixel] if delays.size else f(0)
-            weight = weights[date, pixel] if weights.size else usual
-            values[row, k] = (cube[date, pixel] - centre) * per_unit
-            values[row, k] -= slope * ((delay if delay == delay else f(0)) - late)
-            precisions[row, k] = f(2) * weight / (weight + usual) if weight > 0 else f(1)
-    return values, precisions
+            values[k] = (cube[row, pixel] - scales.centre) * per_unit
+            precisions[k] = weights[row, pixel] if weights.size else usual
+            late[k] = delays[row, pixel] if delays.size else lateness
+        for k in range(len(pixels)):
+            weight = precisions[k]
+            precisions[k] = f(2) * weight / (weight + usual) if weight > 0 else f(1)
+            late[k] = (late[k] if late[k] == late[k] else f(0)) - lateness
 
 
-def _real_days(case: Case, cube: Floats, delays: Floats, dates: Integers, own: Mask) -> tuple[Floats, Floats]:
-    """Each image's mean day, counted from the target's; and the mean delay of its looks.
-
-    A target with no look is dated as far into its period as looks usually are.
-    """
-    days = case.days[dates] - case.days[case.target]
-    if not delays.size:
-        return days, np.zeros(len(dates), np.float32)
-    means = _mean_delays(cube, delays)
-    wanted = means[case.target] if own.any() else means[dates].mean()
-    return np.maximum.accumulate(days + means[dates] - wanted), means[dates].astype(np.float32)
-
-
-@kernel
-def _mean_delays(cube: Floats, delays: Floats) -> Floats:
-    """Of each image's looks. Delays are whole days, and a sum of integers vectorises."""
-    means = np.empty(len(cube))
-    for date in range(len(cube)):
-        total, count = np.int64(0), 0
-        for pixel in range(cube.shape[1]):
-            seen, delay = cube[date, pixel] == cube[date, pixel], delays[date, pixel]
-            total, count = total + np.int32(delay if seen & (delay == delay) else 0), count + seen
-        means[date] = total / max(count, 1)
-    return means
-
-
-def _kinds(
-    cube: Floats,
-    dates: Integers,
-    pixels: Integers,
-    sample: Integers,
-    sampled: Floats,
-    days: Floats,
-    centre: float,
-    unit: float,
-) -> Integers:
-    """Each pixel's kind, by k-means on the sample's series. Every kind has a pixel of the sample."""
-    count = min(_KINDS, len(pixels) // _FEWEST_OF_A_KIND)
-    if count < 2:
-        return np.zeros(len(pixels), int)
-    few = ((sampled - centre) / unit).astype(np.float32)
-    levels = np.nan_to_num(mean_of_valid((few - mean_of_valid(few)).T)).astype(np.float32)
-    weight = np.exp(-np.abs(days) / _MEMORY).astype(np.float32)
+def _sort(values: Floats, days: Floats, count: int) -> tuple[_Sorter, Integers]:
+    """By k-means on the series of (date, pixel). Every kind has one of these pixels, whose kinds it gives."""
+    levels = np.nan_to_num(mean_of_valid((values - mean_of_valid(values)).T)).astype(np.float32)
+    weights = np.exp(-np.abs(days) / AUTO.memory).astype(np.float32)
     # A series is taken less each image's level, and with the pixel's mean in its gaps.
-    rest = few - levels[:, None]
-    taught = np.where(np.isnan(rest), mean_of_valid(rest).astype(np.float32), rest) * weight[:, None]
-
-    def nearest(centres: Floats, products: Floats) -> Integers:
-        return np.asarray(((centres**2).sum(axis=1)[:, None] - 2 * products).argmin(axis=0))
-
-    kinds = taught.sum(axis=0).argsort(kind="stable").argsort() * count // len(sample)
-    for _ in range(_ROUNDS):
+    rest = values - levels[:, None]
+    series = np.where(np.isnan(rest), mean_of_valid(rest).astype(np.float32), rest) * weights[:, None]
+    kinds = series.sum(axis=0).argsort(kind="stable").argsort() * count // series.shape[1]
+    for _ in range(AUTO.sorting_rounds):
         members = (kinds == np.unique(kinds)[:, None]).astype(np.float32)
-        centres = members @ taught.T / members.sum(axis=1)[:, None]
-        kinds = nearest(centres, centres @ taught)
+        centres = members @ series.T / members.sum(axis=1)[:, None]
+        kinds = _nearest(centres, centres @ series)
     used, kinds = np.unique(kinds, return_inverse=True)
-    products = _products(
-        cube, dates, centre + unit * levels.astype(cube.dtype), centres[used] * weight / unit
-    )
-    every = nearest(centres[used], products[:, pixels])
-    every[sample] = kinds
-    return every
+    return _Sorter(centres[used], levels, weights), kinds
+
+
+def _nearest(centres: Floats, products: Floats) -> Integers:
+    return np.asarray(((centres**2).sum(axis=1)[:, None] - 2 * products).argmin(axis=0))
 
 
 @kernel
 def _products(cube: Floats, dates: Integers, levels: Floats, series: Floats) -> Floats:
     """(series, pixel): the dot product with each pixel's values less `levels`, its gaps taking its mean."""
-    f, size = np.float32, cube.shape[1]
-    products, unseen = np.zeros((len(series), size), f), np.zeros((len(series), size), f)
+    f = np.float32
+    size = cube.shape[1]
+    products, unseen = np.zeros((2, len(series), size), f)
     rest, gap, total, gaps = np.zeros(size, f), np.zeros(size, f), np.zeros(size, f), np.zeros(size, f)
-    for row in range(len(dates)):
-        image, level = cube[dates[row]], levels[row]
+    for row, date in enumerate(dates):
+        image = cube[date]
         for k in range(size):
-            value = f(image[k] - level)
-            rest[k], gap[k] = value if value == value else f(0), f(value != value)
-        for k in range(size):
-            total[k], gaps[k] = total[k] + rest[k], gaps[k] + gap[k]
+            value = f(image[k] - levels[row])
+            rest[k] = value if value == value else f(0)
+            gap[k] = f(value != value)
+        total += rest
+        gaps += gap
         for each in range(len(series)):
             by = series[each, row]
             for k in range(size):
@@ -188,4 +247,4 @@ def _products(cube: Floats, dates: Integers, levels: Floats, series: Floats) -> 
     for each in range(len(series)):
         for k in range(size):
             products[each, k] += unseen[each, k] * total[k] / (len(dates) - gaps[k])
-    return products
+    return np.asarray(products)

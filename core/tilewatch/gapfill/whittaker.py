@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 
 from tilewatch.arrays import Floats
-from tilewatch.gapfill.methods import Case, Estimate
+from tilewatch.blocks import Blocks
+from tilewatch.gapfill.cases import Estimate, Gaps
 from tilewatch.gapfill.savgol import by_series
 
 # For steps of one period: from a curve through every value to one that bends over some twenty periods.
@@ -15,8 +16,8 @@ _ROUNDS = 5  # of weighing by side, after which hardly a value changes sides
 _TENSION = 0.02  # on the slope, beside 1 on the bend: or the last slope would run on through any gap
 
 
-def whittaker(case: Case) -> Estimate:
-    return by_series(case, partial(_smoothed, envelope=case.envelope), weighted=True)
+def whittaker(blocks: Blocks, gaps: Gaps) -> Estimate:
+    return by_series(blocks, gaps, partial(_smoothed, envelope=gaps.envelope), weighted=True)
 
 
 def _smoothed(days: Floats, series: Floats, weights: Floats, envelope: float) -> Floats:

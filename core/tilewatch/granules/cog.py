@@ -14,7 +14,8 @@ import numpy as np
 import rasterio
 from rasterio.enums import Compression, MaskFlags
 
-from tilewatch.granules.grid import Grid, canonical_crs, overlap
+from tilewatch.blocks import overlap
+from tilewatch.granules.grid import Grid, canonical_crs
 
 _MARGIN = 2  # pixels
 

@@ -3,7 +3,7 @@
 import datetime as dt
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tilewatch.arrays import Floats, Mask
+from tilewatch.blocks import thinning
 from tilewatch.compositing.variables import VARIABLES
 from tilewatch.errors import GranuleError
 from tilewatch.granules.flags import Flag, Flags, against
@@ -19,6 +20,8 @@ from tilewatch.granules.image import Encoding, Image
 from tilewatch.granules.layer import Layer, find_layer, listing, words
 from tilewatch.granules.product import Band, Names, Product, Quality
 from tilewatch.granules.sampling import plan_sampling
+
+_TELLING = 250_000  # pixels, which are enough to tell how floats were exported
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class Granule:
     bands: dict[str, Layer]
     angles: dict[str, Layer]
     quality: list[tuple[Quality, Layer]]
+    _telling: dict[tuple[Names, int, Grid], NDArray[Any]] = field(default_factory=dict, repr=False)
 
     @classmethod
     def match(cls, product: Product, layers: Sequence[Layer], time: dt.datetime | None) -> "Granule":
@@ -68,12 +72,13 @@ class Granule:
         """The grid of the finest band."""
         return min((layer.grid for layer in self.bands.values()), key=lambda grid: grid.dx)
 
-    def decode(self, step: int, grid: Grid) -> Image:
+    def decode(self, step: int, grid: Grid, whole: Grid | None = None) -> Image:
+        """What only the values can tell is told by the `whole` that `grid` is part of, so parts agree."""
         bands, encodings = {}, {}
         for name, layer in self.bands.items():
-            bands[name], encodings[name] = self._physical(self.product.bands[name], layer, step, grid)
+            bands[name], encodings[name] = self._physical(self.product.bands[name], layer, step, grid, whole)
         angles = {
-            name: self._physical(self.product.angles[name], layer, step, grid)[0]
+            name: self._physical(self.product.angles[name], layer, step, grid, whole)[0]
             for name, layer in self.angles.items()
         }
         flags = np.logical_and.reduce([np.isnan(values) for values in bands.values()]) * np.uint16(Flag.FILL)
@@ -97,22 +102,40 @@ class Granule:
             flags |= _flags(quality, stored, covered)
         return flags
 
-    def _physical(self, band: Band, layer: Layer, step: int, grid: Grid) -> tuple[Floats, Encoding]:
-        stored, covered = _sample(layer, step, grid)
-        valid = covered & np.isfinite(stored) & ~layer.is_nodata(stored)
-        for fill in {band.fill, *layer.flags} - {None}:
-            valid &= stored != fill
-        for mask in layer.masks:
-            valid &= _sample(replace(mask, grid=layer.grid), 0, grid)[0] != 0
+    def _physical(
+        self, band: Band, layer: Layer, step: int, grid: Grid, whole: Grid | None
+    ) -> tuple[Floats, Encoding]:
+        stored, valid = _stored(band, layer, step, grid)
+        telling = stored[:0]
+        if stored.dtype.kind == "f" and (self.product.built_in or layer.valid):
+            telling = self._values_of(band, layer, step, whole) if whole and whole != grid else stored[valid]
         if self.product.built_in and stored.dtype.kind == "f":
-            band = as_exported(band, stored[valid], layer)
+            band = as_exported(band, telling, layer)
             valid &= stored != band.fill
         scale = layer.scale if band.scale is None else band.scale
         offset = layer.offset if band.offset is None else band.offset
-        if limits := band.valid or _stored_limits(layer.valid, stored[valid], scale, offset):
+        if limits := band.valid or _stored_limits(layer.valid, telling, scale, offset):
             valid &= _inside(stored, limits)
         values = np.where(valid, stored * np.float64(scale) + offset, np.nan).astype(np.float32)
         return values, Encoding(stored.dtype.name, scale, offset)
+
+    def _values_of(self, band: Band, layer: Layer, step: int, grid: Grid) -> NDArray[Any]:
+        """A sample of a layer's valid ones."""
+        if (key := (layer.names, step, grid)) not in self._telling:
+            stored, valid = _stored(band, layer, step, grid.coarsened(thinning(grid.shape, _TELLING)))
+            self._telling[key] = stored[valid]
+        return self._telling[key]
+
+
+def _stored(band: Band, layer: Layer, step: int, grid: Grid) -> tuple[NDArray[Any], Mask]:
+    """A layer's values, and where they are not fill."""
+    stored, covered = _sample(layer, step, grid)
+    valid = covered & np.isfinite(stored) & ~layer.is_nodata(stored)
+    for fill in {band.fill, *layer.flags} - {None}:
+        valid &= stored != fill
+    for mask in layer.masks:
+        valid &= _sample(replace(mask, grid=layer.grid), 0, grid)[0] != 0
+    return stored, valid
 
 
 def _stored_limits(

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -16,10 +16,11 @@ import rasterio
 from numpy.typing import NDArray
 from rasterio.enums import ColorInterp, MaskFlags
 
+from tilewatch.blocks import Window
 from tilewatch.errors import GranuleError
 from tilewatch.granules.baseline import read_sidecar
 from tilewatch.granules.dates import moment_in_text, names_a_day
-from tilewatch.granules.grid import Grid, Window, canonical_crs
+from tilewatch.granules.grid import Grid, canonical_crs
 from tilewatch.granules.layer import Contents, Layer
 from tilewatch.granules.product import Names
 from tilewatch.granules.stacks import series_in
@@ -151,6 +152,7 @@ def _has_mask(dataset: Any, path: Path) -> bool:
         return bool(dataset.mask_flag_enums[0] == [MaskFlags.per_dataset])
 
 
+@lru_cache(maxsize=64)  # each answer is a search of PROJ's database
 def _wkt(crs: Any) -> str:
     """HLS files name no datum, only the WGS 84 ellipsoid, for what are the ordinary UTM zones."""
     terms = crs.to_dict()

@@ -10,10 +10,10 @@ import pyproj
 import shapely
 from affine import Affine
 
+from tilewatch.blocks import Window
 from tilewatch.errors import InputError
 
 Bounds = tuple[float, float, float, float]
-Window = tuple[slice, slice]
 
 LONLAT = pyproj.CRS.from_epsg(4326).to_wkt()
 _SINUSOIDAL_PROJ = "+proj=sinu +lon_0=0 +x_0=0 +y_0=0 +R=6371007.181 +units=m +no_defs"
@@ -164,29 +164,13 @@ class Grid:
         edges = zip(self.crop(place).bounds, other.bounds, strict=True)
         return place if same_system and all(abs(a - b) < 1e-3 * self.dx for a, b in edges) else None
 
-    def strips(self, pixels: int) -> list[Window]:
-        """Full-width windows of about so many pixels, from top to bottom."""
-        rows = max(pixels // self.width, 1)
-        return [
-            (slice(top, min(top + rows, self.height)), slice(0, self.width))
-            for top in range(0, self.height, rows)
-        ]
+    def coarsened(self, factor: int) -> "Grid":
+        """From the same corner, and at least as large."""
+        height, width = (math.ceil(length / factor) for length in self.shape)
+        return replace(self, dx=self.dx * factor, dy=self.dy * factor, height=height, width=width)
 
 
 def _span(low: float, high: float) -> slice:
     # Files round their corners, so an overhang of a thousandth of a pixel does not earn another row.
     start = math.floor(low + 1e-3)
     return slice(start, max(math.ceil(high - 1e-3), start + 1))
-
-
-def overlap(first: Window, second: Window) -> Window | None:
-    rows, columns = (
-        slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first, second, strict=True)
-    )
-    return (rows, columns) if rows.start < rows.stop and columns.start < columns.stop else None
-
-
-def within(window: Window, outer: Window) -> Window:
-    """`window`, counted from the corner of `outer`."""
-    rows, columns = (slice(a.start - b.start, a.stop - b.start) for a, b in zip(window, outer, strict=True))
-    return rows, columns

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from pyhdf.error import HDF4Error
 from pyhdf.SD import SD
 
+from tilewatch.blocks import Window
 from tilewatch.granules import hdfeos
-from tilewatch.granules.grid import Window
 from tilewatch.granules.layer import Contents, Layer
 
 LOCK = threading.RLock()  # the HDF4 library is not thread-safe

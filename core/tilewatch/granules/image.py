@@ -7,8 +7,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from tilewatch.arrays import Floats, Mask
+from tilewatch.blocks import overlap, within
 from tilewatch.granules.flags import NOT_CLEAR, Flag, Flags, against, has, is_snow
-from tilewatch.granules.grid import Grid, overlap, within
+from tilewatch.granules.grid import Grid
 
 ANGLES = ("sun_zenith", "view_zenith", "relative_azimuth")
 

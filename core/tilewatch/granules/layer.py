@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tilewatch.arrays import Mask
+from tilewatch.blocks import Window
 from tilewatch.errors import GranuleError
-from tilewatch.granules.grid import Grid, Window
+from tilewatch.granules.grid import Grid
 from tilewatch.granules.product import Names
 
 # Tools mark a missing float by one of the largest, and round it differently in the pixels and the header.

@@ -18,10 +18,11 @@ import netCDF4
 import numpy as np
 from numpy.typing import NDArray
 
+from tilewatch.blocks import Window
 from tilewatch.errors import GranuleError
 from tilewatch.granules import hdfeos
 from tilewatch.granules.dates import moment_in_text
-from tilewatch.granules.grid import Grid, Window
+from tilewatch.granules.grid import Grid
 from tilewatch.granules.layer import Contents, Layer
 from tilewatch.granules.netcdf_grids import Placing, coordinates_of, nearby, place
 from tilewatch.granules.product import Names

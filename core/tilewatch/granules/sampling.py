@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tilewatch.arrays import Floats, Integers, Mask
-from tilewatch.granules.grid import Grid, Window, metres_per_unit, transformer
+from tilewatch.blocks import Window, moved, shape_of, strips
+from tilewatch.granules.grid import Grid, metres_per_unit, transformer
 
 
 @dataclass(frozen=True)
@@ -26,10 +27,25 @@ class Sampling:
 
     def take(self, read: Callable[[Window], NDArray[Any]]) -> NDArray[Any]:
         """Values on the target grid. They mean nothing where `covered` is false."""
-        source = read(self.window)
-        if self.rows.shape[1] == self.columns.shape[0] == 1:
-            return np.asarray(source.take(self.rows[:, 0], axis=0).take(self.columns[0], axis=1))
-        return np.asarray(source[self.rows, self.columns])
+        first, *others = strips(shape_of(self.window))
+        if not others:
+            return _taken(read(self.window), self.rows, self.columns)
+        # A large source is read a strip at a time.
+        values = _taken(
+            read(moved(first, self.window)), np.minimum(self.rows, first[0].stop - 1), self.columns
+        )
+        rows, columns = np.broadcast_arrays(self.rows, self.columns)
+        for strip in others:
+            own = (rows >= strip[0].start) & (rows < strip[0].stop)
+            if own.any():
+                values[own] = read(moved(strip, self.window))[rows[own] - strip[0].start, columns[own]]
+        return values
+
+
+def _taken(source: NDArray[Any], rows: Integers, columns: Integers) -> NDArray[Any]:
+    if rows.shape[1] == columns.shape[0] == 1:
+        return np.asarray(source.take(rows[:, 0], axis=0).take(columns[0], axis=1))
+    return np.asarray(source[rows, columns])
 
 
 @lru_cache(maxsize=6)

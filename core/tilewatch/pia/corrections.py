@@ -7,7 +7,7 @@ from enum import StrEnum
 import numpy as np
 
 from tilewatch.arrays import Floats
-from tilewatch.compositing.variables import INDICES, REFLECTANCES, compute
+from tilewatch.compositing.variables import REFLECTANCES, VARIABLES, compute
 from tilewatch.pia.pairs import Link
 from tilewatch.pia.sensors import UNCHANGED, WORST_ERROR, Line
 
@@ -95,14 +95,15 @@ class Correction:
 
     def needs(self, bands: Collection[str]) -> set[str]:
         """The layers to read, for these to be corrected."""
-        return {*bands, *(band for name in self.following if name in bands for band in INDICES[name].bands)}
+        return {*bands, *(band for name in self.following if name in bands for band in VARIABLES[name].bands)}
 
     def apply(self, layers: Mapping[str, Floats]) -> dict[str, Floats]:
         changed = {name: line(layers[name]) for name, line in self.lines if name in layers}
         for name in self.following:
-            if layers.keys() >= {name, *INDICES[name].bands}:
-                before = {band: layers[band] for band in INDICES[name].bands}
+            if layers.keys() >= {name, *VARIABLES[name].bands}:
+                before = {band: layers[band] for band in VARIABLES[name].bands}
                 after = {band: changed.get(band, values) for band, values in before.items()}
                 shift = compute(name, after) - compute(name, before)
                 changed[name] = (layers[name] + shift).astype(layers[name].dtype)
-        return {**layers} | {name: e.clip(-1, 1) if name in INDICES else e for name, e in changed.items()}
+        indices = (name for name in changed if VARIABLES[name].formula)
+        return {**layers} | changed | {name: changed[name].clip(*VARIABLES[name].limits) for name in indices}

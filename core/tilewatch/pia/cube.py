@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from tilewatch.arrays import Floats, Integers
-from tilewatch.cubes import Bands, band_cubes, in_batches, leading, read_bands
+from tilewatch.blocks import whole
+from tilewatch.cubes import Bands, at_hand, band_cubes, leading, read_bands
 from tilewatch.errors import InputError
-from tilewatch.granules.grid import Grid
-from tilewatch.pia.areas import LIMITS, Criteria, Sums
+from tilewatch.pia.areas import DEPTH, LIMITS, Criteria, Summed, add_up
+from tilewatch.pixels import Pixels
 
 
 @dataclass(frozen=True)
@@ -54,16 +56,15 @@ def find_invariant_areas(
         raise InputError(f"min_share must be above 0 and at most 1, not {min_share!r}")
     if not isinstance(min_pixels, int | np.integer) or min_pixels < 1:
         raise InputError(f"min_pixels must be a whole number of at least 1, not {min_pixels!r}")
-    images, height, width = leading(cubes).shape
-    sums = {name: Sums.empty((height, width)) for name in cubes}
-    for batch in in_batches(np.arange(images), len(cubes) * height * width):
-        for name, values in read_bands(cubes, batch).items():
-            for image in values:
-                sums[name].add(image)
+    cubes = at_hand(cubes)
+    blocks = leading(cubes).blocks
+    images = [partial(read_bands, cubes, each) for each in range(leading(cubes).shape[0])]
+    summed = Summed(blocks.apply(partial(add_up, images, list(cubes), None), DEPTH), list(cubes), len(images))
     criteria = Criteria(LIMITS | dict(limits or {}), min_share, min_pixels, 0 if limits else None)
-    patches, used = criteria.areas(sums, images, Grid("", 0, 0, 1, 1, height, width))  # pixels, on no map
+    patches, used = criteria.rank(blocks, summed, Pixels.every(blocks.shape)).areas()
+    sums = summed.sums(whole(blocks.shape))
     return InvariantAreas(
-        patches.labels,
+        patches.labels(whole(blocks.shape)),
         {name: each.mean for name, each in sums.items()},
         {name: each.deviation for name, each in sums.items()},
         {name: float(each) for name, each in used.items()},

@@ -19,7 +19,6 @@ FEWEST_PAIRS = 12  # three for each term of the regression
 FEWEST_MONTHS = 4  # a spell of haze or of growth spans many pairs, so it is months that count as evidence
 # Two-sided. The second is stricter, since a slope is carried far beyond the brightness that was compared.
 _STEP_CHANCE, _SLOPE_CHANCE = 0.05, 0.005
-_MOST_PIXELS = 20_000  # more would cost time, and make no median surer
 # Two instruments' calibration and filters differ by less than this share. More, which only dark ground
 # shows, is the haze that their corrections leave: that adds, and must not be scaled up on bright ground.
 _PLAIN_GAIN = 0.1
@@ -60,7 +59,6 @@ def contrast(first: Floats, second: Floats) -> list[float] | None:
     shared = np.flatnonzero(np.isfinite(first) & np.isfinite(second))
     if not len(shared):
         return None
-    shared = shared[:: len(shared) // _MOST_PIXELS + 1]
     x, y = first.ravel()[shared].astype(float), second.ravel()[shared].astype(float)
     order, half = np.argsort(x + y, kind="stable"), (len(x) + 1) // 2
     parts = order[:half], order[-half:]

@@ -6,14 +6,18 @@ of neighbours: so a lasting change, which the images after it share, is not take
 
 import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from tilewatch.arrays import DAYS_PER_YEAR, Floats, median_of_valid
 from tilewatch.screening.variogram import Variogram, empirical_variogram
 from tilewatch.screening.verdicts import FEWEST_PIXELS, Judgement, Verdict, figure, valid_words
+
+_Key = TypeVar("_Key")
+_T = TypeVar("_T")
 
 DEVIATIONS = 2.5  # one-sided, so about one clear image in 160 lies beyond it
 # The limit, as a multiple of the usual level, stays within these. Four times the variance is twice the
@@ -48,6 +52,12 @@ def is_dormant(values: Floats) -> bool:
     """
     valid = values[np.isfinite(values)]
     return bool(valid.size and 2 * np.count_nonzero(valid == np.median(valid)) > valid.size)
+
+
+def setting_the_limit(reference: Mapping[_Key, _T], dormant: Collection[_Key], least: int) -> dict[_Key, _T]:
+    """Group A without its dormant images, unless that leaves fewer than `least`."""
+    active = {key: each for key, each in reference.items() if key not in dormant}
+    return active if len(active) >= least else dict(reference)
 
 
 def neighbours(day: int, days: Sequence[int]) -> dict[str, list[int]]:

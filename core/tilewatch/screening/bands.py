@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from tilewatch.arrays import Floats
-from tilewatch.compositing.variables import INDICES, REFLECTANCES, TEMPERATURES, available, compute
+from tilewatch.compositing.variables import REFLECTANCES, VARIABLES, available, compute
 from tilewatch.granules.flags import NOT_SCREENABLE, against, has
 from tilewatch.granules.image import Image
 
@@ -18,30 +18,37 @@ def screenable_bands(bands: Collection[str]) -> list[str]:
 
 
 def inputs(name: str, bands: Collection[str]) -> tuple[str, ...]:
-    return (name,) if name in bands else COMPONENTS.get(name) or INDICES[name].bands
+    return (name,) if name in bands else COMPONENTS.get(name) or VARIABLES[name].bands
 
 
-def screened_values(name: str, bands: Mapping[str, Floats]) -> Floats:
-    """Reflectance is in percent, as in the paper."""
-    if name in COMPONENTS:
-        return 100 * first_component(np.stack([bands[each] for each in COMPONENTS[name]], dtype=float))
-    return np.asarray(compute(name, bands).astype(float) * (100 if name in REFLECTANCES else 1))
+def screened_values(name: str, bands: Mapping[str, Floats], axis: Floats | None = None) -> Floats:
+    """Reflectance is in percent, as in the paper. A component lies along `axis`, or else these bands' own."""
+    if name not in COMPONENTS:
+        return np.asarray(compute(name, bands).astype(float) * _scale(name))
+    weights = zip(COMPONENTS[name], component_axis(name, bands) if axis is None else axis, strict=True)
+    return np.asarray(_scale(name) * sum(weight * bands[band].astype(float) for band, weight in weights))
+
+
+def _scale(name: str) -> int:
+    return 100 if name in REFLECTANCES or name in COMPONENTS else 1
 
 
 def noise(name: str) -> float:
     """A difference too small to matter, in the unit of `screened_values`."""
-    return 0.3 if name in TEMPERATURES else 0.05 if name in (*REFLECTANCES, *COMPONENTS) else 0.01
+    return _scale(name) * VARIABLES["red" if name in COMPONENTS else name].noise
 
 
-def first_component(bands: Floats) -> Floats:
-    """Unstandardised, from the image's own covariance, and signed so that brighter is higher.
+def component_axis(name: str, bands: Mapping[str, Floats]) -> Floats:
+    """The first principal component's, unstandardised, and signed so that brighter is higher.
 
-    >>> first_component(np.array([[[0.0, 3]], [[0, 4]]])).round(6).tolist()
-    [[0.0, 5.0]]
+    >>> bands = {"red": np.array([0.0, 3]), "blue": np.array([0.0, 4])}
+    >>> component_axis("pc1-red-blue", bands).round(6).tolist()
+    [0.6, 0.8]
     """
-    valid = np.isfinite(bands).all(axis=0)
-    axis = np.linalg.eigh(np.cov(bands[:, valid]))[1][:, -1] if valid.sum() > 1 else np.ones(len(bands))
-    return np.asarray(np.tensordot(axis if axis.sum() >= 0 else -axis, bands, 1))
+    values = np.stack([bands[each] for each in COMPONENTS[name]], dtype=float)
+    valid = np.isfinite(values).all(axis=0)
+    axis = np.linalg.eigh(np.cov(values[:, valid]))[1][:, -1] if valid.sum() > 1 else np.ones(len(values))
+    return np.asarray(axis if axis.sum() >= 0 else -axis)
 
 
 def screenable(image: Image, max_view_zenith: float) -> dict[str, Floats]:

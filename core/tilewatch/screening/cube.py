@@ -1,21 +1,25 @@
 """Screening a cube in memory, by the steps and with the defaults that the daemon uses."""
 
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tilewatch.arrays import Dates, Days, Floats, Mask, block_means
-from tilewatch.cubes import Bands, band_cubes, bands_by_image, leading
+from tilewatch.arrays import Dates, Days, Floats, Integers, Mask
+from tilewatch.blocks import Window, whole
+from tilewatch.cubes import Bands, Cube, at_hand, band_cubes, leading, read_bands
 from tilewatch.errors import InputError
 from tilewatch.labels import metres_of
 from tilewatch.screening import anomaly
 from tilewatch.screening.bands import inputs, noise, screened_values, usual_band
-from tilewatch.screening.pixels import find_spoilt_in_cube, is_mostly_spoilt, tested_bands
+from tilewatch.screening.images import Screenable, Suspect, run_pixel_test
+from tilewatch.screening.neighbours import choose_neighbours
+from tilewatch.screening.pixels import is_mostly_spoilt, tested_bands
 from tilewatch.screening.variogram import BINS, default_lag
-from tilewatch.screening.verdicts import FEWEST_PIXELS, Groups, Verdict, is_yearly, window_of
+from tilewatch.screening.verdicts import FEWEST_PIXELS, Groups, Verdict, is_yearly, refusal, window_of
 
 
 @dataclass(frozen=True)
@@ -60,70 +64,155 @@ def screen(bands: Bands, dates: Dates | None = None, pixel_size: float | None = 
     if not isinstance(pixel_size, int | float | np.number) or not 0 < pixel_size < np.inf:
         raise InputError(f"pixel_size must be a positive length in metres, not {pixel_size}")
     days = model.days(dates)
-    order = np.argsort(days, kind="stable")
-    found, back = _in_order(bands_by_image(given, order), days[order], pixel_size), np.argsort(order)
-    return Screened(found.verdict[back], found.clear[back])
+    series = _Series(at_hand(given), days, pixel_size)
+    verdicts = np.empty(len(days), object)
+    clear = np.zeros(model.shape, bool)
+    for place, index in enumerate(series.order):
+        verdicts[index], clear[index] = series.screened(place)
+    return Screened(verdicts.astype(str), clear)
 
 
-def _in_order(cubes: dict[str, Floats], days: Days, pixel_size: float) -> Screened:
-    band, tested = usual_band(cubes, by_anomaly=True), tested_bands(cubes)
-    valid = reduce(np.logical_and, (np.isfinite(cubes[name]) for name in (*tested, *inputs(band, cubes))))
-    clear = valid & (find_spoilt_in_cube(cubes, days, pixel_size) == 0)
-    if valid.shape[1] == 1:  # points share no sky, and have no distances
-        return Screened(np.where(valid.any(axis=(1, 2)), Verdict.ACCEPTED, Verdict.TOO_CLOUDY), clear)
+def find_spoilt_in_cube(bands: Mapping[str, Floats], dates: Dates, pixel_size: float) -> NDArray[np.uint8]:
+    """The pixel test alone, as a cube of `Spoilt`. The arguments are those of `screen`.
 
-    def image(index: int) -> Floats:
-        return screened_values(band, {name: cube[index] for name, cube in cubes.items()})
-
-    verdicts, passes = _by_variogram(image, clear, days, pixel_size, noise(band))
-    for index, (seen, left) in enumerate(zip(valid.sum(axis=(1, 2)), clear.sum(axis=(1, 2)), strict=True)):
-        unjudged = not tested and verdicts[index] == Verdict.TOO_CLOUDY
-        if unjudged or not passes[index] or is_mostly_spoilt(seen - left, seen):
-            clear[index] = False
-    return Screened(np.array(verdicts, str), clear)
+    >>> ndvi = np.array([0.8, 0.8, 0.1, 0.8, 0.4, 0.4]).reshape(-1, 1, 1)
+    >>> dates = np.datetime64("2020-06-01") + 5 * np.arange(6)
+    >>> find_spoilt_in_cube({"ndvi": ndvi}, dates, 30).ravel().tolist()
+    [0, 0, 1, 0, 0, 0]
+    """
+    cubes = band_cubes(bands)
+    series = _Series(cubes, leading(cubes).days(dates), pixel_size)
+    return np.array([series.spoilt(place) for place in np.argsort(series.order)])
 
 
-def _by_variogram(
-    image: Callable[[int], Floats], clear: Mask, dates: Days, pixel_size: float, least: float
-) -> tuple[list[Verdict], list[bool]]:
-    """Each image's verdict, and whether it passes, whole or without its spoilt pixels."""
-    shape, block = clear.shape[1:], anomaly.thumbnail_block(clear.shape[1:])
-    days, years = dates.astype(int).tolist(), dates.astype("datetime64[Y]").astype(int)
-    seen = np.array([np.isfinite(image(index)) for index in range(len(days))])
-    counts, span = seen.sum(axis=(1, 2)), range(years[0], years[-1] + 1)
-    shares = (counts / max(seen.any(axis=0).sum(), 1)).round(4)
-    windows = {e: np.isin(years, window_of(e, span, lambda own: np.sum(years == own))) for e in set(years)}
-    groups = {year: Groups().adapted(shares[own].tolist(), dense=True) for year, own in windows.items()}
-    measured, limits = counts >= FEWEST_PIXELS, np.array([(groups[e].a, groups[e].b) for e in years])
-    reference = np.flatnonzero(measured & (shares > limits[:, 0]))
-    thumbnails = np.array([block_means(image(index), block) for index in range(len(days))], np.float32)
+@dataclass(frozen=True)
+class _Year:
+    groups: Groups
+    limit: anomaly.Limit
+    references: int
+    yearly: bool
 
-    def compare(index: int, thumbnail: Floats) -> tuple[float, str] | None:
-        near = anomaly.neighbours(days[index], [days[each] for each in reference])
-        sets = {name: thumbnails[reference[own]] for name, own in near.items()}
-        lag = default_lag(shape, (pixel_size, pixel_size))
-        found = anomaly.least_anomaly(thumbnail, sets, (block * pixel_size,) * 2, lag, BINS)
+
+class _Series:
+    """A cube's images, which are named by their places in order of date."""
+
+    def __init__(self, cubes: Mapping[str, Cube], dates: Days, pixel_size: float) -> None:
+        self.order = np.argsort(dates, kind="stable")
+        self._cubes = cubes
+        self._pixel_size = pixel_size
+        self._blocks = leading(cubes).blocks
+        self._days: Integers = dates[self.order].astype(int)
+        self._calendar: Integers = dates[self.order].astype("datetime64[Y]").astype(int)
+        self._band = usual_band(cubes, by_anomaly=True)
+        self._tested = tested_bands(cubes)
+        self._places = range(len(dates))
+
+    def screened(self, place: int) -> tuple[Verdict, Mask]:
+        valid = self._valid(place, (*self._tested, *inputs(self._band, self._cubes)))
+        clear = valid & (self.spoilt(place) == 0)
+        if len(clear) == 1:  # points share no sky, and have no distances
+            return Verdict.ACCEPTED if valid.any() else Verdict.TOO_CLOUDY, clear
+        year = self._years[self._calendar[place]]
+        share = self._shares[place]
+        untested = year.groups.untested(share, self._counts[place] >= FEWEST_PIXELS, year.references)
+        verdict = (untested or year.limit.judge(share, self._anomalies[place], year.yearly)).verdict
+        rest = None
+        if verdict == Verdict.REJECTED:
+            rest = self._compare(place, self._screenable(place, clear).thumbnail(self._blocks))
+        mostly_spoilt = is_mostly_spoilt(int((valid & ~clear).sum()), int(valid.sum()))
+        refused = refusal(verdict, mostly_spoilt, rest and year.limit.passes(rest[0]), not self._tested)
+        return verdict, clear & (refused is None)
+
+    def spoilt(self, place: int) -> NDArray[np.uint8]:
+        if not self._tested or not self._clear_counts[place]:
+            return np.zeros(self._blocks.shape, np.uint8)
+        chosen = choose_neighbours(self._days[place], self._days, self._clear_counts)
+        image, *others = (partial(self._read, each, self._tested, None) for each in (place, *chosen))
+        offsets = (self._days[chosen] - self._days[place]).tolist()
+        (tested,) = run_pixel_test(self._blocks, [Suspect(image, others, offsets)], self._pixel_size)
+        return tested.read(whole(self._blocks.shape))
+
+    def _read(self, place: int, names: Sequence[str], kept: Mask | None, window: Window) -> dict[str, Floats]:
+        bands = read_bands({name: self._cubes[name] for name in names}, self.order[place], window)
+        return (
+            bands if kept is None else {name: np.where(kept[window], e, np.nan) for name, e in bands.items()}
+        )
+
+    def _valid(self, place: int, names: Sequence[str]) -> Mask:
+        def block(window: Window) -> dict[str, Any]:
+            return {"valid": np.isfinite(list(self._read(place, names, None, window).values())).all(axis=0)}
+
+        return self._blocks.apply(block).read("valid")
+
+    def _screenable(self, place: int, kept: Mask | None = None) -> Screenable:
+        names = inputs(self._band, self._cubes)
+        return Screenable(self._band, names, partial(self._read, place, names, kept))
+
+    @cached_property
+    def _clear_counts(self) -> Integers:
+        return np.array([self._valid(each, self._tested).sum() for each in self._places])
+
+    @cached_property
+    def _counts(self) -> Integers:
+        """Each image's valid pixels, and last, those of any image. With no QA layer, that is the land."""
+        seen = np.zeros(self._blocks.shape, bool)
+        counts = []
+        for place in self._places:
+            valid = self._valid(place, inputs(self._band, self._cubes))
+            seen |= valid
+            counts.append(valid.sum())
+        return np.array([*counts, seen.sum()])
+
+    @cached_property
+    def _shares(self) -> Floats:
+        return np.asarray((self._counts[:-1] / max(self._counts[-1], 1)).round(4))
+
+    @cached_property
+    def _windows(self) -> dict[int, Mask]:
+        """The images among which each year is judged."""
+        years = self._calendar
+        span = range(years[0], years[-1] + 1)
+        return {e: np.isin(years, window_of(e, span, lambda own: np.sum(years == own))) for e in set(years)}
+
+    @cached_property
+    def _groups(self) -> dict[int, Groups]:
+        return {
+            e: Groups().adapted(self._shares[own].tolist(), dense=True) for e, own in self._windows.items()
+        }
+
+    @cached_property
+    def _reference(self) -> Integers:
+        """Group A."""
+        least = [self._groups[year].a for year in self._calendar]
+        return np.flatnonzero((self._counts[:-1] >= FEWEST_PIXELS) & (self._shares > least))
+
+    @cached_property
+    def _thumbnails(self) -> Floats:
+        return np.array([self._screenable(each).thumbnail(self._blocks) for each in self._places])
+
+    def _compare(self, place: int, thumbnail: Floats) -> tuple[float, str] | None:
+        near = anomaly.neighbours(self._days[place], self._days[self._reference].tolist())
+        sets = {name: self._thumbnails[self._reference[own]] for name, own in near.items()}
+        side = anomaly.thumbnail_block(self._blocks.shape) * self._pixel_size
+        lag = default_lag(self._blocks.shape, (self._pixel_size, self._pixel_size))
+        found = anomaly.least_anomaly(thumbnail, sets, (side, side), lag, BINS)
         return (found.level, found.against) if found else None
 
-    found = {
-        i: compare(i, thumbnails[i]) for i in np.flatnonzero(measured & (shares >= limits[:, 1])).tolist()
-    }
-    usual = {i: own[0] for i in reference.tolist() if (own := found[i])}
-    dormant = {i for i in usual if anomaly.is_dormant(image(i))}
-    verdicts, passes = [], []
-    for index, year in enumerate(years):
-        near = [each for each in usual if windows[year][each]]
-        active = [each for each in near if each not in dormant]
-        levels = [usual[each] for each in (active if len(active) >= Groups.min_reference else near)]
-        limit, yearly = (
-            anomaly.Limit.of(levels or [0], least),
-            is_yearly(windows[year].sum(), len(set(years[windows[year]]))),
-        )
-        judgement = groups[year].untested(shares[index], measured[index], len(levels))
-        verdicts.append((judgement or limit.judge(shares[index], found[index], yearly)).verdict)
-        if verdicts[-1] == Verdict.REJECTED:
-            rest = compare(index, block_means(np.where(clear[index], image(index), np.nan), block))
-            passes.append(rest is not None and limit.passes(rest[0]))
-        else:
-            passes.append(True)
-    return verdicts, passes
+    @cached_property
+    def _anomalies(self) -> dict[int, tuple[float, str] | None]:
+        judged = (e for e in self._places if self._shares[e] >= self._groups[self._calendar[e]].b)
+        return {each: self._compare(each, self._thumbnails[each]) for each in judged}
+
+    @cached_property
+    def _years(self) -> dict[int, _Year]:
+        levels = {each: found[0] for each in self._reference.tolist() if (found := self._anomalies[each])}
+        thinned = ((each, self._screenable(each).thinned(self._blocks)[0]) for each in levels)
+        dormant = {each for each, bands in thinned if anomaly.is_dormant(screened_values(self._band, bands))}
+        years = {}
+        for year, window in self._windows.items():
+            near = {each: level for each, level in levels.items() if window[each]}
+            usual = list(anomaly.setting_the_limit(near, dormant, Groups.min_reference).values())
+            limit = anomaly.Limit.of(usual or [0], noise(self._band))
+            yearly = is_yearly(window.sum(), len(set(self._calendar[window])))
+            years[year] = _Year(self._groups[year], limit, len(usual), yearly)
+        return years

@@ -8,7 +8,8 @@ import scipy
 from numpy.typing import ArrayLike
 
 from tilewatch.arrays import Floats
-from tilewatch.cubes import Cube, in_batches
+from tilewatch.blocks import strips
+from tilewatch.cubes import Cube
 from tilewatch.errors import InputError
 
 _NEIGHBOURS = {"rook": [[0, 1, 0], [1, 0, 1], [0, 1, 0]], "queen": [[1, 1, 1], [1, 0, 1], [1, 1, 1]]}
@@ -50,8 +51,8 @@ def morans_i(image: ArrayLike, neighbours: str = "rook") -> Moran:
     if len(given.shape) == 2:
         found = np.array(_moran(given.read(), weights))
     else:
-        batches = in_batches(np.arange(given.shape[0]), math.prod(given.shape[1:]))
-        found = np.array([_moran(each, weights) for batch in batches for each in given.read(batch)]).T
+        rows = strips((given.shape[0], math.prod(given.shape[1:])))  # a few images at a time
+        found = np.array([_moran(each, weights) for images, _ in rows for each in given.read(images)]).T
     i, expected, z = found
     return Moran(i, expected, z, scipy.special.erfc(np.abs(z) / math.sqrt(2)))
 

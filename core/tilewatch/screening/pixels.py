@@ -6,19 +6,19 @@ Colour speaks too, and needs no later look: cloud is white where bared soil is r
 band where fire and felling do not.
 """
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from enum import IntEnum
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike, NDArray
 
-from tilewatch.arrays import Dates, Floats, Integers, Mask, as_days
+from tilewatch.arrays import Floats, Integers, Mask
 from tilewatch.errors import InputError
-from tilewatch.screening.neighbours import AFTER, BEFORE, choose_neighbours, sides_of
-from tilewatch.screening.witnesses import FEWEST_ALIKE, call_witnesses, of_look
+from tilewatch.screening.neighbours import AFTER, BEFORE, sides_of
+from tilewatch.screening.witnesses import TUNING, Trial, call_witnesses, count, of_look
 
 
 class Spoilt(IntEnum):
@@ -31,45 +31,24 @@ class Spoilt(IntEnum):
     EDGE = 4  # the margin round cloud and shadow
 
 
-@dataclass(frozen=True)
-class _Gauge:
-    """How cloud shows in one band or index, once that is multiplied by `sign` so that cloud raises it."""
+# The gauges, in order of preference.
+_VISIBLE = {"blue": TUNING.blue, "green": TUNING.blue, "red": TUNING.red}
+_INDICES = dict.fromkeys(("ndvi", "evi", "msavi2", "nbr", "ndmi", "nbr2"), TUNING.greenness)
+_INDICES["ndwi"] = TUNING.greenness._replace(sign=1)
 
-    sign: int
-    noise: float  # what clear looks differ by, through the atmosphere's correction or between sensors
-    swing: float  # and besides, as a share of the value, through the angles of sun and view
-    drift: float  # and through growth, for each root of the days between them
-    white: float  # past this lie thick cloud and snow, and hardly any land
-
-
-# In order of preference. Haze is strongest in blue, where land varies least.
-_VISIBLE = {
-    "blue": _Gauge(1, 0.012, 0.1, 0.001, 0.2),
-    "green": _Gauge(1, 0.012, 0.1, 0.001, 0.25),
-    "red": _Gauge(1, 0.015, 0.3, 0.002, 0.35),  # with no bluer band, colour cannot tell angle from haze
-}
-# Cloud is grey, so it pulls an index towards 0.
-_GREENNESS = _Gauge(-1, 0.08, 0.0, 0.007, -0.12)
-_INDICES = dict.fromkeys(("ndvi", "evi", "msavi2", "nbr", "ndmi", "nbr2"), _GREENNESS) | {
-    "ndwi": _Gauge(1, 0.08, 0.0, 0.007, -0.12)
-}
-_PAST_GREY = 0.15  # no cloud pulls an index this far beyond 0: that is water, or char
-
-_PLAIN = 3  # margins, past which cloud needs neither a second witness nor a patch round it
-_WHITENESS = 0.55  # of its rise in red, that cloud adds to blue or green. Bared soil adds about half
-_BARE_SOIL = 0.2  # red reflectance that felled or harvested ground seldom passes
-_SHADE = 0.65  # of NIR, that shadow leaves at most. The view angle alone seldom takes a third
-_SHADE_SWIR = 0.8  # skylight holds no SWIR, so shadow dims that too; char and bared soil do not
-_SHADE_RED = 0.01  # reflectance that red may gain in shadow, from the haze round the cloud
-_LEAST_DIMMING = 0.04  # in NIR. Over water any ratio is noise
-_BLACK, _LAND_NIR = 0.003, 0.02  # the darkest forest reflects 0.01 in red; only water is so dark in NIR
-_SATURATED = 1.2  # fresh snow on a sunlit slope stays under this
-
-_FINE = 60  # metres. In pixels this small, a cloud or its shadow fills at least 3 x 3
-_EDGE_METRES, _EDGE_PIXELS = 40, 4  # the fringe of a cloud that is too thin to see; and its most, in pixels
-HALO = 2 + _EDGE_PIXELS  # an answer depends on no pixel further off than this, along rows or columns
-_MOSTLY = 0.5  # between clouds that hide more than this lie haze and half-shadow
+HALO = 2 + TUNING.edge_pixels  # an answer depends on no pixel further off than this, along rows or columns
 _PIXELS_AT_ONCE = 16_000  # whose looks stay in the processor's cache
+
+_Bands = Mapping[str, Floats]  # the tested bands in their order, each as (look, pixel)
+
+
+class _Findings(NamedTuple):
+    """Of each pixel by itself. `haze` is by how many margins it is hazier than all its witnesses."""
+
+    haze: Floats
+    shadow: Mask
+    judged: Mask
+    impossible: Mask
 
 
 def tested_bands(available: Collection[str]) -> list[str]:
@@ -111,73 +90,31 @@ def find_spoilt(
     >>> [Spoilt(find_spoilt(low, [forest, later], [-5, 5], 30).item()).name for later in (forest, low)]
     ['CLOUD', 'NO']
     """
-    if not image:
-        raise InputError("the image has no bands")
-    names, shape, later = tested_bands(image), np.shape(next(iter(image.values()))), np.asarray(offsets, int)
-    if later.shape != (len(neighbours),):
-        raise InputError(
-            f"each of the {len(neighbours)} neighbours needs one offset, but {later.size} were given"
-        )
-    for name in names:
-        if len(shape) != 2 or any(np.shape(each.get(name, ())) != shape for each in (image, *neighbours)):
-            raise InputError(f"the image and each neighbour need {name} as (row, column), all of one shape")
-    spoilt = np.zeros(shape, np.uint8)
-    if not names or not spoilt.size:
-        return spoilt
+    later = np.asarray(offsets, int)
+    shape = _checked_shape(image, neighbours, later)
+    names = tested_bands(image)
+    if not names or 0 in shape:
+        return np.zeros(shape, np.uint8)
     sides, apart = sides_of(later)
     order = np.lexsort((later, apart))
     # The image comes first, and then its neighbours from the nearest outwards.
-    ordered = [image, *(neighbours[index] for index in order)]
-    flat = {name: [np.ravel(each[name]) for each in ordered] for name in names}
-    haze: Floats
-    haze, (shadow, judged, impossible) = np.zeros(spoilt.size), np.zeros((3, spoilt.size), bool)
-    for part in (slice(first, first + _PIXELS_AT_ONCE) for first in range(0, spoilt.size, _PIXELS_AT_ONCE)):
-        if np.isnan(flat[names[0]][0][part]).all():
-            continue
-        looks = {name: np.array([each[part] for each in own], np.float32) for name, own in flat.items()}
-        seen, wrong = reduce(np.logical_and, map(np.isfinite, looks.values())), _impossible(looks)
-        usable = seen & ~wrong
-        haze[part], shadow[part] = _compare(looks, usable, np.r_[-1, sides[order]], np.r_[0, apart[order]])
-        judged[part], impossible[part] = usable[0], seen[0] & wrong[0]
-
-    haze, judged = haze.reshape(shape), judged.reshape(shape)
-    found = (haze > 1) | shadow.reshape(shape)
-    if shape[0] > 1:
-        patches = _patches(found, judged) if pixel_size <= _FINE else found
-        reach = min(round(_EDGE_METRES / pixel_size), _EDGE_PIXELS)
-        spoilt[judged & scipy.ndimage.maximum_filter(patches, 2 * reach + 1)] = Spoilt.EDGE
-        found &= (spoilt > 0) | (haze > _PLAIN)
-    spoilt[found] = np.where(haze[found] > 1, Spoilt.CLOUD, Spoilt.SHADOW)
-    spoilt[impossible.reshape(shape)] = Spoilt.IMPOSSIBLE
-    return spoilt
+    images = [image, *(neighbours[index] for index in order)]
+    flat = {name: [np.ravel(each[name]) for each in images] for name in names}
+    found = _Findings(np.zeros(shape), *np.zeros((3, *shape), bool))
+    for part in _parts(np.isfinite(flat[names[0]][0])):
+        bands = {name: np.array([each[part] for each in own], np.float32) for name, own in flat.items()}
+        judged = _judge(bands, np.r_[-1, sides[order]], np.r_[0, apart[order]])
+        for whole, own in zip(found, judged, strict=True):
+            whole.ravel()[part] = own
+    return _mapped(found, pixel_size)
 
 
-def find_spoilt_in_cube(bands: Mapping[str, Floats], dates: Dates, pixel_size: float) -> NDArray[np.uint8]:
-    """`find_spoilt` for every image, as a cube of (time, row, column).
-
-    `bands` holds cubes of that shape, NaN where QA hides a pixel. `dates` has one for each image, in any
-    order, and `pixel_size` is in metres. An image's valid share counts against the whole rectangle.
-
-    >>> ndvi = np.array([0.8, 0.8, 0.1, 0.8, 0.4, 0.4]).reshape(-1, 1, 1)
-    >>> dates = np.datetime64("2020-06-01") + 5 * np.arange(6)
-    >>> find_spoilt_in_cube({"ndvi": ndvi}, dates, 30).ravel().tolist()
-    [0, 0, 1, 0, 0, 0]
-    """
-    shapes = {np.shape(cube) for cube in bands.values()}
-    if len(shapes) != 1 or len(shape := shapes.pop()) != 3:
-        raise InputError("the bands must be (time, row, column), all of one shape")
-    days, names = as_days(dates, shape[0]).astype(int), tested_bands(bands)
-    spoilt = np.zeros(shape, np.uint8)
-    if not names or not spoilt.size:
-        return spoilt
-    order = np.argsort(days, kind="stable")
-    days, images = days[order], [{name: bands[name][index] for name in names} for index in order]
-    shares = np.array([np.isfinite(list(image.values())).all(axis=0).mean() for image in images])
-    for at in np.flatnonzero(shares):
-        chosen = choose_neighbours(days[at], days, shares)
-        neighbours = [images[each] for each in chosen]
-        spoilt[order[at]] = find_spoilt(images[at], neighbours, days[chosen] - days[at], pixel_size)
-    return spoilt
+def _parts(seen: Mask) -> Iterator[slice | Integers]:
+    """The pixels to judge, a few at a time. A slice is quicker to take, if not much of it is hidden."""
+    pixels = np.flatnonzero(seen)
+    for start in range(0, len(pixels), _PIXELS_AT_ONCE):
+        own = pixels[start : start + _PIXELS_AT_ONCE]
+        yield slice(own[0], own[-1] + 1) if len(own) > 0.8 * (own[-1] - own[0]) else own
 
 
 def is_mostly_spoilt(spoilt: int, valid: int) -> bool:
@@ -188,69 +125,126 @@ def is_mostly_spoilt(spoilt: int, valid: int) -> bool:
     >>> is_mostly_spoilt(30, 100), is_mostly_spoilt(70, 100), is_mostly_spoilt(0, 0)
     (False, True, False)
     """
-    return bool(spoilt > _MOSTLY * valid)
+    return bool(spoilt > TUNING.mostly * valid)
 
 
-def _impossible(looks: Mapping[str, Floats]) -> Mask:
-    first, *others = looks
+def _checked_shape(image: _Bands, neighbours: Sequence[_Bands], offsets: Integers) -> tuple[int, ...]:
+    if not image:
+        raise InputError("the image has no bands")
+    if offsets.shape != (len(neighbours),):
+        raise InputError(
+            f"each of the {len(neighbours)} neighbours needs one offset, but {offsets.size} were given"
+        )
+    shape = np.shape(next(iter(image.values())))
+    for name in tested_bands(image):
+        if len(shape) != 2 or any(np.shape(each.get(name, ())) != shape for each in (image, *neighbours)):
+            raise InputError(f"the image and each neighbour need {name} as (row, column), all of one shape")
+    return shape
+
+
+def _judge(bands: _Bands, sides: Integers, apart: Floats) -> _Findings:
+    """Compare look 0 with its witnesses. `apart` is how many days of the year each look lies from it."""
+    first = next(iter(bands))
+    gauge = (_VISIBLE | _INDICES)[first]
+    seen = reduce(np.logical_and, map(np.isfinite, bands.values()))
+    impossible = seen & _impossible(bands)
+    level = np.where(seen & ~impossible, gauge.sign * bands[first], np.nan)
+    trial = Trial(gauge, level, _nir(bands) if len(bands) > 1 else level, sides)
+    witnesses = call_witnesses(trial)
+    margins = _margins(trial, witnesses.on_cloud, apart)
+    shadow = np.zeros(level.shape[1], bool)
     if first in _INDICES:
-        return np.abs(looks[first]) > 1
-    impossible = looks[first] > _SATURATED
-    if others:
-        red, nir = looks["red"], _nir(looks)
-        impossible |= (red > _SATURATED) | (red < _BLACK) & ((nir > _LAND_NIR) | (red == 0) & (nir == 0))
+        margins[:, level[0] > TUNING.past_grey] = 0
+    elif len(bands) > 1:
+        dim = _is_dim(trial.light, witnesses.on_shadow)
+        flooded = dim[BEFORE] & (trial.light[0] < bands["red"][0]) & (bands["red"][0] < TUNING.bare_soil)
+        np.copyto(margins, 0, where=_is_bared(bands, witnesses.on_cloud) | flooded)
+        shadow = _is_shaded(bands, witnesses.on_shadow, dim) & ~flooded
+    return _Findings(_haze(trial, witnesses.on_cloud, margins), shadow, trial.seen[0], impossible[0])
+
+
+def _impossible(bands: _Bands) -> Mask:
+    first = next(iter(bands))
+    if first in _INDICES:
+        return np.abs(bands[first]) > 1
+    impossible = bands[first] > TUNING.saturated
+    if len(bands) > 1:
+        red = bands["red"]
+        impossible |= (red < TUNING.black) & (_nir(bands) > TUNING.land_nir)
+        impossible |= (red == 0) & (_nir(bands) == 0)  # fill that the file does not declare
     return impossible
 
 
-def _nir(looks: Mapping[str, Floats]) -> Floats:
-    return looks["nir" if "nir" in looks else "nir2"]
+def _nir(bands: _Bands) -> Floats:
+    return bands["nir" if "nir" in bands else "nir2"]
 
 
-def _compare(
-    looks: Mapping[str, Floats], usable: Mask, sides: Integers, apart: Floats
-) -> tuple[Floats, Mask]:
-    """For look 0 of (look, pixel): by how many margins it is hazier than all witnesses; and if shaded."""
-    first, *others = looks
-    gauge = (_VISIBLE | _INDICES)[first]
-    level = np.where(usable, gauge.sign * looks[first], np.nan)
-    drift = (gauge.drift * np.sqrt(apart)).astype(np.float32)
-    light = _nir(looks) if others else level
-    witness, lit = call_witnesses(level, light, sides, gauge.noise, gauge.swing, gauge.white)
+def _testimony(values: Floats, witnesses: Integers) -> Floats:
+    """The witnesses' values as (side, pixel), and NaN where there is none."""
+    return np.where(witnesses > 0, of_look(values, witnesses), np.nan)
 
-    def at(values: Floats, chosen: Integers) -> Floats:
-        return np.where(chosen > 0, of_look(values, chosen), np.nan)
 
-    theirs, heard = at(level, witness), witness > 0
-    rise = level[0] - theirs
-    margins = (rise - drift[witness]) / (gauge.noise + gauge.swing * np.abs(theirs))
-    shadow = np.zeros(level.shape[1], bool)
-    if first in _INDICES:
-        margins[:, level[0] > _PAST_GREY] = 0
-    elif others:
-        red, nir, sunlit = looks["red"], light[0], at(light, lit)
-        if first != "red":
-            margins[rise < _WHITENESS * (red[0] - at(red, witness))] = 0
-        else:  # bared ground loses NIR as it gains red, where cloud adds to both
-            margins[:, ~heard[AFTER] & (nir < at(light, witness)[BEFORE]) & (red[0] < _BARE_SOIL)] = 0
-        dim = (nir < _SHADE * sunlit) & (nir < sunlit - _LEAST_DIMMING)
-        flooded = dim[BEFORE] & (nir < red[0]) & (red[0] < _BARE_SOIL)
-        margins[:, flooded] = 0
-        if (last := others[-1]).startswith("swir"):
-            dim &= looks[last][0] < _SHADE_SWIR * at(looks[last], lit)
-        else:
-            dim &= red[0] < at(red, lit) + _SHADE_RED
-        shadow = (dim | (lit == 0)).all(axis=0) & (dim.sum(axis=0) > 1) & ~flooded
-    haze = np.nan_to_num(np.fmin.reduce(margins, axis=0))
-    haze[(heard.sum(axis=0) < 2) & (haze <= _PLAIN)] = 0
-    if first in _VISIBLE:  # white, and like none of many looks that are all white in their own ways
-        many = usable[1:].sum(axis=0, dtype=np.uint8) >= FEWEST_ALIKE
-        haze[(level[0] > gauge.white) & ~heard.any(axis=0) & many] = np.inf
+def _margins(trial: Trial, witnesses: Integers, apart: Floats) -> Floats:
+    """By how many margins the look is hazier than each witness, beyond what growth explains."""
+    theirs = _testimony(trial.level, witnesses)
+    growth = (trial.gauge.drift * np.sqrt(apart)).astype(np.float32)
+    return np.asarray((trial.level[0] - theirs - growth[witnesses]) / trial.gauge.margin(theirs))
+
+
+def _is_bared(bands: _Bands, witnesses: Integers) -> Mask:
+    """Whether the rise has the colour of soil, and not of cloud."""
+    first = next(iter(bands))
+    red = bands["red"]
+    if first != "red":
+        rise = bands[first][0] - _testimony(bands[first], witnesses)
+        return np.asarray(rise < TUNING.whiteness * (red[0] - _testimony(red, witnesses)))
+    # Bared ground loses NIR as it gains red, where cloud adds to both. A later look would know better.
+    darker = _nir(bands)[0] < _testimony(_nir(bands), witnesses[BEFORE])
+    return np.asarray(darker & (witnesses[AFTER] == 0) & (red[0] < TUNING.bare_soil))
+
+
+def _is_dim(nir: Floats, witnesses: Integers) -> Mask:
+    sunlit = _testimony(nir, witnesses)
+    return np.asarray((nir[0] < TUNING.shade * sunlit) & (nir[0] < sunlit - TUNING.least_dimming))
+
+
+def _is_shaded(bands: _Bands, witnesses: Integers, dim: Mask) -> Mask:
+    """Whether all witnesses, and at least two, find it dim in NIR and in another band too."""
+    last = list(bands)[-1]
+    if last.startswith("swir"):
+        shaded = dim & (bands[last][0] < TUNING.shade_swir * _testimony(bands[last], witnesses))
+    else:
+        shaded = dim & (bands["red"][0] < _testimony(bands["red"], witnesses) + TUNING.shade_red)
+    return np.asarray((shaded | (witnesses == 0)).all(axis=0) & (count(shaded) > 1))
+
+
+def _haze(trial: Trial, witnesses: Integers, margins: Floats) -> Floats:
+    """The least of the margins, where the witnesses are enough to go by."""
+    haze: Floats = np.nan_to_num(np.fmin.reduce(margins, axis=0))
+    heard = count(witnesses > 0)
+    haze[(heard < 2) & (haze <= TUNING.plain)] = 0
+    if trial.gauge.white > 0:  # white, and like none of the others, which are all white in their own ways
+        haze[(trial.level[0] > trial.gauge.white) & (heard == 0)] = np.inf
     # Other years alone cannot tell cloud from change.
-    haze[~usable[(sides == BEFORE) | (sides == AFTER)].any(axis=0)] = 0
-    return haze, shadow
+    haze[~trial.seen[(trial.sides == BEFORE) | (trial.sides == AFTER)].any(axis=0)] = 0
+    return haze
 
 
-def _patches(found: Mask, judged: Mask) -> Mask:
+def _mapped(found: _Findings, pixel_size: float) -> NDArray[np.uint8]:
+    """Each pixel's `Spoilt`, now that those round it have a say."""
+    spoilt = np.zeros(found.haze.shape, np.uint8)
+    hidden = (found.haze > 1) | found.shadow
+    if len(spoilt) > 1:
+        patches = _patches(hidden, found.judged) if pixel_size <= TUNING.fine else hidden
+        reach = min(round(TUNING.edge_metres / pixel_size), TUNING.edge_pixels)
+        spoilt[found.judged & scipy.ndimage.maximum_filter(patches, 2 * reach + 1)] = Spoilt.EDGE
+        hidden &= (spoilt > 0) | (found.haze > TUNING.plain)
+    spoilt[hidden] = np.where(found.haze[hidden] > 1, Spoilt.CLOUD, Spoilt.SHADOW)
+    spoilt[found.impossible] = Spoilt.IMPOSSIBLE
+    return spoilt
+
+
+def _patches(hidden: Mask, judged: Mask) -> Mask:
     """Without specks and lines, which come from a shifted grid or a tree's own shadow. QA's gaps may help."""
-    cores = found & scipy.ndimage.minimum_filter(found | ~judged, 3)
-    return np.asarray(found & scipy.ndimage.maximum_filter(cores, 3))
+    cores = hidden & scipy.ndimage.minimum_filter(hidden | ~judged, 3)
+    return np.asarray(hidden & scipy.ndimage.maximum_filter(cores, 3))

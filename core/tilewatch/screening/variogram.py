@@ -92,15 +92,16 @@ def _sums_by_offset(values: Floats, down: Integers, across: Integers) -> tuple[F
     valid = np.isfinite(values)
     # Centring keeps the three terms small, so that little is lost when they cancel.
     centred = np.where(valid, values - (values[valid].mean() if valid.any() else 0), 0)
-    shape = [
+    height, width = (
         scipy.fft.next_fast_len(int(n + far[-1]), real=True)
         for n, far in zip(values.shape, (down, across), strict=True)
-    ]
-    mask, first, second = (
-        scipy.fft.rfft2(each, shape) for each in (valid.astype(np.float64), centred, centred**2)
     )
-    spectra = (mask * mask.conj()).real, 2 * (mask * second.conj() - first * first.conj()).real
-    pairs, squares = (scipy.fft.irfft2(spectrum, shape)[np.ix_(down, across)] for spectrum in spectra)
+    # An axis at a time, so that neither the padding's rows nor the offsets past the longest are transformed.
+    layers = np.stack([valid, centred, centred**2])
+    mask, first, second = scipy.fft.fft(scipy.fft.rfft(layers, width), height, axis=1, overwrite_x=True)
+    spectra = np.stack([(mask * mask.conj()).real, 2 * (mask * second.conj() - first * first.conj()).real])
+    # The spectra are real, so that half of each column's transform is enough.
+    pairs, squares = scipy.fft.irfft(scipy.fft.ihfft(spectra, axis=1)[:, down], width)[..., across]
     return np.rint(pairs), squares
 
 

@@ -64,6 +64,22 @@ class Groups:
         return None
 
 
+def refusal(verdict: Verdict, mostly_spoilt: bool, rest_passes: bool | None, untrusted: bool) -> str | None:
+    """Why none of an image is used, or None.
+
+    Args:
+        verdict: The variogram's.
+        mostly_spoilt: Whether the pixel test took most of it.
+        rest_passes: Whether a rejected image passes without its spoilt pixels. None if that cannot be told.
+        untrusted: Whether nothing vouches for the few clear pixels of an image that is too cloudy.
+    """
+    if mostly_spoilt:
+        return "that is most of it, so the rest is not trusted"
+    if verdict == Verdict.REJECTED and not rest_passes:
+        return "too little is left to judge" if rest_passes is None else "the rest still fails the variogram"
+    return "it is too cloudy" if verdict == Verdict.TOO_CLOUDY and untrusted else None
+
+
 def valid_words(fraction: float) -> str:
     return f"{fraction:.0%} of the land is valid"
 

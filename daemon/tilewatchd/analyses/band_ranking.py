@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from tilewatch.compositing.variables import INDICES
+from tilewatch.compositing.variables import VARIABLES
 from tilewatch.screening.bands import screenable_bands
 from tilewatch.screening.verdicts import Verdict
 from tilewatchd.concurrency import Jobs, Turns
@@ -19,8 +19,8 @@ from tilewatchd.planning.history import EVERY, layers_of
 from tilewatchd.planning.planner import Planner, Request
 from tilewatchd.planning.stage import View
 from tilewatchd.queries.tiles import stored_view
-from tilewatchd.stages.pipeline import SCREENING
-from tilewatchd.stages.screening import VERDICTS
+from tilewatchd.stages.pipeline import leading_to
+from tilewatchd.stages.screening import VERDICTS, verdicts
 from tilewatchd.store.keys import Key
 from tilewatchd.store.results import Results, merged
 from tilewatchd.store.state import State, open_state
@@ -47,7 +47,7 @@ def rank_bands(state: State, tile: Tile, labels: Mapping[dt.date, bool] | None) 
     """The best first. With no labels, the bands' majority stands in for them."""
     view = stored_view(state, tile)
     layers = layers_of(view, EVERY)
-    bands = [name for name in screenable_bands(layers) if name in layers or name not in INDICES]
+    bands = [name for name in screenable_bands(layers) if name in layers or name not in VARIABLES]
     passed = {band: _passed(view, band) for band in bands}
     images = {key for own in passed.values() for key in own}
     if labels is None:
@@ -82,8 +82,9 @@ def _passed(stored: View, band: str) -> dict[Key, bool]:
         open_state(Path(name)) as state,
         ThreadPoolExecutor(1) as jobs,
     ):
-        planner = Planner(state, Jobs(jobs, Turns(1)), 1, SCREENING)
-        view = planner.refresh(Request(tile, stored.frame, stored.snapshot, SCREENING)).view
+        stages = leading_to([verdicts.STAGE], tile)
+        planner = Planner(state, Jobs(jobs, Turns(1)), 1, stages)
+        view = planner.refresh(Request(tile, stored.frame, stored.snapshot, stages)).view
         if failures := Results(state, tile.name).failures():
             raise StateError(failures[0]["error"])
         given = {key: each["verdict"] for key, each in merged(view.results(VERDICTS)).items()}

@@ -1,8 +1,11 @@
 """Trying out a config: each catalog is searched, its newest granule read, and each receiver reached."""
 
 import datetime as dt
+import math
+import os
 import tempfile
 import threading
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
@@ -32,6 +35,7 @@ from tilewatchd.queries.gaps import longest_gap
 from tilewatchd.sources.kinds import open_source
 from tilewatchd.sources.source import Source
 from tilewatchd.stages.composite.units import can_be_misread, doubt_about, doubt_about_period, reading_of
+from tilewatchd.stages.costs import Cost, backfill_cost
 from tilewatchd.stages.masking import masked
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.granules import Entry
@@ -50,7 +54,8 @@ _T = TypeVar("_T")
 class Trial:
     """The sizes are those of one granule, times the number that are likely to be needed.
 
-    `failure` is None where all went well.
+    `failure` is None where all went well. `state_bytes` are the `stored_bytes` with all that is made of them,
+    and `seconds` are those that the backfill will take, downloads included.
     """
 
     subject: str
@@ -63,11 +68,15 @@ class Trial:
     stored_bytes: int | None = None
     longest_gap: Report | None = None
     cost: str | None = None  # why the download is much larger than it need be
+    state_bytes: int | None = None
+    seconds: int | None = None
 
 
 def check(config: Config, workers: Executor) -> Iterator[Trial]:
     """Nothing is written to the state folder, and no alert is sent."""
     stop = threading.Event()
+    cores = config.compute.workers
+    cores = cores if config.compute.scheduler else min(cores, os.cpu_count() or 1)
     for name, settings in config.sources.items():
         source = open_source(config, name, stop)
         for tile in config.tiles_of(name):
@@ -75,7 +84,7 @@ def check(config: Config, workers: Executor) -> Iterator[Trial]:
             for product in tile.products.values():
                 trial = Trial(f"{tile.name}: {product.name} from {name}")
                 try:
-                    feed = _Feed(source, settings, tile, product, workers)
+                    feed = _Feed(source, settings, tile, product, workers, cores)
                     entries = feed.entries()
                     listed = listed if listed is None else listed | {each.id for each in entries}
                     feed.fill_in(trial, entries)
@@ -101,10 +110,15 @@ class _Feed:
     tile: Tile
     product: Product
     workers: Executor
+    cores: int
 
     @property
     def remote(self) -> bool:
         return isinstance(self.settings, Catalog)
+
+    @property
+    def connections(self) -> int:
+        return self.settings.connections if isinstance(self.settings, Catalog) else 1
 
     def fill_in(self, trial: Trial, entries: list[Entry]) -> None:
         trial.granules = len(entries)
@@ -117,7 +131,7 @@ class _Feed:
         trial.longest_gap = self._gap(each.date for each in entries if each.date and each.one_date)
         for entry in self._newest_first(entries)[:_SAMPLES]:
             with tempfile.TemporaryDirectory() as downloads, tempfile.TemporaryDirectory() as pieces:
-                frame, made = self._read(entry, Path(downloads), Path(pieces))
+                frame, made, fetching = self._read(entry, Path(downloads), Path(pieces))
                 if made:
                     count = self._needed(entries, made, frame)
                     # Only an open file shows whether it is a stack. Of several, `status` tells the gap.
@@ -127,6 +141,9 @@ class _Feed:
                     trial.download_bytes = count * _bytes_in(downloads) if self.remote else None
                     trial.cost = _cost(Path(downloads))
                     trial.stored_bytes = count * sum(each.path.stat().st_size for each in made)
+                    cost = self._backfill(frame, [e.date for e in entries] + [e.date for e in made])
+                    trial.state_bytes = trial.stored_bytes + round(cost.bytes)
+                    trial.seconds = round(cost.seconds / self.cores + count * fetching / self.connections)
                     trial.note = self._lacking(made[-1]) or self._doubt(entries, entry, made, frame)
                     if self.tile.area:  # without one, the tile may reach beyond this granule
                         masked(self.tile, frame)
@@ -135,6 +152,10 @@ class _Feed:
         if len(entries) <= _SAMPLES:
             raise SourceError(f"no granule falls on the tile's area: {remedy}")
         trial.note = f"none of the newest {_SAMPLES} falls on the tile's area: {remedy}"
+
+    def _backfill(self, frame: Frame, dates: Iterable[dt.date | None]) -> Cost:
+        days = {each for each in dates if each and self.tile.covers(each)}
+        return backfill_cost(self.tile, self.product, math.prod(frame.grid.shape), days)
 
     def _gap(self, dates: Iterable[dt.date]) -> Report | None:
         return longest_gap(dates, self.tile.settings.start, self.product, self.settings)
@@ -155,7 +176,9 @@ class _Feed:
 
     def _lacking(self, piece: Piece) -> str | None:
         given = available(piece.layers)
-        if len(self.tile.products) == 1 and (lacking := [e for e in self.tile.composited if e not in given]):
+        if len(self.tile.products) == 1 and (
+            lacking := [e.name for e in self.tile.composited if e.name not in given]
+        ):
             return (
                 f"it lacks the bands for {lacking[0]}: set the tile's variables to some of {', '.join(given)}"
             )
@@ -169,7 +192,7 @@ class _Feed:
         for entry in () if self.remote else _spread([each for each in entries if each != read]):
             # The daemon will name a granule that cannot be read, and go on with the rest.
             with tempfile.TemporaryDirectory() as folder, suppress(TilewatchError):
-                frame, made = self._read(entry, Path(folder), Path(folder))
+                frame, made, _ = self._read(entry, Path(folder), Path(folder))
                 images |= self._readings(made, frame)
         dates = dates if len(dates) > 1 else {each.date for each in entries if each.date}
         return doubt_about(self.product, sorted(images.items())) or doubt_about_period(
@@ -190,14 +213,18 @@ class _Feed:
         wanted = (e for e in listed.values() if not (e.date and e.one_date) or self.tile.covers(e.date))
         return sorted(wanted, key=lambda each: (each.date or dt.date.max, each.id))
 
-    def _read(self, entry: Entry, downloads: Path, pieces: Path) -> tuple[Frame, list[Piece]]:
+    def _read(self, entry: Entry, downloads: Path, pieces: Path) -> tuple[Frame, list[Piece], float]:
+        """And the seconds that it took to fetch."""
         lattice, footprints = declared_lattice(self.tile, self.remote), []
         if not (lattice and self.tile.area):
             with tempfile.TemporaryDirectory() as folder, self.source.fetch(entry, Path(folder), []) as files:
                 footprints.append(self.workers.submit(survey, files, self.product, entry).result()[0])
         frame = Frame(choose_grid(self.tile, lattice or footprints[0], footprints), self.tile.area)
+        began = time.monotonic()
         with self.source.fetch(entry, downloads, [frame.grid]) as files:
-            return frame, self.workers.submit(decode, files, self.product, entry, frame, pieces).result()
+            fetching = time.monotonic() - began
+            made = self.workers.submit(decode, files, self.product, entry, frame, pieces).result()
+        return frame, made, fetching
 
 
 def _cost(downloads: Path) -> str | None:

@@ -2,18 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from tilewatch.arrays import Days, Floats, Integers, block_means
+from tilewatch.arrays import Days, Floats, Integers
+from tilewatch.blocks import Blocks, Read, cells
 from tilewatch.compositing.periods import periods_between
+from tilewatch.cubes import Cube
 from tilewatch.gapfill.methods import METHODS
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import StateError
 from tilewatchd.queries.tiles import stored_series, stored_view
-from tilewatchd.stages.composite.series import Reader
-from tilewatchd.stages.gapfill.covariates import covariates_for
+from tilewatchd.stages.gapfill.covariates import covariates_for, warp
+from tilewatchd.stages.gapfill.fills import Periods
+from tilewatchd.store.results import Stored
 from tilewatchd.store.state import State
 
 _SIDE, _YEARS = 150, 6  # about the size of the thesis's images, and enough years for every method's reach
@@ -28,28 +32,31 @@ def sample_of(
     """
     frame, series = stored_series(state, tile, variable)
     series = replace(series, images=[e for e in series.images if e[0].year > series.dates[-1].year - _YEARS])
-    reader = Reader(variable, series.places)
-    seen = sum(np.isfinite(reader.read([each], frame.grid.whole)[0, 0]) for each in series.images[-12:])
-    shares = block_means(np.pad(np.asarray(seen, float), [(0, -n % _SIDE) for n in frame.grid.shape]), _SIDE)
-    corner = np.unravel_index(shares.argmax(), shares.shape)
-    rows, columns = (
-        slice(int(n) * _SIDE, min(int(n + 1) * _SIDE, most))
-        for n, most in zip(corner, frame.grid.shape, strict=True)
-    )
+    recent = replace(series, images=series.images[-12:])
+    window = max(cells(frame.grid.shape, _SIDE), key=lambda each: np.isfinite(recent.read_all(each)[0]).sum())
+    grid = frame.grid.crop(window)
     starts, images = periods_between(series.dates[0], series.dates[-1], series.period), dict(series.images)
     dates, weights, delays = np.array(starts, "datetime64[D]"), None, None
     if series.cleaning:
-        cube, dates = series.read((rows, columns)), np.array(series.dates, "datetime64[D]")
+        cube = series.read(window)
+        dates = np.array(series.dates, "datetime64[D]")
     else:
-        periods = [(day, images.get(day)) for day in starts]
-        cube, weights, delays = reader.looks(periods, (rows, columns))
+        periods = Periods(series.variable, [(day, images.get(day)) for day in starts], frame)
+        every = range(len(starts))
+        cube = periods.read("value", every, window)
+        weights = Cube("weights", periods.read("weight", every, window))
+        delays = Cube("delays", periods.read("delay", every, window))
     if np.isfinite(cube).any(axis=(1, 2)).sum() < 3:
         raise StateError("it takes three periods with an image to test a method: let the tile catch up first")
     settings, covariates = tile.settings.gapfill, covariates_for(stored_view(state, tile))
 
-    def layers(target: int, season: Integers) -> Floats:
+    @cache
+    def warped(raster: Stored) -> Read:
+        return warp(Blocks(grid.shape), raster.path, grid).reader("value")
+
+    def layers(target: int, season: Integers) -> list[Read]:
         found = covariates(dates[target].item(), dates[season].tolist())
-        return found.on(frame.grid.crop((rows, columns))) if found else np.empty((0, 0, 0))
+        return found.on(grid, [warped(each) for each in found.files]) if found else []
 
     shared = {"smooth": settings.smooth, "envelope": settings.envelope, "weights": weights, "delays": delays}
     options: dict[str, dict[str, Any]] = {

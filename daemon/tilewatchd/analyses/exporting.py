@@ -11,7 +11,8 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from tilewatch.compositing.variables import RPV_VARIABLES, VARIABLES
+from tilewatch.blocks import cells
+from tilewatch.compositing.variables import WATCHABLE
 from tilewatch.products import open_products
 from tilewatchd.errors import ConfigError, StateError
 from tilewatchd.store.state import sync
@@ -31,12 +32,12 @@ def series_cube(folder: Path, variable: str, start: str | None, end: str | None)
     """The variable, with the bands that say how far to trust it. No pixel is read yet."""
     products, name = open_products(folder), variable.replace(".", "_")
     if name not in products:
-        held = ", ".join(each for each in (*VARIABLES, *RPV_VARIABLES) if each.replace(".", "_") in products)
+        held = ", ".join(each for each in WATCHABLE if each.replace(".", "_") in products)
         raise StateError(
             f"{folder.name} has no maps of {variable}: add it to the tile's variables and run"
             + f", or choose from {held}" * bool(held)
         )
-    if variable in RPV_VARIABLES:
+    if WATCHABLE[variable].parameter:
         others = [f"{name}_sd", f"{name.rpartition('_')[0]}_flag"]
     else:
         others = [each for suffix in _COMPANIONS if (each := f"{name}_{suffix}") in products]
@@ -61,7 +62,8 @@ def export_cube(cube: xr.Dataset, target: Path, progress: Callable[[int, int], N
             with writer(cube, draft) as arrays:
                 for date in range(dates):
                     for name, array in arrays.items():
-                        array[date] = cube[name].variable[date].values
+                        for window in cells(array.shape, 4 * _CHUNK):
+                            array[date, *window] = cube[name].variable[date, *window].values
                     progress(date + 1, dates)
             for each in (draft, *draft.rglob("*")):
                 sync(each)

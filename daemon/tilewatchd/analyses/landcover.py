@@ -3,6 +3,7 @@
 import csv
 import datetime as dt
 import json
+import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,18 +14,22 @@ import shapely
 from rasterio import features
 
 from tilewatch.arrays import Floats, Integers, mean_of_valid
+from tilewatch.blocks import Blocks, Window
 from tilewatch.classifying import Classifier, completed
-from tilewatch.granules.grid import LONLAT, Grid, Window, reproject
+from tilewatch.granules.grid import LONLAT, Grid, reproject
+from tilewatch.outputs import FILLED, Origin
+from tilewatch.pixels import Pixels
 from tilewatchd.config.polygons import named_crs
 from tilewatchd.config.text_files import as_cell, read_table, read_text
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import ConfigError
 from tilewatchd.queries.tiles import stored_series
 from tilewatchd.stages.composite.series import Series
-from tilewatchd.stages.strips import in_strips
-from tilewatchd.store.rasters import Origin, read_raster, write_raster
+from tilewatchd.store.layers import Spilling
+from tilewatchd.store.rasters import product_name, read_raster, write_raster
 from tilewatchd.store.state import State
 
+_COPIES = 10  # of a pixel's series, that filling its gaps and finding its neighbours make
 _MOST_SAMPLES = 1000  # of a class
 
 
@@ -81,7 +86,7 @@ def features_of(
         if means:
             return mean_of_valid(cube)[None]
         for image, date in zip(cube, dates, strict=True):
-            path = state.result_path(tile.name, f"products/filled/{series.variable}/{date}.tif")
+            path = state.result_path(tile.name, product_name(FILLED, series.variable, date))
             if np.isnan(image).any() and path.exists():
                 image[:] = read_raster(path, ["value"], window)[0]
         return completed(cube.reshape(len(cube), -1), dates.astype(float)).reshape(cube.shape)
@@ -105,21 +110,29 @@ def train(found: Features, labelled: Sequence[tuple[str, Any]], variables: int) 
     grid, names = found.grid, sorted({name for name, _ in labelled})
     shapes = [(reproject(shape, LONLAT, grid.wkt), number) for number, (_, shape) in enumerate(labelled, 1)]
     shapes = [each for each in shapes if np.isfinite(each[0].bounds).all()]
-    owner = (
-        features.rasterize(shapes, grid.shape, transform=grid.transform, dtype="int32")
-        if shapes
-        else np.zeros(grid.shape, int)
-    )
     class_of = np.array([-1, *(names.index(name) for name, _ in labelled)])
-    for index in range(len(names)):
-        own = np.flatnonzero(class_of[owner] == index)
-        owner.flat[np.delete(own, np.s_[:: len(own) // _MOST_SAMPLES + 1])] = 0
-    strips = [each for each in grid.strips(2_000_000 // found.depth) if owner[each].any()]
-    samples = np.concatenate(
-        [found.read(each)[:, owner[each] > 0].T for each in strips] or [np.empty((0, 1))]
-    )
-    whole = np.isfinite(samples).all(axis=1)
-    samples, groups = samples[whole], owner[owner > 0][whole]
+
+    def owner(window: Window) -> Integers:
+        """The number of each pixel's label, or 0."""
+        part = grid.crop(window)
+        nothing = np.zeros(part.shape, np.int32)
+        return (
+            np.asarray(features.rasterize(shapes, out=nothing, transform=part.transform))
+            if shapes
+            else nothing
+        )
+
+    def sample(index: int) -> Integers:
+        return Pixels.where(lambda window: class_of[owner(window)] == index, grid.shape).sample(_MOST_SAMPLES)
+
+    pixels = np.sort(np.concatenate([sample(index) for index in range(len(names))] or [np.empty(0, int)]))
+    samples = np.empty((0, 1))
+    groups = np.empty(0, int)
+    if len(pixels):
+        samples = Blocks(grid.shape).sample(found.read, pixels, _COPIES * found.depth).T
+        whole = np.isfinite(samples).all(axis=1)
+        samples = samples[whole]
+        groups = Blocks(grid.shape).sample(owner, pixels)[whole]
     if missing := [name for index, name in enumerate(names) if index not in class_of[groups]]:
         raise ConfigError(
             f'no label of "{missing[0]}" falls on a pixel with data: check its longitude and latitude'
@@ -135,7 +148,7 @@ def train(found: Features, labelled: Sequence[tuple[str, Any]], variables: int) 
 def write_map(path: Path, found: Features, model: Model) -> None:
     """Classes count from 1, in the order of their names."""
 
-    def strip(window: Window) -> dict[str, Any]:
+    def classified(window: Window) -> dict[str, Any]:
         cube = found.read(window)
         whole = np.isfinite(cube).all(axis=0)
         layers = np.full((2, *whole.shape), np.nan)
@@ -146,7 +159,9 @@ def write_map(path: Path, found: Features, model: Model) -> None:
             "flag": np.where(whole, 0, Origin.TOO_FEW_VALUES),
         }
 
-    write_raster(path, found.grid, in_strips(found.grid, 10 * found.depth, strip))
+    with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+        layers = Spilling(found.grid.shape, scratch=Path(scratch)).apply(classified, _COPIES * found.depth)
+        write_raster(path, found.grid, layers.read, dict.fromkeys(layers.names, "1"))
 
 
 def write_confusion(path: Path, names: Sequence[str], confusion: Integers) -> None:

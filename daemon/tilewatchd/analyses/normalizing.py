@@ -1,17 +1,20 @@
 """Bringing a user's own image to the reflectance of a tile's invariant areas."""
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import rasterio
 
-from tilewatch.arrays import Floats
+from tilewatch.arrays import Floats, Mask
+from tilewatch.blocks import Blocks, Window
 from tilewatch.errors import GranuleError
 from tilewatch.granules.formats import blaming, format_of_file
 from tilewatch.granules.grid import Grid, canonical_crs
 from tilewatch.granules.rasters import raster_on
 from tilewatch.pia.sensors import Line, robust_line, unfit
+from tilewatch.pixels import Pixels
 from tilewatchd.config.fields import nearest
 from tilewatchd.errors import ConfigError
 from tilewatchd.store.rasters import band_names, check_written, read_raster
@@ -33,23 +36,33 @@ def fit_image(
         raise ConfigError(f"say which band of {image.name} is which, like --band red=1 --band nir=2")
     # The two are compared on the coarser grid, where a pixel of either is a mean over the same ground.
     coarser = own if own.pixel_metres[1] > 1.5 * tile_grid.pixel_metres[1] else tile_grid
-    steady = _statistic_on(statistics, "invariant", coarser, tile_grid) >= _PURE
+    blocks = Blocks(coarser.shape)
+
+    def statistic(name: str, window: Window) -> Floats:
+        if coarser == tile_grid:
+            return read_raster(statistics, [name], window)[0, ...]
+        return raster_on(statistics, coarser.crop(window), band=band_names(statistics).index(name) + 1)
+
+    def stored(number: int, window: Window) -> Floats:
+        return raster_on(image, coarser.crop(window), band=number)
+
+    def is_shared(number: int, window: Window) -> Mask:
+        return (statistic("invariant", window) >= _PURE) & np.isfinite(stored(number, window))
+
     lines = {}
     for name, number in numbers.items():
         if name not in held:
             raise ConfigError(f'the invariant areas have no band "{name}": {nearest(name, held)}')
         if not 1 <= number <= len(described):
             raise ConfigError(f"{image.name} has no band {number}: it has {len(described)}")
-        seen = raster_on(image, coarser, band=number)[steady]
-        mean = np.where(
-            np.isfinite(seen), _statistic_on(statistics, f"{name}_mean", coarser, tile_grid)[steady], np.nan
-        )
+        pixels = Pixels.where(partial(is_shared, number), coarser.shape).sample()
+        mean = blocks.sample(partial(statistic, f"{name}_mean"), pixels) if len(pixels) else np.empty(0)
         if fault := unfit(mean):
             raise GranuleError(
                 f"{name} is not corrected: under the image {fault}: use a larger image, or min_areas"
             )
         # The areas' mean is the less noisy of the two, so it is the one to regress on.
-        line = robust_line(mean, seen)
+        line = robust_line(mean, blocks.sample(partial(stored, number), pixels))
         if line.gain <= 0:
             raise GranuleError(
                 f"{name} does not rise with the invariant areas': check the band's number, and for cloud"
@@ -68,12 +81,6 @@ def _describe(image: Path) -> tuple[Grid, list[str]]:
             wkt = canonical_crs(file.crs.to_wkt())
             grid = Grid(wkt, file.bounds.left, max(file.bounds[1::2]), *file.res, *file.shape)
             return grid, [(name or "").lower() for name in file.descriptions]
-
-
-def _statistic_on(statistics: Path, name: str, grid: Grid, tile_grid: Grid) -> Floats:
-    if grid == tile_grid:
-        return read_raster(statistics, [name])[0, ...]
-    return raster_on(statistics, grid, band=band_names(statistics).index(name) + 1)
 
 
 def write_normalized(image: Path, lines: Mapping[str, tuple[int, Line]], target: Path) -> None:

@@ -16,10 +16,11 @@ import numpy as np
 import rasterio
 import shapely
 
-from tilewatch.arrays import Floats, Mask, mean_of_valid
+from tilewatch.blocks import Window, moved, shape_of, strips, with_halo
 from tilewatch.compositing.periods import next_period, period_start, periods_between
-from tilewatch.compositing.variables import INDICES, title, unit
-from tilewatch.granules.grid import Window
+from tilewatch.compositing.variables import Variable
+from tilewatch.outputs import BREAKS, COMPOSITE, CONDITION, FILLED, Origin, Output
+from tilewatch.pixels import Pixels
 from tilewatch.zones import on_grid
 from tilewatchd.alerts.states import WITHDRAWN
 from tilewatchd.alerts.triage import is_dismissed
@@ -34,6 +35,7 @@ from tilewatchd.queries import Report
 from tilewatchd.queries.alert_table import as_row
 from tilewatchd.queries.alerts import is_open, list_alerts
 from tilewatchd.queries.images import list_images
+from tilewatchd.queries.maps import read_band
 from tilewatchd.queries.tiles import stored_view
 from tilewatchd.queries.zones import (
     find_zones,
@@ -44,7 +46,7 @@ from tilewatchd.queries.zones import (
     zone_tables,
 )
 from tilewatchd.stages.zones import Placed, lost_parts
-from tilewatchd.store.rasters import Origin, band_names, open_pixels, read_bands
+from tilewatchd.store.rasters import band_names, product_name, read_raster
 from tilewatchd.store.state import State
 
 _YEAR = dt.timedelta(365)
@@ -67,7 +69,7 @@ class _Place:
     """The tile, or its `chosen` zones."""
 
     view: View
-    variable: str
+    variable: Variable
     placed: Placed | None
     chosen: Sequence[int]
 
@@ -76,55 +78,54 @@ class _Place:
         return [self.placed.names[index] for index in self.chosen] if self.placed else []
 
     @cached_property
-    def pixels(self) -> Mask:
+    def pixels(self) -> Pixels:
         if not (self.placed and self.chosen):
             return self.view.frame.inside
-        members, pixels = self.placed.members, np.zeros(self.view.frame.grid.shape, bool)
-        own = np.repeat(np.isin(np.arange(len(members.counts)), self.chosen), members.counts)
-        pixels.flat[members.pixels[own]] = True
-        return pixels
+        return Pixels.joined([self.placed.members.only(self.chosen).pixels])
 
     @cached_property
     def window(self) -> Window:
         """Its pixels, with some ground around them to find one's way by."""
-        spans = []
-        for axis, size in zip(np.nonzero(self.pixels), self.pixels.shape, strict=True):
-            margin = (int(np.ptp(axis)) // 5 + 3) * bool(self.chosen)
-            spans.append(slice(max(int(axis.min()) - margin, 0), min(int(axis.max()) + margin + 1, size)))
-        return spans[0], spans[1]
+        margin = (max(shape_of(self.pixels.bounds)) // 5 + 3) * bool(self.chosen)
+        return with_halo(self.pixels.bounds, margin, self.pixels.shape)
 
-    def files(self, folder: str) -> dict[dt.date, Path]:
-        own = self.view.state.result_path(self.view.tile.name, f"products/{folder}")
-        return {dt.date.fromisoformat(each.stem): each for each in sorted(own.glob("????-??-??.tif"))}
+    def files(self, output: Output) -> dict[dt.date, Path]:
+        own = self.view.state.tile_folder("products", self.view.tile.name)
+        found = sorted(own.glob(output.file(self.variable, "????-??-??")))
+        return {dt.date.fromisoformat(each.stem): each for each in found}
 
     @cached_property
     def is_filled(self) -> bool:
-        return bool(self.files(f"filled/{self.variable}"))
+        return bool(self.files(FILLED))
 
     @cached_property
     def maps(self) -> dict[dt.date, Path]:
         """The filled ones, or on a tile that has none, the composites."""
         if self.is_filled:
-            return self.files(f"filled/{self.variable}")
-        return {day: e for day, e in self.files("composite").items() if self.variable in band_names(e)}
+            return self.files(FILLED)
+        return {day: e for day, e in self.files(COMPOSITE).items() if self.variable.name in band_names(e)}
 
-    def read(self, path: Path, *bands: str) -> Floats:
-        with open_pixels(path) as file:
-            return read_bands(file, [file.descriptions.index(each) for each in bands], self.window)
-
-    def values(self, day: dt.date) -> Floats:
-        """The variable and its flag."""
-        return self.read(self.maps[day], "value" if self.is_filled else self.variable, "flag")
+    @property
+    def band(self) -> str:
+        return "value" if self.is_filled else self.variable.name
 
     def measure(self, day: dt.date) -> tuple[float, float, float]:
         """A period's mean, the share of the land that was observed, and the hectares of that land."""
         if day not in self.maps:
             return np.nan, 0, 0
-        values, flag = self.values(day)[:, self.pixels[self.window]]
-        land = max(int((~np.isin(flag, (Origin.SEA, Origin.OUTSIDE_AREA))).sum()), 1)
-        seen = np.isin(flag, (Origin.OBSERVED, Origin.OUTLIER_REPLACED)) & np.isfinite(values)
-        mean = float(mean_of_valid(values.astype(float)))
-        return mean, seen.sum() / land, land * self.view.frame.grid.pixel_hectares
+        totals = np.zeros(4)
+        for window in (moved(each, self.window) for each in strips(shape_of(self.window))):
+            values, flag = read_raster(self.maps[day], [self.band, "flag"], window)[:, self.pixels[window]]
+            valid = np.isfinite(values)
+            on_land = ~np.isin(flag, (Origin.SEA, Origin.OUTSIDE_AREA))
+            observed = np.isin(flag, (Origin.OBSERVED, Origin.OUTLIER_REPLACED)) & valid
+            totals += np.nansum(values, dtype=float), valid.sum(), on_land.sum(), observed.sum()
+        total, count, land, seen = totals.tolist()
+        return (
+            total / count if count else np.nan,
+            seen / max(land, 1),
+            max(land, 1) * self.view.frame.grid.pixel_hectares,
+        )
 
     def hectares_in(self, alert: Report) -> float:
         return float(
@@ -169,7 +170,7 @@ def make_report(
         zones=place.names,
         start=start,
         end=end,
-        variable=title(place.variable),
+        variable=place.variable.title,
         hectares=max(each[2] for each in measured.values()),
         is_filled=place.is_filled,
         pictures=_pictures(place, shown, measured, season, observed, ranked[:_MOST_ZONES], listed),
@@ -203,9 +204,7 @@ def _place(state: State, tile: Tile, zones: Sequence[str], variable: str | None)
 
 
 def _watches_for_breaks(place: _Place) -> bool:
-    return place.view.state.result_path(
-        place.view.tile.name, f"products/breaks/{place.variable}.tif"
-    ).exists()
+    return place.view.state.result_path(place.view.tile.name, product_name(BREAKS, place.variable)).exists()
 
 
 def _alerts(place: _Place, start: dt.date, end: dt.date) -> list[Report]:
@@ -232,7 +231,7 @@ def _lost(
     losses = [
         part
         for each in alerts
-        if each["kind"] == "break" and each["variable"] == place.variable and not is_dismissed(each)
+        if each["kind"] == "break" and each["variable"] == place.variable.name and not is_dismissed(each)
         for part in lost_parts(each, each)
         if str(start) <= part["date"] <= str(end)
     ]
@@ -253,7 +252,7 @@ def _ranked(place: _Place, season: Sequence[dt.date], lost: Mapping[int, float])
     state, tile = place.view.state, place.view.tile
     cells = {cell: index for index, cell in enumerate(placed.cells)}
     sums, weights = np.zeros((2, 3, len(placed.names)))
-    for table in zone_tables(state, tile, place.variable, season[0], season[-1]):
+    for table in zone_tables(state, tile, place.variable.name, season[0], season[-1]):
         if rows := [row for row in rows_of([table]) if row[0] in cells]:
             own = [cells[row[0]] for row in rows]
             values = np.array([[float(row[column] or "nan") for row in rows] for column in (2, 4, 5)])
@@ -265,7 +264,7 @@ def _ranked(place: _Place, season: Sequence[dt.date], lost: Mapping[int, float])
     ranked = [
         dict(zip(("mean", "observed", "condition"), means[:, index], strict=True))
         | {"index": index, "name": placed.names[index], "lost": lost.get(index, 0)}
-        | {"hectares": placed.members.counts[index] * placed.grid.pixel_hectares}
+        | {"hectares": placed.members.sizes[index] * placed.grid.pixel_hectares}
         for index in place.chosen or range(len(placed.names))
     ]
     return sorted(ranked, key=lambda e: (-e["lost"], e["condition"] is None, e["condition"], -e["hectares"]))
@@ -288,8 +287,8 @@ def _pictures(
     alerts: Sequence[Report],
 ) -> dict[str, str]:
     """Each as a `data:` address."""
-    grid, name = place.view.frame.grid.crop(place.window), title(place.variable)
-    step, label = -(-max(grid.shape) // _MAP_SIDE), name + " (K)" * (unit(place.variable) == "K")
+    grid = place.view.frame.grid.crop(place.window)
+    label = place.variable.label
     corner = np.array([place.window[1].start, place.window[0].start])
     zones = (
         shapely.transform(place.placed.overlay.zones, lambda xy: xy - corner) if place.placed else np.empty(0)
@@ -300,15 +299,19 @@ def _pictures(
         if each["kind"] in ("break", "trend") and not is_dismissed(each)
     }
     oldest = season[0] - _EARLIER_YEARS * _YEAR
-    compared = place.files(f"condition/{place.variable}").get(day)
+    compared = place.files(CONDITION).get(day)
     with DRAWING:
         from tilewatchd.figures import report as figures
         from tilewatchd.figures.style import as_bytes
 
         maps = figures.draw_maps(
             grid,
-            (f"{label}, {day}", place.values(day)[0, ::step, ::step], place.variable in INDICES),
-            place.read(compared, "index")[0, ::step, ::step] if compared else None,
+            (
+                f"{label}, {day}",
+                read_band(place.maps[day], place.band, _MAP_SIDE, place.window),
+                place.variable.of_plants,
+            ),
+            read_band(compared, "index", _MAP_SIDE, place.window) if compared else None,
             zones,
             [zones[each["index"]] for each in ranked],
             patches,

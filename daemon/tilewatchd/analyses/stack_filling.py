@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import rasterio
 
+from tilewatch.blocks import strips
+from tilewatch.cubes import Cube
 from tilewatch.errors import GranuleError
-from tilewatch.gapfill.filling import blocks, fill_gaps
+from tilewatch.gapfill.cube import Filler
 from tilewatch.granules.dates import date_in_text
 from tilewatch.granules.formats import blaming, format_of_file
-from tilewatchd.store.rasters import check_written
-
-_AT_A_TIME = 16  # images between reports of progress
+from tilewatchd.store.rasters import check_written, spans_of
 
 
 def fill_stack(
@@ -40,8 +40,16 @@ def fill_stack(
             tempfile.TemporaryFile(dir=targets[0].parent) as spill,
         ):
             days = _dates(file, dates)
-            result = np.memmap(spill, np.float32, "w+", shape=(3, file.count, *file.shape))
-            gaps, fallen = _fill_blocks(file, days, nodata, result, progress, options)
+            given, *result = np.memmap(spill, np.float32, "w+", shape=(4, file.count, *file.shape))
+            gaps = _read(file, nodata, given)
+            filler = Filler(Cube("stack", np.asarray(given)), np.array(days, "datetime64[D]"), **options)
+            fallen = 0
+            for index in range(file.count):
+                *images, fallback = filler.image(index)
+                for cube, image in zip(result, images, strict=True):
+                    cube[index] = image
+                fallen += int(fallback.sum())
+                progress(index + 1, file.count)
             units = (file.scales, file.offsets), (file.scales, None), (None, None)
             for path, cube, unit in zip(targets, result, units, strict=True):
                 _write(path, file, cube, days, *unit)
@@ -59,31 +67,15 @@ def _dates(file: Any, given: Sequence[dt.date]) -> list[dt.date]:
     return days
 
 
-def _fill_blocks(
-    file: Any,
-    days: Sequence[dt.date],
-    nodata: float | None,
-    result: Any,
-    progress: Callable[[int, int], None],
-    options: Any,
-) -> tuple[int, int]:
-    parts, gaps, fallen = list(blocks(file.shape, 2 * file.count)), 0.0, 0.0
-    for number, (window, weight) in enumerate(parts):
-        spans = tuple((axis.start, axis.stop) for axis in window)
-        cube = file.read(window=spans, masked=True).astype(np.float32).filled(np.nan)
-        cube[np.isinf(cube) | (cube == nodata)] = np.nan
-        gaps += float((np.isnan(cube).sum(axis=0) * weight).sum(dtype=float))
-        for first in range(0, len(cube), _AT_A_TIME):
-            own = slice(first, first + _AT_A_TIME)
-            filled = fill_gaps(cube, days, range(len(cube))[own], **options)
-            values, sd, distance = result[:, own, *window]
-            # Weights that add up to 1 would still round an observed value.
-            values[:] = np.where(filled.sd == 0, filled.values, values + weight * filled.values)
-            sd += weight * filled.sd
-            distance[:] = filled.distance
-            fallen += float((filled.fallback.sum(axis=0) * weight).sum(dtype=float))
-            progress(number * len(cube) + min(own.stop, len(cube)), len(parts) * len(cube))
-    return round(gaps), round(fallen)
+def _read(file: Any, nodata: float | None, cube: Any) -> int:
+    """Into `cube`. Gives the number of its gaps."""
+    gaps = 0
+    for window in strips(file.shape, file.count):
+        values = file.read(window=spans_of(window), masked=True).astype(np.float32).filled(np.nan)
+        values[np.isinf(values) | (values == nodata)] = np.nan
+        cube[:, *window] = values
+        gaps += int(np.isnan(values).sum())
+    return gaps
 
 
 def _write(

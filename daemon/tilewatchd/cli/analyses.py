@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from tilewatch.anisotropy.outliers import MAX_COST
 from tilewatch.change.shifts import CLASSES, MIN_YEARS, Changes
 from tilewatch.change.shifts import changes as find_changes
-from tilewatch.compositing.variables import title
+from tilewatch.compositing.variables import WATCHABLE
 from tilewatch.gapfill.evaluation import rank_methods
 from tilewatch.gapfill.methods import METHODS
 from tilewatchd.analyses import band_ranking, landcover, normalizing
@@ -139,7 +139,7 @@ def evaluate(
 ) -> None:
     """Rank the gap-filling methods on a tile, by withholding discs, clouds' shapes and whole images."""
     config = load_config(config_path)
-    variable = variable or next(iter(config.tile(tile).composited), "ndvi")
+    variable = variable or next((each.name for each in config.tile(tile).composited), "ndvi")
     with read_state(config.state_dir) as state:
         cube, dates, options = sample_of(state, config.tile(tile), variable, methods or list(METHODS))
     with progress_bars() as progress:
@@ -153,7 +153,8 @@ def evaluate(
             cells.append([rival.get(each) for each in _SCORES])
         say_table(list(_SCORES.values()), cells)
     save_figure(
-        draw_scores(rows, f"{title(variable)} in {tile}, {cube.shape[1]} x {cube.shape[2]} pixels"), plot
+        draw_scores(rows, f"{WATCHABLE[variable].title} in {tile}, {cube.shape[1]} x {cube.shape[2]} pixels"),
+        plot,
     )
 
 
@@ -225,7 +226,7 @@ def classify(
 ) -> None:
     """Map land cover by nearest neighbours, from LABELS: GeoJSON, or a CSV of lon, lat and class."""
     config, labelled = load_config(config_path), landcover.read_labelled(labels, field)
-    variables = variables or config.tile(tile).variables or ("ndvi",)
+    variables = variables or tuple(each.name for each in config.tile(tile).variables) or ("ndvi",)
     span = start.date() if start else dt.date.min, end.date() if end else dt.date.max
     with read_state(config.state_dir) as state:
         found = landcover.features_of(state, config.tile(tile), variables, means, span)

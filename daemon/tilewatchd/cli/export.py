@@ -37,7 +37,8 @@ def export(
 
     config = load_config(config_path)
     own = config.tile(tile)
-    variable, folder = variable or own.main_variable, config.state_dir / "products" / own.name
+    variable = variable or own.main_variable.name
+    folder = config.state_dir / "products" / own.name
     if not any(folder.glob("**/*.tif")):
         raise StateError(f"{tile} has no maps yet: start `tilewatch run`, or see `tilewatch status`")
     cube = series_cube(folder, variable, *(str(each.date()) if each else None for each in (start, end)))

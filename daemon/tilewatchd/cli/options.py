@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from tilewatch.compositing.variables import BANDS, RPV_VARIABLES, VARIABLES
+from tilewatch.compositing.variables import BANDS, WATCHABLE
 from tilewatchd.config.fields import nearest
 
 config_option = click.option(
@@ -34,8 +34,8 @@ class _Variable(click.ParamType):  # type: ignore[type-arg]
     name = "variable"
 
     def convert(self, value: Any, param: Any, ctx: Any) -> str:
-        if (name := str(value).lower()) not in (known := (*VARIABLES, *RPV_VARIABLES)):
-            self.fail(f'unknown variable "{value}": {nearest(value, known)}', param, ctx)
+        if (name := str(value).lower()) not in WATCHABLE:
+            self.fail(f'unknown variable "{value}": {nearest(value, WATCHABLE)}', param, ctx)
         return name
 
 

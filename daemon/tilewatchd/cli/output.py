@@ -60,6 +60,18 @@ def _one_cell(text: str) -> str:
     return as_cell(re.sub(r"\r\n?", "\n", text))
 
 
+def duration(seconds: float) -> str:
+    """In the largest unit of which there are at least two.
+
+    >>> duration(0.2), duration(95), duration(9000)
+    ('1 second', '95 seconds', '2 hours')
+    """
+    for unit, length in (("days", 86_400), ("hours", 3600), ("minutes", 60), ("seconds", 1)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return "1 second"
+
+
 @contextmanager
 def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
     """One bar for each piece of work in hand, on a terminal only."""

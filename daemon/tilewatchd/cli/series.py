@@ -26,7 +26,7 @@ def series(
 ) -> None:
     """Print one pixel's series as CSV, or draw it."""
     config = load_config(config_path)
-    variable = variable or config.tile(tile).main_variable
+    variable = variable or config.tile(tile).main_variable.name
     with read_state(config.state_dir) as state:
         found = pixel_series(state, config.tile(tile), variable, lon, lat)
     show_series(found, variable, f"longitude {lon:g}, latitude {lat:g} in {tile}", plot)

@@ -3,6 +3,7 @@
 import datetime as dt
 import shlex
 import sys
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 
@@ -10,11 +11,11 @@ import click
 from rich.filesize import decimal
 
 from tilewatch.granules.builtin import PRODUCTS, find_product
-from tilewatch.granules.grid import Bounds
+from tilewatch.granules.grid import Bounds, Grid
 from tilewatch.granules.product import Product
 from tilewatchd.analyses import checking
 from tilewatchd.cli.options import BAND, DAY, LATITUDE, LONGITUDE, config_option, json_option
-from tilewatchd.cli.output import EXISTING, say, say_json, say_table
+from tilewatchd.cli.output import EXISTING, duration, say, say_json, say_table
 from tilewatchd.cli.status import say_gap
 from tilewatchd.config import starter
 from tilewatchd.config.fields import nearest
@@ -110,10 +111,12 @@ def init(
         source = source or kinds_offering(first)[0]
         day = day or dt.date(dt.datetime.now(dt.UTC).year - _USUAL_YEARS, 1, 1)
     tile = starter.NewTile(name, products, folder or source or "", bbox or area, day)
+    footprint = starter.footprint_in(folder, told) if folder else None
+    footprints = {name: footprint} if footprint else {}
     if add:
-        _append(config_path, tile)
+        _append(config_path, tile, footprints)
     else:
-        _create(config_path, starter.head(state_dir) + starter.tables(config_path, tile, {}))
+        _create(config_path, starter.head(state_dir) + starter.tables(config_path, tile, {}), footprints)
     what = ", ".join(products.bands if isinstance(products, OwnProduct) else (e.name for e in products))
     say(f"{'Added to' if add else 'Wrote'} {config_path}: the tile {name}, with {what} from {tile.source}.")
     if isinstance(products, OwnProduct) and products.period:
@@ -130,21 +133,21 @@ def _built_in(name: str) -> Product:
     raise click.UsageError(f'unknown product "{name}": {nearest(name, PRODUCTS)}')
 
 
-def _create(path: Path, text: str) -> None:
+def _create(path: Path, text: str, footprints: Mapping[str, Grid]) -> None:
     if path.exists():
         raise ConfigError(f"{path} exists, and is left as it is: give --add, or name another file with -c")
-    check_sizes(parse_config(text, path))
+    check_sizes(parse_config(text, path), footprints)
     _write(path, "x", text)
 
 
-def _append(path: Path, tile: starter.NewTile) -> None:
+def _append(path: Path, tile: starter.NewTile, footprints: Mapping[str, Grid]) -> None:
     config, before = load_config(path), read_text(path)
     if tile.name in config.tiles:
         raise ConfigError(f'{path} has a tile "{tile.name}" already: give the new one a --name')
     if b"\0" in path.read_bytes():
         raise ConfigError(f"{path} is not UTF-8, so nothing can be added to it: save it as UTF-8")
     text = "\n" * (not before.endswith("\n")) + starter.tables(path, tile, config.sources)
-    check_sizes(parse_config(before + text, path))
+    check_sizes(parse_config(before + text, path), footprints)
     _write(path, "a", text)
 
 
@@ -179,7 +182,12 @@ def check(config_path: Path, as_json: bool) -> None:
         say_json([asdict(each) for each in trials])
     elif stored := sum(each.stored_bytes or 0 for each in trials):
         free = free_bytes(config.state_dir)
-        say(f"Observations will take about {decimal(stored)}, plus products; {decimal(free)} is free.")
+        size = sum(each.state_bytes or 0 for each in trials)
+        say(f"A backfill will take about {duration(sum(each.seconds or 0 for each in trials))}.")
+        say(
+            f"Observations will take about {decimal(stored)}, and with the products {decimal(size)};"
+            f" {decimal(free)} is free."
+        )
     sys.exit(1 if any(each.failure for each in trials) else 0)
 
 

@@ -10,7 +10,7 @@ from rich.filesize import decimal
 from tilewatch.arrays import DAYS_PER_YEAR
 from tilewatchd.alerts.states import CAUSES
 from tilewatchd.cli.options import config_option, json_option, plot_option
-from tilewatchd.cli.output import save_figure, say, say_json, say_table
+from tilewatchd.cli.output import duration, save_figure, say, say_json, say_table
 from tilewatchd.config.loading import load_config
 from tilewatchd.errors import StateError
 from tilewatchd.queries import Report
@@ -139,7 +139,14 @@ def _work_in_hand(cause: str | None, progress: Report | None) -> str:
     lead = f"{CAUSES[cause]}, results are being made again" if cause else "Results are being made"
     if not progress:
         return lead
-    return "{}: step {step} of {steps} ({stage}), {done:,} of {total:,} done".format(lead, **progress)
+    if progress["step"]:
+        text = "{}: step {step} of {steps} ({stage}), {done:,} of {total:,} done".format(lead, **progress)
+    else:
+        text = "Granules are being fetched: {done:,} of {total:,} done".format(**progress)
+    if "share" not in progress:  # as an earlier release left it
+        return text
+    left = duration(progress["seconds_left"])
+    return f"{text}; {progress['share']:.0%} of all the work, with about {left} left"
 
 
 def say_warnings(tile: Report) -> None:

@@ -50,7 +50,7 @@ def zones(
     """Print a row for each zone and period, as CSV."""
     config = load_config(config_path)
     require_zones(own := config.tile(tile))
-    variable = own.filled_variable(variable)
+    variable = own.filled_variable(variable).name
     with read_state(config.state_dir) as state:
         if not (placed := stored_zones(stored_view(state, own))) or not zone_tables(state, own, variable):
             raise why_no_table(state, own)

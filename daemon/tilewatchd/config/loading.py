@@ -10,6 +10,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, ValidationError
 
+from tilewatch.blocks import BLOCK_SIZE
 from tilewatchd.config.fields import Listed, Location, Name, Seconds, Table, nearest
 from tilewatchd.config.notify import NotifierSettings, Silence
 from tilewatchd.config.products import ProductTable
@@ -37,6 +38,9 @@ class Compute(Table):
     workers: int = Field(default_factory=lambda: min(_cores(), 8), ge=1, le=256)
     job_timeout: Seconds = 6 * 3600.0
     min_free_gb: float = Field(1, ge=0)
+    block_size: int = Field(
+        BLOCK_SIZE, ge=64
+    )  # pixels a side. In less, halos and jobs would cost more than the work
 
 
 class ConfigFile(Table):

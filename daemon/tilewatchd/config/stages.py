@@ -12,6 +12,7 @@ from tilewatch.compositing import methods as composites
 from tilewatch.compositing.spectra import PRIORITY
 from tilewatch.compositing.variables import REFLECTANCES, VARIABLES
 from tilewatch.gapfill import methods as fills
+from tilewatch.gapfill.cases import ENVELOPE
 from tilewatch.gapfill.neighbourhood import Reach
 from tilewatch.screening.bands import COMPONENTS
 from tilewatch.screening.variogram import BINS, MODELS
@@ -68,10 +69,6 @@ class Screening(StageSettings):
         if both := set(self.accept) & set(self.reject):
             raise ValueError(f"{min(both)} is in both accept and reject")
         return self
-
-    @property
-    def tests_pixels(self) -> bool:
-        return self.enabled and self.pixels and self.method == "anomaly"
 
     def overruled(self, date: dt.date, product: str) -> bool | None:
         """Whether the user accepts this image. None if they have not said."""
@@ -133,7 +130,7 @@ class Gapfill(StageSettings):
     elevation: Location | None = None
     stations: Location | None = None
     max_gap: int | None = Field(None, ge=1, le=fills.LONGEST_GAP)
-    envelope: float = Field(fills.ENVELOPE, gt=0, lt=1)
+    envelope: float = Field(ENVELOPE, gt=0, lt=1)
 
     @model_validator(mode="after")
     def _covariates_are_used(self) -> Self:

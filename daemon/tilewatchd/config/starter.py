@@ -6,6 +6,7 @@ import math
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatch
 from itertools import chain, count
@@ -17,7 +18,7 @@ from tilewatch.errors import GranuleError
 from tilewatch.granules.builtin import PRODUCTS
 from tilewatch.granules.dates import date_in_path
 from tilewatch.granules.formats import SUFFIXES, blaming, open_file
-from tilewatch.granules.grid import Bounds
+from tilewatch.granules.grid import Bounds, Grid
 from tilewatch.granules.grouping import FileGroup, group_files, named_product
 from tilewatch.granules.layer import Layer, listing, words
 from tilewatch.granules.product import Product
@@ -78,6 +79,15 @@ def products_in(folder: Path, told: OwnProduct) -> list[Product] | OwnProduct:
             )
         return found
     return _completed(folder, paths, told, "".join(faults[:1]))
+
+
+def footprint_in(folder: Path, told: OwnProduct) -> Grid | None:
+    """The finest grid of a folder's first rasters, if any can be read."""
+    paths = [folder / each for each in _rasters_in(folder) if fnmatch(each.name.lower(), _name_pattern(told))]
+    with suppress(ConfigError):
+        grids = [each.grid for each in _layers(paths[:_FILES_OPENED], told) if each.grid.wkt]
+        return min(grids, key=lambda each: each.pixel_metres, default=None)
+    return None
 
 
 def _name_pattern(told: OwnProduct) -> str:

@@ -10,7 +10,7 @@ from typing import Annotated, Self, get_args
 from pydantic import Field, model_validator
 
 from tilewatch.compositing.periods import Period
-from tilewatch.compositing.variables import RPV_VARIABLES, available, rpv_parts
+from tilewatch.compositing.variables import WATCHABLE, Variable, available
 from tilewatch.granules.builtin import PRODUCTS, find_product
 from tilewatch.granules.grid import Bounds
 from tilewatch.granules.product import Product
@@ -25,7 +25,7 @@ from tilewatchd.config.fields import (
     Location,
     Table,
     Unique,
-    Variable,
+    VariableName,
     nearest,
     one_of,
 )
@@ -43,7 +43,7 @@ class TileSettings(Table):
     area: Location | None = None
     start: Day | None = None
     end: Day | None = None
-    variables: Annotated[tuple[Variable, ...], Listed, Unique] | None = None
+    variables: Annotated[tuple[VariableName, ...], Listed, Unique] | None = None
     period: Annotated[Period | str, one_of(get_args(Period), "period")] | None = None
     bands: BandNames | None = None
     crs: Crs | None = None
@@ -86,7 +86,7 @@ class Tile:
     products: Mapping[str, Product]
     descriptions: Mapping[str, object]
     area: Area | None
-    variables: tuple[str, ...]
+    variables: tuple[Variable, ...]
     period: Period
     first_period: Period  # as 0.1.0 would have chosen it
 
@@ -115,25 +115,31 @@ class Tile:
         return shlex.quote(self.name)
 
     @property
-    def main_variable(self) -> str:
-        return next(iter(self.variables), "ndvi")
+    def main_variable(self) -> Variable:
+        return next(iter(self.variables), WATCHABLE["ndvi"])
 
     @property
-    def composited(self) -> tuple[str, ...]:
+    def composited(self) -> tuple[Variable, ...]:
         """The watched variables that come from composites, and whose gaps are filled."""
-        return tuple(name for name in self.variables if name not in RPV_VARIABLES)
+        return tuple(each for each in self.variables if not each.parameter)
 
-    def filled_variable(self, name: str | None) -> str:
+    @property
+    def retrieved(self) -> tuple[Variable, ...]:
+        """The watched RPV parameters."""
+        return tuple(each for each in self.variables if each.parameter)
+
+    def filled_variable(self, name: str | None) -> Variable:
         """The one that a user has asked for, or else the first."""
         if not self.composited:
             raise ConfigError(f"{self.name} watches no band or index: add one to its variables")
-        if name and name not in self.composited:
-            raise ConfigError(f'{self.name} does not map "{name}": {nearest(name, self.composited)}')
-        return name or self.composited[0]
+        names = [each.name for each in self.composited]
+        if name and name not in names:
+            raise ConfigError(f'{self.name} does not map "{name}": {nearest(name, names)}')
+        return WATCHABLE[name or names[0]]
 
     @property
     def rpv_bands(self) -> tuple[str, ...]:
-        watched = (rpv_parts(name)[0] for name in self.variables if name in RPV_VARIABLES)
+        watched = (each.bands[0] for each in self.retrieved)
         return tuple(dict.fromkeys((*self.settings.rpv.bands, *watched)))
 
     def covers(self, day: dt.date) -> bool:
@@ -192,15 +198,15 @@ def _check_screening(settings: stages.Screening, products: Mapping[str, Product]
             raise ConfigError(f'screening names the product "{product}": {nearest(product, products)}')
 
 
-def _variables(settings: TileSettings, products: Mapping[str, Product]) -> tuple[str, ...]:
+def _variables(settings: TileSettings, products: Mapping[str, Product]) -> tuple[Variable, ...]:
     offered = list(dict.fromkeys(name for each in products.values() for name in available(each.bands)))
     wide = {band for each in products.values() if each.wide_swath for band in each.bands}
-    offered += [name for name in RPV_VARIABLES if rpv_parts(name)[0] in wide]
+    offered += [name for name, each in WATCHABLE.items() if each.parameter and each.bands[0] in wide]
     if settings.composite.nadir and not wide:
         raise ConfigError("composite.nadir needs a daily product with angles, such as MOD09GA")
     for name in settings.variables or ():
         if name not in offered:
             raise ConfigError(f'its bands do not give "{name}": they give {", ".join(offered)}')
     if settings.variables is not None:
-        return settings.variables
-    return ("ndvi",) if "ndvi" in offered else (offered[0],)
+        return tuple(WATCHABLE[name] for name in settings.variables)
+    return (WATCHABLE["ndvi" if "ndvi" in offered else offered[0]],)

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tilewatch.arrays import Floats
-from tilewatch.compositing.variables import unit
+from tilewatch.compositing.variables import Variable
 from tilewatch.granules.grid import Grid
 from tilewatchd.figures.style import FAINT, INK, RED, new_figure
 
@@ -21,7 +21,7 @@ from tilewatchd.figures.style import FAINT, INK, RED, new_figure
 class Evidence:
     """`outline` is in the grid's coordinates. `maps` are the means over the two `periods`."""
 
-    variable: str
+    variable: Variable
     grid: Grid
     outline: Any
     maps: Floats
@@ -39,7 +39,7 @@ def draw_evidence(evidence: Evidence) -> Figure:
     panels = upper.subplots(1, 2)
     valid = evidence.maps[np.isfinite(evidence.maps)]
     low, high = np.percentile(valid, (1, 99)) if valid.size else (0, 1)
-    colours = mpl.colormaps["cividis" if unit(evidence.variable) == "K" else "YlGn"].with_extremes(bad=FAINT)
+    colours = mpl.colormaps["cividis" if evidence.variable.loss > 0 else "YlGn"].with_extremes(bad=FAINT)
     west, south, east, north = evidence.grid.bounds
     for axes, name, values, (first, last) in zip(
         panels, ("Before", "After"), evidence.maps, evidence.periods, strict=True
@@ -50,7 +50,7 @@ def draw_evidence(evidence: Evidence) -> Figure:
         months = " to ".join(dict.fromkeys(f"{day:%b %Y}" for day in (first, last)))
         axes.set_title(f"{name}: {months}")
         _frame(axes, evidence)
-    upper.colorbar(image, ax=panels, shrink=0.8, label=evidence.variable)
+    upper.colorbar(image, ax=panels, shrink=0.8, label=evidence.variable.name)
     _series(lower.subplots(), evidence)
     return figure
 
@@ -71,5 +71,5 @@ def _series(axes: Axes, evidence: Evidence) -> None:
     if evidence.onset:
         onset: Any = np.datetime64(evidence.onset)
         axes.axvline(onset, color=INK, linewidth=0.8, linestyle="--", label="onset")
-    axes.set_ylabel(evidence.variable)
+    axes.set_ylabel(evidence.variable.name)
     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3)

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from tilewatch.arrays import Floats, Integers
 from tilewatch.granules.flags import Flag, Flags, has, is_look
+from tilewatch.ramps import GREENS, SEQUENCE
 from tilewatchd.figures import DRAWING
-from tilewatchd.store.ramps import GREENS, SEQUENCE
 
 Pixels = NDArray[np.uint8]  # rows, columns, RGBA
 

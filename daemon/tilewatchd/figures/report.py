@@ -18,9 +18,9 @@ from matplotlib.ticker import PercentFormatter
 from tilewatch.arrays import DAYS_PER_YEAR, Floats
 from tilewatch.compositing.periods import Period, next_period
 from tilewatch.granules.grid import Grid
+from tilewatch.ramps import DIVERGING, GREENS, SEQUENCE
 from tilewatchd.figures.maps import spread
 from tilewatchd.figures.style import BLUE, FAINT, GREEN, INK, new_figure
-from tilewatchd.store.ramps import DIVERGING, GREENS, SEQUENCE
 
 _WIDTH, _DPI = 7.4, 170  # inches within the margins of A4, and enough to print sharply
 _ALERT = "#c2187a"  # no ramp has this colour

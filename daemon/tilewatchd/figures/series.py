@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from tilewatch.change.pixel import PixelSeries
-from tilewatch.compositing.variables import title, unit
+from tilewatch.compositing.variables import WATCHABLE
 from tilewatchd.figures.style import AMBER, BLUE, FAINT, GREEN, INK, RED, new_figure
 
 
@@ -16,7 +16,7 @@ def draw_pixel(series: PixelSeries, variable: str, place: str) -> Figure:
     figure = new_figure(10, 6)
     by_date, by_period = figure.subplots(2, 1, height_ratios=[2, 1])
     _draw_values(by_date, series)
-    by_date.set_title(f"{title(variable)} at {place}" + " (K)" * (unit(variable) == "K"), pad=22)
+    by_date.set_title(f"{WATCHABLE[variable].label} at {place}", pad=22)
     _draw_periodogram(by_period, series)
     return figure
 

@@ -160,7 +160,7 @@ class Change:
         )
         found = [(key, old, reuse) for key, old in others if (reuse := new.reuse_of(old))]
         return sorted(
-            found, key=lambda each: (-each[2], -each[1].frame.inside.sum(), -len(each[1].bands), each[0])
+            found, key=lambda each: (-each[2], -len(each[1].frame.inside), -len(each[1].bands), each[0])
         )
 
     def _left_behind(self, frame: Frame) -> list[Row]:

@@ -10,18 +10,20 @@ from pathlib import Path
 import numpy as np
 
 from tilewatch.arrays import Mask
+from tilewatch.blocks import Window, moved, overlap, shape_of
 from tilewatch.granules.dates import solar_day
 from tilewatch.granules.decoding import Granule
 from tilewatch.granules.flags import Flag
-from tilewatch.granules.grid import LONLAT, Grid, Window, metres_per_unit, overlap, transformer
+from tilewatch.granules.grid import LONLAT, Grid, metres_per_unit, transformer
 from tilewatch.granules.image import Image, mosaic
 from tilewatch.granules.product import Product
 from tilewatch.granules.reading import open_granule
 from tilewatch.granules.sampling import plan_sampling
+from tilewatch.pixels import Pixels
 from tilewatchd.store.digests import file_digest
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.granules import Entry
-from tilewatchd.store.observations import bounding_window, recut_piece, write_piece
+from tilewatchd.store.piece_files import DEPTH, recut_piece, write_piece
 from tilewatchd.store.pieces import Piece
 from tilewatchd.store.state import own_folder, sync
 
@@ -79,20 +81,29 @@ def place_on(footprint: Grid, frame: Frame) -> Window | None:
     window: Window | None = frame.grid.whole
     if footprint.wkt == frame.grid.wkt and metres_per_unit(footprint.wkt):  # degrees wrap round
         window = overlap(frame.grid.window(footprint.bounds), frame.grid.whole)
-    if window is None or (sampling := plan_sampling(footprint, frame.grid.crop(window))) is None:
+    if (near := window) is None:
         return None
-    covered = sampling.covered & frame.inside[window]
-    return bounding_window(covered, window) if covered.any() else None
+
+    def covered(part: Window) -> Mask:
+        inside = frame.inside[moved(part, near)]
+        sampling = plan_sampling(footprint, frame.grid.crop(moved(part, near)))
+        return inside & (sampling.covered if sampling else False)
+
+    pixels = Pixels.where(covered, shape_of(near), DEPTH)
+    return moved(pixels.bounds, near) if pixels else None
 
 
 def _piece(granule: Granule, day: dt.date, frame: Frame, place: Window, folder: Path) -> Piece:
-    grid = frame.grid.crop(place)
-    looks = [granule.decode(step, grid) for step, each in enumerate(granule.dates) if each == day]
-    image = _cut_out(replace(mosaic(looks, grid), encodings=looks[0].encodings), frame.inside[place])
+    def image(window: Window) -> Image:
+        grid = frame.grid.crop(window)
+        steps = (step for step, each in enumerate(granule.dates) if each == day)
+        looks = [granule.decode(step, grid, frame.grid.crop(place)) for step in steps]
+        return _cut_out(replace(mosaic(looks, grid), encodings=looks[0].encodings), frame.inside[window])
+
     path = folder / f"{day}.tif"
-    write_piece(path, image, place)
+    layers = write_piece(path, frame.grid, place, image)
     sync(path)
-    return Piece(path, day, file_digest(path), [*image.bands, *image.angles])
+    return Piece(path, day, file_digest(path), layers)
 
 
 def _cut_out(image: Image, inside: Mask) -> Image:

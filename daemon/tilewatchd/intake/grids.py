@@ -12,6 +12,7 @@ import numpy as np
 import scipy
 import shapely
 
+from tilewatch.blocks import overlap
 from tilewatch.granules.grid import (
     LONLAT,
     METRES_PER_DEGREE,
@@ -20,7 +21,6 @@ from tilewatch.granules.grid import (
     Grid,
     canonical_crs,
     metres_per_unit,
-    overlap,
 )
 from tilewatch.granules.product import Utm
 from tilewatchd.config.area import Area
@@ -34,7 +34,8 @@ from tilewatchd.store.recipes import stored_recipes
 from tilewatchd.store.state import State
 from tilewatchd.store.tiles import TileRecord
 
-MOST_PIXELS = 25_000_000  # 5,000 a side, at which one band is 100 MB and a job still fits in memory
+# Of the largest square: a whole Sentinel-2 tile, which is as far as memory has been measured.
+LONGEST_SIDE = 10_980
 _PACIFIC = "+proj=sinu +lon_0=180 +R=6371007.181 +units=m"
 
 
@@ -70,10 +71,11 @@ def choose_grid(tile: Tile, native: Grid, footprints: Sequence[Grid] = ()) -> Gr
     if not all(map(math.isfinite, bounds)):
         raise ConfigError("its area lies outside its coordinate system: check bbox, area and crs")
     grid = lattice.covering(bounds)
-    if grid.height * grid.width > MOST_PIXELS:
+    if grid.height * grid.width > LONGEST_SIDE**2:
         raise ConfigError(
-            f"its grid would be {grid.height:,} x {grid.width:,} pixels, and the limit is {MOST_PIXELS:,}:"
-            " give it a smaller bbox or a coarser resolution"
+            f"its grid would be {grid.height:,} x {grid.width:,} pixels, and the limit is as many as"
+            f" {LONGEST_SIDE:,} x {LONGEST_SIDE:,}: split it into several tiles, or give it a smaller"
+            " bbox or a coarser resolution"
         )
     return grid
 
@@ -201,12 +203,17 @@ def _places(footprints: Sequence[Grid], boxes: np.ndarray) -> list[list[Grid]]:
     return [[footprints[index] for index in np.flatnonzero(labels == each).tolist()] for each in range(count)]
 
 
-def check_sizes(config: Config) -> None:
-    """Refuse an oversized tile before any download, where its grid can be known without one."""
+def check_sizes(config: Config, footprints: Mapping[str, Grid] | None = None) -> None:
+    """Refuse an oversized tile before any download, where its grid can be known without one.
+
+    `footprints` has that of one file for some tiles.
+    """
     for tile in config.tiles.values():
         lattice = declared_lattice(tile, isinstance(config.sources[tile.settings.source], Catalog))
         try:
-            if lattice and tile.area:
+            if footprint := (footprints or {}).get(tile.name):
+                choose_grid(tile, lattice or footprint, [footprint])
+            elif lattice and tile.area:
                 choose_grid(tile, lattice)
         except ConfigError as error:
             raise ConfigError(f"tiles.{tile.name}: {error}") from error

@@ -12,7 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from tilewatch.arrays import Mask
-from tilewatch.granules.flags import Flag, has
+from tilewatch.blocks import Window, moved, shape_of, strips
+from tilewatch.granules.flags import Flag, Flags, has
 from tilewatch.granules.image import Encoding, Image
 from tilewatch.granules.overpasses import zone_of
 from tilewatch.granules.product import Band, Names, Product, Utm
@@ -20,7 +21,8 @@ from tilewatchd.intake.decoding import on_local_days, opened, place_on
 from tilewatchd.store.digests import file_digest
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.granules import Asset, Entry, Record, Skipped
-from tilewatchd.store.observations import Observation, write_piece
+from tilewatchd.store.observations import Observation
+from tilewatchd.store.piece_files import DEPTH, write_piece
 from tilewatchd.store.pieces import Piece, Pieces
 from tilewatchd.store.preference import Candidate
 from tilewatchd.store.state import State, own_folder, sync
@@ -84,12 +86,12 @@ def preferred_pieces(
 
 def fill_the_tile(pieces: Sequence[Path], frame: Frame) -> bool:
     """A job. Whether they leave no pixel of the tile unobserved."""
-    return not _unobserved(pieces, frame).any()
+    return not any(_unobserved(pieces, frame, each).any() for each in strips(frame.grid.shape, DEPTH))
 
 
-def _unobserved(pieces: Sequence[Path], frame: Frame) -> Mask:
-    flags = Observation("", dt.date.min, tuple(pieces), frozenset(), "").read(frame.grid, ()).flags
-    return has(flags, Flag.FILL) & frame.inside
+def _unobserved(pieces: Sequence[Path], frame: Frame, window: Window) -> Mask:
+    flags = Observation("", dt.date.min, tuple(pieces), frozenset(), "").read(frame.grid, (), window).flags
+    return has(flags, Flag.FILL) & frame.inside[window]
 
 
 def read_quality(
@@ -108,18 +110,37 @@ def read_quality(
     with opened(files, alone, entry) as granule:
         if (place := place_on(granule.grid, frame)) is None or len(granule.dates) > 1:
             return None
-        day, grid = on_local_days(granule, entry, frame).dates[0], frame.grid.crop(place)
-        flags = np.where(frame.inside[place], granule.quality_flags(0, grid), np.uint16(Flag.FILL))
-    if preferred and not (_unobserved([*preferred], frame)[place] & ~has(flags, Flag.FILL)).any():
-        return Shortcut(Skipped.REPEAT)
-    if not skips_cloud or not has(flags, _HIDDEN).all():
-        return None
-    # It lists the layers that it would have had, so that it is screened with the same images.
-    nothing = np.broadcast_to(np.float32("nan"), grid.shape)
-    bands, angles = (dict.fromkeys(own(product, entry), nothing) for own in (_bands, _angles))
-    image = Image(
-        day, product.name, grid, bands, angles, flags, dict.fromkeys(bands, Encoding("int16", 1, 0))
-    )
-    write_piece(path := own_folder(folder) / f"{day}.tif", image, place, flags_only=True)
+        day = on_local_days(granule, entry, frame).dates[0]
+        parts = [moved(each, place) for each in strips(shape_of(place), DEPTH)]
+
+        def flags(window: Window) -> Flags:
+            return np.where(
+                frame.inside[window], granule.quality_flags(0, frame.grid.crop(window)), np.uint16(Flag.FILL)
+            )
+
+        def image(window: Window) -> Image:
+            """It lists the layers that it would have had, so that it is screened with the same images."""
+            grid = frame.grid.crop(window)
+            nothing = np.broadcast_to(np.float32("nan"), grid.shape)
+            bands, angles = (dict.fromkeys(own(product, entry), nothing) for own in (_bands, _angles))
+            return Image(
+                day,
+                product.name,
+                grid,
+                bands,
+                angles,
+                flags(window),
+                dict.fromkeys(bands, Encoding("int16", 1, 0)),
+            )
+
+        adding = (
+            (_unobserved([*preferred], frame, each) & ~has(flags(each), Flag.FILL)).any() for each in parts
+        )
+        if preferred and not any(adding):
+            return Shortcut(Skipped.REPEAT)
+        if not skips_cloud or not all(has(flags(each), _HIDDEN).all() for each in parts):
+            return None
+        path = own_folder(folder) / f"{day}.tif"
+        layers = write_piece(path, frame.grid, place, image, flags_only=True)
     sync(path)
-    return Shortcut(Skipped.CLOUD, [Piece(path, day, file_digest(path), [*bands, *angles])])
+    return Shortcut(Skipped.CLOUD, [Piece(path, day, file_digest(path), layers)])

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
-from tilewatch.granules.grid import overlap
+from tilewatch.blocks import overlap
 from tilewatchd.config.tiles import Tile
 from tilewatchd.log import log
 from tilewatchd.store.digests import digest

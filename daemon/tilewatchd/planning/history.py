@@ -69,22 +69,30 @@ def _ends_in(view: View, year: int, period: Period, choice: Choice) -> tuple[dt.
 
 
 @remembered
-def covered_until(view: View) -> dt.date:
-    """The day after the last that any granule covers. It comes from the data, since results know no clock."""
-    recent = (each for year in view.years()[-2:] for each in tallies(view, year, EVERY).items())
+def covered_until(view: View, choice: Choice) -> dt.date:
+    """The day after the last that such an image covers. It comes from the data: results know no clock."""
+    last = span(view, choice)[1].year
+    years = (year for year in (last - 1, last) if year in view.years())
+    recent = (each for year in years for each in tallies(view, year, choice).items())
     return max(each.last + dt.timedelta(view.tile.products[kind.product].days) for kind, each in recent)
+
+
+@remembered
+def open_period(view: View, period: Period, choice: Choice) -> dt.date:
+    """The first day of the first period whose end no such image reaches."""
+    return period_start(covered_until(view, choice), period)
 
 
 @remembered
 def finished_before(view: View, year: int, period: Period) -> dt.date:
     """The year's periods that begin before this day are over."""
-    return min(period_start(covered_until(view), period), dt.date(year + 1, 1, 1))
+    return min(open_period(view, period, EVERY), dt.date(year + 1, 1, 1))
 
 
 @remembered
 def whole_years(view: View) -> tuple[int, dt.date]:
     """How many the tile has, counted from its first period, and the day after them."""
-    years = int(((covered_until(view) - _first_period(view)).days + 1) / DAYS_PER_YEAR)
+    years = int(((covered_until(view, EVERY) - _first_period(view)).days + 1) / DAYS_PER_YEAR)
     return years, after_whole_years(view, years)
 
 

@@ -4,42 +4,39 @@ Late data, reprocessing, a flipped verdict, a changed setting, an upgrade and a 
 """
 
 import json
+import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import takewhile
+from itertools import chain, takewhile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
+from tilewatch.blocks import BLOCK_SIZE
 from tilewatchd.concurrency import Jobs, for_each
 from tilewatchd.config.tiles import Tile
-from tilewatchd.errors import log_failure
+from tilewatchd.errors import Damaged, explain, log_failure
 from tilewatchd.log import log
-from tilewatchd.planning.keeping import code_digest, keep_memory, kept_memory
+from tilewatchd.planning.spreading import Workforce
 from tilewatchd.planning.stage import SWITCHED_OFF, Blocked, Off, Stage, Task, View, require
 from tilewatchd.planning.tracing import Memory, Trace, Tracer
-from tilewatchd.store.digests import digest, file_digest
+from tilewatchd.store.digests import digest
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
-from tilewatchd.store.results import Outcome, Result, Results
+from tilewatchd.store.results import Result, Results
 from tilewatchd.store.snapshot import Snapshot
-from tilewatchd.store.state import State, own_folder, sync
+from tilewatchd.store.state import State
 from tilewatchd.store.tiles import TileRecord, as_begun
+from tilewatchd.store.verifying import note_damaged_file
+
+_T = TypeVar("_T")
 
 # A new image makes some dozens of a stage's results stale. With more, the work is not about that image.
 _MOST_URGENT_TASKS = 100
+# Sending a job costs as much as a small tile's task. So one job takes up to so many pixels' worth, or tasks.
+_LIGHT_PIXELS, _MOST_LIGHT = 150_000, 24
 # A task that fails takes at most a tenth of a worker's time in being tried again, and waits at most a day.
 _RETRY_FACTOR, _LONGEST_WAIT = 10, 86_400
-
-
-def execute(job: Callable[..., Any], scratch: Path, arguments: Mapping[str, Any]) -> tuple[Outcome, Path]:
-    """Runs in a worker, so that no pixel passes through the daemon. Gives the folder that has the files."""
-    out = own_folder(scratch)
-    text = json.dumps(job(out, **arguments), allow_nan=False)
-    files = sorted(path for path in out.rglob("*") if path.is_file())
-    for path in files:
-        sync(path)
-    return Outcome(text, {path.relative_to(out).as_posix(): file_digest(path) for path in files}), out
 
 
 @dataclass(frozen=True)
@@ -48,6 +45,7 @@ class Request:
 
     `found` is called after each stage that gives findings, with whether all that they rest on is up to date.
     `progress` hears how many of how many of a stage's tasks are done. The pass ends early once `interrupted`.
+    A `glimpse` makes only so many of the last stage's results.
     """
 
     tile: Tile
@@ -56,8 +54,9 @@ class Request:
     stages: Sequence[Stage]
     urgent: bool = False
     found: Callable[[View, Stage, bool], None] = lambda *_: None
-    progress: Callable[[Stage, int, int], None] = lambda *_: None
+    progress: Callable[[str, int, int], None] = lambda *_: None
     interrupted: Callable[[], bool] = lambda: False
+    glimpse: int | None = None
 
 
 @dataclass
@@ -66,6 +65,7 @@ class Refresh:
 
     `lost` says that a file had gone, and that the years which were passed over have yet to be searched.
     `failures` are those met in this pass. `spoilt` are the stages that have one, or rest on one that has.
+    `damaged` are the files that a job found so, and that the next pass will make again.
     """
 
     view: View
@@ -75,17 +75,31 @@ class Refresh:
     notes: dict[str, dict[str, str]] = field(default_factory=dict)
     failures: list[str] = field(default_factory=list)
     spoilt: set[str] = field(default_factory=set)
+    damaged: set[Path] = field(default_factory=set)
+
+
+class _Stale(NamedTuple):
+    task: Task
+    fingerprint: str
+    old: Result | None
 
 
 @dataclass
 class _Work:
     """What one stage has to do. `years` are those that it touches, and `lost` says that a file has gone."""
 
-    stale: list[tuple[Task, str, Result | None]] = field(default_factory=list)
+    stale: list[_Stale] = field(default_factory=list)
     unwanted: dict[Key, Result] = field(default_factory=dict)
     years: set[int | None] = field(default_factory=set)
     traces: dict[tuple[str, int | None], Trace] = field(default_factory=dict)
     lost: bool = False
+
+    def batches(self, most: int | None, size: int) -> list[list[_Stale]]:
+        """The newest first, and of at most so many tasks in all. Tasks that name none go `size` at a time."""
+        found: dict[Hashable, list[_Stale]] = {}
+        for number, each in enumerate(self.stale[::-1][:most]):
+            found.setdefault((each.task.job, each.task.batch or number // size), []).append(each)
+        return list(found.values())
 
 
 class _CutShort(Exception):
@@ -94,13 +108,19 @@ class _CutShort(Exception):
 
 @dataclass(frozen=True)
 class Planner:
-    """`stages` are all that there are. `timed` hears each tile's and stage's seconds."""
+    """`stages` are all that there are. `timed` hears each tile's and stage's seconds, `moved` of each of a
+    tile's blocks that is done, and `damaged` of a tile that may have a granule to fetch again.
+    """
 
     state: State
     jobs: Jobs
     threads: int
     stages: Sequence[Stage]
     timed: Callable[[str, str, float], None] = lambda *_: None
+    block_size: int = BLOCK_SIZE
+    moved: Callable[[Tile], None] = lambda _: None
+    damaged: Callable[[Tile], None] = lambda _: None
+    _mended: dict[Path, float] = field(default_factory=dict)
     _memories: dict[str, tuple[str, Memory]] = field(default_factory=dict)
     _not_before: dict[tuple[str, str, str], tuple[str, float]] = field(default_factory=dict)
 
@@ -111,7 +131,10 @@ class Planner:
         """Only one refresh of a tile may run at a time."""
         tile, frame, observed = as_begun(self.state, request.tile), request.frame, request.snapshot
         # The memory is put back only after a pass in which nothing went wrong.
-        memory, versions = self._take_memory(tile, frame), {each.name: each.version for each in self.stages}
+        basis = digest([tile.described, tile.places, frame])  # what a plan rests on, and no trace names
+        held_for, memory = self._memories.pop(tile.name, (None, None))
+        memory = memory if held_for == basis else None
+        versions = {each.name: each.version for each in self.stages}
         refresh = Refresh(View(self.state, tile, frame, observed, Tracer(memory or Memory()), versions))
         try:
             for stage in request.stages:
@@ -121,32 +144,17 @@ class Planner:
             pass
         refresh.lost &= memory is not None
         self._record(refresh)
-        if not refresh.spoilt and not refresh.lost:
+        if refresh.damaged:
+            self.damaged(tile)
+        elif not refresh.spoilt and not refresh.lost:
             if refresh.complete:
                 self._drop_former_stages(tile)
-            self._memories[tile.name] = self._basis(tile, frame), refresh.view.tracer.memory
+            self._memories[tile.name] = basis, refresh.view.tracer.memory
         return refresh
 
-    def keep_memories(self, until: float) -> None:
-        """For the next run, as many as there is time for. A tile that is being refreshed has none."""
-        for name in takewhile(lambda _: time.monotonic() < until, list(self._memories)):
-            with self.state.ledger.transaction():
-                if (held := self._memories.pop(name, None)) and not held[1].kept:
-                    keep_memory(self.state, name, *held)
-
-    def _take_memory(self, tile: Tile, frame: Frame) -> Memory | None:
-        basis = self._basis(tile, frame)
-        if (held := self._memories.pop(tile.name, None)) is None:
-            return kept_memory(self.state, tile.name, basis)
-        return held[1] if held[0] == basis else None
-
-    def _basis(self, tile: Tile, frame: Frame) -> str:
-        """A digest of all that a plan depends on, and that its trace does not name."""
-        stages = [(stage.name, stage.version) for stage in self.stages]
-        place = tile.name, tile.described, tile.places, frame
-        return digest(
-            [code_digest(), stages, place, TileRecord(self.state, tile.name).stamps().get("results")]
-        )
+    def forget(self, tile: str) -> None:
+        """Call it when a tile's results have been changed by anything but a refresh."""
+        self._memories.pop(tile, None)
 
     def _record(self, refresh: Refresh) -> None:
         record = TileRecord(self.state, refresh.view.tile.name)
@@ -194,11 +202,7 @@ class Planner:
         finally:
             self.timed(view.tile.name, stage.name, time.monotonic() - began)
         refresh.notes[stage.name], planned = note, note["state"] in ("on", "off")
-        on_spoilt = (
-            note["state"] == "on"
-            and refresh.spoilt
-            and refresh.spoilt & needed & view.stages_read(stage.name)
-        )
+        on_spoilt = note["state"] == "on" and refresh.spoilt & needed & {*stage.needs_on(view.tile)}
         if not planned or on_spoilt or any(each["stage"] == stage.name for each in results.failures()):
             refresh.spoilt.add(stage.name)
         if stage.findings and planned:
@@ -210,15 +214,27 @@ class Planner:
         if request.urgent and len(work.stale) > _MOST_URGENT_TASKS:
             raise _CutShort
 
-        def make(turn: tuple[Task, str, Result | None]) -> None:
-            outcomes.append(self._make(stage, request, refresh, *turn))
-            request.progress(stage, len(outcomes), len(work.stale))
+        def run(job: Callable[..., _T], *arguments: Any) -> _T:
+            result = self.jobs.run(request.tile.name, request.urgent, job, *arguments)
+            self.moved(request.tile)
+            return result
 
+        def make(batch: list[_Stale]) -> None:
+            due = [each for each in batch if self._is_due(stage, request, each)]
+            for succeeded in chain([False] * (len(batch) - len(due)), self._make(stage, due, force, refresh)):
+                outcomes.append(succeeded)
+                self.moved(request.tile)
+                request.progress(stage.name, len(outcomes), len(work.stale))
+
+        light = min(_LIGHT_PIXELS // math.prod(request.frame.grid.shape), _MOST_LIGHT)
+        size = max(min(light, len(work.stale) // (2 * self.threads)), 1)
+        batches = work.batches(request.glimpse if stage is request.stages[-1] else None, size)
+        force = Workforce(run, self.threads, request.frame.grid.shape, self.block_size, len(batches))
         # Unwanted results go last, so that their files serve until a wanted one has taken over the name.
         results.invalidate(stage.name, work.unwanted)
-        tasks = takewhile(lambda _: not (outcomes and request.interrupted()), reversed(work.stale))
-        for_each(make, tasks, min(self.threads, len(work.stale)))
-        finished = len(outcomes) == len(work.stale)
+        turns = takewhile(lambda _: not (outcomes and request.interrupted()), batches)
+        for_each(make, turns, min(self.threads, len(batches)))
+        finished = len(outcomes) == len(work.stale) and not refresh.damaged
         unwanted = {
             k: e
             for k, e in work.unwanted.items()
@@ -234,37 +250,57 @@ class Planner:
         if not finished:
             raise _CutShort
         view.tracer.memory.plans |= work.traces
-        view.tracer.memory.kept &= not (work.traces or unwanted)
         if outcomes and not stage.findings and request.interrupted():
             raise _CutShort
         return bool(outcomes) and all(outcomes)
 
-    def _make(
-        self,
-        stage: Stage,
-        request: Request,
-        refresh: Refresh,
-        task: Task,
-        fingerprint: str,
-        old: Result | None,
-    ) -> bool:
-        tile, began = request.tile.name, time.monotonic()
-        failed_on, not_before = self._not_before.get((tile, stage.name, task.key), ("", 0))
-        if failed_on == fingerprint and began < not_before:
-            return False
+    def _is_due(self, stage: Stage, request: Request, stale: _Stale) -> bool:
+        failed_on, not_before = self._not_before.get((request.tile.name, stage.name, stale.task.key), ("", 0))
+        return failed_on != stale.fingerprint or time.monotonic() >= not_before
+
+    def _make(self, stage: Stage, batch: list[_Stale], force: Workforce, refresh: Refresh) -> Iterator[bool]:
+        """Whether each task succeeds. If a batch fails, what is left of it is tried one by one."""
+        results = Results(self.state, refresh.view.tile.name)
+        began = time.monotonic()
+        left = list(batch)
         try:
             with self.state.scratch() as scratch:
-                call = task.job, scratch, {**task.inputs, **task.hints}
-                made = execute(*call) if task.inline else self.jobs.run(tile, request.urgent, execute, *call)
-                Results(self.state, tile).save(stage.name, task.key, stage.version, fingerprint, *made, old)
+                for made in force.make([each.task for each in batch], scratch) if batch else ():
+                    task, fingerprint, old = left[0]
+                    results.save(stage.name, task.key, stage.version, fingerprint, *made, old)
+                    del left[0]
+                    yield True
         except Exception as error:
-            reason = log_failure("task failed", error, tile=tile, stage=stage.name, key=task.key)
-            Results(self.state, tile).fail(stage.name, task.key, reason)
-            refresh.failures.append(f"{stage.name} {task.key}".strip() + f": {reason}")
-            wait = min(_RETRY_FACTOR * (time.monotonic() - began), _LONGEST_WAIT)
-            self._not_before[tile, stage.name, task.key] = fingerprint, time.monotonic() + wait
-            return False
-        return True
+            if isinstance(error, Damaged) and self._will_mend(error.path, refresh):
+                yield from [False] * len(left)
+            elif len(batch) > 1:
+                where = {"tile": results.tile, "stage": stage.name}
+                log.info("a batch failed, so its tasks are tried one by one", **where, reason=explain(error))
+                for each in left:
+                    yield from self._make(stage, [each], force, refresh)
+            else:
+                self._fail(stage, batch[0], error, time.monotonic() - began, refresh)
+                yield False
+
+    def _fail(self, stage: Stage, stale: _Stale, error: Exception, seconds: float, refresh: Refresh) -> None:
+        tile = refresh.view.tile.name
+        key = stale.task.key
+        reason = log_failure("task failed", error, tile=tile, stage=stage.name, key=key)
+        Results(self.state, tile).fail(stage.name, key, reason)
+        refresh.failures.append(f"{stage.name} {key}".strip() + f": {reason}")
+        wait = min(_RETRY_FACTOR * seconds, _LONGEST_WAIT)
+        self._not_before[tile, stage.name, key] = stale.fingerprint, time.monotonic() + wait
+
+    def _will_mend(self, path: Path, refresh: Refresh) -> bool:
+        """Not a file that was damaged again within a day, since the disk may be failing."""
+        tile = refresh.view.tile.name
+        with self.state.ledger.transaction():
+            rested = time.monotonic() >= self._mended.get(path, 0)
+            if rested and note_damaged_file(self.state, tile, path):
+                log.warning("a file is damaged, and will be made again", tile=tile, path=str(path))
+                self._mended[path] = time.monotonic() + _LONGEST_WAIT
+                refresh.damaged.add(path)
+            return path in refresh.damaged
 
 
 def _compare(stage: Stage, view: View, results: Results) -> _Work:
@@ -283,7 +319,7 @@ def _compare(stage: Stage, view: View, results: Results) -> _Work:
             fingerprint, last = digest([stage.version, list(task.inputs.values())]), old.pop(task.key, None)
             lost = last is not None and not results.is_whole(last)
             if lost or last is None or not last.digest or last.fingerprint != fingerprint:
-                work.stale.append((task, fingerprint, last))
+                work.stale.append(_Stale(task, fingerprint, last))
                 work.years.add(year)
                 work.lost |= lost
         work.unwanted |= old

@@ -3,16 +3,15 @@
 The view is read a year at a time, and every read is traced.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import ConfigError
 from tilewatchd.planning.tracing import Memory, Tracer, fact
-from tilewatchd.store.digests import digest, file_digest
+from tilewatchd.store.digests import digest, recent_digest
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import WHOLE, Key
 from tilewatchd.store.observations import Observation
@@ -21,6 +20,9 @@ from tilewatchd.store.snapshot import Snapshot
 from tilewatchd.store.state import State
 
 SWITCHED_OFF = "switched off in the config"
+
+
+Gather = Callable[[Path], Any]
 
 
 class Blocked(Exception):
@@ -54,9 +56,8 @@ class View:
     frame: Frame
     snapshot: Snapshot
     tracer: Tracer = field(default_factory=lambda: Tracer(Memory()))
-    versions: Mapping[str, int] = field(
-        default_factory=dict
-    )  # of the stages, if others' results do not count
+    # Of the stages, if the results of other versions do not count.
+    versions: Mapping[str, int] = field(default_factory=dict)
     off: dict[str, str] = field(default_factory=dict)
     _any: dict[str, bool] = field(default_factory=dict)
 
@@ -99,16 +100,14 @@ class View:
         result = self.results(stage).get(key)
         return result.value if result else None
 
-    def file(self, result: Result, name: str, part: str | None = None) -> Stored:
-        """`part` is the digest of what the job will read, where that is less than the whole file."""
-        return Stored(self.state.result_path(self.tile.name, name), part or result.files[name])
+    def file(self, result: Result, name: str) -> Stored:
+        return Stored(self.state.result_path(self.tile.name, name), result.files[name])
 
     @fact
     def users_file(self, path: Path) -> Stored:
         """A file that the config names, as an input."""
         try:
-            status = path.stat()
-            return Stored(path, _content(path, status.st_size, status.st_ctime_ns))
+            return Stored(path, recent_digest(path))
         except OSError as error:
             raise ConfigError(f"cannot read {path} ({error.strerror}): correct the config") from error
 
@@ -123,12 +122,6 @@ class View:
         for key in {(stage, year), (stage, None)}:
             self.tracer.memory.digests.pop(key, None)
             self.tracer.release(key)
-
-    def stages_read(self, stage: str) -> set[str]:
-        """Those whose results the stage's plan has read."""
-        traces = (trace for (name, _), trace in self.tracer.memory.plans.items() if name == stage)
-        reads = (View._digest, View._has_results)
-        return {str(arguments[0]) for call, arguments in self.tracer.calls_in(traces) if call in reads}
 
     @fact
     def _observed(self, year: int) -> str | None:
@@ -156,11 +149,6 @@ class View:
         )
 
 
-@lru_cache(maxsize=256)
-def _content(path: Path, *signs_of_change: int) -> str:
-    return file_digest(path)
-
-
 @dataclass(frozen=True)
 class Task:
     """One result to be made by calling `job(out, **inputs, **hints)`.
@@ -168,6 +156,13 @@ class Task:
     A job writes its files below `out/products` or `out/work`, and returns data that JSON can hold. It runs
     again when the digest of `inputs` changes, so they must decide its result. `hints` say how to get there.
     An `inline` job is too light to be worth sending to a worker.
+
+    A job `in_blocks` is given `Blocks` in place of `out`, and reads pixels only in the steps that it gives
+    them. It returns a `Gather`, which is then called with `out`.
+
+    Tasks that read much the same may name one `batch`. Those of them that are stale are then made together,
+    by `job(blocks, inputs, **hints)` with a list of their only inputs. It gives a `Gather` for each in turn.
+    A result must not depend on the others in its batch.
     """
 
     key: Key
@@ -175,6 +170,8 @@ class Task:
     inputs: Mapping[str, Any]
     hints: Mapping[str, Any] = field(default_factory=dict)
     inline: bool = False
+    in_blocks: bool = False
+    batch: Hashable = None
 
 
 @dataclass(frozen=True)
@@ -182,17 +179,22 @@ class Stage:
     """Raise `version` with any change to the code that changes the results.
 
     `name` is that of a table in the config, or for a step of such a stage, that name, a dot and its own.
-    `plan` takes a view. If the stage is `yearly` it takes a year too, with which its tasks' keys begin.
-    A "note" in the value of the result `WHOLE` shows in `status`.
-    With `findings`, each result's value is a list of findings of that kind, about the result's key.
+    `needs` names the stages whose results its plan reads, or gives those names for a tile. They run before
+    it. `plan` takes a view. If the stage is `yearly` it takes a year too, with which its tasks' keys begin. A
+    "note" in the value of the result `WHOLE` shows in `status`. With `findings`, each result's value is a
+    list of findings of that kind, about the result's key.
     """
 
     name: str
     version: int
     plan: Callable[[View], Iterable[Task]] | Callable[[View, int], Iterable[Task]]
+    needs: Sequence[str] | Callable[[Tile], Sequence[str]] = ()
     yearly: bool = False
     findings: str | None = None
     # Its results only save later stages time, so its failure holds up no alert.
     optional: bool = False
     # Its plan gives the next step of a long task, and is asked again until it gives nothing new.
     stepwise: bool = False
+
+    def needs_on(self, tile: Tile) -> Sequence[str]:
+        return self.needs(tile) if callable(self.needs) else self.needs

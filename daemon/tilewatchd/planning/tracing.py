@@ -7,7 +7,7 @@ and nobody may alter what they return.
 """
 
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import wraps
@@ -21,21 +21,18 @@ _Call = tuple[Callable[..., Any], tuple[Hashable, ...]]
 Trace = dict[_Call, Any]
 
 _HELD = 160  # large values, each a year's worth: what the stages share of twenty years
-TRACED: set[Callable[..., Any]] = set()  # every function that a trace can name
 
 
 @dataclass
 class Memory:
-    """What outlives a pass over a tile. It is small, and `keeping` takes it from one run to the next.
+    """What outlives a pass over a tile. It is small.
 
     `plans` has the trace of each stage's year that is up to date, and `digests` the digest of its results.
-    `kept` says that no plan has been made since it was read from its file.
     """
 
     answers: dict[_Call, tuple[Any, Trace]] = field(default_factory=dict)
     plans: dict[tuple[str, int | None], Trace] = field(default_factory=dict)
     digests: dict[tuple[str, int | None], str] = field(default_factory=dict)
-    kept: bool = False
 
 
 class Tracer:
@@ -67,16 +64,6 @@ class Tracer:
             except Exception:
                 return False  # the traced function will meet the same error, and it is its to handle
 
-    def calls_in(self, traces: Iterable[Trace]) -> set[_Call]:
-        """With those that remembered functions made in their turn."""
-        found: set[_Call] = set()
-        waiting = list(traces)
-        while waiting:
-            new = waiting.pop().keys() - found
-            found |= new
-            waiting += [self.memory.answers[call][1] for call in new if call in self.memory.answers]
-        return found
-
     def hold(self, key: Hashable, make: Callable[[], _T]) -> _T:
         """Keep a large value for as long as it is in frequent use."""
         if key not in self._large:
@@ -97,7 +84,6 @@ def fact(function: _Function) -> _Function:
     def call(view: Any, *arguments: Hashable) -> Any:
         return view.tracer.note((call, arguments), function(view, *arguments))
 
-    TRACED.add(call)
     return cast(_Function, call)
 
 
@@ -114,7 +100,6 @@ def remembered(function: _Function) -> _Function:
         tracer.checked.add(key)
         return tracer.note(key, answers[key][0])
 
-    TRACED.add(call)
     return cast(_Function, call)
 
 
@@ -132,10 +117,7 @@ def derived(function: _Function) -> _Function:
         with view.tracer.tracing():
             return view.tracer.hold((function, arguments), lambda: function(view, *arguments))
 
-    # Under this name it can be found again, when a trace is read from a file.
-    answer_digest.__module__, answer_digest.__qualname__ = call.__module__, f"{call.__name__}.answer_digest"
     call.answer_digest = answer_digest  # type: ignore[attr-defined]
-    TRACED.add(call)
     return cast(_Function, call)
 
 

@@ -14,10 +14,11 @@ from tilewatchd.queries.gaps import longest_gap
 from tilewatchd.queries.images import verdicts_of
 from tilewatchd.store.digests import digest
 from tilewatchd.store.housekeeping import stored_bytes, unused_bytes
+from tilewatchd.store.pieces import Pieces
 from tilewatchd.store.state import State
 from tilewatchd.store.tiles import TileRecord, stored_frame, unread
 
-_VERSION = 1  # raise it with any change to what is counted
+_VERSION = 2  # raise it with any change to what is counted
 
 
 def census(config: Config, state: State, tile: Tile) -> Report:
@@ -56,6 +57,7 @@ def _counted(config: Config, state: State, tile: Tile) -> Report:
         "last": str(max(verdicts).date) if verdicts else None,
         "verdicts": dict(sorted(Counter(each["verdict"] for each in verdicts.values()).items())),
         "results": _counts(state, "results", "stage", tile),
+        "lost": Pieces(state, tile.name).beyond_recall(),
         "unused_bytes": unused_bytes(state, tile),
         "longest_gap": longest_gap(
             [*(e.date for e in verdicts), *coming], tile.settings.start, product, source

@@ -12,5 +12,5 @@ def published_changes(view: View) -> Report:
     return {
         "trends": {str(key): each.value for key, each in view.results(trends.MAPS.name).items()},
         "areas": class_areas.rows(years, view.frame),
-        "classes": view.value(shifts.CLASS_DATES.name, Key(shifts.VARIABLE)) or [],
+        "classes": view.value(shifts.CLASS_DATES.name, Key(shifts.VARIABLE.name)) or [],
     }

@@ -1,24 +1,29 @@
 """The picture that lets a person judge an alert."""
 
 import datetime as dt
+import math
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from rasterio import features
 from shapely.geometry import shape
 
+from tilewatch.anisotropy.outliers import MAX_COST
 from tilewatch.arrays import Floats, Mask, mean_of_valid
-from tilewatch.granules.grid import LONLAT, Grid, Window, reproject
+from tilewatch.blocks import Blocks, Window, moved, shape_of
+from tilewatch.granules.grid import LONLAT, Grid, reproject
 from tilewatchd.config.tiles import Tile
 from tilewatchd.figures import DRAWING
 from tilewatchd.queries.tiles import stored_series
 from tilewatchd.stages.composite.series import Series
+from tilewatchd.store.periods import read_period
+from tilewatchd.store.results import Stored
 from tilewatchd.store.state import State
 
 _YEAR = 365
-_MARGIN_PIXELS, _STRIP_VALUES = 8, 8_000_000
+_MARGIN_PIXELS = 8
+_LONGEST_SIDE = 300  # pixels: more than the picture can show
 
 
 def alert_picture(state: State, tile: Tile, alert: Mapping[str, Any]) -> bytes | None:
@@ -31,12 +36,16 @@ def alert_picture(state: State, tile: Tile, alert: Mapping[str, Any]) -> bytes |
     if window is None:
         return None
     grid = frame.grid.crop(window)
-    patch = features.geometry_mask([outline], grid.shape, grid.transform, invert=True)
+    step = math.ceil(max(grid.shape) / _LONGEST_SIDE)
+    coarse = grid.coarsened(step)
+    patch = features.geometry_mask(
+        [outline], coarse.shape, coarse.transform, all_touched=step > 1, invert=True
+    )
     onset = None if alert["kind"] == "trend" else dt.date.fromisoformat(alert["date"])
     spans = _spans(series.dates, onset)
     if not patch.any() or not all(spans):
         return None
-    maps, inside, around = _read(series, window, patch, spans)
+    maps, inside, around = _read(series, window, step, patch, spans)
     with DRAWING:
         from tilewatchd.figures.alerts import Evidence, draw_evidence
         from tilewatchd.figures.style import as_bytes
@@ -69,25 +78,31 @@ def _spans(dates: Sequence[dt.date], onset: dt.date | None) -> list[list[int]]:
 
 
 def _read(
-    series: Series, window: Window, patch: Mask, spans: Sequence[Sequence[int]]
+    series: Series, window: Window, step: int, patch: Mask, spans: Sequence[Sequence[int]]
 ) -> tuple[Floats, Floats, Floats]:
     """The mean image of each span, and the mean series inside the patch and around it."""
-    top, height = window[0].start, max(_STRIP_VALUES // (len(series) * patch.shape[1]), 1)
-    rows = [slice(row, min(row + height, len(patch))) for row in range(0, len(patch), height)]
 
-    @lru_cache(maxsize=1)  # most windows are one strip
-    def strip(start: int, stop: int) -> Floats:
-        return series.read((slice(top + start, top + stop), window[1]))
+    def image(file: Stored) -> Floats:
+        def read(part: Window) -> Floats:
+            values = read_period(file, series.variable.layer, moved(part, window))
+            costly = read_period(file, "cost", moved(part, window)) > MAX_COST if series.cleaning else False
+            return np.where(costly, np.nan, values)
 
-    sums, counts = np.zeros((2, 2, len(series)))
-    for own in rows:
-        cube = strip(own.start, own.stop)
-        for index, values in enumerate((cube[:, patch[own]], cube[:, ~patch[own]])):
-            sums[index] += np.nansum(values, axis=1)
-            counts[index] += np.isfinite(values).sum(axis=1)
-    inside, around = sums / np.where(counts > 0, counts, np.nan)
-    maps = [[_levelled(strip(e.start, e.stop)[list(s)], around[list(s)]) for s in spans] for e in rows]
-    return np.concatenate(maps, axis=1), inside, around
+        return Blocks(shape_of(window)).thinned(read, step)
+
+    shown = {}
+    means = []
+    for index, (_, file) in enumerate(series.images):
+        values = image(file)
+        means.append([mean_of_valid(values[where]) for where in (patch, ~patch)])
+        if any(index in span for span in spans):
+            shown[index] = values
+    inside, around = np.transpose(means)
+    return (
+        np.array([_levelled(np.array([shown[e] for e in span]), around[list(span)]) for span in spans]),
+        inside,
+        around,
+    )
 
 
 def _levelled(images: Floats, levels: Floats) -> Floats:

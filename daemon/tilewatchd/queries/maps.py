@@ -9,14 +9,16 @@ from pathlib import Path
 import numpy as np
 
 from tilewatch.arrays import Floats
-from tilewatch.compositing.variables import INDICES, title, unit
-from tilewatch.granules.grid import LONLAT, Grid, Window, transformer
+from tilewatch.blocks import Window
+from tilewatch.compositing.variables import WATCHABLE, Variable
+from tilewatch.granules.grid import LONLAT, Grid, transformer
+from tilewatch.outputs import COMPOSITE, CONDITION, FILLED, MAPS, PIA, RPV, Output
+from tilewatch.ramps import DIVERGING, SEQUENCE, YES_OR_NO
 from tilewatchd.config.tiles import Tile
 from tilewatchd.figures.maps import spread
 from tilewatchd.queries import Report
 from tilewatchd.queries.images import latest_clear, list_images
 from tilewatchd.store.catalog import MEDIA_TYPES
-from tilewatchd.store.ramps import DIVERGING, GREENS, SEQUENCE, YES_OR_NO
 from tilewatchd.store.rasters import open_pixels, read_bands
 from tilewatchd.store.results import Results
 from tilewatchd.store.state import State
@@ -50,42 +52,38 @@ class Layer:
 
 def layers_of(tile: Tile) -> Iterator[Layer]:
     """Whether or not their files exist yet."""
-    for name in tile.composited:
-        style = name, GREENS if name in INDICES else SEQUENCE, _unit(name)
-        yield Layer("observed", title(name), "composite/DATE.tif", name, *style)
-        yield Layer("filled", title(name), f"filled/{name}/DATE.tif", "value", *style)
-    for name in tile.variables:
-        yield from _changes(name)
-    for name in tile.composited:
-        yield from _conditions(name)
-    yield Layer("PIA", "Pseudo-invariant areas", "pia/statistics.tif", "invariant", None, YES_OR_NO)
-    yield Layer("PIA", "Clear looks", "pia/statistics.tif", "count")
-    for band in tile.rpv_bands:
-        for parameter in ("rho", "k", "theta"):
-            name = f"rpv.{band}.{parameter}"
-            yield Layer("RPV", title(name), f"rpv/{band}/DATE.tif", parameter, name)
+    for variable in tile.composited:
+        style = variable.name, variable.colours.ramp, variable.shown_unit
+        yield Layer(COMPOSITE.group, variable.title, COMPOSITE.path, variable.name, *style)
+        yield Layer(FILLED.group, variable.title, FILLED.file(variable), "value", *style)
+    for output in MAPS:
+        if "VARIABLE" in output.path and output is not FILLED:
+            for variable in tile.composited if output is CONDITION else tile.variables:
+                yield from _layers(output, variable)
+    for band in (each for each in PIA.bands[::-1] if each.colours):
+        assert band.colours
+        yield Layer(
+            PIA.group,
+            band.meaning.capitalize(),
+            PIA.path,
+            band.name,
+            None,
+            band.colours(tile.main_variable).ramp,
+        )
+    for each in (each for each in WATCHABLE.values() if each.parameter and each.bands[0] in tile.rpv_bands):
+        yield Layer(RPV.group, each.title, RPV.file(each.bands[0]), each.layer, each.name)
 
 
-def _unit(variable: str) -> str:
-    return "" if unit(variable) == "1" else unit(variable)
-
-
-def _changes(name: str) -> Iterator[Layer]:
-    words, own, file = title(name), _unit(name), f"{name}.tif"
-    yield Layer(
-        "Trend", f"{words}: slope", f"trend/{file}", "slope", name, DIVERGING, f"{own} a year".strip()
-    )
-    yield Layer("Breaks", f"{words}: size of last break", f"breaks/{file}", "change", name, DIVERGING, own)
-    yield Layer("Breaks", f"{words}: year of last break", f"breaks/{file}", "year", name)
-    yield Layer("Seasons", f"{words}: amplitude", f"seasonality/{file}", "amplitude", name, SEQUENCE, own)
-    yield Layer("Seasons", f"{words}: day of the peak", f"seasonality/{file}", "peak_day", name)
-
-
-def _conditions(name: str) -> Iterator[Layer]:
-    words, file, index = title(name), f"condition/{name}/DATE.tif", "TCI" if unit(name) == "K" else "VCI"
-    yield Layer("Condition", f"{words}: anomaly", file, "anomaly", name, DIVERGING, _unit(name))
-    yield Layer("Condition", f"{words}: standard score", file, "score", name, DIVERGING)
-    yield Layer("Condition", f"{words}: condition index ({index})", file, "index", name, GREENS)
+def _layers(output: Output, variable: Variable) -> Iterator[Layer]:
+    """The band that QGIS shows comes first."""
+    for band in sorted(output.bands, key=lambda each: each.name != output.view):
+        if band.colours:
+            unit = (
+                band.unit.format(variable.shown_unit).replace("/", " a ").strip() if "{}" in band.unit else ""
+            )
+            title = f"{variable.title}: {band.meaning}"
+            ramp = band.colours(variable).ramp
+            yield Layer(output.group, title, output.file(variable), band.name, variable.name, ramp, unit)
 
 
 def read_band(
@@ -113,7 +111,7 @@ def limits(layer: Layer, state_dir: Path, tile: Tile) -> tuple[float, float]:
         if (path := product_path(state_dir, f"{tile.name}/{layer.file.replace('DATE', date)}"))
     ]
     values = np.concatenate([np.empty(0, np.float32), *samples])
-    if layer.ramp == DIVERGING:
+    if layer.band not in WATCHABLE and layer.band != "value" and set(layer.ramp) == set(DIVERGING):
         reach = spread(np.abs(values))[1]
         return -reach, reach
     return spread(values)
@@ -150,7 +148,7 @@ def describe_tile(state: State, tile: Tile) -> Report:
     frame = stored_frame(state, tile)
     return {
         "name": tile.name,
-        "variables": tile.variables,
+        "variables": [each.name for each in tile.variables],
         "grid": frame and _extent(frame.grid),
         "images": list_images(state, tile),
         "picture": latest_clear(state, tile.name),

@@ -8,7 +8,8 @@ import numpy as np
 import shapely
 from shapely.geometry import shape
 
-from tilewatch.granules.grid import LONLAT, Grid, Window, metres_per_unit, transformer
+from tilewatch.blocks import Window
+from tilewatch.granules.grid import LONLAT, Grid, metres_per_unit, transformer
 from tilewatch.zones import on_grid
 from tilewatchd.alerts.states import WITHDRAWN
 from tilewatchd.queries import Report

@@ -8,14 +8,17 @@ import numpy as np
 import rasterio
 
 from tilewatch.anisotropy.outliers import Removed
+from tilewatch.blocks import Window
 from tilewatch.change.pixel import PixelSeries
 from tilewatch.compositing.periods import periods_between
-from tilewatch.granules.grid import LONLAT, Window, metres_per_unit, transformer
+from tilewatch.granules.grid import LONLAT, metres_per_unit, transformer
+from tilewatch.outputs import FILLED, Origin
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import ConfigError
 from tilewatchd.queries.tiles import stored_series
 from tilewatchd.store.frame import Frame
-from tilewatchd.store.rasters import Origin, open_pixels, read_bands, read_raster
+from tilewatchd.store.periods import read_period
+from tilewatchd.store.rasters import open_pixels, product_name, read_bands
 from tilewatchd.store.state import State
 
 _REASONS = {Removed.NO: "", Removed.BY_COST: "cost", Removed.BY_BOX_PLOT: "box plot"}
@@ -47,14 +50,14 @@ def pixel_series(state: State, tile: Tile, variable: str, lon: float, lat: float
     flagged = ~seen | bool(series.cleaning or tile.settings.gapfill.smooth)
     with rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"):  # or each file's folder is listed anew
         for index in np.flatnonzero(flagged):
-            path = state.result_path(tile.name, f"products/filled/{variable}/{dates[index]}.tif")
+            path = state.result_path(tile.name, product_name(FILLED, variable, dates[index]))
             if path.exists():
                 with open_pixels(path) as file:  # a map that 0.1.0 wrote has no distance
                     value, error, flags[index], *days = read_bands(file, range(file.count), window)[:, 0, 0]
                 if flags[index] != Origin.OBSERVED:
                     filled[index], sd[index], distance[index] = value, error, days[0] if days else np.nan
             elif image := images.get(dates[index].item()):
-                flags[index] = read_raster(image.path, ["flag"], window).item()
+                flags[index] = read_period(image, "flag", window).item()
     return PixelSeries(dates, values, removed, filled, sd, flags, distance)
 
 

@@ -19,6 +19,11 @@ from tilewatchd.store.schema import FORMAT
 from tilewatchd.store.state import State, free_bytes, too_full
 from tilewatchd.store.tiles import unread
 
+_LOST = (
+    "its observation {} is damaged or gone, and the source no longer has it: put the file back from a backup"
+    " and restart, or do without it by `tilewatch prune {}`"
+)
+
 
 def read_status(config: Config, state: State) -> Report:
     with state.ledger.transaction():
@@ -79,6 +84,8 @@ def _tile(config: Config, state: State, tile: Tile, failures: list[Report]) -> R
     if "change" in holds:
         failures.append(_failure("tile", tile.name, holds["change"]["reason"], tile.name))
     failures += [_failure("granule", name, reason, tile.name) for name, reason in strays.items()]
+    for file, granule in counted["lost"].items():
+        failures.append(_failure("granule", granule, _LOST.format(file, tile.name), tile.name))
     for name, stage in stages.items():
         if stage["state"] == "failed":
             failures.append(_failure("stage", name, stage["reason"], tile.name))

@@ -1,10 +1,9 @@
 """A tile as the daemon last left it."""
 
 from contextlib import suppress
+from pathlib import Path
 
-import numpy as np
-
-from tilewatch.arrays import Integers
+from tilewatch.compositing.variables import WATCHABLE
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import StateError
 from tilewatchd.planning.stage import Blocked, View
@@ -12,7 +11,7 @@ from tilewatchd.stages.composite.series import Series, series_of
 from tilewatchd.stages.screening import PIXELS, USE
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
-from tilewatchd.store.observations import Observation, read_mask
+from tilewatchd.store.observations import Observation
 from tilewatchd.store.results import merged
 from tilewatchd.store.snapshot import snapshot
 from tilewatchd.store.state import State
@@ -32,7 +31,7 @@ def stored_series(state: State, tile: Tile, variable: str) -> tuple[Frame, Serie
     """Any variable that the stored products hold, whether or not it is watched."""
     with state.ledger.transaction(), suppress(Blocked):
         view = stored_view(state, tile)
-        if len(series := series_of(view, variable)):
+        if len(series := series_of(view, WATCHABLE[variable])):
             return view.frame, series
     raise StateError(
         f"{tile.name} has no {variable}: add it to the tile's variables and run, or see `tilewatch status`"
@@ -45,15 +44,9 @@ def stored_observation(state: State, tile: Tile, key: Key) -> tuple[View, Observ
     return view, next((each for each in own if each.key == key), None)
 
 
-def stored_mask(view: View, observation: Observation) -> tuple[Integers, bool]:
-    """What the pixel test found in an image, and whether the rest of it is used."""
+def stored_mask(view: View, observation: Observation) -> tuple[Path | None, bool]:
+    """The file of what the pixel test found in an image, if anything, and whether the rest of it is used."""
     key, year = observation.key, observation.date.year
     tested, use = view.results(PIXELS, year).get(key), merged(view.results(USE, year)).get(key, {})
     name = next(iter(tested.files), None) if tested else None
-    whole = view.frame.grid.whole
-    spoilt = (
-        read_mask(view.state.result_path(view.tile.name, name), whole)
-        if name
-        else np.zeros(view.frame.grid.shape, np.uint8)
-    )
-    return spoilt, bool(use.get("usable"))
+    return view.state.result_path(view.tile.name, name) if name else None, bool(use.get("usable"))

@@ -13,8 +13,9 @@ from shapely.affinity import affine_transform
 from shapely.geometry import box, shape
 
 from tilewatch.arrays import Floats, Mask
+from tilewatch.blocks import Blocks, Read, Window, moved, shape_of
 from tilewatch.granules.flags import is_look
-from tilewatch.granules.grid import Grid, Window
+from tilewatch.granules.grid import Grid
 from tilewatch.zones import on_grid
 from tilewatchd.config.tiles import Tile
 from tilewatchd.figures import DRAWING, maps
@@ -26,7 +27,6 @@ from tilewatchd.store.observations import Observation
 from tilewatchd.store.results import merged
 from tilewatchd.store.state import State
 
-_STRIP_PIXELS = 2_000_000  # read at a time, so that the largest tile takes tens of megabytes
 _WORTH_SHOWING = 0.3  # of the tile clear: below that, a step of the slider shows mostly cloud
 _SAMPLED_IMAGES, _SAMPLED_SIDE = 7, 256  # enough for a median that a snowy or hazy image does not move
 # Reflectance that is drawn white: dark forest needs the first, and bright desert the second.
@@ -50,14 +50,16 @@ def colour_title(observation: Observation) -> str:
 def read_thinned(
     observation: Observation, grid: Grid, bands: Sequence[str], window: Window, longest_side: int
 ) -> dict[str, Floats]:
-    rows, columns = window
-    step = math.ceil(max(grid.crop(window).shape) / longest_side)
-    height = step * max(_STRIP_PIXELS // (step * (columns.stop - columns.start)), 1)
-    strips = []
-    for top in range(rows.start, rows.stop, height):
-        image = observation.read(grid, bands, (slice(top, min(top + height, rows.stop)), columns))
-        strips.append({name: image.bands[name][::step, ::step].copy() for name in bands})
-    return {name: np.concatenate([each[name] for each in strips]) for name in bands}
+    def read(part: Window) -> Floats:
+        image = observation.read(grid, bands, part, angles=False)
+        return np.array([image.bands[name] for name in bands])
+
+    return dict(zip(bands, thinned(read, window, longest_side), strict=True))
+
+
+def thinned(read: Read, window: Window, longest_side: int) -> np.ndarray:
+    step = math.ceil(max(shape_of(window)) / longest_side)
+    return Blocks(shape_of(window)).thinned(lambda part: read(moved(part, window)), step)
 
 
 def _in_colour(view: View, years: Sequence[int], least_share: float = 0) -> list[Observation]:

@@ -13,10 +13,10 @@ from pathlib import Path
 from typing import Any
 
 import distributed
-from threadpoolctl import threadpool_limits
 
 from tilewatchd.errors import Stopping, WorkerError, attempt
 from tilewatchd.log import log
+from tilewatchd.runtime.workers import keep_to_one_core
 
 _PAUSE, _CONNECT_SECONDS, _RESTART_SECONDS = 1, 5, 60
 _ONE_AT_A_TIME = threading.Lock()  # in a worker: HDF4 is not thread-safe
@@ -37,7 +37,8 @@ class _Call:
 
     def _run(self) -> Any:
         self._check_worker()
-        with _ONE_AT_A_TIME, threadpool_limits(1):
+        with _ONE_AT_A_TIME:
+            keep_to_one_core()
             return self.job(*self.args, **self.kwargs)
 
     def _check_worker(self) -> None:

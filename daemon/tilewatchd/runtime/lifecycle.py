@@ -13,7 +13,8 @@ from tilewatchd.errors import log_failure
 from tilewatchd.intake.grids import check_sizes
 from tilewatchd.log import log
 from tilewatchd.runtime import systemd
-from tilewatchd.runtime.service import Progress, Service, open_service
+from tilewatchd.runtime.progress import Bars
+from tilewatchd.runtime.service import Service, open_service
 from tilewatchd.runtime.vitals import Vitals
 
 # Serves the dashboard while it is entered, and gives its address if there is one.
@@ -66,9 +67,7 @@ class Signals:
 
 
 @contextmanager
-def _started(
-    config: Config, stop: threading.Event, progress: Progress, serving: Dashboard
-) -> Iterator[Service]:
+def _started(config: Config, stop: threading.Event, progress: Bars, serving: Dashboard) -> Iterator[Service]:
     with open_service(config, stop, progress) as service, serving(config, service.vitals) as address:
         service.dashboard = address
         yield service
@@ -77,7 +76,7 @@ def _started(
 def watch(
     config: Config,
     signals: Signals,
-    progress: Progress,
+    progress: Bars,
     serving: Dashboard,
     started: Callable[[Service], object],
     caught_up: Callable[[Config], object],

@@ -3,7 +3,6 @@
 import datetime as dt
 import json
 import math
-import shutil
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -18,11 +17,11 @@ from tilewatchd.config.loading import Config
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import explain
 from tilewatchd.intake.changes import place_digest
-from tilewatchd.log import log
 from tilewatchd.planning import history
 from tilewatchd.planning.planner import Planner, Refresh, Request
 from tilewatchd.planning.stage import Stage, View
 from tilewatchd.queries.census import keep_census
+from tilewatchd.runtime.progress import Progress
 from tilewatchd.stages import pipeline
 from tilewatchd.stages.masking import masked
 from tilewatchd.store.catalog import publish
@@ -37,22 +36,18 @@ from tilewatchd.store.snapshot import snapshot
 from tilewatchd.store.state import State
 from tilewatchd.store.tiles import Basis, TileRecord, unread
 
-# Progress is written for `status` this often, in seconds, and to the log every so many times that.
-_PROGRESS_SECONDS, _LOGGED_EVERY = 2, 15
+_GLIMPSE = 3  # filled maps
 
 
 @dataclass
 class Refresher:
-    """`progress` hears how many of a stage's tasks are done, of how many; `news`, that
-    messages may be due.
-    """
+    """`news` hears that messages may be due."""
 
     state: State
     config: Config
     planner: Planner
-    progress: Callable[[Tile, str, int, int], None]
+    progress: Progress
     news: Callable[[], None]
-    _shown: dict[str, tuple[float, int]] = field(default_factory=dict)
     _uncounted: dict[str, Tile] = field(default_factory=dict)
     _places: dict[str, tuple[Frame, Locator]] = field(default_factory=dict)
 
@@ -86,8 +81,13 @@ class Refresher:
                 record.note_cause("upgrade" if before and before["stages"] != now["stages"] else "settings")
                 note_change(self.state.ledger, tile.name)
 
-    def refresh(self, tile: Tile, basis: Basis | None, urgent: bool, interrupted: Callable[[], bool]) -> bool:
-        """An `urgent` one goes only as far as the break alerts. Gives whether there is more to do at once."""
+    def refresh(
+        self, tile: Tile, basis: Basis | None, urgent: bool, fetching: bool, interrupted: Callable[[], bool]
+    ) -> bool:
+        """An `urgent` one goes only as far as the break alerts. `fetching` says that the intake is at work.
+
+        Gives whether there is more to do at once.
+        """
         record, backlog = (
             TileRecord(self.state, tile.name),
             [e for e in unread(self.state, tile) if not e.error],
@@ -95,22 +95,22 @@ class Refresher:
         if basis is None or (frame := record.frame) is None:
             self._close(tile, final=not backlog or "change" in Holds(self.state, tile.name).all())
             return False
-        stages = (
-            pipeline.to_breaks(tile)
-            if urgent
-            else pipeline.alerts_first(tile)
-            if record.newest_told
-            else pipeline.STAGES
-        )
-        found, progress = partial(self._found, backlog), partial(self._show, tile, stages)
+        # During a first backfill, which raises no alert until it is over, the maps come first.
+        goals = pipeline.ALERTS_FIRST if record.newest_told else pipeline.STAGES
+        # Until that backfill's last granule nearly any result would be made again, so only a few are made.
+        glimpse = _GLIMPSE if fetching and backlog and not record.newest_told else None
+        goals = pipeline.FIRST_MAPS if glimpse else goals
+        stages = pipeline.leading_to(pipeline.URGENT if urgent else goals, tile)
+        found = partial(self._found, backlog)
+        progress = partial(self.progress.task_done, tile, [each.name for each in stages])
+        self.progress.begin_pass(tile, fetching)
         pieces = Pieces(self.state, tile.name)
         with self.state.ledger.transaction():
             observed, retired = snapshot(self.state, tile, basis), pieces.retired()
         try:
+            place = self._place(tile, frame)
             refresh = self.planner.refresh(
-                Request(
-                    tile, self._place(tile, frame), observed, stages, urgent, found, progress, interrupted
-                )
+                Request(tile, place, observed, stages, urgent, found, progress, interrupted, glimpse)
             )
             if not urgent:
                 self._publish(refresh.view)
@@ -120,10 +120,9 @@ class Refresher:
             raise
         if refresh.complete:
             pieces.discard(retired)
-            shutil.rmtree(self.state.replaced(tile.name), ignore_errors=True)
             self._count_failures(record, refresh)
             self._close(tile, final=not backlog)
-        return refresh.lost or not refresh.complete
+        return refresh.lost or not (refresh.complete or glimpse)
 
     def _place(self, tile: Tile, frame: Frame) -> Frame:
         """The frame with the tile's mask. That and the zones are brought onto its grid only once."""
@@ -148,23 +147,6 @@ class Refresher:
         )
         self.news()
 
-    def _show(self, tile: Tile, stages: tuple[Stage, ...], stage: Stage, done: int, total: int) -> None:
-        self.progress(tile, stage.name, done, total)
-        now = time.monotonic()
-        then, times = self._shown.setdefault(tile.name, (now, 0))
-        if now - then >= _PROGRESS_SECONDS:
-            self._shown[tile.name], record = (now, times + 1), TileRecord(self.state, tile.name)
-            place = {
-                "stage": stage.name,
-                "done": done,
-                "total": total,
-                "step": stages.index(stage) + 1,
-                "steps": len(stages),
-            }
-            record.set(progress=json.dumps(place))
-            if not times % _LOGGED_EVERY:
-                log.info("tile being refreshed", tile=tile.name, cause=record.row()["cause"], **place)
-
     def _publish(self, view: View) -> None:
         name, span = view.tile.name, history.span(view, history.EVERY) if view.years() else None
         publish(self.state, name, view.frame.grid, Results(self.state, name).products(), span)
@@ -181,9 +163,10 @@ class Refresher:
 
     def _close(self, tile: Tile, final: bool) -> None:
         """What was kept back, to be told in sum, may go."""
-        self._shown.pop(tile.name, None)
         with self.state.ledger.transaction():
-            TileRecord(self.state, tile.name).set(progress=None, **{"cause": None} if final else {})
+            self.progress.end(tile)
+            if final:
+                TileRecord(self.state, tile.name).set(cause=None)
             outbox.release(self.state.ledger, tile.name)
         self.news()
         self._uncounted[tile.name] = tile

@@ -32,6 +32,7 @@ from tilewatchd.planning.planner import Planner
 from tilewatchd.queries.evidence import alert_picture
 from tilewatchd.queries.true_colour import before_and_after
 from tilewatchd.runtime import systemd
+from tilewatchd.runtime.progress import Bars, Progress
 from tilewatchd.runtime.refresh import Refresher
 from tilewatchd.runtime.vitals import Vitals
 from tilewatchd.runtime.workers import Workers
@@ -46,14 +47,11 @@ from tilewatchd.store.results import Results
 from tilewatchd.store.state import State, open_state
 from tilewatchd.store.tiles import TileRecord
 
-# Hears what is being worked on, how many of its steps are done, and how many there are.
-Progress = Callable[[str, int, int], None]
-
 _RETRY_SECONDS = 60  # as short as the first back-off
-# During a backfill a tile is refreshed now and then, for at most about a fifth of the time.
-_FIRST_REFRESH, _SHORTEST_REST, _REST_FACTOR = 5, 15, 4
+# During a backfill a tile is refreshed now and then, for at most about a tenth of the time.
+_FIRST_REFRESH, _SHORTEST_REST, _REST_FACTOR = 3, 15, 9
 # The first has a fixed cost, in compiling, so it waits for so many granules, or else so many seconds more.
-_WORTH_SHOWING, _LONGEST_DELAY = 64, 25
+_WORTH_SHOWING, _LONGEST_DELAY = 16, 25
 # Seconds after which a refresh lets a waiting tile have a turn. Taking it up again costs about one.
 _LONGEST_TURN = 60
 _CLOSING_SECONDS = 15  # well within the time that systemd allows for a stop
@@ -61,16 +59,26 @@ _CLOSING_SECONDS = 15  # well within the time that systemd allows for a stop
 
 class Service:
     def __init__(
-        self, config: Config, state: State, executor: Executor, stop: threading.Event, progress: Progress
+        self, config: Config, state: State, executor: Executor, stop: threading.Event, bars: Bars
     ) -> None:
         # A job may take until its time-out, and may have had to wait for another that did.
         self.vitals = Vitals(2 * config.compute.job_timeout)
         self.dashboard: str | None = None  # its address, for links in alerts
-        self._config, self._state, self._stop, self._progress = config, state, stop, progress
+        self._config, self._state, self._stop = config, state, stop
+        self._progress = Progress(state, config.compute.workers, bars)
         self._background, threads = BackgroundWork(), config.compute.workers + 1
         self._jobs = Jobs(executor, Turns(config.compute.workers))
-        self._planner = Planner(state, self._jobs, threads, pipeline.STAGES, self.vitals.stage_ran)
-        self._refresher = Refresher(state, config, self._planner, self._task_done, self._wake_outbox)
+        self._planner = Planner(
+            state,
+            self._jobs,
+            threads,
+            pipeline.STAGES,
+            self.vitals.stage_ran,
+            config.compute.block_size,
+            moved=lambda tile: self.vitals.moved(f"refresh of {tile.name}"),
+            damaged=lambda tile: self._background.wake(self._take_in, tile.settings.source),
+        )
+        self._refresher = Refresher(state, config, self._planner, self._progress, self._wake_outbox)
         self._planning = Turns(threads, spare=threads)
         self._rest_until: dict[str, float] = defaultdict(float)
         self._taken: dict[str, int] = defaultdict(int)
@@ -78,6 +86,7 @@ class Service:
         self._behind, self._urgent = set(config.tiles), set[str]()
         self._unprepared, self._unchecked = list(config.tiles.values()), set(config.sources)
         self._barred: set[str] = set()  # until the operator has accepted a change
+        self._fetching: set[str] = set()  # sources
         self._feeds: dict[str, list[Feed]] = {}
         self._intakes: dict[str, Intake] = {}
         listener = Listener(self._granule_done, self._news_read, lambda tile: self._behind.add(tile.name))
@@ -111,6 +120,7 @@ class Service:
         with self._state.ledger.transaction():
             Results(self._state, name).distrust()
             TileRecord(self._state, name).note_cause("rebuild")
+        self._planner.forget(name)
         self._background.wake(self._refresh, name)
         self._wait_until_idle()
 
@@ -136,13 +146,11 @@ class Service:
             scheduler.shutdown()
 
     def close(self) -> None:
-        """Leave what makes `status` and the next start quick. Both can do without it."""
-        until = time.monotonic() + _CLOSING_SECONDS
+        """Leave what makes `status` quick. It can do without."""
         try:
-            self._refresher.count(until)
-            self._planner.keep_memories(until)
+            self._refresher.count(time.monotonic() + _CLOSING_SECONDS)
         except Exception as error:
-            log_failure("the next start will check every year", error)
+            log_failure("`status` will count every year", error)
 
     def _show_life(self) -> None:
         """Only if the scheduler fires, the ledger answers, and all the work in hand has moved."""
@@ -245,12 +253,14 @@ class Service:
         self._taken[source] = 0
         for tile in tiles:
             self._rest_until[tile.name] = time.monotonic() + _FIRST_REFRESH
+        self._fetching.add(source)
         try:
             with self.vitals.working(f"intake of {source}"):
                 self._intakes[source].run(self._open_tiles(source))
             self._check_health()
             self._unchecked.discard(source)
         finally:
+            self._fetching.discard(source)
             for tile in (each for each in tiles if self._is_behind(each.name)):
                 self._background.wake(self._refresh, tile.name)
 
@@ -258,17 +268,14 @@ class Service:
         source = tile.settings.source
         self._taken[source] += 1
         self.vitals.moved(f"intake of {source}")
-        self._progress(f"{source}: granules", self._taken[source], self._taken[source] + left)
+        self._progress.bars(f"{source}: granules", self._taken[source], self._taken[source] + left)
+        self._progress.granule_done(tile, left_of_tile)
         delay = _LONGEST_DELAY * (self._taken[source] < _WORTH_SHOWING)
         # A tile that has all of its granules need not wait for the backfill of another.
         done_early = not left_of_tile and left > _WORTH_SHOWING
         if done_early or (left and time.monotonic() > self._rest_until[tile.name] + delay):
             self._rest_until[tile.name] = float("inf")
             self._background.wake(self._refresh, tile.name)
-
-    def _task_done(self, tile: Tile, stage: str, done: int, total: int) -> None:
-        self.vitals.moved(f"refresh of {tile.name}")
-        self._progress(f"{tile.name}: {stage}", done, total)
 
     def _refresh(self, name: str) -> None:
         tile = self._config.tiles[name]
@@ -286,9 +293,11 @@ class Service:
 
             try:
                 basis = None if name in self._barred else self._intakes[tile.settings.source].settle(tile)
-                self._behind.discard(name)
+                fetching = tile.settings.source in self._fetching
+                if not fetching:  # or else it has another turn when the intake ends, even if that fails
+                    self._behind.discard(name)
                 with self._jobs.turns.hurry() if urgent else nullcontext():
-                    if self._refresher.refresh(tile, basis, urgent, interrupted):
+                    if self._refresher.refresh(tile, basis, urgent, fetching, interrupted):
                         self._background.wake(self._refresh, name)
             except Exception:
                 self._behind.add(name)
@@ -336,7 +345,7 @@ def _executor(config: Config) -> Executor:
 def open_service(
     config: Config,
     stop: threading.Event,
-    progress: Progress = lambda *_: None,
+    progress: Bars = lambda *_: None,
     executor: Executor | None = None,
 ) -> Iterator[Service]:
     check_sizes(config)

@@ -5,6 +5,7 @@ pebble does not, but its workers outlive a daemon that is killed, and it stops o
 must ignore. Working round both would take as much code as this.
 """
 
+import ctypes
 import multiprocessing
 import multiprocessing.connection
 import multiprocessing.resource_tracker
@@ -14,6 +15,7 @@ import threading
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -24,6 +26,21 @@ _CONTEXT = multiprocessing.get_context("spawn")  # a fork would copy locks that 
 # A terminal and systemd signal the whole group, but it is for the daemon to say when its workers stop.
 _GROUP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
+# For glibc's `mallopt`: the free bytes that are kept, and the size from which an array is mapped by itself.
+_MALLOC = {-1: 128 * 2**20, -3: 32 * 2**20}
+
+
+def _keep_freed_memory() -> None:
+    """By default each large array is handed back to the system, and faulted in again a page at a time."""
+    with suppress(AttributeError):  # another C library has its own ways
+        for option in _MALLOC.items():
+            ctypes.CDLL(None).mallopt(*option)
+
+
+def keep_to_one_core() -> None:
+    """There is a worker for each core already. And threads add up in another order, changing last digits."""
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))  # for libraries that are loaded later
+    threadpool_limits(1)
 
 
 class Workers(ThreadPoolExecutor):
@@ -105,9 +122,10 @@ def _serve(pipe: Any) -> None:
     for number in _GROUP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
     threading.Thread(target=_exit_with_daemon, daemon=True).start()
-    # There is a worker for each core already. This also keeps sums in one order, and so results repeatable.
-    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
-    threadpool_limits(1)
+    keep_to_one_core()
+    _keep_freed_memory()
+    # No process starts from here. But Blosc makes a lock, which under "spawn" would outlive a killed worker.
+    multiprocessing.set_start_method("fork", force=True)
     warnings.simplefilter("ignore")  # they would break into the daemon's JSON log
     while True:
         try:

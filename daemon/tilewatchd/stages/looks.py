@@ -15,20 +15,25 @@ import numpy as np
 
 from tilewatch.anisotropy.shapes import to_standard
 from tilewatch.arrays import Floats, Integers, Mask
+from tilewatch.blocks import Window
 from tilewatch.compositing.periods import Period, period_start
 from tilewatch.compositing.variables import REFLECTANCES
 from tilewatch.granules.flags import Flag, has, is_look, is_snow
-from tilewatch.granules.grid import Grid, Window
+from tilewatch.granules.grid import Grid
 from tilewatch.granules.image import Image
+from tilewatch.outputs import Origin
 from tilewatch.screening.quality import look_weights
 from tilewatchd.planning.history import Choice
 from tilewatchd.planning.stage import View
-from tilewatchd.stages.pia.sensors import harmonized
+from tilewatchd.stages.pia.sensors import CORRECTIONS, harmonized
+from tilewatchd.stages.rpv import shapes
 from tilewatchd.stages.rpv.shapes import has_angles, read_shape, shape_of
+from tilewatchd.stages.screening import USE
 from tilewatchd.stages.screening.use import usable
 from tilewatchd.store.frame import Kept
 from tilewatchd.store.observations import Observation
-from tilewatchd.store.rasters import Origin
+
+LOOKS = (USE, CORRECTIONS.name, shapes.STAGE.name)  # what a stage needs that reads looks
 
 
 @dataclass(frozen=True)
@@ -68,8 +73,9 @@ class UsableImage:
             if name in values
         }
         if self.kept:
+            outside = ~self.kept.pixels[window or grid.whole]
             for each in kept.values():
-                each[~self.kept.pixels[window or grid.whole]] = np.nan
+                each[outside] = np.nan
         return replace(image, bands=kept)
 
 

@@ -13,9 +13,10 @@ def masked(tile: Tile, frame: Frame) -> Frame:
         kept = raster_mask(mask.path, mask.values, frame.grid)
     else:
         kept = polygon_mask(mask.polygons, frame.grid)
-    if not (kept & frame.inside).any():
+    both = kept & frame.inside
+    if not both:
         values = ", and mask_values" * (mask.polygons is None)
         raise ConfigError(
             f"the mask {mask.path.name} keeps no pixel of the tile: check where it lies{values}"
         )
-    return Frame(frame.grid, frame.area, Kept.of(kept))
+    return Frame(frame.grid, frame.area, Kept.of(both))

@@ -1,82 +1,58 @@
-"""The stages, and the orders in which they run. Each may use the results of those before it."""
+"""The stages, and the order in which they run, which follows from what each needs."""
+
+from collections.abc import Iterable
+from graphlib import TopologicalSorter
 
 from tilewatchd.config.tiles import Tile
 from tilewatchd.planning.stage import Stage
 from tilewatchd.stages import zones
 from tilewatchd.stages.change import (
     breaks,
-    checkpoints,
     class_areas,
     condition,
+    monitoring,
     seasonality,
     shifts,
     spells,
     trends,
 )
-from tilewatchd.stages.composite import composites, series, units
-from tilewatchd.stages.gapfill import fills
+from tilewatchd.stages.composite import composites, units
+from tilewatchd.stages.gapfill import covariates, fills
 from tilewatchd.stages.pia import areas, calibration, drift, pairs, sensors, sums
 from tilewatchd.stages.rpv import outliers, retrievals, shapes
 from tilewatchd.stages.screening import anomalies, groups, pixels, use, variograms, verdicts
 
-SCREENING = (variograms.STAGE, groups.STAGE, anomalies.STAGE, verdicts.STAGE)
-_TO_LOOKS = (
-    *SCREENING,
-    pixels.STAGE,
-    use.REMAINDER_STAGE,
-    use.STAGE,
-    calibration.PIXELS,
-    calibration.LINES,
-    pairs.STAGE,
-    sensors.CORRECTIONS,
-    shapes.SUMS,
-    shapes.STAGE,
-)
-# During a first backfill, which raises no alert until it is over, the maps come first.
+# Where their needs leave a choice, the earlier in this list runs first.
 STAGES = (
-    *_TO_LOOKS,
-    retrievals.STAGE,
-    composites.STAGE,
-    units.SIGNS,
-    units.STAGE,
-    series.STAGE,
-    fills.STAGE,
-    sums.STAGE,
-    areas.STAGE,
-    drift.RATES,
-    drift.STAGE,
-    outliers.STAGE,
-    seasonality.STAGE,
-    checkpoints.STAGE,
-    breaks.STAGE,
-    trends.MAPS,
-    trends.YEARLY,
-    trends.ALERTS,
-    shifts.SHARES,
-    shifts.STAGE,
-    shifts.CLASS_DATES,
-    class_areas.YEARLY,
-    class_areas.TABLE,
-    condition.STAGE,
-    spells.SHARES,
-    spells.STAGE,
-    zones.OUTLINES,
-    zones.TABLES,
+    *(variograms.STAGE, groups.STAGE, anomalies.STAGE, verdicts.STAGE),
+    *(pixels.STAGE, use.REMAINDER_STAGE, use.STAGE),
+    *(calibration.PIXELS, calibration.LINES, pairs.STAGE, sensors.CORRECTIONS),
+    *(shapes.SUMS, shapes.STAGE, retrievals.STAGE),
+    *(composites.STAGE, units.SIGNS, units.STAGE),
+    *(covariates.STAGE, fills.STAGE),
+    *(sums.STAGE, areas.STAGE, drift.RATES, drift.STAGE),
+    *(outliers.STAGE, seasonality.STAGE),
+    *(monitoring.STAGE, breaks.STAGE),
+    *(trends.MAPS, trends.YEARLY, trends.ALERTS),
+    *(shifts.SHARES, shifts.STAGE, shifts.CLASS_DATES, class_areas.YEARLY, class_areas.TABLE),
+    *(condition.STAGE, spells.SHARES, spells.STAGE),
+    *(zones.OUTLINES, zones.TABLES),
 )
+URGENT = (breaks.STAGE,)
+FIRST_MAPS = (fills.STAGE,)
+ALERTS_FIRST = (*URGENT, *(each for each in STAGES if each.findings), *STAGES)
 
 
-def to_breaks(tile: Tile) -> tuple[Stage, ...]:
-    """The shortest way from a new image to a break alert."""
-    watches_rpv = tile.composited != tile.variables
-    return (*_TO_LOOKS, *[retrievals.STAGE] * watches_rpv, checkpoints.STAGE, breaks.STAGE)
-
-
-def alerts_first(tile: Tile) -> tuple[Stage, ...]:
-    """All the stages, with those that only make maps last."""
-    first, needed = to_breaks(tile), (retrievals.STAGE, composites.STAGE, series.STAGE, shifts.SHARES)
-    on_the_way = (*needed, drift.RATES, trends.YEARLY, condition.STAGE, spells.SHARES)
-    return tuple(
-        sorted(
-            STAGES, key=lambda each: 0 if each in first else 1 if each.findings or each in on_the_way else 2
-        )
-    )
+def leading_to(goals: Iterable[Stage], tile: Tile) -> tuple[Stage, ...]:
+    """Each of the goals in turn, after all that it needs."""
+    stages = {each.name: each for each in STAGES}
+    ordered: dict[str, None] = {}
+    for goal in goals:
+        graph = {}
+        waiting = [goal.name]
+        while waiting:
+            if (name := waiting.pop()) not in graph and name not in ordered:
+                graph[name] = stages[name].needs_on(tile)
+                waiting += graph[name]
+        ordered |= dict.fromkeys(TopologicalSorter(graph).static_order())
+    return tuple(stages[name] for name in ordered)

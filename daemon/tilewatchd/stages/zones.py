@@ -14,10 +14,13 @@ import numpy as np
 import shapely
 
 from tilewatch.arrays import Floats
+from tilewatch.blocks import Window
 from tilewatch.compositing.periods import period_start
 from tilewatch.granules.grid import Grid
-from tilewatch.patches import cut_at_antimeridian
-from tilewatch.zones import Members, Overlay, on_grid, pixels_in
+from tilewatch.outputs import FILLED, ZONE_OUTLINES, ZONE_TABLES, Origin
+from tilewatch.patches import Patches, cut_at_antimeridian
+from tilewatch.pixels import Pixels
+from tilewatch.zones import Overlay, on_grid, pixels_in
 from tilewatchd.config.text_files import as_cell
 from tilewatchd.config.zones import Zones
 from tilewatchd.errors import ConfigError
@@ -27,36 +30,37 @@ from tilewatchd.stages.change import breaks, condition
 from tilewatchd.stages.gapfill import fills
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import WHOLE, Key
-from tilewatchd.store.rasters import Origin, read_raster
+from tilewatchd.store.rasters import new_product, product_name, read_raster
 from tilewatchd.store.results import Stored
 
 COLUMNS = ("zone", "date", "mean", "sd", "observed", "condition", "anomaly", "hectares_lost", "hectares")
-OUTLINES_FILE, _PLACED_FILE = "products/zones/outlines.geojson", "work/zones.npz"
+_PLACED_FILE = "work/zones.npz"
 _NAMED = 3  # of the zones that are left out, in the note that `status` shows
 
 
 def table_name(variable: str, start: dt.date | str) -> str:
-    return f"products/zones/{variable}/{start}.csv"
+    return product_name(ZONE_TABLES, variable, start)
 
 
 def place_zones(out: Path, zones: Zones, frame: Frame) -> dict[str, Any]:
-    shapes, inside = on_grid(np.array(zones.shapes), frame.grid), frame.inside.ravel()
-    pixels = [own[inside[own]] for own in (pixels_in(each, frame.grid) for each in shapes)]
+    shapes = on_grid(np.array(zones.shapes), frame.grid)
+    pixels = [pixels_in(each, frame.grid) & frame.inside for each in shapes]
     if not (kept := [index for index, own in enumerate(pixels) if len(own)]):
         raise ConfigError(
             f"none of its {len(shapes):,} zones lies on the tile{' and in its mask' * bool(frame.kept)}:"
             " check the zones' file, and its coordinate system"
         )
-    (out / OUTLINES_FILE).parent.mkdir(parents=True)
+    members = Patches.of([pixels[index] for index in kept])
     (out / _PLACED_FILE).parent.mkdir()
     np.savez(
         out / _PLACED_FILE,
-        pixels=np.concatenate([pixels[index] for index in kept]),
-        counts=[len(pixels[index]) for index in kept],
+        runs=[members.pixels.starts, members.pixels.stops, members.owners],
         names=np.frombuffer("\n".join(zones.names[index] for index in kept).encode(), np.uint8),
         shapes=np.frombuffer(shapely.GeometryCollection(list(shapes[kept])).wkb, np.uint8),
     )
-    _write_outlines(out / OUTLINES_FILE, {zones.names[index]: zones.shapes[index] for index in kept})
+    _write_outlines(
+        new_product(out, ZONE_OUTLINES), {zones.names[index]: zones.shapes[index] for index in kept}
+    )
     note = f"{len(kept):,} zone{'s' * (len(kept) > 1)}"
     if off := [name for name, own in zip(zones.names, pixels, strict=True) if not len(own)]:
         note += f"; left out, as off the tile{' or its mask' * bool(frame.kept)}: {', '.join(off[:_NAMED])}"
@@ -82,7 +86,7 @@ class Placed:
     """The zones that have pixels in the tile, as `place_zones` left them."""
 
     names: list[str]
-    members: Members
+    members: Patches
     grid: Grid
     _wkb: bytes
 
@@ -90,7 +94,13 @@ class Placed:
     def read(cls, path: Path, grid: Grid) -> "Placed":
         with np.load(path) as file:
             names, shapes = file["names"].tobytes().decode().split("\n"), file["shapes"].tobytes()
-            return cls(names, Members(file["pixels"], file["counts"]), grid, shapes)
+            if "runs" in file:
+                starts, stops, owners = file["runs"]
+                return cls(
+                    names, Patches(Pixels(starts, stops, grid.shape), owners, len(names)), grid, shapes
+                )
+            pixels = np.split(file["pixels"], file["counts"].cumsum()[:-1])  # as 0.2.0 left them
+            return cls(names, Patches.of([Pixels.at(each, grid.shape) for each in pixels]), grid, shapes)
 
     @cached_property
     def overlay(self) -> Overlay:
@@ -109,7 +119,7 @@ def placed_file(view: View) -> Stored | None:
 
 @lru_cache(maxsize=2)
 def _placed(file: Stored, grid: Grid) -> Placed:
-    return Placed.read(file.path, grid)
+    return Placed.read(file.checked, grid)
 
 
 def tabulate(
@@ -124,21 +134,24 @@ def tabulate(
     """`compared` is the condition map, and `lost` has the outlines of losses, if they are watched for."""
     zones = _placed(placed, frame.grid)
     members, unknown = zones.members, np.full(len(zones.names), np.nan)
-    values, flag = read_raster(filled.path, ["value", "flag"])
-    seen = np.isin(flag, (Origin.OBSERVED, Origin.OUTLIER_REPLACED))
-    observed = members.mean(np.where(flag == Origin.SEA, np.nan, seen))
-    index, anomaly = (
-        map(members.mean, read_raster(compared.path, ["index", "anomaly"])) if compared else (unknown,) * 2
-    )
+
+    def figures(window: Window) -> Iterator[Floats]:
+        values, flag = read_raster(filled.checked, ["value", "flag"], window)
+        yield values
+        yield np.square(values, dtype=float)
+        yield np.where(flag == Origin.SEA, np.nan, np.isin(flag, (Origin.OBSERVED, Origin.OUTLIER_REPLACED)))
+        if compared:
+            yield from read_raster(compared.checked, ["index", "anomaly"], window)
+
+    mean, squares, observed, index, anomaly = members.means(figures, 5)
+    sd = np.sqrt(np.maximum(squares - mean**2, 0))
     hectares = unknown if lost is None else np.zeros(len(unknown))
     for outline in lost or ():
         for zone, area in zones.overlay.hectares(shapely.geometry.shape(outline)).items():
             hectares[zone] += area
-    mean, sd = members.mean_and_sd(values)
-    whole = members.counts * frame.grid.pixel_hectares
+    whole = members.sizes * frame.grid.pixel_hectares
     places = (mean, 5), (sd, 5), (observed, 3), (index, 1), (anomaly, 5), (hectares, 4), (whole, 4)
-    (path := out / table_name(key.subject, key.date)).parent.mkdir(parents=True)
-    with path.open("w", newline="", encoding="utf-8") as file:
+    with new_product(out, ZONE_TABLES, key.subject, key.date).open("w", newline="", encoding="utf-8") as file:
         table, dates = csv.writer(file, lineterminator="\n"), [str(key.date)] * len(mean)
         table.writerow(COLUMNS)
         table.writerows(zip(zones.cells, dates, *(_cells(*each) for each in places), strict=True))
@@ -191,7 +204,7 @@ def _plan_tables(view: View, year: int) -> Iterator[Task]:
         inputs = {
             "key": key,
             "placed": placed,
-            "filled": view.file(filled, f"products/filled/{key.subject}/{key.date}.tif"),
+            "filled": view.file(filled, product_name(FILLED, key.subject, key.date)),
             "compared": view.file(compared[key], condition.map_name(key)) if key in compared else None,
             "lost": None if losses is None else losses.get(str(key.date), []),
             "frame": view.frame,
@@ -199,5 +212,11 @@ def _plan_tables(view: View, year: int) -> Iterator[Task]:
         yield Task(key, tabulate, inputs)
 
 
-OUTLINES = Stage("zones", 1, _plan_outlines)
-TABLES = Stage("zones.tables", 1, _plan_tables, yearly=True)
+OUTLINES = Stage("zones", 2, _plan_outlines)
+TABLES = Stage(
+    "zones.tables",
+    1,
+    _plan_tables,
+    [OUTLINES.name, fills.STAGE.name, condition.STAGE.name, breaks.STAGE.name],
+    yearly=True,
+)

@@ -3,12 +3,18 @@
 import datetime as dt
 import hashlib
 import json
+import time
+from contextlib import suppress
 from dataclasses import fields, is_dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel
 
+from tilewatchd.errors import Damaged
+
+_TRUSTED_SECONDS = 86_400  # for which a file that was checked, and has not been written to, is not read again
 _LENGTH = 32  # hex digits of SHA-256
 
 
@@ -21,7 +27,12 @@ def digest(value: object) -> str:
     >>> digest({"a": 1, "b": 2}) == digest({"b": 2, "a": 1}) != digest({"a": 1})
     True
     """
-    return hashlib.sha256(_ENCODER.encode(value).encode()).hexdigest()[:_LENGTH]
+    return text_digest(_ENCODER.encode(value))
+
+
+def text_digest(text: str) -> str:
+    """That of a file with this text."""
+    return hashlib.sha256(text.encode()).hexdigest()[:_LENGTH]
 
 
 def _plain(value: Any) -> object:
@@ -42,3 +53,24 @@ _ENCODER = json.JSONEncoder(default=_plain, sort_keys=True)
 def file_digest(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()[:_LENGTH]
+
+
+def recent_digest(path: Path) -> str:
+    """As `file_digest`, for a file that many jobs read."""
+    status = path.stat()
+    return _remembered(
+        path, status.st_ino, status.st_size, status.st_ctime_ns, time.time() // _TRUSTED_SECONDS
+    )
+
+
+@lru_cache(maxsize=4096)
+def _remembered(path: Path, *signs_of_change: float) -> str:
+    return file_digest(path)
+
+
+def checked(path: Path, expected: str) -> Path:
+    """The path, if the file has that digest."""
+    with suppress(FileNotFoundError):
+        if recent_digest(path) == expected:
+            return path
+    raise Damaged(path)

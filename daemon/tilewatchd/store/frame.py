@@ -2,16 +2,17 @@
 
 import hashlib
 import json
-import zlib
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
 import shapely
 
 from tilewatch.arrays import Mask
+from tilewatch.blocks import Window
 from tilewatch.granules.grid import LONLAT, Grid, reproject
+from tilewatch.pixels import Pixels
 from tilewatchd.store.digests import digest
 
 
@@ -23,27 +24,15 @@ def outline(area: Any, wkt: str) -> Any:
 
 @dataclass(frozen=True)
 class Kept:
-    """The pixels that a tile's mask keeps. They are packed, since they travel with every job."""
+    """The pixels of a tile's area that its mask keeps."""
 
-    packed: bytes
-    shape: tuple[int, ...]
+    pixels: Pixels = field(compare=False)
     digest: str
 
     @classmethod
-    def of(cls, pixels: Mask) -> "Kept":
-        bits = np.packbits(pixels).tobytes()
-        return cls(zlib.compress(bits), pixels.shape, hashlib.sha256(bits).hexdigest()[:32])
-
-    @property
-    def pixels(self) -> Mask:
-        """Unpacked once in each process, and shared: do not write to it."""
-        return _unpacked(self)
-
-
-@lru_cache(maxsize=4)
-def _unpacked(kept: Kept) -> Mask:
-    bits = np.frombuffer(zlib.decompress(kept.packed), np.uint8)
-    return np.unpackbits(bits, count=int(np.prod(kept.shape))).view(bool).reshape(kept.shape)
+    def of(cls, pixels: Pixels) -> "Kept":
+        runs = np.array([pixels.starts, pixels.stops], np.int64)
+        return cls(pixels, hashlib.sha256(runs.tobytes()).hexdigest()[:32])
 
 
 @dataclass(frozen=True)
@@ -69,24 +58,26 @@ class Frame:
         return digest([_stored(self.grid), vertices, *filter(None, [self.kept])])
 
     @property
-    def inside(self) -> Mask:
-        """Worked out once in each process, and shared: do not write to it."""
-        return _inside(self)
+    def inside(self) -> Pixels:
+        return self.kept.pixels if self.kept else _in_area(self)
 
 
 @lru_cache(maxsize=4)
-def _inside(frame: Frame) -> Mask:
+def _in_area(frame: Frame) -> Pixels:
     """Pixels whose centre is in the area; for an area that holds no centre, those that it touches."""
     from rasterio import features  # here, so that `status` need not load GDAL
 
-    if frame.kept:
-        return frame.unmasked.inside & frame.kept.pixels
+    grid = frame.grid
     if frame.area is None:
-        return np.broadcast_to(True, frame.grid.shape)
-    shapes, grid = [outline(frame.area, frame.grid.wkt)], frame.grid
-    centres = features.geometry_mask(shapes, grid.shape, grid.transform, invert=True)
-    return np.asarray(
-        centres if centres.any() else features.geometry_mask(shapes, grid.shape, grid.transform, True, True)
+        return Pixels.every(grid.shape)
+    shapes = [outline(frame.area, grid.wkt)]
+
+    def covered(touched: bool, window: Window) -> Mask:
+        part = grid.crop(window)
+        return np.asarray(features.geometry_mask(shapes, part.shape, part.transform, touched, invert=True))
+
+    return Pixels.where(partial(covered, False), grid.shape) or Pixels.where(
+        partial(covered, True), grid.shape
     )
 
 

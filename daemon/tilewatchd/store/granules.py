@@ -14,7 +14,7 @@ from tilewatch.granules.statements import Stated
 from tilewatchd.store.frame import grid_from_json, grid_to_json
 from tilewatchd.store.ledger import Row
 from tilewatchd.store.retries import retry_time
-from tilewatchd.store.schema import READ_BY
+from tilewatchd.store.schema import READ_BY, UNINDEX
 from tilewatchd.store.state import State
 
 _KEY = "tile = ? AND product = ? AND id = ?"
@@ -121,6 +121,8 @@ class Granules:
                     missing=Missing.NO,
                     withdrawn=False,
                 )
+                own = f"{UNINDEX} WHERE tile = ? AND product = ? AND granule = ?"
+                self.state.ledger.change(own, self.tile, product, entry.id)
                 known[entry.id] = now
                 news += revision != entry.revision or bool(missing)
         return news

@@ -221,12 +221,16 @@ class Pieces:
         }
         return [present[name] / name for name in sorted(present.keys() - known)]
 
+    def beyond_recall(self) -> dict[str, str]:
+        """The granule of each file that is lost and that its source no longer has, by the file's name."""
+        own = f"{WITH_GRANULES} WHERE pieces.tile = ? AND lost AND missing AND NOT withdrawn ORDER BY 1"
+        name = "pieces.date || '_' || digest || '.tif'"
+        return dict(self.state.ledger.tuples(f"SELECT {name}, granule FROM {own}", self.tile))
+
     def _note_lost(self, date: str, digest: str, lost: bool) -> None:
-        ledger, same, key = (
-            self.state.ledger,
-            "WHERE tile = ? AND date = ? AND digest = ?",
-            (self.tile, date, digest),
-        )
+        ledger = self.state.ledger
+        same = "WHERE tile = ? AND date = ? AND digest = ?"
+        key = self.tile, date, digest
         ledger.change(f"UPDATE pieces SET lost = ? {same}", lost, *key)
         for product, granule, recipe in ledger.tuples(
             f"SELECT product, granule, recipe FROM pieces {same}", *key

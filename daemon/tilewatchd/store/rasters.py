@@ -2,59 +2,27 @@
 
 import re
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from enum import IntEnum
-from functools import cache
+from functools import cache, lru_cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import rasterio
 from numpy.typing import NDArray
 
 from tilewatch.arrays import Floats
-from tilewatch.granules.grid import Grid, Window
+from tilewatch.blocks import Window
+from tilewatch.compositing.variables import Variable
+from tilewatch.granules.grid import Grid
+from tilewatch.outputs import TRUE_COLOUR, Origin, Output
+from tilewatchd.store.cog import Tag, tags_of, write_cog
 
 # `open_pixels` leaves a file's place unread on purpose. A filter around each call would not be thread-safe.
 warnings.filterwarnings("ignore", "Dataset has no geotransform", rasterio.errors.NotGeoreferencedWarning)
 
-TRUE_COLOUR = ("red", "green", "blue")
-
-
-class Origin(IntEnum):
-    """The values of a `flag` band: where a pixel's value came from, or from 10 on, why it has none."""
-
-    OBSERVED = 0
-    FILLED = 1
-    WIDENED_WINDOW = 2
-    PRIOR_LED = 3
-    PROVISIONAL_FILL = 4
-    OUTLIER_REPLACED = 5
-    FALLBACK = 6
-    NO_CLEAR_LOOK = 10
-    SEA = 11
-    OUTSIDE_AREA = 12
-    TOO_FEW_VALUES = 13
-    NO_FIT = 14
-    NOT_OBSERVED = 15
-    LOOKS_TOO_ALIKE = 16
-    NOT_SIGNIFICANT = 17
-    SNOW = 18
-    GAP_TOO_LONG = 19
-
-
-class Packing(NamedTuple):
-    """How a raster is deflated. It changes no value."""
-
-    predictor: str
-    level: int
-
-
-ANY_VALUES = Packing("floating_point", 1)
-ROUNDED = Packing("floating_point", 6)  # a tenth smaller than at level 1, in twice the time
-# A sensor's integers times a scale. The same few values recur, which a predictor would hide.
-AS_MEASURED = Packing("no", 6)
+_IN_MEMORY = 32_000_000  # values of a raster. A larger one is put together on disk
 
 
 @cache
@@ -72,63 +40,105 @@ def crs_for_files(wkt: str) -> Any:
 
 @contextmanager
 def creating(path: Path, **profile: Any) -> Iterator[Any]:
-    """A new raster. It is made in memory, because GDAL is silent if the disk fills as it closes a file."""
+    """A new raster.
+
+    GDAL is silent if the disk fills as it closes a file, so one is made in memory or read back.
+    """
+    if not _fits_in_memory(profile):
+        with rasterio.open(path, "w", bigtiff="if_safer", **profile) as file:
+            yield file
+        check_written(path)
+        return
     with rasterio.MemoryFile() as memory:
         with memory.open(**profile) as file:
             yield file
         path.write_bytes(memory.getbuffer())
 
 
+def _fits_in_memory(profile: Mapping[str, Any]) -> bool:
+    return bool(profile["height"] * profile["width"] * profile["count"] <= _IN_MEMORY)
+
+
 def check_written(path: Path) -> None:
-    """In place of `creating`, for a raster that may not fit in memory."""
     try:
         with open_pixels(path) as file:
-            for band in file.indexes:
-                for _, window in file.block_windows(band):
-                    file.read(band, window=window)
+            for _, window in file.block_windows(1):
+                file.read(window=window)
     except rasterio.errors.RasterioError as error:
         raise OSError("it was cut short, so the disk may be full") from error
 
 
-def write_raster(
-    path: Path,
-    grid: Grid,
-    bands: Mapping[str, NDArray[Any]],
-    units: Mapping[str, str] | None = None,
-    packing: Packing = ANY_VALUES,
-) -> None:
-    """Values are physical, so the scale is 1. A band that `units` does not name has none."""
+ReadLayer = Callable[[str, Window], NDArray[Any]]
+
+
+def product_name(output: Output, subject: object = "", date: object = "") -> str:
+    """As a job writes it, below its `out`."""
+    return f"products/{output.file(subject, date)}"
+
+
+def new_product(out: Path, output: Output, subject: object = "", date: object = "") -> Path:
+    """A path whose folder is there."""
+    path = out / product_name(output, subject, date)
     path.parent.mkdir(parents=True, exist_ok=True)
-    with creating(
-        path,
-        driver="COG",
-        height=grid.height,
-        width=grid.width,
-        count=len(bands),
-        dtype="float32",
-        crs=crs_for_files(grid.wkt),
-        transform=grid.transform,
-        nodata=np.nan,
-        compress="deflate",
-        level=packing.level,
-        predictor=packing.predictor,
-        blocksize=128 if max(grid.shape) <= 128 else 256,
-        resampling="nearest",  # an overview must not average flags
-    ) as file:
-        for index, values in enumerate(bands.values(), 1):
-            # NaN has many bit patterns, and equal results should be equal files.
-            file.write(np.where(np.isnan(values), np.nan, values).astype(np.float32), index)
-        file.descriptions = tuple(bands)
-        file.units = tuple((units or {}).get(name, "1") for name in bands)
-        if set(TRUE_COLOUR) <= bands.keys():
-            colours = rasterio.enums.ColorInterp
-            file.colorinterp = [colours[name if name in TRUE_COLOUR else "undefined"] for name in bands]
-        if "flag" in bands:
-            file.update_tags(
-                list(bands).index("flag") + 1,
-                flag_values=" ".join(str(each.value) for each in Origin),
-                flag_meanings=" ".join(each.name.lower() for each in Origin),
-            )
+    return path
+
+
+def units_of(output: Output, variable: Variable | None = None) -> dict[str, str]:
+    return {band.name: band.unit.format(variable and variable.unit) for band in output.bands}
+
+
+def write_raster(
+    path: Path, grid: Grid, read: ReadLayer, units: Mapping[str, str], measured: bool = False
+) -> None:
+    """It has a band for each of `units`. Values are physical, so the scale is 1.
+
+    `measured` says that most are a sensor's integers times a scale. The same few then recur, which a
+    predictor would hide.
+    """
+    bands = [partial(_canonical_band, read, name) for name in units]
+    write_cog(path, grid.shape, bands, _tags(grid, tuple(units.items())), predict=not measured)
+
+
+def _canonical_band(read: ReadLayer, name: str, window: Window) -> Floats:
+    return canonical(read(name, window))
+
+
+@lru_cache(maxsize=64)
+def _tags(grid: Grid, units: tuple[tuple[str, str], ...]) -> dict[int, Tag]:
+    """As GDAL writes them, for a raster of one pixel."""
+    names = [name for name, _ in units]
+    place = {"crs": crs_for_files(grid.wkt), "transform": grid.transform}
+    with rasterio.MemoryFile() as memory:
+        with memory.open(
+            "GTiff", 1, 1, len(units), dtype="float32", nodata=np.nan, endianness="little", **place
+        ) as file:
+            file.descriptions = names
+            file.units = [unit for _, unit in units]
+            if set(TRUE_COLOUR) <= set(names):
+                colours = rasterio.enums.ColorInterp
+                file.colorinterp = [colours[name if name in TRUE_COLOUR else "undefined"] for name in names]
+            if "flag" in names:
+                file.update_tags(
+                    names.index("flag") + 1,
+                    flag_values=" ".join(str(each.value) for each in Origin),
+                    flag_meanings=" ".join(each.name.lower() for each in Origin),
+                )
+        return tags_of(memory.read())
+
+
+def canonical(values: NDArray[Any]) -> Floats:
+    """In single precision.
+
+    NaN and zero have several bit patterns, and equal results should be equal files.
+    """
+    single: Floats = np.add(values, 0, dtype=np.float32)
+    np.copyto(single, np.nan, where=np.isnan(single))
+    return single
+
+
+def spans_of(window: Window) -> tuple[tuple[int, int], ...]:
+    """As rasterio takes it."""
+    return tuple((axis.start, axis.stop) for axis in window)
 
 
 def open_pixels(path: Path) -> Any:
@@ -146,7 +156,7 @@ def read_bands(
     file: Any, bands: Sequence[int], window: Window | None = None, shape: tuple[int, int] | None = None
 ) -> Floats:
     """As `read_raster`, from an open file, and thinned to `shape` if that is given. Bands count from 0."""
-    spans = window and tuple((axis.start, axis.stop) for axis in window)
+    spans = window and spans_of(window)
     stored = file.read([band + 1 for band in bands], window=spans, out_shape=shape and (len(bands), *shape))
     scales, offsets, nodata = file.scales, file.offsets, file.nodata
     values: Floats = stored.astype(np.float32, copy=False)  # a product's bands are then not held twice

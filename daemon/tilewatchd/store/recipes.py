@@ -9,10 +9,11 @@ from typing import Any
 
 import shapely
 
-from tilewatch.granules.grid import overlap, within
+from tilewatch.blocks import moved, overlap, shape_of, strips, within
 from tilewatchd.config.tiles import Tile
 from tilewatchd.store.digests import digest
 from tilewatchd.store.frame import Frame, grid_from_json, grid_to_json
+from tilewatchd.store.schema import UNINDEX
 from tilewatchd.store.state import State
 
 # Keys of a `[products]` table that say which files to take, or what they stand for, and alter no pixel.
@@ -89,7 +90,8 @@ class Recipe:
         if not place or not (shared := overlap(place, old.grid.whole)):
             return False
         inside = self.frame.inside
-        return bool((inside[within(shared, place)] & old.inside[shared]).sum() == inside.sum())
+        parts = (moved(each, shared) for each in strips(shape_of(shared)))
+        return sum(int((inside[within(e, place)] & old.inside[e]).sum()) for e in parts) == len(inside)
 
     def to_json(self) -> str:
         area = None if self.frame.area is None else self.frame.area.wkb_hex
@@ -123,4 +125,6 @@ def save_recipes(state: State, tile: Tile, frame: Frame) -> None:
     for product, recipe in recipes(tile, frame).items():
         if recipe.digest not in stored_recipes(state, tile.name, product):
             key = {"tile": tile.name, "product": product, "digest": recipe.digest}
-            state.ledger.insert("recipes", key | {"content": recipe.to_json()})
+            with state.ledger.transaction():
+                state.ledger.insert("recipes", key | {"content": recipe.to_json()})
+                state.ledger.change(f"{UNINDEX} WHERE tile = ? AND recipe = ?", tile.name, recipe.digest)

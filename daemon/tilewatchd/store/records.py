@@ -17,6 +17,7 @@ from tilewatchd.store.ledger import Ledger, Row
 from tilewatchd.store.pieces import WITH_GRANULES, Pieces
 from tilewatchd.store.recipes import recipe_from_json, stored_recipes
 from tilewatchd.store.results import Results
+from tilewatchd.store.schema import UNINDEX
 from tilewatchd.store.state import State, remove
 from tilewatchd.store.tiles import TileRecord
 
@@ -32,7 +33,7 @@ def note_change(ledger: Ledger, tile: str) -> None:
 
 
 def note_all(ledger: Ledger) -> None:
-    ledger.change("INSERT OR IGNORE INTO unindexed SELECT DISTINCT tile, substr(date, 1, 4) FROM pieces")
+    ledger.change(UNINDEX)
     ledger.change("INSERT OR IGNORE INTO unindexed SELECT name, ? FROM tiles", _ALERTS)
 
 
@@ -40,13 +41,28 @@ def write_records(state: State, tile: str) -> None:
     """Those that are out of date."""
     for (year,) in state.ledger.tuples("SELECT year FROM unindexed WHERE tile = ?", tile):
         with state.ledger.transaction():
-            if year == _ALERTS:
-                _write(state, state.tile_folder("records", tile) / "alerts.json", _alerts(state.ledger, tile))
-            else:
-                folder = state.tile_folder("observations", tile)
-                _write(state, folder / _RECIPES, _recipes(state.ledger, tile))
-                _write(state, folder / year / INDEX, _index(state, tile, year))
+            for path, content in _records(state, tile, year).items():
+                _write(state, path, content)
             state.ledger.change("DELETE FROM unindexed WHERE tile = ? AND year = ?", tile, year)
+
+
+def _records(state: State, tile: str, year: str) -> dict[Path, Any]:
+    if year == _ALERTS:
+        return {state.tile_folder("records", tile) / "alerts.json": _alerts(state.ledger, tile)}
+    folder = state.tile_folder("observations", tile)
+    return {folder / _RECIPES: _recipes(state.ledger, tile), folder / year / INDEX: _index(state, tile, year)}
+
+
+def written_records(state: State, tile: str) -> dict[Path, tuple[str, str]]:
+    """The year and text of each that should be there, and up to date. Hold a transaction."""
+    waiting = {year for (year,) in state.ledger.tuples("SELECT year FROM unindexed WHERE tile = ?", tile)}
+    years = state.ledger.tuples("SELECT DISTINCT substr(date, 1, 4) FROM pieces WHERE tile = ?", tile)
+    return {
+        path: (year, json.dumps(content))
+        for year in sorted({_ALERTS, *(year for (year,) in years)} - waiting)
+        for path, content in _records(state, tile, year).items()
+        if content and not (path.name == _RECIPES and waiting - {_ALERTS})
+    }
 
 
 def write_alert_records(state: State) -> None:
@@ -129,8 +145,10 @@ def take_stock(state: State, tile: str) -> int:
             row = dict.fromkeys(_PIECE, "") | {"granule": digest, "date": date, "digest": digest}
             ledger.insert("pieces", row | {"tile": tile, "bytes": path.stat().st_size})
         for folder in state.tile_folder("observations", tile).glob("[0-9]*/"):
-            if not (folder / INDEX).exists():
+            if not ((folder / INDEX).exists() and (folder.parent / _RECIPES).exists()):
                 ledger.insert("unindexed", {"tile": tile, "year": folder.name})
+        if TileRecord(state, tile).row():
+            note_change(ledger, tile)
     write_records(state, tile)
     return restored
 

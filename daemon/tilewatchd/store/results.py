@@ -7,21 +7,26 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from tilewatchd.store.digests import digest
+from tilewatchd.store.digests import checked, digest
 from tilewatchd.store.keys import Key
 from tilewatchd.store.ledger import Row
 from tilewatchd.store.schema import HAS_PRODUCTS
-from tilewatchd.store.state import LOOKS, State, install, remove
+from tilewatchd.store.state import State, install, remove
 
 _KEY = "tile = ? AND stage = ? AND key = ?"
 
 
 @dataclass(frozen=True)
 class Stored:
-    """A file for a job to read. Only the part of it that `digest` stands for may be used."""
+    """A file for a job to read."""
 
     path: Path
     digest: str
+
+    @property
+    def checked(self) -> Path:
+        """Its path, once the file is known to be whole. A `LayerFile` checks itself."""
+        return checked(self.path, self.digest)
 
 
 @dataclass(frozen=True)
@@ -112,11 +117,6 @@ class Results:
             self.tile,
         )
         return dict(rows)
-
-    def files(self) -> list[str]:
-        """The names of all that the results have."""
-        own = "SELECT file.key FROM results, json_each(files) file WHERE tile = ? AND files != '{}'"
-        return [name for (name,) in self.state.ledger.tuples(own, self.tile)]
 
     def failures(self) -> list[Row]:
         return self.state.ledger.rows(
@@ -221,11 +221,7 @@ class Results:
                 self._remove(name)
 
     def _remove(self, name: str) -> None:
-        path, waiting = self.state.result_path(self.tile, name), self.state.replaced(self.tile)
-        if name.startswith(LOOKS) and path.exists():
-            waiting.mkdir(parents=True, exist_ok=True)
-            path.replace(waiting / path.name)
-        remove(path)
+        remove(self.state.result_path(self.tile, name))
 
     def _put(self, stage: str, key: str, **values: object) -> None:
         self.state.ledger.put("results", {"tile": self.tile, "stage": stage, "key": key}, **values)

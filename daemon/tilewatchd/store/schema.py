@@ -43,6 +43,8 @@ _TABLES = (
 
 # A query uses these two indices only if it spells their expressions in the same way.
 READ_BY = "coalesce(CASE WHEN stored IS revision THEN recipe END, '')"
+# Notes that the records of some pieces are to be written again.
+UNINDEX = "INSERT OR IGNORE INTO unindexed SELECT DISTINCT tile, substr(date, 1, 4) FROM pieces"
 HAS_PRODUCTS = "instr(files, '\"products/')"
 _INDICES = (
     "pieces_by_file ON pieces (tile, date, digest)",

@@ -17,10 +17,7 @@ from tilewatchd.store.ledger import Ledger
 
 LEDGER = "ledger.sqlite"
 # The folders that hold a folder for each tile.
-SHELVES = ("observations", "products", "work", "records", "plans")
-# Work files below this are named by their content, and decide how looks are read. Running sums must be able
-# to take an image out as it went in, so such a file outlives its result until the refresh is over.
-LOOKS = "work/looks/"
+SHELVES = ("observations", "products", "work", "records")
 
 
 @dataclass(frozen=True)
@@ -42,19 +39,6 @@ class State:
     def published(self, tile: str) -> Path:
         """Which product files the STAC catalog is known to describe. Without it, all are described anew."""
         return self.folder / "work" / tile / "published.json"
-
-    def plans(self, tile: str) -> Path:
-        """The planner's memory, as the last run left it. Without it, a start plans every year."""
-        return self.folder / "plans" / tile / "memory.pickle"
-
-    def replaced(self, tile: str) -> Path:
-        """Where the files that looks were read through wait, once replaced, until the refresh is over."""
-        return self.folder / "scratch" / "replaced" / tile
-
-    def looks_file(self, tile: str, year: int, name: str) -> Path:
-        """A mask or a shape, whether it is in use or has just been replaced."""
-        path = self.result_path(tile, f"{LOOKS}{year}/{name}")
-        return path if path.exists() else self.replaced(tile) / name
 
     @contextmanager
     def scratch(self) -> Iterator[Path]:
@@ -85,6 +69,7 @@ def locked(folder: Path) -> Iterator[None]:
             folder.mkdir(parents=True, exist_ok=True)
             fcntl.flock(stack.enter_context((folder / "lock").open("a")), fcntl.LOCK_EX | fcntl.LOCK_NB)
             shutil.rmtree(folder / "scratch", ignore_errors=True)
+            shutil.rmtree(folder / "plans", ignore_errors=True)  # what 0.2.0 kept to start faster
             (folder / "scratch").mkdir(exist_ok=True)
         except BlockingIOError as error:
             raise StateError(

@@ -10,10 +10,10 @@ from xml.sax.saxutils import escape
 
 import numpy as np
 
-from tilewatch.compositing.variables import INDICES, REFLECTANCES, TEMPERATURES, VARIABLES
+from tilewatch.compositing.variables import VARIABLES, WATCHABLE
 from tilewatch.granules.grid import Grid
-from tilewatchd.store.ramps import DIVERGING, GREENS, SEQUENCE, YES_OR_NO
-from tilewatchd.store.rasters import TRUE_COLOUR
+from tilewatch.outputs import COMPOSITE, MAPS, TRUE_COLOUR
+from tilewatch.ramps import SEQUENCE
 
 # Most land reflects under a quarter of visible light, and forest a tenth of that, which the gamma lifts.
 _WHITE, _GAMMA = 0.25, 1.6
@@ -37,35 +37,16 @@ def style_of(name: str, bands: list[str]) -> Style | None:
     >>> style_of("trend/lst_day.tif", ["slope", "p"]).high
     0.4
     """
-    product, variable, *_ = name.removesuffix(".tif").split("/")
-    if product == "composite":
+    if COMPOSITE.subject_of(name) is not None:
         if set(TRUE_COLOUR) <= set(bands):
             return Style(TRUE_COLOUR, 0, _WHITE)
-        return next((_of_values(each, each) for each in ("ndvi", *VARIABLES) if each in bands), None)
-    # A large change: what a drought does to temperature, or a clearing to an index or a reflectance.
-    large = 8 if variable in TEMPERATURES else 0.4 if variable in INDICES else 0.1
-    signed = DIVERGING[::-1] if variable in TEMPERATURES else DIVERGING  # red is warmer, or less green
-    style = {
-        "filled": _of_values("value", variable),
-        "rpv": _of_values("rho", variable),
-        "condition": Style(("anomaly",), -large / 2, large / 2, signed),
-        "breaks": Style(("change",), -large, large, signed),
-        "trend": Style(("slope",), -large / 20, large / 20, signed),  # a large change in twenty years
-        "seasonality": Style(("amplitude",), 0, 2 * large if variable in TEMPERATURES else large),
-        "pia": Style(("invariant",), 0, 1, YES_OR_NO),
-    }.get(product)
-    return style if style and set(style.bands) <= set(bands) else None
-
-
-def _of_values(band: str, variable: str) -> Style:
-    """Each range holds nearly all land that is free of snow."""
-    if variable in TEMPERATURES:
-        return Style((band,), 260, 330)
-    if variable in REFLECTANCES:
-        return Style((band,), 0, _WHITE if variable in TRUE_COLOUR else 0.5)
-    if variable == "ndwi":
-        return Style((band,), -0.8, 0.8, DIVERGING)  # water is positive, and land negative
-    return Style((band,), -0.4 if variable in ("ndmi", "nbr") else 0, 0.9, GREENS)
+        return next((Style((e,), *VARIABLES[e].colours) for e in ("ndvi", *VARIABLES) if e in bands), None)
+    for output in MAPS:
+        subject = output.subject_of(name)
+        band = output.band(output.view)
+        if subject is not None and band and band.colours and band.name in bands:
+            return Style((band.name,), *band.colours(WATCHABLE[subject or "ndvi"]))
+    return None
 
 
 def virtual_raster(name: str, bands: list[str], grid: Grid, style: Style) -> str:

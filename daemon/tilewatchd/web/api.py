@@ -2,7 +2,7 @@
 
 from flask import Blueprint, Response, abort, jsonify, request
 
-from tilewatch.compositing.variables import RPV_VARIABLES, VARIABLES, title
+from tilewatch.compositing.variables import WATCHABLE
 from tilewatchd.analyses.marking import mark_alert
 from tilewatchd.config.fields import nearest
 from tilewatchd.errors import StateError
@@ -32,9 +32,9 @@ def tile(name: str) -> Response:
 @routes.get("/tiles/<name>/series")
 def series(name: str) -> Response:
     tile = site().tile(name)
-    variable, known = request.args.get("variable", tile.main_variable), (*VARIABLES, *RPV_VARIABLES)
-    if variable not in known:
-        abort(400, f'unknown variable "{variable}": {nearest(variable, known)}')
+    variable = request.args.get("variable", tile.main_variable.name)
+    if variable not in WATCHABLE:
+        abort(400, f'unknown variable "{variable}": {nearest(variable, WATCHABLE)}')
     with site().state() as state:
         frame = stored_frame(state, tile) or abort(404, f"{name} has no image yet: see the overview")
         lon, lat = _point(frame)
@@ -42,7 +42,7 @@ def series(name: str) -> Response:
             rows = list(as_rows(pixel_series(state, tile, variable, lon, lat)))
         except StateError as error:
             abort(404, str(error))
-    return jsonify(variable=variable, title=title(variable), lon=lon, lat=lat, series=rows)
+    return jsonify(variable=variable, title=WATCHABLE[variable].title, lon=lon, lat=lat, series=rows)
 
 
 def _point(frame: Frame) -> tuple[float, float]:

@@ -3,9 +3,12 @@
 import math
 import re
 
+import numpy as np
 from flask import Blueprint, Response, abort, jsonify, request
 
-from tilewatch.granules.grid import Grid, Window, overlap
+from tilewatch.arrays import Integers
+from tilewatch.blocks import Window, overlap
+from tilewatch.granules.grid import Grid
 from tilewatch.granules.image import ANGLES
 from tilewatchd.errors import StateError
 from tilewatchd.figures import DRAWING, maps
@@ -16,10 +19,10 @@ from tilewatchd.queries.images import judged_variograms, verdicts_of
 from tilewatchd.queries.maps import LONGEST_SIDE, layers_of, read_band
 from tilewatchd.queries.outlines import alert_outlines, base_squares, zone_outlines
 from tilewatchd.queries.tiles import stored_mask, stored_observation, stored_view
-from tilewatchd.queries.true_colour import before_and_after, describe_colour, read_thinned
+from tilewatchd.queries.true_colour import before_and_after, describe_colour, read_thinned, thinned
 from tilewatchd.stages.screening import VARIOGRAMS
 from tilewatchd.store.keys import Key
-from tilewatchd.store.observations import Observation
+from tilewatchd.store.observations import Observation, read_mask
 from tilewatchd.store.state import State
 from tilewatchd.store.tiles import stored_frame
 from tilewatchd.web.files import require_product
@@ -31,11 +34,6 @@ _NO_IMAGE = "there is no such image: the tile's calendar shows them"
 
 def _png(content: bytes) -> Response:
     return Response(content, mimetype="image/png", headers={"Cache-Control": "private, max-age=60"})
-
-
-def _thinned(pixels: maps.Pixels) -> Response:
-    step = math.ceil(max(pixels.shape[:2]) / LONGEST_SIDE)
-    return _png(maps.as_png(pixels[::step, ::step]))
 
 
 def _key() -> Key:
@@ -88,7 +86,14 @@ def mask(name: str) -> Response:
         measured = view.results(VARIOGRAMS, observation.date.year).get(observation.key)
         spoilt, usable = stored_mask(view, observation)
     band = measured.value["band"] if measured else ""
-    return _thinned(maps.mask(observation.read(view.frame.grid, ()).flags, band, spoilt, usable))
+    grid = view.frame.grid
+
+    def read(window: Window) -> Integers:
+        flags = observation.read(grid, (), window).flags
+        return np.array([flags, read_mask(spoilt, window) if spoilt else np.zeros_like(flags)])
+
+    flags, found = thinned(read, _part(grid), LONGEST_SIDE)
+    return _png(maps.as_png(maps.mask(flags, band, found, usable)))
 
 
 @routes.get("/tiles/<name>/variogram.png")

@@ -2,32 +2,43 @@
 
 import csv
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from tilewatch.arrays import Integers
+from tilewatch.blocks import Blocks, Window
 from tilewatch.change.shifts import CLASSES, class_counts
-from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
+from tilewatch.outputs import CLASS_AREAS
+from tilewatchd.planning.stage import SWITCHED_OFF, Gather, Stage, Task, View, require
 from tilewatchd.stages.change.shifts import VARIABLE
-from tilewatchd.stages.composite.series import Series, finished
+from tilewatchd.stages.composite.series import Series, finished, series_stages
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
+from tilewatchd.store.rasters import new_product
 
-_VALUES_AT_ONCE = 20_000_000  # bounds memory, and changes no result
 _COLUMNS = ("date", *CLASSES, "unseen")
 _Counts = Mapping[str, Sequence[int]]  # the pixels in each class, by period
 
 
-def count_classes(out: Path, year: Series, frame: Frame) -> _Counts:
-    strips = frame.grid.strips(_VALUES_AT_ONCE // len(year))
-    counts = np.sum([class_counts(year.read(window)) for window in strips], axis=0)
+def count_classes(blocks: Blocks, year: Series) -> Gather:
+    return partial(_by_period, year, np.sum(blocks.map(partial(_count, year), blocks.cut(len(year))), axis=0))
+
+
+def _count(year: Series, window: Window) -> Integers:
+    return class_counts(year.read(window))
+
+
+def _by_period(year: Series, counts: Integers, out: Path) -> _Counts:
     return dict(zip(map(str, year.dates), counts.tolist(), strict=True))
 
 
 def rows(years: Sequence[_Counts], frame: Frame) -> list[dict[str, Any]]:
     """In hectares, which add up to the tile's area."""
-    whole, hectares = int(frame.inside.sum()), frame.grid.pixel_hectares
+    whole = len(frame.inside)
+    hectares = frame.grid.pixel_hectares
     return [
         dict(zip(_COLUMNS, [date, *(round(n * hectares, 2) for n in (*own, whole - sum(own)))], strict=True))
         for year in years
@@ -36,8 +47,7 @@ def rows(years: Sequence[_Counts], frame: Frame) -> list[dict[str, Any]]:
 
 
 def list_areas(out: Path, years: Sequence[_Counts], frame: Frame) -> None:
-    (out / "products/shifts").mkdir(parents=True)
-    with (out / f"products/shifts/{VARIABLE}-areas.csv").open("w", newline="") as file:
+    with new_product(out, CLASS_AREAS).open("w", newline="") as file:
         table = csv.DictWriter(file, _COLUMNS)
         table.writeheader()
         table.writerows(rows(years, frame))
@@ -47,7 +57,7 @@ def _plan_year(view: View, year: int) -> Iterator[Task]:
     require(view.tile.settings.shifts.enabled, SWITCHED_OFF)
     require(VARIABLE in view.tile.variables, f"the tile does not watch {VARIABLE}")
     if len(series := finished(view, year, VARIABLE)):
-        yield Task(Key.of(year), count_classes, {"year": series, "frame": view.frame})
+        yield Task(Key.of(year), count_classes, {"year": series}, in_blocks=True)
 
 
 def _plan_table(view: View) -> Iterator[Task]:
@@ -57,5 +67,5 @@ def _plan_table(view: View) -> Iterator[Task]:
         yield Task(Key(VARIABLE), list_areas, {"years": years, "frame": view.frame})
 
 
-YEARLY = Stage("shifts.counts", 1, _plan_year, yearly=True)
-TABLE = Stage("shifts.areas", 1, _plan_table)
+YEARLY = Stage("shifts.counts", 1, _plan_year, series_stages, yearly=True)
+TABLE = Stage("shifts.areas", 1, _plan_table, [YEARLY.name])

@@ -2,23 +2,26 @@
 
 import datetime as dt
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from tilewatch.arrays import Floats
+from tilewatch.blocks import Arrays, Blocks, Layers, Window, strips
 from tilewatch.change.condition import condition, same_season, season_value
-from tilewatch.change.spells import departures, least_anomaly
-from tilewatch.compositing.variables import TEMPERATURES, unit
-from tilewatch.granules.grid import Window
-from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
+from tilewatch.change.spells import Departures, departures
+from tilewatch.compositing.variables import Variable
+from tilewatch.outputs import CONDITION, Origin
+from tilewatchd.planning.stage import SWITCHED_OFF, Gather, Stage, Task, View, require
+from tilewatchd.stages.composite import composites
 from tilewatchd.stages.composite.composites import composites_of
-from tilewatchd.stages.composite.series import Reader, Stacks, finished
-from tilewatchd.stages.strips import in_strips
+from tilewatchd.stages.composite.series import finished
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
-from tilewatchd.store.rasters import Origin, read_raster, write_raster
+from tilewatchd.store.periods import read_period
+from tilewatchd.store.rasters import new_product, product_name, units_of, write_raster
 from tilewatchd.store.results import Stored
 
 SIGNS = {"falling": -1, "rising": 1}
@@ -26,53 +29,70 @@ COUNTED = ("anomaly", "score", "count")  # the bands from which departures are c
 _COPIES = 5  # of the earlier years that the statistics make, counted in single precision
 
 # One earlier year's composites, nearest first, with their distances in days.
-_Season = Sequence[tuple[int, tuple[dt.date, Stored]]]
+_Season = Sequence[tuple[int, Stored]]
 
 
 def map_name(key: Key) -> str:
-    return f"products/condition/{key.subject}/{key.date}.tif"
+    return product_name(CONDITION, key.subject, key.date)
 
 
-def _earlier_value(season: _Season, reader: Reader, window: Window) -> Floats:
-    distances, periods = zip(*season, strict=True)
-    image = reader.read(periods[:1], window)[0]
-    if distances[0] == 0 and not np.isnan(image).any():
-        return np.asarray(image[0])
-    return season_value(np.concatenate([image, reader.read(periods[1:], window)[0]]), distances)
+@dataclass(frozen=True)
+class Comparison:
+    """A period's composite, and the `seasons` of earlier years.
 
+    `least` is the smallest anomaly that counts.
+    """
 
-def map_condition(
-    out: Path,
-    key: Key,
-    composite: Stored,
-    seasons: Sequence[_Season],
-    min_years: int,
-    least: float,
-    frame: Frame,
-    stacks: Stacks,
-) -> dict[str, Any]:
-    """Gives the tile's departures in each direction."""
-    variable, reader = key.subject, Reader(key.subject, stacks)
+    variable: Variable
+    start: dt.date
+    composite: Stored
+    seasons: Sequence[_Season]
+    min_years: int
+    least: float
+    frame: Frame
 
-    def strip(window: Window) -> dict[str, Any]:
-        now, origin = read_raster(composite.path, [variable, "flag"], window)
-        earlier = np.stack([_earlier_value(each, reader, window) for each in seasons])
-        found = condition(now, earlier, min_years, variable in TEMPERATURES)
+    def apply(self, window: Window) -> Arrays:
+        now, origin = (read_period(self.composite, name, window) for name in (self.variable.name, "flag"))
+        earlier = np.stack([self._earlier_value(each, window) for each in self.seasons])
+        found = condition(now, earlier, self.min_years, hot_is_bad=self.variable.loss > 0)
         flag = np.select(
             [np.isfinite(found.anomaly), np.isfinite(now), origin == Origin.OBSERVED],
             [Origin.OBSERVED, Origin.TOO_FEW_VALUES, Origin.NO_CLEAR_LOOK],
             origin,
         )
-        return vars(found) | {"flag": flag}
+        return {name: each.astype(np.float32) for name, each in (vars(found) | {"flag": flag}).items()}
 
-    layers = in_strips(frame.grid, _COPIES * (len(seasons) + max(map(len, seasons))), strip)
-    write_raster(out / map_name(key), frame.grid, layers, {"anomaly": unit(variable), "index": "%"})
-    anomaly, score, count = (layers[name] for name in COUNTED)
-    return {way: departures(anomaly, score, count, sign, least) for way, sign in SIGNS.items()}
+    def _earlier_value(self, season: _Season, window: Window) -> Floats:
+        distances, files = zip(*season, strict=True)
+        images = (read_period(each, self.variable.name, window) for each in files)
+        nearest = next(images)
+        if distances[0] == 0 and not np.isnan(nearest).any():
+            return nearest
+        return season_value(np.array([nearest, *images]), distances)
+
+    def gather(self, layers: Layers, out: Path) -> dict[str, Departures]:
+        """Gives the tile's departures in each direction."""
+        path = new_product(out, CONDITION, self.variable, self.start)
+        write_raster(path, self.frame.grid, layers.read, units_of(CONDITION, self.variable))
+
+        def counted(sign: int, window: Window) -> Departures:
+            anomaly, score, count = (layers.read(name, window) for name in COUNTED)
+            return departures(anomaly, score, count, sign, self.least)
+
+        parts = strips(layers.shape)
+        return {
+            way: reduce(Departures.plus, (counted(sign, each) for each in parts))
+            for way, sign in SIGNS.items()
+        }
 
 
-def least_of(view: View, variable: str) -> float:
-    return view.tile.settings.condition.min_anomaly or least_anomaly(variable)
+def map_condition(blocks: Blocks, comparison: Comparison) -> Gather:
+    depth = _COPIES * (len(comparison.seasons) + max(map(len, comparison.seasons)))
+    return partial(comparison.gather, blocks.apply(comparison.apply, depth))
+
+
+def least_of(view: View, variable: Variable) -> float:
+    return view.tile.settings.condition.min_anomaly or variable.least_anomaly
 
 
 def _plan(view: View, year: int) -> Iterator[Task]:
@@ -89,25 +109,19 @@ def _plan(view: View, year: int) -> Iterator[Task]:
         # Last year's season may reach into this January.
         earlier = [finished(view, each, variable) for each in years]
         known = dict([*(image for each in earlier for image in each.images), *own])
-        stacks = {day: place for each in earlier for day, place in each.places.items()}
+        least = least_of(view, variable)
         for start, file in own:
             seasons = [_season(same_season(start, view.tile.period, each), known) for each in years]
             if len(seasons := list(filter(None, seasons))) >= settings.min_years:
-                wanted = {day: stacks[day] for each in seasons for _, (day, _) in each if day in stacks}
-                inputs = {
-                    "key": Key.of(start, variable),
-                    "composite": file,
-                    "seasons": seasons,
-                    "min_years": settings.min_years,
-                    "least": least_of(view, variable),
-                    "frame": view.frame,
-                }
-                yield Task(Key.of(start, variable), map_condition, inputs, {"stacks": wanted})
+                comparison = Comparison(variable, start, file, seasons, settings.min_years, least, view.frame)
+                yield Task(
+                    Key.of(start, variable.name), map_condition, {"comparison": comparison}, in_blocks=True
+                )
 
 
 def _season(distances: Mapping[dt.date, int], known: Mapping[dt.date, Stored]) -> _Season:
     near = sorted(distances.keys() & known.keys(), key=lambda day: (distances[day], day))
-    return [(distances[day], (day, known[day])) for day in near]
+    return [(distances[day], known[day]) for day in near]
 
 
-STAGE = Stage("condition", 1, _plan, yearly=True)
+STAGE = Stage("condition", 1, _plan, [composites.STAGE.name], yearly=True)

@@ -1,77 +1,76 @@
 """Maps of each watched variable's significant cycles, from its whole years."""
 
 import csv
+from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tilewatch.arrays import DAYS_PER_YEAR, Floats
+from tilewatch.blocks import Arrays, Blocks, Layers, Window, cells
 from tilewatch.change.seasonality import COMPONENTS, day_of_year, seasonality
-from tilewatch.compositing.variables import unit
-from tilewatch.granules.grid import Window
+from tilewatch.outputs import CYCLE_SHARES, SEASONALITY, Origin
 from tilewatchd.planning.history import whole_years
-from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
-from tilewatchd.stages.composite.series import Series, watched
-from tilewatchd.stages.strips import in_strips
+from tilewatchd.planning.stage import SWITCHED_OFF, Gather, Stage, Task, View, require
+from tilewatchd.stages.composite.series import Series, series_stages, watched
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
-from tilewatchd.store.rasters import Origin, write_raster
+from tilewatchd.store.rasters import new_product, units_of, write_raster
 
 _YEARS = 2  # a yearly cycle must have been seen twice
+_CELL = 32  # pixels a side. A product of matrices rounds by their shapes, so those are fixed
+_KINDS = ("yearly", "half-yearly", "other", "none")
 _NEAR = 0.15  # of a period, within which it counts as the year or the half year
 
 
-def map_cycles(out: Path, series: Series, frame: Frame) -> None:
+def map_cycles(blocks: Blocks, series: Series, frame: Frame) -> Gather:
+    return partial(
+        _gather, series, frame, blocks.apply(partial(_apply, series, frame), 2 * len(series), _CELL)
+    )
+
+
+def _apply(series: Series, frame: Frame, window: Window) -> Arrays:
     days = np.array(series.dates, "datetime64[D]").astype(float) + series.half_period
-
-    def strip(window: Window) -> dict[str, Any]:
-        cube = series.read(window)
-        found = seasonality(cube.reshape(len(cube), -1), days)
-        layers = {
-            "period": found.period[0],
-            "amplitude": found.amplitude[0],
-            "peak_day": day_of_year(found.peak[0]),
-        }
-        layers |= {"false_alarm": found.false_alarm, "mean": found.mean}
-        for index in range(COMPONENTS):
-            own = zip(
-                ("period", "amplitude", "crest"), (found.period, found.amplitude, found.peak), strict=True
-            )
-            layers |= {f"{name}_{index + 1}": each[index] for name, each in own if index or name == "crest"}
-        return {name: values.reshape(cube.shape[1:]) for name, values in layers.items()}
-
-    layers = in_strips(frame.grid, 40 * len(series), strip)
+    cube = series.read(window)
+    layers: dict[str, Any] = defaultdict(lambda: np.empty(cube.shape[1:], np.float32))
+    for cell in cells(cube.shape, _CELL):
+        own = cube[:, *cell]
+        for name, values in _cycles(own.reshape(len(own), -1), days).items():
+            layers[name][cell] = values.reshape(own.shape[1:])
     tested = np.isfinite(layers["false_alarm"])
     flag = np.select(
-        [np.isfinite(layers["period"]), tested, ~frame.inside],
+        [np.isfinite(layers["period"]), tested, ~frame.inside[window]],
         [Origin.OBSERVED, Origin.NOT_SIGNIFICANT, Origin.OUTSIDE_AREA],
         Origin.TOO_FEW_VALUES,
     )
-    units = {
-        "period": "days",
-        "amplitude": unit(series.variable),
-        "peak": "day of year",
-        "crest": "days since 1970",
-    }
-    units = {name: units.get(name.split("_")[0], "1") for name in layers}
-    write_raster(
-        out / f"products/seasonality/{series.variable}.tif", frame.grid, layers | {"flag": flag}, units
-    )
-    _write_shares(out / f"products/seasonality/{series.variable}-shares.csv", layers["period"][tested])
-
-
-def _write_shares(path: Path, period: Floats) -> None:
+    period = layers["period"][tested]
     yearly, half = (np.abs(period * cycles / DAYS_PER_YEAR - 1) < _NEAR for cycles in (1, 2))
-    kinds = {
-        "yearly": yearly,
-        "half-yearly": half,
-        "other": np.isfinite(period) & ~yearly & ~half,
-        "none": np.isnan(period),
-    }
-    with path.open("w", newline="") as file:
-        rows = ([name, own.sum(), round(own.sum() / max(own.size, 1), 4)] for name, own in kinds.items())
+    kinds = yearly, half, np.isfinite(period) & ~yearly & ~half, np.isnan(period)
+    return {**layers, "flag": flag.astype(np.uint8), "kinds": np.sum(kinds, axis=1)}
+
+
+def _cycles(series: Floats, days: Floats) -> dict[str, Floats]:
+    found = seasonality(series, days)
+    layers = {"peak_day": day_of_year(found.peak[0]), "false_alarm": found.false_alarm, "mean": found.mean}
+    for rank in range(COMPONENTS):
+        suffix = f"_{rank + 1}" * bool(rank)
+        layers[f"period{suffix}"] = found.period[rank]
+        layers[f"amplitude{suffix}"] = found.amplitude[rank]
+        layers[f"crest_{rank + 1}"] = found.peak[rank]
+    return layers
+
+
+def _gather(series: Series, frame: Frame, layers: Layers, out: Path) -> None:
+    variable = series.variable
+    write_raster(
+        new_product(out, SEASONALITY, variable), frame.grid, layers.read, units_of(SEASONALITY, variable)
+    )
+    counts = layers.listed("kinds").reshape(-1, len(_KINDS)).sum(axis=0)
+    with new_product(out, CYCLE_SHARES, variable).open("w", newline="") as file:
+        rows = zip(_KINDS, counts, (counts / max(counts.sum(), 1)).round(4), strict=True)
         csv.writer(file).writerows([["cycle", "pixels", "share"], *rows])
 
 
@@ -82,7 +81,9 @@ def _plan(view: View) -> Iterator[Task]:
     require(view.tile.period != "year", "yearly periods show no seasons")
     for series in (each.until(end) for each in every):
         if len(series) > 1:
-            yield Task(Key(series.variable), map_cycles, {"series": series, "frame": view.frame})
+            yield Task(
+                Key(series.variable), map_cycles, {"series": series, "frame": view.frame}, in_blocks=True
+            )
 
 
-STAGE = Stage("seasonality", 1, _plan)
+STAGE = Stage("seasonality", 2, _plan, series_stages)

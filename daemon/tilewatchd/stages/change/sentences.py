@@ -3,12 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from tilewatch.change.signals import VEGETATION
-from tilewatch.compositing.variables import title, unit
+from tilewatch.compositing.variables import Variable
 
 
-def amount(value: float, variable: str) -> str:
-    return f"{abs(value):.2g}{' K' * (unit(variable) == 'K')}"
+def amount(value: float, variable: Variable) -> str:
+    return f"{abs(value):.2g} {variable.shown_unit}".strip()
 
 
 def area(hectares: float) -> str:
@@ -16,10 +15,10 @@ def area(hectares: float) -> str:
 
 
 def details(
-    variable: str, change: float, hectares: float, confidence: float, severity: str
+    variable: Variable, change: float, hectares: float, confidence: float, severity: str
 ) -> dict[str, Any]:
     return {
-        "variable": variable,
+        "variable": variable.name,
         "direction": "falling" if change < 0 else "rising",
         "change": round(change, 5),
         "hectares": round(hectares, 2),
@@ -36,17 +35,18 @@ def certainty(confidence: float) -> str:
     return "high" if confidence >= 0.8 else "medium" if confidence >= 0.6 else "low"
 
 
-def of_break(facts: Mapping[str, Any]) -> str:
+def of_break(variable: Variable, facts: Mapping[str, Any]) -> str:
     """What happened, from a break's details."""
-    variable, falling, parts = facts["variable"], facts["direction"] == "falling", len(facts["parts"])
-    if variable in VEGETATION:
+    falling = facts["direction"] == "falling"
+    parts = len(facts["parts"])
+    if variable.of_plants:
         what = f"Vegetation {'loss' if falling else 'gain'}"
     else:
         what = f"An abrupt {'fall' if falling else 'rise'}"
     where = area(facts["hectares"]) + f" in {parts} patches" * (parts > 1)
-    how = f"{title(variable)} {'fell' if falling else 'rose'} by {amount(facts['change'], variable)}"
+    how = f"{variable.title} {'fell' if falling else 'rose'} by {amount(facts['change'], variable)}"
     if falling != (facts["change"] < 0):
-        how = f"it shows in SWIR, and not in {title(variable)}"
+        how = f"it shows in SWIR, and not in {variable.title}"
     if facts["dnbr"] is not None:
         how += f", and dNBR is {facts['dnbr']:.2f}"
     sure = (

@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from tilewatch.arrays import Days, Floats
+from tilewatch.arrays import Days, Floats, Integers
+from tilewatch.blocks import Blocks, Window
 from tilewatch.change.change_points import METHODS
 from tilewatch.change.shifts import (
     CLASSES,
     MIN_YEARS,
+    PARTS,
     Earlier,
     Shift,
     class_changes,
@@ -22,35 +24,47 @@ from tilewatch.change.shifts import (
     shifts,
     tally,
 )
+from tilewatch.compositing.variables import VARIABLES
+from tilewatch.outputs import CLASS_CHANGES
 from tilewatch.patches import outline_of
-from tilewatchd.planning.history import covered_until, whole_years
-from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
+from tilewatchd.planning.history import EVERY, covered_until, whole_years
+from tilewatchd.planning.stage import SWITCHED_OFF, Gather, Stage, Task, View, require
 from tilewatchd.planning.tracing import remembered
 from tilewatchd.stages.change import sentences
-from tilewatchd.stages.composite.series import Series, finished
+from tilewatchd.stages.composite.series import Series, finished, series_stages
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
+from tilewatchd.store.rasters import new_product
 
-VARIABLE = "ndvi"
-_VALUES_AT_ONCE = 4_000_000  # bounds memory, and changes no result
+VARIABLE = VARIABLES["ndvi"]
 
 
-def measure_shares(out: Path, year: Series, frame: Frame) -> dict[str, Any]:
-    """`earlier` has the months as they stood at the end of each quarter but the last."""
-    days = np.array(year.dates, "datetime64[D]")
+def measure_shares(blocks: Blocks, year: Series) -> Gather:
     ends = [dt.date(year.dates[0].year, month, 1) for month in (4, 7, 10)]
     lengths = {str(end): len(year.until(end)) for end in ends}
-    counts: dict[int, Any] = dict.fromkeys({len(year), *lengths.values()} - {0}, 0)
-    for window in frame.grid.strips(_VALUES_AT_ONCE // (len(year) + 48)):
-        cube = year.read(window)
-        counts = {length: total + tally(cube[:length], days[:length]) for length, total in counts.items()}
+    wanted = sorted({len(year), *lengths.values()} - {0})
+    tallies = blocks.map(partial(_tallies, year, wanted), blocks.cut(2 * len(year) + 100))
+    counts = {length: np.sum(own, axis=0) for length, *own in zip(wanted, *tallies, strict=True)}
+    return partial(_shares, year, lengths, counts)
+
+
+def _tallies(year: Series, lengths: Sequence[int], window: Window) -> list[Integers]:
+    cube = year.read(window)
+    return [tally(cube[:length], np.array(year.dates[:length], "datetime64[D]")) for length in lengths]
+
+
+def _shares(
+    year: Series, lengths: Mapping[str, int], counts: Mapping[int, Integers], out: Path
+) -> dict[str, Any]:
+    """`earlier` has the months as they stood at the end of each quarter but the last."""
+    days = np.array(year.dates, "datetime64[D]")
 
     def months(length: int) -> dict[str, list[float]]:
         every = zip(months_of(days[:length]), shares_of(counts[length]).round(6), strict=True)
         return {str(month): own.tolist() for month, own in every if np.isfinite(own).all()}
 
     return {
-        "pixels": round(float(counts[len(year)][2, 0].sum())),
+        "pixels": int(counts[len(year)][2, 0].sum()) // PARTS,
         "months": months(len(year)),
         "earlier": {end: months(length) if length else {} for end, length in lengths.items()},
     }
@@ -58,7 +72,7 @@ def measure_shares(out: Path, year: Series, frame: Frame) -> dict[str, Any]:
 
 @remembered
 def _quarters_end(view: View, year: int) -> dt.date:
-    end = covered_until(view)
+    end = covered_until(view, EVERY)
     return min(dt.date(end.year, end.month - (end.month - 1) % 3, 1), dt.date(year + 1, 1, 1))
 
 
@@ -80,7 +94,7 @@ def _plan_shares(view: View, year: int) -> Iterator[Task]:
     require(years >= MIN_YEARS, f"it needs {MIN_YEARS} whole years of images, and has {years}")
     require(any_quarter, f"no composite has {VARIABLE}")
     if len(series := _quarters(view, year)):
-        yield Task(Key.of(year), measure_shares, {"year": series, "frame": view.frame})
+        yield Task(Key.of(year), measure_shares, {"year": series}, in_blocks=True)
 
 
 def _as_arrays(months: Mapping[str, Sequence[float]]) -> tuple[Floats, Days]:
@@ -115,8 +129,7 @@ def date_classes(out: Path, years: Sequence[Mapping[str, Any]], frame: Frame) ->
         )
         for each in class_changes(*joined(years)[:2])
     ]
-    (out / "products/shifts").mkdir(parents=True)
-    with (out / f"products/shifts/{VARIABLE}-changes.csv").open("w", newline="") as file:
+    with new_product(out, CLASS_CHANGES).open("w", newline="") as file:
         csv.writer(file).writerows([columns, *rows])
     return [dict(zip(columns, row, strict=True)) for row in rows]
 
@@ -129,7 +142,7 @@ def _finding(shift: Shift, hectares: float, frame: Frame) -> dict[str, Any]:
         "date": str(shift.date),
         "summary": f"Around {shift.date:%B %Y}, {area} moved to a {way} NDVI class, "
         f"mostly from {shift.lost} to {shift.gained}.",
-        "geometry": outline_of(np.flatnonzero(frame.inside), frame.grid),
+        "geometry": outline_of(frame.inside, frame.grid),
         "details": sentences.details(VARIABLE, change, hectares, confidence, "warning"),
     }
 
@@ -140,6 +153,6 @@ def _plan_from_shares(job: Callable[..., Any], view: View) -> Iterator[Task]:
     yield Task(Key(VARIABLE), job, {"years": years, "frame": view.frame})
 
 
-SHARES = Stage("shifts.shares", 2, _plan_shares, yearly=True)
-STAGE = Stage("shifts", 2, partial(_plan_from_shares, find_shifts), findings="shift")
-CLASS_DATES = Stage("shifts.classes", 1, partial(_plan_from_shares, date_classes))
+SHARES = Stage("shifts.shares", 2, _plan_shares, series_stages, yearly=True)
+STAGE = Stage("shifts", 2, partial(_plan_from_shares, find_shifts), [SHARES.name], findings="shift")
+CLASS_DATES = Stage("shifts.classes", 1, partial(_plan_from_shares, date_classes), [SHARES.name])

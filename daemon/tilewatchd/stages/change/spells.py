@@ -11,9 +11,10 @@ from rasterio import features
 from shapely.geometry import shape
 
 from tilewatch.arrays import Floats
+from tilewatch.blocks import strips
 from tilewatch.change.spells import Departures, Spell, departures, spells
 from tilewatch.compositing.periods import Period, next_period
-from tilewatch.compositing.variables import TEMPERATURES, title
+from tilewatch.compositing.variables import VARIABLES, Variable
 from tilewatch.granules.grid import LONLAT, Grid, reproject
 from tilewatch.patches import outline_of
 from tilewatchd.planning.history import finished_before
@@ -27,8 +28,8 @@ from tilewatchd.store.results import Stored
 
 # By then three earlier years have the new cover, and a pixel no longer stands out against them.
 _BROKEN_YEARS = 3
+_NONE = Departures(0, 0, 0, 0, 0, 0)
 _BROKEN_DAYS = 366 * _BROKEN_YEARS
-_GREENNESS = ("ndvi", "evi", "msavi2")
 _Counts = Mapping[str, Mapping[str, Sequence[Any]]]  # `Departures`, by period and direction
 
 
@@ -70,15 +71,20 @@ def count_departures(
     """A year's departures, less those of ground that has broken the same way."""
     counts = {str(start): dict(own) for start, _, own in maps}
     for way, sign in condition.SIGNS.items():
-        begun: list[_Break] = []
-        for start, file, own in maps:
-            since = [e for e in broken if e.direction == way and e.onset < next_period(start, period)]
-            if since and Departures(*own[way]).off:
-                if len(since) != len(begun):
-                    begun, onsets = since, _onsets(since, frame.grid)
-                anomaly, score, count = read_raster(file.path, condition.COUNTED)
-                recent = onsets > start.toordinal() - _BROKEN_DAYS
-                counts[str(start)][way] = departures(anomaly, score, count, sign, least, recent)
+        again: dict[str, Departures] = {}
+        for window in strips(frame.grid.shape):
+            begun: list[_Break] = []
+            for start, file, own in maps:
+                since = [e for e in broken if e.direction == way and e.onset < next_period(start, period)]
+                if since and Departures(*own[way]).off:
+                    if len(since) != len(begun):
+                        begun = since
+                        onsets = _onsets(since, frame.grid.crop(window))
+                    anomaly, score, count = read_raster(file.checked, condition.COUNTED, window)
+                    part = departures(
+                        anomaly, score, count, sign, least, onsets > start.toordinal() - _BROKEN_DAYS
+                    )
+                    again[str(start)] = counts[str(start)][way] = part.plus(again.get(str(start), _NONE))
     return counts
 
 
@@ -94,14 +100,14 @@ def _plan_shares(view: View, year: int) -> Iterator[Task]:
             "maps": own,
             "broken": _breaks_felt_in(view, year, variable),
             "period": view.tile.period,
-            "least": condition.least_of(view, variable),
+            "least": condition.least_of(view, VARIABLES[variable]),
             "frame": view.frame,
         }
         yield Task(Key.of(year, variable), count_departures, inputs)
 
 
 def find_spells(
-    out: Path, variable: str, years: Sequence[_Counts], period: Period, min_share: float, frame: Frame
+    out: Path, variable: Variable, years: Sequence[_Counts], period: Period, min_share: float, frame: Frame
 ) -> list[dict[str, Any]]:
     every = [(dt.date.fromisoformat(start), own) for year in years for start, own in year.items()]
     found = [
@@ -109,22 +115,14 @@ def find_spells(
         for way in condition.SIGNS
         for spell in spells([(start, Departures(*own[way])) for start, own in every], period, min_share)
     ]
-    place = {"geometry": outline_of(np.flatnonzero(frame.inside), frame.grid)} if found else {}
+    place = {"geometry": outline_of(frame.inside, frame.grid)} if found else {}
     return [_finding(each, variable, frame) | place for each in sorted(found, key=lambda each: each.onset)]
 
 
-def _in_words(variable: str, below: bool) -> tuple[str, str]:
-    """What has departed, and how."""
-    if variable in _GREENNESS:
-        return "Vegetation", "much less green than" if below else "much greener than"
-    if variable in TEMPERATURES:
-        return "The ground", "much colder than" if below else "much warmer than"
-    return title(variable), "far below what is" if below else "far above what is"
-
-
-def _finding(spell: Spell, variable: str, frame: Frame) -> dict[str, Any]:
+def _finding(spell: Spell, variable: Variable, frame: Frame) -> dict[str, Any]:
     below, hectares = spell.anomaly < 0, spell.pixels * frame.grid.pixel_hectares
-    what, how = _in_words(variable, below)
+    what = variable.departure[0].format(variable.title)
+    how = variable.departure[1 if below else 2]
     verb, when = (
         ("was", f"from {spell.onset} to {spell.last}") if spell.last else ("has been", f"since {spell.onset}")
     )
@@ -134,7 +132,7 @@ def _finding(spell: Spell, variable: str, frame: Frame) -> dict[str, Any]:
         "state": "resolved" if spell.last else "confirmed",
         "date": str(spell.onset),
         "summary": f"{what} {verb} {how} usual for the season {when}, over {extent}. "
-        f"{title(variable)} there was {size} the mean of earlier years in {spell.peak:%B %Y}.",
+        f"{variable.title} there was {size} the mean of earlier years in {spell.peak:%B %Y}.",
         "details": sentences.details(variable, spell.anomaly, hectares, min(spell.share, 0.99), "warning")
         | {
             "confirmed_on": str(spell.confirmed),
@@ -154,8 +152,8 @@ def _plan(view: View) -> Iterator[Task]:
         years[key.subject].append(each.value)
     shared = {"period": view.tile.period, "min_share": settings.min_share, "frame": view.frame}
     for variable, own in years.items():
-        yield Task(Key(variable), find_spells, {"variable": variable, "years": own} | shared)
+        yield Task(Key(variable), find_spells, {"variable": VARIABLES[variable], "years": own} | shared)
 
 
-SHARES = Stage("condition.shares", 1, _plan_shares, yearly=True)
-STAGE = Stage("condition.alerts", 1, _plan, findings="condition")
+SHARES = Stage("condition.shares", 1, _plan_shares, [condition.STAGE.name, breaks.STAGE.name], yearly=True)
+STAGE = Stage("condition.alerts", 1, _plan, [SHARES.name], findings="condition")

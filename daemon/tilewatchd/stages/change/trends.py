@@ -2,17 +2,18 @@
 
 import csv
 import datetime as dt
-import tempfile
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from rasterio.errors import RasterioError
 
-from tilewatch.arrays import DAYS_PER_YEAR, Floats, mean_of_valid
+from tilewatch.arrays import DAYS_PER_YEAR, Floats
+from tilewatch.blocks import Arrays, Blocks, Layers, Window, shape_of
 from tilewatch.change.mann_kendall import in_order
 from tilewatch.change.pairs import MIN_POINTS
 from tilewatch.change.trend_patches import (
@@ -25,65 +26,71 @@ from tilewatch.change.trend_patches import (
     least_slope,
     trend_patches,
 )
-from tilewatch.change.trends import MIN_YEARS, yearly_means
-from tilewatch.compositing.variables import title, unit
-from tilewatch.granules.grid import Window
+from tilewatch.change.trends import MIN_YEARS, Judged, judge_years
+from tilewatch.compositing.variables import WATCHABLE, Variable
+from tilewatch.outputs import TREND, TREND_SHARES, Origin
 from tilewatch.patches import outline_of
-from tilewatchd.planning.history import after_whole_years, whole_years
-from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
+from tilewatch.pixels import Pixels
+from tilewatchd.planning.history import after_whole_years, open_period, whole_years
+from tilewatchd.planning.stage import SWITCHED_OFF, Gather, Stage, Task, View, require
 from tilewatchd.planning.tracing import remembered
 from tilewatchd.stages.change import breaks, sentences
-from tilewatchd.stages.composite.series import Series, between, watched
+from tilewatchd.stages.composite.series import Series, between, series_stages, watched
 from tilewatchd.stages.pia import drift
 from tilewatchd.stages.pia.calibration import calibration_file
-from tilewatchd.stages.strips import in_strips
+from tilewatchd.stages.screening.use import usable
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
-from tilewatchd.store.rasters import Origin, read_raster, write_raster
+from tilewatchd.store.layers import LayerFile, write_layers
+from tilewatchd.store.periods import read_period
+from tilewatchd.store.rasters import new_product, product_name, read_raster, units_of, write_raster
 from tilewatchd.store.results import Stored
 
 _LEVEL = 0.05  # the thesis's
 _FEW_MORE = 8  # values, after which the last slope is a worse guess than a sample of the pairs
-_VALUES_AT_ONCE = 3_000_000  # the test makes about ten copies in double precision
+_SIGNS = {"rising": 1, "falling": -1, "steady": 0}
 
 
-def _map_name(variable: str) -> str:
-    return f"products/trend/{variable}.tif"
-
-
-def _last_map(path: Path, frame: Frame) -> Floats:
-    """Its slopes and counts, or NaN if there is none for this grid."""
-    with suppress(RasterioError, ValueError):
-        if (bands := read_raster(path, ["slope", "count"])).shape[1:] == frame.grid.shape:
-            return bands
-    return np.full((2, *frame.grid.shape), np.nan, np.float32)
-
-
-def map_trend(out: Path, series: Series, frame: Frame, last: Path) -> dict[str, Any]:
+def map_trend(blocks: Blocks, series: Series, frame: Frame, last: Path) -> Gather:
     """`last` may hold the map as it was. Its slopes are quick to start from, and change no result."""
-    variable, years = series.variable, np.array([day.toordinal() / DAYS_PER_YEAR for day in series.dates])
-    slopes, counts = _last_map(last, frame)
+    return partial(
+        _write_map, series, frame, blocks.apply(partial(_test, series, frame, last), 2 * len(series))
+    )
 
-    def strip(window: Window) -> dict[str, Any]:
-        cube = series.read(window)
-        count = np.isfinite(cube).sum(axis=0)
-        guess = np.where(np.abs(count - counts[window]) <= _FEW_MORE, slopes[window], np.nan)
-        test = in_order(cube, years, guess)
-        sea = read_raster(series.images[-1][1].path, ["flag"], window)[0] == Origin.SEA
-        flag = np.select(
-            [count >= MIN_POINTS, ~frame.inside[window], sea, count == 0],
-            [Origin.OBSERVED, Origin.OUTSIDE_AREA, Origin.SEA, Origin.NO_CLEAR_LOOK],
-            Origin.TOO_FEW_VALUES,
-        )
-        return {"slope": test.slope, "p": test.p, "z": test.z, "s": test.s, "count": count, "flag": flag}
 
-    layers = in_strips(frame.grid, len(series), strip)
-    write_raster(out / _map_name(variable), frame.grid, layers, {"slope": f"{unit(variable)}/year"})
-    direction = (np.sign(layers["s"]) * (layers["p"] < _LEVEL))[np.isfinite(layers["s"])]
-    signs = {"rising": 1, "falling": -1, "steady": 0}
-    counts = {name: int(np.count_nonzero(direction == sign)) for name, sign in signs.items()}
-    shares = {name: round(count / max(direction.size, 1), 4) for name, count in counts.items()}
-    with (out / f"products/trend/{variable}-shares.csv").open("w", newline="") as file:
+def _last_map(path: Path, window: Window) -> Floats:
+    """Its slopes and counts, or NaN if it has none there."""
+    with suppress(RasterioError, ValueError):
+        if (bands := read_raster(path, ["slope", "count"], window)).shape[1:] == shape_of(window):
+            return bands
+    return np.full((2, *shape_of(window)), np.nan, np.float32)
+
+
+def _test(series: Series, frame: Frame, last: Path, window: Window) -> Arrays:
+    years = np.array([day.toordinal() / DAYS_PER_YEAR for day in series.dates])
+    cube = series.read(window)
+    count = np.isfinite(cube).sum(axis=0)
+    slopes, counts = _last_map(last, window)
+    test = in_order(cube, years, np.where(np.abs(count - counts) <= _FEW_MORE, slopes, np.nan))
+    sea = read_period(series.images[-1][1], "flag", window) == Origin.SEA
+    flag = np.select(
+        [count >= MIN_POINTS, ~frame.inside[window], sea, count == 0],
+        [Origin.OBSERVED, Origin.OUTSIDE_AREA, Origin.SEA, Origin.NO_CLEAR_LOOK],
+        Origin.TOO_FEW_VALUES,
+    )
+    layers = {
+        name: each.astype(np.float32) for name, each in (vars(test) | {"count": count, "flag": flag}).items()
+    }
+    direction = np.sign(layers["s"]) * (layers["p"] < _LEVEL)
+    return layers | {name: np.array([np.count_nonzero(direction == sign)]) for name, sign in _SIGNS.items()}
+
+
+def _write_map(series: Series, frame: Frame, layers: Layers, out: Path) -> dict[str, Any]:
+    variable = series.variable
+    write_raster(new_product(out, TREND, variable), frame.grid, layers.read, units_of(TREND, variable))
+    counts = {name: int(layers.listed(name).sum()) for name in _SIGNS}
+    shares = {name: round(count / max(sum(counts.values()), 1), 4) for name, count in counts.items()}
+    with new_product(out, TREND_SHARES, variable).open("w", newline="") as file:
         table = csv.writer(file)
         table.writerow(["trend", "share", "pixels", "hectares"])
         table.writerows([e, shares[e], n, round(n * frame.grid.pixel_hectares, 2)] for e, n in counts.items())
@@ -92,57 +99,50 @@ def map_trend(out: Path, series: Series, frame: Frame, last: Path) -> dict[str, 
 
 def _plan_maps(view: View) -> Iterator[Task]:
     require(view.tile.settings.trend.enabled, SWITCHED_OFF)
-    every = watched(view)
+    # An image that gives no look closes no period here, so that it does not cost a map of the whole record.
+    every = [each.until(open_period(view, each.period, usable)) for each in watched(view)]
     most = max(map(len, every), default=0)
     require(most >= MIN_POINTS, f"it needs {MIN_POINTS} finished periods with an image, and has {most}")
     for series in every:
         if len(series) >= MIN_POINTS:
-            hints = {"last": view.state.result_path(view.tile.name, _map_name(series.variable))}
-            yield Task(Key(series.variable), map_trend, {"series": series, "frame": view.frame}, hints)
-
-
-def _years(out: Path, series: Series, frame: Frame) -> tuple[Floats, Floats, Floats]:
-    """`yearly_means` of the whole tile, kept on disk since they grow with its history; and the mean."""
-    both, mean = None, np.empty(frame.grid.shape, np.float32)
-    for window in frame.grid.strips(_VALUES_AT_ONCE // len(series)):
-        part = np.stack(yearly_means(cube := series.read(window), series.dates))
-        if both is None:
-            with tempfile.TemporaryFile(dir=out) as file:
-                both = np.memmap(file, np.float32, "w+", shape=(*part.shape[:2], *frame.grid.shape))
-        both[:, :, *window], mean[window] = part, mean_of_valid(cube)
-    assert both is not None
-    return both[0], both[1], mean
+            hints = {"last": view.state.result_path(view.tile.name, product_name(TREND, series.variable))}
+            inputs = {"series": series, "frame": view.frame}
+            yield Task(Key(series.variable), map_trend, inputs, hints, in_blocks=True)
 
 
 def _patches_name(key: Key) -> str:
-    return f"work/trends/{key.subject}/{key.year}.npy"
+    return f"work/trends/{key.subject}/{key.year}.layers"
 
 
 def judge_trends(
-    out: Path,
-    key: Key,
-    series: Series,
-    frame: Frame,
-    rule: TrendRule,
-    calibration: Stored | None,
-) -> dict[str, Any]:
+    blocks: Blocks, key: Key, series: Series, frame: Frame, rule: TrendRule, calibration: Stored | None
+) -> Gather:
     """One year's test. `calibration` is given if the slope of those pixels is a sensor's."""
-    level, when, mean = _years(out, series, frame)
-    sensor = (
-        Drifting(series.variable, np.load(calibration.path)[0].astype(int), mean) if calibration else None
-    )
-    if patches := list(trend_patches(level, when, frame.grid, rule, sensor)):
-        (path := out / _patches_name(key)).parent.mkdir(parents=True)
-        np.save(path, np.concatenate([each.pixels for each in patches]).astype(np.int32))
+    judged = judge_years(blocks, series.read, series.dates, frame.inside)
+    sensor = Drifting()
+    if calibration:
+        sensor = Drifting.learn(blocks, judged, series.variable, np.load(calibration.checked)[0].astype(int))
+    return partial(_write_patches, key, series, judged, rule, sensor)
+
+
+def _write_patches(
+    key: Key, series: Series, judged: Judged, rule: TrendRule, sensor: Drifting, out: Path
+) -> dict[str, Any]:
+    if patches := list(trend_patches(judged, rule, sensor)):
+        runs = {
+            end: np.concatenate([getattr(each.pixels, end) for each in patches])
+            for end in ("starts", "stops")
+        }
+        write_layers(out / _patches_name(key), judged.layers.shape, runs)
     return {
         "first": str(series.dates[0]),
         "last": str(series.dates[-1]),
-        "patches": [[len(each.pixels), each.slope, each.p] for each in patches],
+        "patches": [[len(each.pixels.starts), each.slope, each.p] for each in patches],
     }
 
 
 @remembered
-def _had_broken(view: View, variable: str, end: dt.date) -> bool:
+def _had_broken(view: View, variable: Variable, end: dt.date) -> bool:
     found = view.value(breaks.STAGE.name, Key(variable)) or ()
     return any(e["state"] != "provisional" and (e["details"]["confirmed_on"] or "") < str(end) for e in found)
 
@@ -165,30 +165,33 @@ def _plan_year(view: View, year: int) -> Iterator[Task]:
         if len(series := between(view, variable, start, end)):
             slope = least_slope(variable, span) if settings.min_slope is None else settings.min_slope
             inputs = {
-                "key": Key.of(year, variable),
+                "key": Key.of(year, variable.name),
                 "series": series,
                 "frame": view.frame,
                 "rule": TrendRule(slope, settings.min_pixels, _had_broken(view, variable, end)),
                 "calibration": calibration_file(view) if drift.was_moving(view, variable, end) else None,
             }
-            yield Task(Key.of(year, variable), judge_trends, inputs)
+            yield Task(Key.of(year, variable.name), judge_trends, inputs, in_blocks=True)
 
 
-def _patches(test: Mapping[str, Any], file: Stored | None) -> list[TrendPatch]:
-    if file is None:
-        return []
-    members = np.split(np.load(file.path), np.cumsum([size for size, _, _ in test["patches"]]))[:-1]
-    return [TrendPatch(own, slope, p) for own, (_, slope, p) in zip(members, test["patches"], strict=True)]
+def _patches(test: Mapping[str, Any], file: Stored | None, frame: Frame) -> Iterator[TrendPatch]:
+    if file:
+        ends = np.cumsum([runs for runs, _, _ in test["patches"]])[:-1]
+        every = (np.split(LayerFile(file.path).read(name), ends) for name in ("starts", "stops"))
+        for starts, stops, (_, slope, p) in zip(*every, test["patches"], strict=True):
+            yield TrendPatch(Pixels(starts, stops, frame.grid.shape), slope, p)
 
 
 def find_trends(
-    out: Path, variable: str, tests: Sequence[tuple[Mapping[str, Any], Stored | None]], frame: Frame
+    out: Path, variable: Variable, tests: Sequence[tuple[Mapping[str, Any], Stored | None]], frame: Frame
 ) -> list[dict[str, Any]]:
-    followed = follow_trends(_patches(*each) for each in tests)
+    followed = follow_trends(list(_patches(*each, frame)) for each in tests)
     return [_finding(variable, each, tests[each.last][0], frame) for each in followed]
 
 
-def _finding(variable: str, trend: FollowedTrend, test: Mapping[str, Any], frame: Frame) -> dict[str, Any]:
+def _finding(
+    variable: Variable, trend: FollowedTrend, test: Mapping[str, Any], frame: Frame
+) -> dict[str, Any]:
     patch, hectares = trend.patch, len(trend.patch.pixels) * frame.grid.pixel_hectares
     details = sentences.details(variable, patch.slope, hectares, min(1 - patch.p, 0.99), "warning")
     how = f"{details['direction']} by {sentences.amount(patch.slope, variable)} a year"
@@ -198,7 +201,7 @@ def _finding(variable: str, trend: FollowedTrend, test: Mapping[str, Any], frame
     return {
         "state": "resolved" if trend.over else "confirmed",
         "date": last,
-        "summary": f"{title(variable)} {words}.",
+        "summary": f"{variable.title} {words}.",
         "geometry": outline_of(patch.pixels, frame.grid),
         "details": details,
     }
@@ -210,9 +213,17 @@ def _plan_alerts(view: View) -> Iterator[Task]:
     for key, each in sorted(view.results(YEARLY.name).items()):
         tests[key.subject].append((each.value, view.file(each, _patches_name(key)) if each.files else None))
     for variable, own in tests.items():
-        yield Task(Key(variable), find_trends, {"variable": variable, "tests": own, "frame": view.frame})
+        yield Task(
+            Key(variable), find_trends, {"variable": WATCHABLE[variable], "tests": own, "frame": view.frame}
+        )
 
 
-MAPS = Stage("trend", 2, _plan_maps)
-YEARLY = Stage("trend.years", 1, _plan_year, yearly=True)
-ALERTS = Stage("trend.alerts", 2, _plan_alerts, findings="trend")
+MAPS = Stage("trend", 2, _plan_maps, series_stages)
+YEARLY = Stage(
+    "trend.years",
+    2,
+    _plan_year,
+    lambda tile: [*series_stages(tile), breaks.STAGE.name, drift.RATES.name],
+    yearly=True,
+)
+ALERTS = Stage("trend.alerts", 2, _plan_alerts, [YEARLY.name], findings="trend")

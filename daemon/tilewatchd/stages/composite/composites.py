@@ -1,102 +1,140 @@
 """One image for each period, from its looks."""
 
 import datetime as dt
-import hashlib
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tilewatch.compositing.methods import METHODS, Looks, join_temperatures
-from tilewatch.compositing.variables import BANDS, available, compute, rounded, rounding_step, unit
+from tilewatch.blocks import Arrays, Blocks, Layers, Window
+from tilewatch.compositing.methods import METHODS, Looks, Method, join_temperatures
+from tilewatch.compositing.variables import BANDS, VARIABLES, Variable, available, compute, rounded
 from tilewatch.granules.flags import is_snow
-from tilewatch.granules.grid import Window
+from tilewatch.outputs import COMPOSITE, Origin
 from tilewatchd.config.stages import Composite
 from tilewatchd.planning.history import kinds, layers_of
-from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
+from tilewatchd.planning.stage import SWITCHED_OFF, Gather, Stage, Task, View, require
 from tilewatchd.planning.tracing import derived
-from tilewatchd.stages.looks import UsableImage, by_period, stacked, usable_images, weights_of, why_empty
+from tilewatchd.stages.looks import (
+    LOOKS,
+    UsableImage,
+    by_period,
+    stacked,
+    usable_images,
+    weights_of,
+    why_empty,
+)
 from tilewatchd.stages.screening.use import usable
-from tilewatchd.stages.strips import in_strips
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
-from tilewatchd.store.rasters import AS_MEASURED, ROUNDED, Origin, write_raster
+from tilewatchd.store.periods import period_name, write_period
+from tilewatchd.store.rasters import new_product, product_name, units_of, write_raster
 from tilewatchd.store.results import Stored
 
-# The bands that a fill reads beside a variable and its flag, with their steps. A look weighs 0.07 to 1.
-TRUST = {"weight": 2.0**-7, "day": 1.0}
-
-
-def _name(start: dt.date | str) -> str:
-    return f"products/composite/{start}.tif"
+_WEIGHT_STEP = 2.0**-7  # a look weighs 0.07 to 1
 
 
 @derived
-def composites_of(view: View, year: int, variable: str) -> list[tuple[dt.date, Stored]]:
-    """The composites that hold a variable. A change to their other bands does not count as a change."""
-    return [
-        (key.date, view.file(result, _name(key), result.value["parts"][variable]))
-        for key, result in view.needs(STAGE.name, year).items()
-        if variable in result.value["parts"]
-    ]
+def composites_of(view: View, year: int, variable: Variable) -> list[tuple[dt.date, Stored]]:
+    """The periods that hold a variable.
+
+    If it is watched, a change to other bands does not count as a change.
+    """
+    found = []
+    for key, result in view.needs(STAGE.name, year).items():
+        if variable.name in result.value["valid"]:
+            own = period_name(variable, key.date)
+            name = own if own in result.files else product_name(COMPOSITE, date=key)
+            found.append((key.date, view.file(result, name)))
+    return found
 
 
 @derived
-def valid_pixels(view: View, year: int, variable: str) -> dict[str, int]:
+def valid_pixels(view: View, year: int, variable: Variable) -> dict[str, int]:
     """By the first day of each composite that holds the variable."""
     counts = ((key, result.value["valid"]) for key, result in view.needs(STAGE.name, year).items())
-    return {key: own[variable] for key, own in counts if variable in own}
+    return {key: own[variable.name] for key, own in counts if variable.name in own}
 
 
-def compose(
-    out: Path,
-    start: dt.date,
-    sources: Sequence[UsableImage],
-    variables: Sequence[str],
-    settings: Composite,
-    frame: Frame,
-) -> dict[str, Any]:
-    bands = [name for name in BANDS if any(name in each.observation.layers for each in sources)]
-    made = [name for name in dict.fromkeys((*bands, *variables)) if name in available(bands)]
-    # A period may have only the images of a product that lacks what the method needs.
-    method = METHODS[
-        settings.method if set(METHODS[settings.method].needs) <= set(available(bands)) else "median"
-    ]
-    days = np.array([*(each.observation.date.timetuple().tm_yday for each in sources), np.nan])
+@dataclass(frozen=True)
+class Composition:
+    """One period's images, and how they are reduced to one."""
 
-    def strip(window: Window) -> dict[str, Any]:
-        images = [each.looks(frame.grid, bands, window, method.takes_snow) for each in sources]
+    start: dt.date
+    sources: Sequence[UsableImage]
+    variables: Sequence[Variable]
+    settings: Composite
+    frame: Frame
+
+    @cached_property
+    def bands(self) -> list[str]:
+        return [name for name in BANDS if any(name in each.observation.layers for each in self.sources)]
+
+    @property
+    def made(self) -> list[str]:
+        wanted = dict.fromkeys((*self.bands, *(each.name for each in self.variables)))
+        return [name for name in wanted if name in available(self.bands)]
+
+    @property
+    def method(self) -> Method:
+        """A period may have only the images of a product that lacks what the tile's method needs."""
+        own = METHODS[self.settings.method]
+        return own if set(own.needs) <= set(available(self.bands)) else METHODS["median"]
+
+    @property
+    def adjusted(self) -> bool:
+        return any(each.sun_zenith is not None for each in self.sources)
+
+    def apply(self, window: Window) -> Arrays:
+        images = [
+            each.looks(self.frame.grid, self.bands, window, self.method.takes_snow) for each in self.sources
+        ]
         nothing = np.full(images[0].flags.shape, np.nan, np.float32)
         looks = Looks(
-            join_temperatures({band: stacked(images, band) for band in bands}, images),
+            join_temperatures({band: stacked(images, band) for band in self.bands}, images),
             np.stack([image.angles.get("view_zenith", nothing) for image in images]),
-            settings.max_view_zenith,
-            settings.priority,
+            self.settings.max_view_zenith,
+            self.settings.priority,
             np.stack([weights_of(image) for image in images]),
             np.stack([is_snow(image.flags) for image in images]),
         )
-        composite, clear = method.compose(looks), looks.clear
-        layers: dict[str, Any] = composite.values | {name: compute(name, composite.values) for name in made}
-        layers |= {"day": days[composite.chosen], "count": clear.sum(axis=0)}
+        composite = self.method.compose(looks)
+        clear = looks.clear
+        layers: dict[str, Any] = {}
+        for name in self.made:
+            values = compute(name, composite.values).astype(np.float32)
+            # A band stays as the sensor gave it, unless it is adjusted for angles.
+            worked_out = self.adjusted or name not in self.bands
+            layers[name] = rounded(values, VARIABLES[name].step) if worked_out else values
+            layers[f"{name} valid"] = np.array([np.isfinite(values).sum()])
         if composite.cover is not None:
             layers["class"] = np.where(composite.cover, composite.cover, np.nan)
-        flag = np.where(clear.any(axis=0), Origin.OBSERVED, why_empty(images, frame.inside[window]))
-        return layers | {"flag": flag, "weight": (clear * looks.weights).sum(axis=0)}
+        days = np.array([*(image.date.timetuple().tm_yday for image in images), np.nan], np.float32)
+        flag = np.where(clear.any(axis=0), Origin.OBSERVED, why_empty(images, self.frame.inside[window]))
+        return layers | {
+            "day": days[composite.chosen],
+            "count": clear.sum(axis=0, dtype=np.uint16),
+            "flag": flag.astype(np.uint8),
+            "weight": rounded((clear * looks.weights).sum(axis=0), _WEIGHT_STEP),
+        }
 
-    layers = in_strips(frame.grid, len(sources) * (2 * len(bands) + 14), strip)
-    # What is worked out is rounded. A band stays as the sensor gave it, unless it is adjusted for angles.
-    adjusted = any(each.sun_zenith is not None for each in sources)
-    steps = {name: rounding_step(name) for name in made if adjusted or name not in bands} | TRUST
-    layers |= {name: rounded(layers[name], step) for name, step in steps.items()}
-    units = {name: unit(name) for name in bands} | {"day": "day of year"}
-    write_raster(out / _name(start), frame.grid, layers, units, ROUNDED if adjusted else AS_MEASURED)
-    shared = b"".join(np.nan_to_num(layers[name]).tobytes() for name in ("flag", *TRUST))
-    parts = {name: np.nan_to_num(layers[name], nan=np.inf).tobytes() + shared for name in made}
-    return {
-        "valid": {name: int(np.isfinite(layers[name]).sum()) for name in made},
-        "parts": {name: hashlib.sha256(content).hexdigest()[:32] for name, content in parts.items()},
-    }
+    def gather(self, layers: Layers, out: Path) -> dict[str, Any]:
+        units = {name: VARIABLES[name].unit for name in self.made}
+        units |= {name: unit for name, unit in units_of(COMPOSITE).items() if name in layers.names}
+        path = new_product(out, COMPOSITE, date=self.start)
+        write_raster(path, self.frame.grid, layers.read, units, measured=not self.adjusted)
+        for each in (each for each in self.variables if each.name in self.made):
+            names = each.name, "weight", "day", "flag"
+            write_period(out / period_name(each, self.start), self.frame.inside, layers.read, names)
+        return {"valid": {name: int(layers.listed(f"{name} valid").sum()) for name in self.made}}
+
+
+def compose(blocks: Blocks, period: Composition) -> Gather:
+    depth = len(period.sources) * (2 * len(period.bands) + 14)  # each look's bands, angles and their copies
+    return partial(period.gather, blocks.apply(period.apply, depth))
 
 
 def _plan(view: View, year: int) -> Iterator[Task]:
@@ -106,9 +144,9 @@ def _plan(view: View, year: int) -> Iterator[Task]:
     given = available(layers_of(view, usable))
     lacking = " and ".join(name for name in METHODS[settings.method].needs if name not in given)
     require(not lacking, f'method "{settings.method}" needs {lacking}: use "median"')
-    shared = {"variables": view.tile.composited, "settings": settings, "frame": view.frame}
     for start, images in by_period(usable_images(view, year), view.tile.period).items():
-        yield Task(Key.of(start), compose, {"start": start, "sources": images} | shared)
+        period = Composition(start, images, view.tile.composited, settings, view.frame)
+        yield Task(Key.of(start), compose, {"period": period}, in_blocks=True)
 
 
-STAGE = Stage("composite", 5, _plan, yearly=True)
+STAGE = Stage("composite", 6, _plan, LOOKS, yearly=True)

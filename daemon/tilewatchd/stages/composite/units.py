@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from tilewatch.arrays import Floats
+from tilewatch.blocks import Blocks, Window, thinning
 from tilewatch.compositing.periods import USUAL_DAYS, longest, period_of, period_start
 from tilewatch.compositing.plausibility import (
     OFTEN_INNOCENT,
@@ -29,8 +30,7 @@ from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import WHOLE
 from tilewatchd.store.observations import Observation
 
-# Of a large tile, five strips of this many pixels are enough to tell how it was read.
-_STRIP, _STRIPS = 100_000, 5
+_READ = 50_000  # pixels, which are enough to tell how a tile was read
 
 Dated = Sequence[tuple[dt.date, Reading]]
 
@@ -50,13 +50,15 @@ def can_be_misread(product: Product) -> bool:
 
 
 def reading_of(observation: Observation, frame: Frame) -> Reading:
-    strips, parts = frame.grid.strips(_STRIP), dict[str, list[Floats]]()
-    for window in strips[:: -(-len(strips) // _STRIPS)]:
-        image = observation.read(frame.grid, BANDS, window)
-        for name, values in image.bands.items():
-            land = image.clear_for(name) & ~has(image.flags, Flag.WATER)
-            parts.setdefault(name, []).append(np.where(land, values, np.nan))
-    return examine({name: np.concatenate(own) for name, own in parts.items()})
+    names = [name for name in BANDS if name in observation.layers]
+
+    def land(window: Window) -> Floats:
+        image = observation.read(frame.grid, names, window)
+        dry = ~has(image.flags, Flag.WATER)
+        return np.array([np.where(image.clear_for(e) & dry, image.bands[e], np.nan) for e in names])
+
+    shape = frame.grid.shape
+    return examine(dict(zip(names, Blocks(shape).thinned(land, thinning(shape, _READ)), strict=True)))
 
 
 def read_signs(out: Path, observation: Observation, frame: Frame) -> dict[str, Any]:
@@ -147,5 +149,5 @@ def _plan(view: View) -> Iterator[Task]:
         )
 
 
-SIGNS = Stage("composite.signs", 1, _plan_signs, yearly=True, optional=True)
-STAGE = Stage("composite.units", 2, _plan)
+SIGNS = Stage("composite.signs", 3, _plan_signs, yearly=True, optional=True)
+STAGE = Stage("composite.units", 2, _plan, [SIGNS.name])

@@ -2,20 +2,26 @@
 
 import datetime as dt
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
+from pathlib import Path
 from statistics import fmean, median
 
 import numpy as np
 
-from tilewatch.arrays import Floats
+from tilewatch.blocks import BLOCK_SIZE, Arrays, Blocks, Layers, Read, Window, cells
 from tilewatch.compositing.periods import Period, period_start
-from tilewatch.gapfill.covariates import FEWEST_STATIONS, Place, between_stations, covering_raster
+from tilewatch.errors import GranuleError
+from tilewatch.gapfill.covariates import FEWEST_STATIONS, BetweenStations, Place
+from tilewatch.gapfill.pyramid import without_gaps
 from tilewatch.granules.grid import Grid
+from tilewatch.granules.rasters import raster_on
 from tilewatchd.config.stations import read_stations
-from tilewatchd.planning.stage import View
+from tilewatchd.planning.stage import SWITCHED_OFF, Blocked, Gather, Stage, Task, View, require
 from tilewatchd.store.digests import digest
+from tilewatchd.store.keys import Key
+from tilewatchd.store.layers import LayerFile, write_layers
 from tilewatchd.store.results import Stored
 
 _Means = Mapping[str, Mapping[dt.date, Mapping[Place, float]]]
@@ -40,11 +46,53 @@ class Covariates:
             ["elevation"] * bool(self.elevation) + [each.path.stem for each in self.rasters] + [*self.weather]
         )
 
-    def on(self, grid: Grid) -> Floats:
-        layers = [covering_raster(each.path, grid) for each in (self.elevation, *self.rasters) if each]
-        heights = layers[0] if self.elevation else None
-        layers += [between_stations(each, grid, heights) for each in self.weather.values()]
-        return np.array(layers, np.float32).reshape(-1, *grid.shape)
+    @property
+    def files(self) -> list[Stored]:
+        return [each for each in (self.elevation, *self.rasters) if each]
+
+    def on(self, grid: Grid, warped: Sequence[Read]) -> list[Read]:
+        """`warped` are its `files` on that grid."""
+        heights = warped[0] if self.elevation else None
+        return [*warped, *(BetweenStations.fit(each, grid, heights) for each in self.weather.values())]
+
+
+def warp(blocks: Blocks, path: Path, grid: Grid) -> Layers:
+    """A raster's "value" on a grid, with no gap. GDAL's warp depends on its window, so those are fixed."""
+    layers = blocks.keep(partial(_warp_cell, path, grid), cells(grid.shape, BLOCK_SIZE))
+    if not layers.listed("any").any():
+        raise GranuleError(f"{path.name} has no value on the tile: give a raster that covers it")
+    return without_gaps(blocks, layers.reader("value"))
+
+
+def _warp_cell(path: Path, grid: Grid, window: Window) -> Arrays:
+    values = raster_on(path, grid.crop(window))
+    return {"value": values, "any": np.array([np.isfinite(values).any()])}
+
+
+def _warped_name(raster: Stored) -> str:
+    return f"work/covariates/{raster.digest}.layers"
+
+
+def keep_warped(blocks: Blocks, raster: Stored, grid: Grid) -> Gather:
+    return partial(_write, raster, warp(blocks, raster.path, grid))
+
+
+def _write(raster: Stored, layers: Layers, out: Path) -> None:
+    write_layers(out / _warped_name(raster), layers.shape, {"value": layers.reader("value")})
+
+
+def _rasters(view: View) -> list[Stored]:
+    settings = view.tile.settings.gapfill
+    return [view.users_file(path) for path in (settings.elevation, *settings.covariates) if path]
+
+
+def warped_files(view: View) -> list[LayerFile]:
+    """In the order of `Covariates.files`."""
+    rasters = _rasters(view)
+    results = view.results(STAGE.name)
+    if any(Key(f"raster {each.digest}") not in results for each in rasters):
+        raise Blocked(f"it waits for {STAGE.name}, which has failed")
+    return [LayerFile(view.state.result_path(view.tile.name, _warped_name(each))) for each in rasters]
 
 
 @lru_cache(maxsize=4)
@@ -59,9 +107,7 @@ def _period_means(file: Stored, period: Period) -> _Means:
     return means
 
 
-def covariates_for(
-    view: View,
-) -> Callable[[dt.date, Sequence[dt.date]], Covariates | None]:
+def covariates_for(view: View) -> Callable[[dt.date, Sequence[dt.date]], Covariates | None]:
     """Gives a period's, among its neighbours. New lines in the CSV then refill only their own periods."""
     settings, period = view.tile.settings.gapfill, view.tile.period
     if not (settings.elevation or settings.covariates or settings.stations):
@@ -82,3 +128,13 @@ def covariates_for(
         return Covariates(elevation, rasters, weather)
 
     return of
+
+
+def _plan(view: View) -> Iterator[Task]:
+    require(view.tile.settings.gapfill.enabled, SWITCHED_OFF)
+    require(rasters := _rasters(view), "the tile has no elevation or covariates")
+    for key, raster in {Key(f"raster {each.digest}"): each for each in rasters}.items():
+        yield Task(key, keep_warped, {"raster": raster, "grid": view.frame.grid}, in_blocks=True)
+
+
+STAGE = Stage("gapfill.covariates", 1, _plan)

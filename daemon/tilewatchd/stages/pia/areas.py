@@ -1,115 +1,163 @@
 """The pseudo-invariant areas: their map, outlines and summary."""
 
 import json
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tilewatch.arrays import Floats, Mask
+from tilewatch.arrays import Floats
+from tilewatch.blocks import Arrays, Blocks, Layers, Window, strips
 from tilewatch.errors import GranuleError
-from tilewatch.granules.grid import Grid
 from tilewatch.granules.rasters import raster_on
-from tilewatch.patches import Patches
-from tilewatch.pia.areas import Criteria, Sums, variogram_statistics
-from tilewatchd.planning.stage import Stage, Task, View
-from tilewatchd.stages.looks import UsableImage
+from tilewatch.outputs import PIA, PIA_AREAS, Origin
+from tilewatch.patches import MOST_RUNS, Patches
+from tilewatch.pia.areas import DEPTH, Criteria, Ranked, Summed, variogram_statistics, variogram_step
+from tilewatch.pixels import Pixels
+from tilewatchd.planning.stage import Gather, Stage, Task, View
+from tilewatchd.stages.checkpoints import Replay
+from tilewatchd.stages.looks import LOOKS, UsableImage
+from tilewatchd.stages.pia import sums
 from tilewatchd.stages.pia.calibration import criteria_of
-from tilewatchd.stages.pia.sums import STAGE as SUMS
-from tilewatchd.stages.pia.sums import SUMS_FILE, summed_images
+from tilewatchd.stages.pia.sums import Summing, summed_images, timeline_of
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import WHOLE
-from tilewatchd.store.rasters import Origin, write_raster
+from tilewatchd.store.rasters import new_product, units_of, write_raster
 from tilewatchd.store.results import Stored
 
 _MONTHS = 12
 _MOST_CLASSES = 256  # a raster with more holds measurements, and no classes
 
 
-def find_areas(
-    out: Path,
-    sums: Stored,
-    bands: Sequence[str],
-    images: int,
-    frame: Frame,
-    criteria: Criteria,
-    landcover: Stored | None,
-    recent: Sequence[UsableImage],
-    model: str,
-) -> dict[str, Any]:
-    patches, limits, layers = _from_sums(sums.path, bands, images, frame.grid, criteria)
-    steady = patches.labels > 0
-    flag = np.select([~frame.inside, layers["count"] == 0], [Origin.OUTSIDE_AREA, Origin.NO_CLEAR_LOOK])
-    write_raster(
-        out / "products/pia/statistics.tif", frame.grid, layers | {"invariant": steady, "flag": flag}
+@dataclass(frozen=True)
+class Search:
+    """For the areas of so many `images`.
+
+    Their variograms are taken of the `recent` ones, with this `model`.
+    """
+
+    summing: Summing
+    images: int
+    criteria: Criteria
+    landcover: Stored | None
+    recent: Sequence[UsableImage]
+    model: str
+
+    @property
+    def band(self) -> str:
+        """That of the variograms: the paper's."""
+        return "red" if "red" in self.summing.bands else self.summing.bands[0]
+
+    def recent_looks(self, window: Window) -> Floats:
+        """One that lacks the band has none."""
+        nothing = np.full(self.summing.frame.grid.crop(window).shape, np.nan, np.float32)
+        images = (each.looks(self.summing.frame.grid, [self.band], window) for each in self.recent)
+        return np.array([each.bands.get(self.band, nothing) for each in images])
+
+    def statistics(self, summed: Summed, window: Window) -> Arrays:
+        bands = summed.sums(window)
+        layers: dict[str, Any] = {}
+        for name, each in bands.items():
+            layers[f"{name}_mean"] = each.mean.astype(np.float32)
+            layers[f"{name}_sd"] = each.deviation.astype(np.float32)
+        count = np.minimum.reduce([each.count for each in bands.values()]).astype(np.float32)
+        outside = ~self.summing.frame.inside[window]
+        flag = np.select([outside, count == 0], [Origin.OUTSIDE_AREA, Origin.NO_CLEAR_LOOK])
+        return layers | {"count": count, "flag": flag.astype(np.uint8)}
+
+    def gather(self, ranked: Ranked, layers: Layers, recent: Floats, out: Path) -> dict[str, Any]:
+        frame = self.summing.frame
+        bands = self.summing.bands
+        patches, limits = ranked.areas()
+        steady = patches.pixels
+
+        def read(name: str, window: Window) -> np.ndarray:
+            return steady[window] if name == "invariant" else layers.read(name, window)
+
+        columns = [name for name in layers.names if name != "flag"]
+        write_raster(new_product(out, PIA), frame.grid, read, dict.fromkeys(columns, "1") | units_of(PIA))
+        summary: dict[str, Any] = {
+            "images": self.images,
+            "areas": patches.count,
+            "pixels": len(steady),
+            "hectares": round(len(steady) * frame.grid.pixel_hectares, 2),
+            "limits": {name: round(limits[name], 3) for name in bands},
+            "bands": {name: _range(layers, f"{name}_mean", steady) for name in bands if steady},
+        }
+        if self.landcover:
+            summary["landcover"] = _by_class(self.landcover.path, steady, frame)
+        variograms = variogram_statistics(recent, steady, frame.grid.pixel_metres, self.model)
+        features = _features(_largest(patches), layers, columns, frame)
+        summary |= {"variograms": {"band": self.band} | variograms, "outlined": len(features)}
+        collection = {"type": "FeatureCollection", "summary": summary, "features": features}
+        new_product(out, PIA_AREAS).write_text(json.dumps(collection))
+        raised = [
+            f"{name} to {limits[name]:.3g}%" for name in bands if limits[name] > self.criteria.limits[name]
+        ]
+        note = f"{patches.count} areas, {summary['hectares']:,} ha"
+        return summary | {"note": note + f", with the limits raised: {', '.join(raised)}" * bool(raised)}
+
+
+def find_areas(blocks: Blocks, search: Search, images: str, replay: Replay) -> Gather:
+    """`images` is the digest of them all."""
+    summing = search.summing
+    summed = Summed(summing.follow(blocks, replay), summing.bands, search.images)
+    ranked = search.criteria.rank(blocks, summed, summing.frame.inside)
+    layers = blocks.apply(partial(search.statistics, summed), DEPTH)
+    return partial(
+        search.gather, ranked, layers, blocks.thinned(search.recent_looks, variogram_step(blocks.shape))
     )
-    summary = {
-        "images": images,
-        "areas": patches.count,
-        "pixels": int(steady.sum()),
-        "hectares": round(float(patches.hectares.sum()), 2),
-        "limits": {name: round(limits[name], 3) for name in bands},
-        "bands": {name: _range(layers[f"{name}_mean"][steady]) for name in bands if patches.count},
-    }
-    if landcover:
-        summary["landcover"] = _by_class(landcover.path, steady, frame)
-    band = "red" if "red" in bands else bands[0]  # the paper's
-    values = (
-        each.looks(frame.grid, [band]).bands[band] for each in recent if band in each.observation.layers
-    )
-    summary["variograms"] = {"band": band} | variogram_statistics(
-        values, steady, frame.grid.pixel_metres, model
-    )
-    collection = {"type": "FeatureCollection", "summary": summary, "features": _features(patches, layers)}
-    (out / "products/pia/areas.geojson").write_text(json.dumps(collection))
-    raised = ", ".join(
-        f"{name} to {limits[name]:.3g}%" for name in bands if limits[name] > criteria.limits[name]
-    )
-    note = (
-        f"{patches.count} areas, {summary['hectares']:,} ha"
-        + f", with the limits raised: {raised}" * bool(raised)
-    )
-    return summary | {"note": note}
 
 
-def _from_sums(
-    path: Path, bands: Sequence[str], images: int, grid: Grid, criteria: Criteria
-) -> tuple[Patches, dict[str, float], dict[str, Any]]:
-    """The sums are the job's largest array. Returning lets go of them before the raster is made."""
-    statistics = dict(zip(bands, map(Sums, np.load(path, mmap_mode="r")), strict=True))
-    patches, limits = criteria.areas(statistics, images, grid)
-    layers: dict[str, Any] = {}
-    for name, each in statistics.items():
-        layers[f"{name}_mean"] = each.mean.astype(np.float32)
-        layers[f"{name}_sd"] = each.deviation.astype(np.float32)
-    layers["count"] = np.minimum.reduce([each.count for each in statistics.values()])
-    return patches, limits, layers
+def _range(layers: Layers, name: str, steady: Pixels) -> dict[str, float]:
+    parts = (layers.read(name, each)[steady[each]] for each in strips(layers.shape))
+    lows, highs, totals = np.array([(e.min(), e.max(), e.sum(dtype=float)) for e in parts if e.size]).T
+    figures = {"min": lows.min(), "max": highs.max(), "mean": totals.sum() / len(steady)}
+    return {name: round(float(each), 5) for name, each in figures.items()}
 
 
-def _range(values: Floats) -> dict[str, float]:
-    return {name: round(float(getattr(values, name)()), 5) for name in ("min", "max", "mean")}
-
-
-def _by_class(path: Path, steady: Mask, frame: Frame) -> dict[str, dict[str, float]]:
-    cover = np.where(frame.inside, raster_on(path, frame.grid, classes=True), np.nan)
-    classes = np.unique(cover[np.isfinite(cover)])
-    if not 0 < len(classes) <= _MOST_CLASSES:
+def _by_class(path: Path, steady: Pixels, frame: Frame) -> dict[str, dict[str, float]]:
+    pixels = Counter[float]()
+    invariant = Counter[float]()
+    for window in strips(steady.shape):
+        cover = raster_on(path, frame.grid.crop(window), classes=True)
+        for counts, among in ((pixels, frame.inside), (invariant, steady)):
+            classes, sizes = np.unique(cover[among[window] & np.isfinite(cover)], return_counts=True)
+            counts.update(dict(zip(classes.tolist(), sizes.tolist(), strict=True)))
+        if len(pixels) > _MOST_CLASSES:
+            break
+    if not 0 < len(pixels) <= _MOST_CLASSES:
         raise GranuleError(
-            f"{path.name} has {len(classes)} classes on the tile: give landcover a map of classes there"
+            f"{path.name} has {len(pixels)} classes on the tile: give landcover a map of classes there"
         )
     return {
         f"{each:g}": {
-            "share_of_areas": round(float((steady & (cover == each)).sum() / max(steady.sum(), 1)), 4),
-            "share_of_class": round(float(steady[cover == each].mean()), 4),
+            "share_of_areas": round(invariant[each] / max(len(steady), 1), 4),
+            "share_of_class": round(invariant[each] / count, 4),
         }
-        for each in classes
+        for each, count in sorted(pixels.items())
     }
 
 
-def _features(patches: Patches, layers: Mapping[str, Any]) -> list[dict[str, Any]]:
-    columns = {"pixels": patches.pixels, "hectares": patches.hectares.round(4)}
-    columns |= {name: patches.mean(values).round(5) for name, values in layers.items()}
+def _largest(patches: Patches) -> Patches:
+    """As many as a file of outlines can hold, and still be opened."""
+    order = np.argsort(-patches.sizes, kind="stable")
+    runs = np.bincount(patches.owners, minlength=patches.count)[order]
+    fitting = runs <= MOST_RUNS
+    return patches.only(np.sort(order[fitting][runs[fitting].cumsum() <= MOST_RUNS]))
+
+
+def _features(patches: Patches, layers: Layers, names: Sequence[str], frame: Frame) -> list[dict[str, Any]]:
+    means = patches.means(lambda window: (layers.read(name, window) for name in names), len(names))
+    columns: Mapping[str, Any] = {
+        "pixels": patches.sizes,
+        "hectares": (patches.sizes * frame.grid.pixel_hectares).round(4),
+        **dict(zip(names, means.round(5), strict=True)),
+    }
     return [
         {
             "type": "Feature",
@@ -117,7 +165,7 @@ def _features(patches: Patches, layers: Mapping[str, Any]) -> list[dict[str, Any
             "geometry": outline,
             "properties": {name: values[index].item() for name, values in columns.items()},
         }
-        for index, outline in enumerate(patches.outlines())
+        for index, outline in enumerate(patches.outlines(frame.grid))
     ]
 
 
@@ -131,18 +179,13 @@ def _recent(view: View) -> list[UsableImage]:
 
 
 def _plan(view: View) -> Iterator[Task]:
-    settings, sums = view.tile.settings.pia, view.needs(SUMS.name)[WHOLE]
-    inputs = {
-        "sums": view.file(sums, SUMS_FILE),
-        "bands": sums.value["bands"],
-        "images": sums.value["images"],
-        "frame": view.frame,
-        "criteria": criteria_of(settings),
-        "landcover": settings.landcover and view.users_file(settings.landcover),
-        "recent": _recent(view),
-        "model": view.tile.settings.screening.model,
-    }
-    yield Task(WHOLE, find_areas, inputs)
+    settings = view.tile.settings.pia
+    timeline = timeline_of(view)
+    landcover = view.users_file(settings.landcover) if settings.landcover else None
+    model = view.tile.settings.screening.model
+    search = Search(timeline.method, len(timeline), criteria_of(settings), landcover, _recent(view), model)
+    hints = {"replay": timeline.replay(len(timeline))}
+    yield Task(WHOLE, find_areas, {"search": search, "images": timeline.digest}, hints, in_blocks=True)
 
 
-STAGE = Stage("pia", 2, _plan)
+STAGE = Stage("pia", 3, _plan, [*LOOKS, sums.STAGE.name])

@@ -6,21 +6,24 @@ each day. So the calibration pixels are the areas as they stood after the refere
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tilewatch.arrays import Integers
+from tilewatch.arrays import Floats, Integers
+from tilewatch.blocks import Arrays, Blocks, Window
 from tilewatch.compositing.variables import compute
 from tilewatch.granules.image import ANGLES
-from tilewatch.pia.areas import LIMITS, Criteria, Sums, calibration_pixels
+from tilewatch.pia.areas import DEPTH, LIMITS, Criteria, Ranked, Summed, Sums, add_up, calibration_pixels
 from tilewatch.pia.drift import is_vegetation
 from tilewatch.pia.sensors import image_line, unfit
 from tilewatchd.config.stages import Pia
 from tilewatchd.planning.history import EVERY, kinds, layers_of
-from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
+from tilewatchd.planning.stage import SWITCHED_OFF, Gather, Stage, Task, View, require
 from tilewatchd.stages.pia.roster import AcceptedImage, first_of, images_by_sensor, reference_sensor, years_of
+from tilewatchd.stages.screening import USE
 from tilewatchd.stages.screening.use import well_seen
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import WHOLE, Key
@@ -47,28 +50,36 @@ def pia_bands(view: View) -> list[str]:
 
 
 def choose_pixels(
-    out: Path, images: Sequence[AcceptedImage], bands: Sequence[str], frame: Frame, criteria: Criteria
-) -> dict[str, Any]:
-    totals = np.zeros((len(bands) + 1, 3, *frame.grid.shape), np.int64)
-    greenness = Sums(totals[-1])
-    for one in images:
-        values = one.values(frame.grid, bands)
-        for name, own in zip(bands, totals, strict=False):
-            if name in values:
-                Sums(own).add(values[name])
-        if values.keys() >= {"red", "nir"}:
-            greenness.add(compute("ndvi", values))
-    statistics = dict(zip(bands, map(Sums, totals), strict=False))
-    pixels = calibration_pixels(statistics, greenness, len(images), criteria, frame.grid)
-    means = {name: each.mean.ravel()[pixels] for name, each in statistics.items()}
+    blocks: Blocks, images: Sequence[AcceptedImage], bands: Sequence[str], frame: Frame, criteria: Criteria
+) -> Gather:
+    readers = [partial(_with_ndvi, each, bands, frame) for each in images]
+    summed = Summed(blocks.apply(partial(add_up, readers, [*bands, "ndvi"], None), DEPTH), bands, len(images))
+    return partial(_gather, summed, criteria.rank(blocks, summed, frame.inside))
+
+
+def _with_ndvi(image: AcceptedImage, bands: Sequence[str], frame: Frame, window: Window) -> Arrays:
+    values = image.values(frame.grid, bands, window)
+    return values | {"ndvi": compute("ndvi", values)} if values.keys() >= {"red", "nir"} else values
+
+
+def _gather(summed: Summed, ranked: Ranked, out: Path) -> dict[str, Any]:
+    bands = summed.bands
+    pixels = calibration_pixels(summed, ranked)
+
+    def mean_of(name: str) -> Floats:
+        if not len(pixels):
+            return np.empty(0)
+        return Sums(Blocks(ranked.layers.shape).sample(partial(summed.layers.read, name), pixels)).mean
+
+    means = {name: mean_of(name) for name in bands}
     faults = {name: fault for name, values in means.items() if (fault := unfit(values))}
     usable = [name for name in bands if name not in faults]
     (out / _FILE).parent.mkdir()
     np.save(out / _FILE, np.stack([pixels, *(means[name] for name in usable)]))
-    note = f"{len(pixels)} pixels, from {len(images)} images"
+    note = f"{len(pixels)} pixels, from {summed.images} images"
     if faults:
         note += f"; not for {', '.join(faults)}: {next(iter(faults.values()))}"
-    green = is_vegetation(greenness.mean.ravel()[pixels])
+    green = is_vegetation(mean_of("ndvi"))
     return {"bands": usable, "faults": faults, "note": note, "vegetation": green}
 
 
@@ -83,19 +94,20 @@ def _plan_pixels(view: View) -> Iterator[Task]:
         "frame": view.frame.unmasked,
         "criteria": criteria_of(view.tile.settings.pia),
     }
-    yield Task(WHOLE, choose_pixels, inputs)
+    yield Task(WHOLE, choose_pixels, inputs, in_blocks=True)
 
 
 def fit_lines(
     out: Path, images: Sequence[AcceptedImage], calibration: Stored, bands: Sequence[str], frame: Frame
 ) -> dict[Key, Any]:
     """For each image and band: gain, offset, and the reflectance at the dark and the bright end."""
-    places, *means = np.load(calibration.path)
+    places, *means = np.load(calibration.checked)
     pixels, fitted = places.astype(int), {}
     for one in images:
-        values, lines = one.values(frame.grid, bands), {}
+        values = one.at(frame.grid, bands, pixels)
+        lines = {}
         for name, mean in zip(bands, means, strict=True):
-            seen = values[name].ravel()[pixels] if name in values else np.full(len(pixels), np.nan)
+            seen = values.get(name, np.full(len(pixels), np.nan))
             if found := image_line(mean, seen):
                 line, ends = found
                 lines[name] = [round(each, 5) for each in (line.gain, line.offset, *ends.tolist())]
@@ -108,8 +120,12 @@ def fit_lines(
 def _typical_angles(observation: Observation, frame: Frame, pixels: Integers) -> list[float] | None:
     if not observation.layers.issuperset(ANGLES):
         return None
-    image = observation.read(frame.grid, ())
-    angles = [image.angles[name].ravel()[pixels] for name in ANGLES]
+
+    def read(window: Window) -> Floats:
+        angles = observation.read(frame.grid, (), window).angles
+        return np.array([angles[name] for name in ANGLES])
+
+    angles = Blocks(frame.grid.shape).sample(read, pixels)
     known = np.isfinite(angles).any(axis=1).all()
     return np.nanmedian(angles, axis=1).astype(float).round(2).tolist() if known else None
 
@@ -136,5 +152,5 @@ def _plan_lines(view: View, year: int) -> Iterator[Task]:
 
 
 # The stage's name and its file's are in released states, and in `status --json`.
-PIXELS = Stage("pia.yardstick", 3, _plan_pixels)
-LINES = Stage("pia.gains", 2, _plan_lines, yearly=True)
+PIXELS = Stage("pia.yardstick", 4, _plan_pixels, [USE])
+LINES = Stage("pia.gains", 2, _plan_lines, [USE, PIXELS.name], yearly=True)

@@ -7,16 +7,18 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from tilewatch.compositing.variables import REFLECTANCES, RPV_VARIABLES, rpv_parts
+from tilewatch.compositing.variables import REFLECTANCES, Variable
+from tilewatch.outputs import SENSOR_SERIES
 from tilewatch.pia.drift import drift_spells
 from tilewatch.pia.sensors import FEWEST_IMAGES, drift
-from tilewatchd.planning.history import covered_until, finished_before
+from tilewatchd.planning.history import EVERY, covered_until, finished_before
 from tilewatchd.planning.stage import Stage, Task, View
 from tilewatchd.planning.tracing import derived, remembered
 from tilewatchd.stages.pia.calibration import LINES, PIXELS
 from tilewatchd.stages.pia.roster import sensors_of, years_of
 from tilewatchd.stages.pia.sensors import Fitted, fitted_in, levels_of
 from tilewatchd.store.keys import WHOLE, Key
+from tilewatchd.store.rasters import new_product
 
 _ON_VEGETATION = "the calibration pixels are vegetation, so only a drift that red and nir share is reported"
 
@@ -37,7 +39,7 @@ def judge_drift(
 
 @remembered
 def _half_years_end(view: View, year: int) -> str:
-    end = covered_until(view)
+    end = covered_until(view, EVERY)
     return str(min(dt.date(end.year, 1 if end.month < 7 else 7, 1), dt.date(year + 1, 1, 1)))
 
 
@@ -68,14 +70,14 @@ def _plan_rates(view: View) -> Iterator[Task]:
 
 
 @remembered
-def was_moving(view: View, variable: str, day: dt.date) -> bool:
+def was_moving(view: View, variable: Variable, day: dt.date) -> bool:
     """Whether a drift that was known by that day explains the calibration pixels' slope in a variable.
 
     On vegetation a drift is a gain that the bands share, so the slope of an index is the land's.
     """
     if not (judged := view.value(RATES.name)):
         return False
-    band = rpv_parts(variable)[0] if variable in RPV_VARIABLES else variable
+    band = variable.bands[0] if variable.parameter else variable.name
     return any(
         band in each["rates"] if band in REFLECTANCES else not judged["vegetation"]
         for spells in judged["sensors"].values()
@@ -113,8 +115,7 @@ def follow_product(
     spells: Sequence[Mapping[str, Any]],
 ) -> list[dict[str, Any]]:
     """Writes its sensors' series over the areas. A product that is one sensor gives its drift too."""
-    (out / "products/pia/series").mkdir(parents=True)
-    with (out / f"products/pia/series/{product}.csv").open("w", newline="") as file:
+    with new_product(out, SENSOR_SERIES, product).open("w", newline="") as file:
         table = csv.writer(file)
         table.writerow(["date", "band", "gain", "offset", "level", "sensor"])
         for sensor, fitted in sorted(sensors.items()):
@@ -156,5 +157,5 @@ def _plan(view: View) -> Iterator[Task]:
         yield Task(Key(product), follow_product, inputs)
 
 
-RATES = Stage("pia.rates", 1, _plan_rates)
-STAGE = Stage("pia.drift", 3, _plan, findings="drift")
+RATES = Stage("pia.rates", 1, _plan_rates, [PIXELS.name, LINES.name])
+STAGE = Stage("pia.drift", 3, _plan, [PIXELS.name, LINES.name, RATES.name], findings="drift")

@@ -16,6 +16,7 @@ from tilewatch.pia.pairs import comparable, contrast, neighbours
 from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
 from tilewatchd.planning.tracing import derived, remembered
 from tilewatchd.stages.pia.roster import AcceptedImage, first_of, images_by_sensor, sensors_of
+from tilewatchd.stages.screening import USE
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
 
@@ -73,7 +74,7 @@ def measure_pairs(out: Path, couple: _Couple, pairs: Sequence[_Pair], frame: Fra
         held = {key: held[key] for key in keys if key in held}
         for key, each in zip(keys, images, strict=True):
             if key not in held:
-                held[key] = each.values(frame.grid, CORRECTABLE)
+                held[key] = each.at(frame.grid, CORRECTABLE, frame.inside.sample())
         first, second = (held[key] for key in keys)
         for band in (name for name in CORRECTABLE if name in available(first) and name in available(second)):
             if found := contrast(compute(band, first), compute(band, second)):
@@ -103,4 +104,4 @@ def _plan(view: View, year: int) -> Iterator[Task]:
             yield Task(month, measure_pairs, {"couple": couple, "pairs": pairs, "frame": view.frame.unmasked})
 
 
-STAGE = Stage("pia.pairs", 1, _plan, yearly=True)
+STAGE = Stage("pia.pairs", 2, _plan, [USE], yearly=True)

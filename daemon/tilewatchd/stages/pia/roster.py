@@ -7,7 +7,10 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import TypeVar
 
-from tilewatch.arrays import Floats
+import numpy as np
+
+from tilewatch.arrays import Floats, Integers
+from tilewatch.blocks import Blocks, Window
 from tilewatch.granules.grid import Grid
 from tilewatch.pia.sensors import FEWEST_IMAGES
 from tilewatch.screening.bands import screenable
@@ -39,8 +42,17 @@ class AcceptedImage:
     observation: Observation
     max_view_zenith: float
 
-    def values(self, grid: Grid, bands: Sequence[str]) -> dict[str, Floats]:
-        return screenable(self.observation.read(grid, bands), self.max_view_zenith)
+    def values(self, grid: Grid, bands: Sequence[str], window: Window) -> dict[str, Floats]:
+        return screenable(self.observation.read(grid, bands, window), self.max_view_zenith)
+
+    def at(self, grid: Grid, bands: Sequence[str], pixels: Integers) -> dict[str, Floats]:
+        """Those of the bands that it has, at some flat indices."""
+        names = [name for name in bands if name in self.observation.layers]
+
+        def read(window: Window) -> Floats:
+            return np.array(list(self.values(grid, names, window).values()))
+
+        return dict(zip(names, Blocks(grid.shape).sample(read, pixels), strict=True)) if names else {}
 
 
 def first_of(images: Iterable[_T]) -> list[_T]:

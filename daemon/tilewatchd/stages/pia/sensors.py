@@ -10,13 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from tilewatch.compositing.variables import INDICES, REFLECTANCES
+from tilewatch import outputs
+from tilewatch.compositing.variables import REFLECTANCES, VARIABLES
 from tilewatch.pia.corrections import CORRECTABLE, Chain, Correction, Method, chains
 from tilewatch.pia.pairs import LONGEST_LAG, Link, Pairs, link
 from tilewatch.pia.sensors import FEWEST_IMAGES, UNCHANGED, Levels, Line, correction
 from tilewatchd.planning.stage import Stage, Task, View
 from tilewatchd.planning.tracing import derived
 from tilewatchd.stages.pia.calibration import LINES, PIXELS
+from tilewatchd.stages.pia.pairs import STAGE as PAIRS
 from tilewatchd.stages.pia.pairs import measured_pairs, require_sensors
 from tilewatchd.stages.pia.roster import (
     MOST_IMAGES,
@@ -26,8 +28,10 @@ from tilewatchd.stages.pia.roster import (
     sensors_of,
     years_of,
 )
+from tilewatchd.stages.screening import USE
 from tilewatchd.store.keys import WHOLE, Key
 from tilewatchd.store.observations import Observation
+from tilewatchd.store.rasters import new_product
 from tilewatchd.store.results import merged
 
 Fitted = Mapping[Key, Any]  # what `fit_lines` gives, by image
@@ -111,8 +115,7 @@ def compare_sensors(
         "reference_sensor": reference.name,
         "sensors": entries,
     }
-    (out / "products/pia").mkdir(parents=True)
-    (out / "products/pia/corrections.json").write_text(json.dumps(document, indent=1))
+    new_product(out, outputs.CORRECTIONS).write_text(json.dumps(document, indent=1))
     return document | {"note": "; ".join(note for each in entries.items() for note in _notes(*each))}
 
 
@@ -139,9 +142,9 @@ def _as_json(chain: Chain) -> dict[str, Any]:
 
 def _followed(band: str, entries: _Entries) -> dict[str, Any] | None:
     """For an index whose bands the sensor has too, the entry of one that is corrected."""
-    if band not in INDICES or not entries.keys() >= set(INDICES[band].bands):
+    if not entries.keys() >= set(VARIABLES[band].bands):
         return None
-    return next((entries[name] for name in INDICES[band].bands if "gain" in entries[name]), None)
+    return next((entries[name] for name in VARIABLES[band].bands if "gain" in entries[name]), None)
 
 
 def _why_not(
@@ -217,4 +220,4 @@ def _nearest(view: View, reference: str, last: Key) -> dict[Key, Any]:
     return dict(until[::-1] if len(until) >= FEWEST_IMAGES else first_of(_fitted(view, reference)))
 
 
-CORRECTIONS = Stage("pia.harmonize", 2, _plan_corrections)
+CORRECTIONS = Stage("pia.harmonize", 2, _plan_corrections, [USE, PIXELS.name, LINES.name, PAIRS.name])

@@ -1,37 +1,44 @@
 """Maps of the retrievals that a watched RPV parameter's series leaves out."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from tilewatch.granules.grid import Window
-from tilewatchd.planning.stage import Stage, Task, View, require
-from tilewatchd.stages.composite.series import Series, watched
-from tilewatchd.stages.strips import in_strips
+from tilewatch.blocks import Arrays, Blocks, Layers, Window
+from tilewatch.outputs import OUTLIERS
+from tilewatchd.planning.stage import Gather, Stage, Task, View, require
+from tilewatchd.stages.composite.series import Series, series_stages, watched
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
-from tilewatchd.store.rasters import write_raster
+from tilewatchd.store.rasters import new_product, write_raster
 
 
-def map_outliers(out: Path, series: Series, frame: Frame) -> None:
-    def strip(window: Window) -> dict[str, Any]:
-        values, removed = series.read_all(window)
-        return dict(zip(map(str, series.dates), np.where(np.isnan(values), np.nan, removed), strict=True))
+def map_outliers(blocks: Blocks, series: Series, frame: Frame) -> Gather:
+    return partial(_gather, series, frame, blocks.apply(partial(_apply, series), 8 * len(series)))
 
+
+def _apply(series: Series, window: Window) -> Arrays:
+    values, removed = series.read_all(window)
+    return dict(
+        zip(map(str, series.dates), np.where(np.isnan(values), np.float16("nan"), removed), strict=True)
+    )
+
+
+def _gather(series: Series, frame: Frame, layers: Layers, out: Path) -> None:
     write_raster(
-        out / f"products/outliers/{series.variable}.tif",
-        frame.grid,
-        in_strips(frame.grid, 8 * len(series), strip),
+        new_product(out, OUTLIERS, series.variable), frame.grid, layers.read, dict.fromkeys(layers.names, "1")
     )
 
 
 def _plan(view: View) -> Iterator[Task]:
-    require(view.tile.composited != view.tile.variables, "the tile watches no RPV parameter")
+    require(view.tile.retrieved, "the tile watches no RPV parameter")
     for series in watched(view):
         if series.cleaning:
-            yield Task(Key(series.variable), map_outliers, {"series": series, "frame": view.frame})
+            yield Task(
+                Key(series.variable), map_outliers, {"series": series, "frame": view.frame}, in_blocks=True
+            )
 
 
-STAGE = Stage("rpv.outliers", 1, _plan)
+STAGE = Stage("rpv.outliers", 1, _plan, series_stages)

@@ -3,6 +3,7 @@
 import datetime as dt
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -12,88 +13,103 @@ import numpy as np
 from tilewatch.anisotropy.shapes import rpv_prior
 from tilewatch.anisotropy.windows import Looks, invert_window
 from tilewatch.arrays import Floats, mean_of_valid
+from tilewatch.blocks import Arrays, Blocks, Layers, Window
 from tilewatch.compositing.periods import next_period
-from tilewatch.compositing.variables import compute
+from tilewatch.compositing.variables import Variable, compute
 from tilewatch.granules.flags import Flag, has, is_look
-from tilewatch.granules.grid import Window
 from tilewatch.granules.image import ANGLES, Image
+from tilewatch.outputs import RPV
 from tilewatch.screening.verdicts import Verdict
 from tilewatchd.planning.history import layers_of, periods_in
-from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
+from tilewatchd.planning.stage import SWITCHED_OFF, Gather, Stage, Task, View, require
 from tilewatchd.planning.tracing import derived
-from tilewatchd.stages.looks import stacked, why_empty
+from tilewatchd.stages.looks import LOOKS, stacked, why_empty
 from tilewatchd.stages.pia.sensors import harmonized
 from tilewatchd.stages.rpv.shapes import NEEDS_WIDE_SWATH, has_angles, read_shape, shape_of
 from tilewatchd.stages.screening import VERDICTS
 from tilewatchd.stages.screening.use import usable
-from tilewatchd.stages.strips import in_strips
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
 from tilewatchd.store.observations import Observation
-from tilewatchd.store.rasters import write_raster
+from tilewatchd.store.periods import period_name, write_period
+from tilewatchd.store.rasters import new_product, product_name, units_of, write_raster
 from tilewatchd.store.results import Stored, merged
 
-_LAYERS = ("rho", "k", "theta", "cost", "count", "rho_sd", "k_sd", "theta_sd", "flag")
+
+def retrievals_of(view: View, year: int, variable: Variable) -> list[tuple[dt.date, Stored]]:
+    """The windows that hold a parameter, oldest first."""
+    found = []
+    for key, result in view.needs(STAGE.name, year).items():
+        names = period_name(variable, key.date), product_name(RPV, variable.bands[0], key)
+        found += [(key.date, view.file(result, name)) for name in names if name in result.files][:1]
+    return found
 
 
-def _name(band: str, start: dt.date | str) -> str:
-    return f"products/rpv/{band}/{start}.tif"
+@dataclass(frozen=True)
+class Inversion:
+    """One window of days.
 
+    `end` is the day after its last. `observations` reach `widen` days beyond both ends.
+    """
 
-def retrievals_of(view: View, year: int, band: str) -> dict[dt.date, Stored]:
-    return {
-        key.date: view.file(result, _name(band, key))
-        for key, result in view.needs(STAGE.name, year).items()
-        if _name(band, key) in result.files
-    }
+    start: dt.date
+    end: dt.date
+    observations: Sequence[Observation]
+    widen: int
+    bands: Sequence[str]
+    watched: Sequence[Variable]
+    shape: Stored | None
+    frame: Frame
 
-
-def invert(
-    out: Path,
-    start: dt.date,
-    end: dt.date,
-    observations: Sequence[Observation],
-    widen: int,
-    bands: Sequence[str],
-    shape: Stored | None,
-    frame: Frame,
-) -> None:
-    """`end` is the day after the window's last. `observations` reach `widen` days beyond both ends."""
-
-    def strip(window: Window) -> dict[str, Any]:
-        @cache
-        def within(margin: int) -> list[Image]:
-            first, last = start - dt.timedelta(margin), end + dt.timedelta(margin)
-            return [read(each) for each in observations if first <= each.date < last]
+    def apply(self, window: Window) -> Arrays:
+        inside = self.frame.inside[window]
+        middle = ((self.end - self.start).days - 1) / 2
 
         @cache
         def read(observation: Observation) -> Image:
-            return observation.read(frame.grid, {*bands, "red", "nir"}, window)
+            return observation.read(self.frame.grid, {*self.bands, "red", "nir"}, window)
+
+        def within(margin: int) -> list[Image]:
+            days = dt.timedelta(margin)
+            return [
+                read(each) for each in self.observations if self.start - days <= each.date < self.end + days
+            ]
 
         def looks_within(band: str, margin: int) -> Looks:
             if not (images := within(margin)):
-                nothing = np.empty((0, *frame.inside[window].shape))
+                nothing = np.empty((0, *inside.shape))
                 return nothing, nothing, nothing, nothing, np.empty(0)
             sun, view, azimuth = (np.stack([image.angles[name] for image in images]) for name in ANGLES)
-            days = np.array([(image.date - start).days - ((end - start).days - 1) / 2 for image in images])
-            seen = np.where(frame.inside[window], _as_seen(images, band), np.float32("nan"))
-            return seen, sun, view, azimuth, days
+            days = np.array([(image.date - self.start).days - middle for image in images])
+            return np.where(inside, _as_seen(images, band), np.float32("nan")), sun, view, azimuth, days
 
-        nearest = within(0) or within(widen)
-        land = frame.inside[window] & ~np.logical_or.reduce([has(each.flags, Flag.SEA) for each in nearest])
-        own, ndvi = read_shape(shape.path if shape else None, window), _mean_ndvi(nearest)
+        nearest = within(0) or within(self.widen)
+        land = inside & ~np.logical_or.reduce([has(each.flags, Flag.SEA) for each in nearest])
+        shape = read_shape(self.shape.path if self.shape else None, window)
+        ndvi = _mean_ndvi(nearest)
         layers: dict[str, Any] = {}
-        for band in bands:
-            fit = invert_window(partial(looks_within, band), widen, land, rpv_prior(own, band, ndvi))
-            layers |= {f"{band} {name}": getattr(fit, name) for name in _LAYERS}
-            layers[f"{band} flag"] = np.where(fit.count, fit.flag, why_empty(nearest, frame.inside[window]))
-        return layers
+        for band in self.bands:
+            fit = invert_window(partial(looks_within, band), self.widen, land, rpv_prior(shape, band, ndvi))
+            layers |= {f"{band} {each.name}": getattr(fit, each.name) for each in RPV.bands}
+            layers[f"{band} flag"] = np.where(fit.count, fit.flag, why_empty(nearest, inside))
+        return {name: each.astype(np.float32) for name, each in layers.items()}
 
-    layers = in_strips(frame.grid, len(observations) * (len(bands) + 12), strip)
-    for band in bands:
-        write_raster(
-            out / _name(band, start), frame.grid, {name: layers[f"{band} {name}"] for name in _LAYERS}
-        )
+    def gather(self, layers: Layers, out: Path) -> None:
+        def read(band: str, name: str, window: Window) -> Floats:
+            return layers.read(f"{band} {name}", window)
+
+        for band in self.bands:
+            write_raster(
+                new_product(out, RPV, band, self.start), self.frame.grid, partial(read, band), units_of(RPV)
+            )
+            for each in (each for each in self.watched if each.bands == (band,)):
+                path = out / period_name(each, self.start)
+                write_period(path, self.frame.inside, partial(read, band), (each.layer, "cost", "flag"))
+
+
+def invert(blocks: Blocks, inversion: Inversion) -> Gather:
+    depth = len(inversion.observations) * (len(inversion.bands) + 12)  # each look's bands, angles and terms
+    return partial(inversion.gather, blocks.apply(inversion.apply, depth))
 
 
 def _as_seen(images: Sequence[Image], band: str) -> Floats:
@@ -125,11 +141,14 @@ def _plan(view: View, year: int) -> Iterator[Task]:
     require(bands, f"the tile has none of the bands {', '.join(view.tile.rpv_bands)}")
     observations = [each for near in (year - 1, year, year + 1) for each in _wide_swath(view, near)]
     dates, margin = [each.date for each in observations], dt.timedelta(settings.widen)
-    shared = {"widen": settings.widen, "bands": bands, "shape": shape_of(view, year), "frame": view.frame}
+    shape = shape_of(view, year)
     for start in periods_in(view, year, settings.window, _wide_swath):
         end = next_period(start, settings.window)
         if own := observations[bisect_left(dates, start - margin) : bisect_left(dates, end + margin)]:
-            yield Task(Key.of(start), invert, {"start": start, "end": end, "observations": own} | shared)
+            inversion = Inversion(
+                start, end, own, settings.widen, bands, view.tile.retrieved, shape, view.frame
+            )
+            yield Task(Key.of(start), invert, {"inversion": inversion}, in_blocks=True)
 
 
-STAGE = Stage("rpv", 2, _plan, yearly=True)
+STAGE = Stage("rpv", 3, _plan, LOOKS, yearly=True)

@@ -4,30 +4,32 @@ So a new image changes no shape. It is learnt from all that passed the pixel tes
 a verdict can flip years later.
 """
 
-import hashlib
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from tilewatch.anisotropy.shapes import Shape, learn_shape, teaching_years, year_sums
+from tilewatch.anisotropy.shapes import Dated, Shape, learn_shape, teaching_years, year_sums
+from tilewatch.blocks import Arrays, Blocks, Layers, Window
+from tilewatch.blocks import shape_of as size_of
 from tilewatch.compositing.variables import REFLECTANCES
 from tilewatch.granules.flags import is_look
-from tilewatch.granules.grid import Window
 from tilewatch.granules.image import ANGLES
 from tilewatchd.planning.history import finished_before
-from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
+from tilewatchd.planning.stage import SWITCHED_OFF, Gather, Stage, Task, View, require
 from tilewatchd.planning.tracing import derived, remembered
-from tilewatchd.stages.screening import VARIOGRAMS
+from tilewatchd.stages.screening import PIXELS, VARIOGRAMS
 from tilewatchd.stages.screening.pixels import masked
+from tilewatchd.store.digests import file_digest
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
+from tilewatchd.store.layers import LayerFile, write_layers
 from tilewatchd.store.observations import Observation
 from tilewatchd.store.recent import RECENT
 from tilewatchd.store.results import Stored
-from tilewatchd.store.state import LOOKS
 
-_PIXELS_AT_ONCE = 500_000  # about 200 MB with seven bands
+_DEPTH = 500  # values for each pixel: five years' sums of seven bands, and their equations
 NEEDS_WIDE_SWATH = "it needs daily looks from a wide-swath sensor with their angles, such as MOD09GA"
 
 
@@ -42,50 +44,54 @@ def read_shape(path: Path | None, window: Window) -> Shape:
 
 
 def _stored_shape(path: Path, window: Window) -> Shape:
-    stored = np.load(path, "r")[*window]
-    layers = {name: np.asarray(stored[name], np.float32) for name in stored.dtype.names}
+    file = LayerFile(path)
+    layers = {name: file.read(name, window).astype(np.float32) for name in file.names}
     learnt = layers.pop("learnt")
-    return Shape({name: np.moveaxis(each, -1, 0).copy() for name, each in layers.items()}, learnt)
+    return Shape(layers, learnt)
 
 
 def add_up_year(
-    out: Path, year: int, observations: Sequence[Observation], bands: Sequence[str], frame: Frame
-) -> None:
-    (path := out / _sums_name(year)).parent.mkdir(parents=True)
-    grid, sums = frame.grid, None
-    for window in grid.strips(_PIXELS_AT_ONCE):
-        images = (each.read(grid, bands, window) for each in observations)
-        clear = (
-            (
-                e.date,
-                {name: np.where(is_look(e.flags), own, np.nan) for name, own in e.bands.items()},
-                e.angles,
-            )
-            for e in images
-        )
-        part = year_sums(clear, bands, grid.crop(window).shape)
-        if sums is None:
-            sums = np.lib.format.open_memmap(path, "w+", np.float32, (len(part), *grid.shape))
-        sums[:, *window] = part
+    blocks: Blocks, year: int, observations: Sequence[Observation], bands: Sequence[str], frame: Frame
+) -> Gather:
+    return partial(_write, _sums_name(year), blocks.apply(partial(_sums_block, observations, bands, frame)))
 
 
-def solve_shape(out: Path, year: int, sums: Sequence[Stored], bands: Sequence[str], frame: Frame) -> None:
+def _sums_block(
+    observations: Sequence[Observation], bands: Sequence[str], frame: Frame, window: Window
+) -> Arrays:
+    def clear(observation: Observation) -> Dated:
+        image = observation.read(frame.grid, bands, window)
+        looks = {name: np.where(is_look(image.flags), own, np.nan) for name, own in image.bands.items()}
+        return image.date, looks, image.angles
+
+    return {"sums": year_sums(map(clear, observations), bands, size_of(window))}
+
+
+def _write(name: str, layers: Layers, out: Path) -> None:
+    write_layers(out / name, layers.shape, {each: layers.reader(each) for each in layers.names})
+
+
+def solve_shape(blocks: Blocks, year: int, sums: Sequence[Stored], bands: Sequence[str]) -> Gather:
+    return partial(_write_shape, year, blocks.apply(partial(_shape_block, sums, bands), _DEPTH))
+
+
+def _shape_block(sums: Sequence[Stored], bands: Sequence[str], window: Window) -> Arrays:
     """Half precision is far below a shape's own error."""
-    (path := out / f"{LOOKS}{year}/shape.npy").parent.mkdir(parents=True)
-    layout = np.dtype([("learnt", "f2"), *((name, "f2", 4) for name in bands)])
-    stored, content = np.lib.format.open_memmap(path, "w+", layout, frame.grid.shape), hashlib.sha256()
-    for window in frame.grid.strips(_PIXELS_AT_ONCE):
-        shape = learn_shape(np.sum([np.load(each.path, "r")[:, *window] for each in sums], axis=0), bands)
-        stored["learnt"][window] = shape.learnt
-        for name in bands:
-            stored[name][window] = np.moveaxis(shape.of(name), 0, -1)
-        content.update(stored[window].tobytes())
-    stored.flush()
-    path.rename(path.with_name(f"shape_{year}_{content.hexdigest()[:24]}.npy"))
+    shape = learn_shape(np.sum([LayerFile(each.path).read("sums", window) for each in sums], axis=0), bands)
+    return {
+        name: np.asarray(each, np.float16) for name, each in {"learnt": shape.learnt, **shape.weights}.items()
+    }
+
+
+def _write_shape(year: int, layers: Layers, out: Path) -> None:
+    """It is named by its content."""
+    name = f"work/shapes/{year}"
+    _write(name, layers, out)
+    (out / name).rename(out / f"{name}_{file_digest(out / name)}.layers")
 
 
 def _sums_name(year: int) -> str:
-    return f"work/angles/{year}.npy"
+    return f"work/angles/{year}.layers"
 
 
 def _bands(view: View) -> list[str]:
@@ -111,7 +117,7 @@ def _plan_sums(view: View, year: int) -> Iterator[Task]:
     bands = _bands(view)
     if finished_before(view, year, "year").year > year and (observations := _teaching(view, year)):
         inputs = {"year": year, "observations": observations, "bands": bands, "frame": view.frame.unmasked}
-        yield Task(Key.of(year), add_up_year, inputs)
+        yield Task(Key.of(year), add_up_year, inputs, in_blocks=True)
 
 
 def _plan_shapes(view: View, year: int) -> Iterator[Task]:
@@ -119,11 +125,7 @@ def _plan_shapes(view: View, year: int) -> Iterator[Task]:
     years = teaching_years(year, first)
     sums = [view.file(e, _sums_name(own)) for own in years for e in view.results(SUMS.name, own).values()]
     if sums:
-        yield Task(
-            Key.of(year),
-            solve_shape,
-            {"year": year, "sums": sums, "bands": bands, "frame": view.frame.unmasked},
-        )
+        yield Task(Key.of(year), solve_shape, {"year": year, "sums": sums, "bands": bands}, in_blocks=True)
 
 
 @remembered
@@ -133,5 +135,5 @@ def shape_of(view: View, year: int) -> Stored | None:
     return view.file(result, next(iter(result.files))) if result else None
 
 
-SUMS = Stage("rpv.sums", 1, _plan_sums, yearly=True)
-STAGE = Stage("rpv.shapes", 1, _plan_shapes, yearly=True)
+SUMS = Stage("rpv.sums", 2, _plan_sums, [VARIOGRAMS, PIXELS], yearly=True)
+STAGE = Stage("rpv.shapes", 2, _plan_shapes, [SUMS.name], yearly=True)

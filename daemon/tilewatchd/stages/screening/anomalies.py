@@ -17,7 +17,7 @@ from tilewatch.screening.anomaly import (
 )
 from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
 from tilewatchd.planning.tracing import derived
-from tilewatchd.stages.screening import ANOMALIES
+from tilewatchd.stages.screening import ANOMALIES, GROUPS, VARIOGRAMS
 from tilewatchd.stages.screening.groups import grouped_years
 from tilewatchd.stages.screening.variograms import Thumbnail, curve, longest_lag, thumbnails
 from tilewatchd.store.keys import Key
@@ -88,4 +88,4 @@ def _plan(view: View, year: int) -> Iterator[Task]:
         yield Task(key, compare, {"own": thumbnails(view, year)[key], "comparison": comparison})
 
 
-STAGE = Stage(ANOMALIES, 1, _plan, yearly=True)
+STAGE = Stage(ANOMALIES, 1, _plan, [VARIOGRAMS, GROUPS], yearly=True)

@@ -104,4 +104,4 @@ def _plan(view: View, year: int) -> Iterator[Task]:
         yield Task(Key.of(year, family), assign_groups, inputs, inline=True)
 
 
-STAGE = Stage(GROUPS, 1, _plan, yearly=True)
+STAGE = Stage(GROUPS, 1, _plan, [VARIOGRAMS], yearly=True)

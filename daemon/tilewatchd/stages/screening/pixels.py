@@ -1,8 +1,8 @@
 """The pixel test of each image: a mask of the cloud, haze, shadow and impossible values that QA left."""
 
-import hashlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -10,21 +10,24 @@ from typing import Any
 import numpy as np
 
 from tilewatch.arrays import Floats
+from tilewatch.blocks import Blocks, Shape, Window
 from tilewatch.granules.flags import is_look
-from tilewatch.granules.grid import Grid, Window, within
+from tilewatch.granules.grid import Grid
+from tilewatch.screening.images import Suspect, Tested, run_pixel_test
 from tilewatch.screening.neighbours import REACH, SEASON_YEARS, choose_neighbours, is_provisional
-from tilewatch.screening.pixels import HALO, Spoilt, find_spoilt, is_mostly_spoilt, tested_bands
+from tilewatch.screening.pixels import is_mostly_spoilt, tested_bands
 from tilewatchd.planning.history import EVERY, span
-from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
+from tilewatchd.planning.stage import SWITCHED_OFF, Gather, Stage, Task, View, require
 from tilewatchd.planning.tracing import derived, remembered
 from tilewatchd.stages.screening import PIXELS, VARIOGRAMS
+from tilewatchd.store.digests import file_digest
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
-from tilewatchd.store.observations import Observation, write_mask
+from tilewatchd.store.layers import write_layers
+from tilewatchd.store.observations import Observation
 from tilewatchd.store.recent import RECENT
-from tilewatchd.store.state import LOOKS
 
-_PIXELS_AT_ONCE = 320_000  # with twenty neighbours, about 110 MB
+_BATCH = 24  # images, which then read little more than two neighbours each
 
 
 def _clear_values(
@@ -35,30 +38,44 @@ def _clear_values(
     return {name: values + hiding for name, values in image.bands.items()}
 
 
-def find_mask(
-    out: Path, observation: Observation, neighbours: Sequence[Observation], bands: Sequence[str], frame: Frame
-) -> dict[str, Any]:
+def _recent_values(
+    observation: Observation, grid: Grid, bands: Sequence[str], window: Window
+) -> dict[str, Floats]:
+    """An image has most of its neighbours in common with the next."""
+    return RECENT.recall(_clear_values, observation, grid, bands, window)
+
+
+@dataclass(frozen=True)
+class Trial:
+    observation: Observation
+    neighbours: Sequence[Observation]
+    bands: Sequence[str]
+    frame: Frame
+
+    @property
+    def suspect(self) -> Suspect:
+        every = self.observation, *self.neighbours
+        image, *others = (partial(_recent_values, each, self.frame.grid, self.bands) for each in every)
+        return Suspect(image, others, [(each.date - self.observation.date).days for each in self.neighbours])
+
+
+def find_mask(blocks: Blocks, batch: Sequence[Trial]) -> Iterator[Gather]:
+    tests = run_pixel_test(blocks, [each.suspect for each in batch], max(batch[0].frame.grid.pixel_metres))
+    for trial, tested in zip(batch, tests, strict=True):
+        yield partial(_gather, trial.observation.key, tested, blocks.shape)
+
+
+def _gather(key: Key, tested: Tested, shape: Shape, out: Path) -> dict[str, Any]:
     """Gives the number of pixels that QA kept, and of those spoilt for each reason."""
-    grid, offsets = frame.grid, [(each.date - observation.date).days for each in neighbours]
-    spoilt, clear = np.zeros(grid.shape, np.uint8), 0
-    # An image has most of its neighbours in common with the next.
-    read = partial(RECENT.recall, _clear_values)
-    for rows, columns in grid.strips(_PIXELS_AT_ONCE):
-        wider = slice(max(rows.start - HALO, 0), min(rows.stop + HALO, grid.height)), columns
-        image, own = read(observation, grid, bands, wider), within((rows, columns), wider)
-        if count := int(np.isfinite([each[own] for each in image.values()]).all(axis=0).sum()):
-            others = [read(each, grid, bands, wider) for each in neighbours]
-            spoilt[rows], clear = (
-                find_spoilt(image, others, offsets, max(grid.pixel_metres))[own],
-                clear + count,
-            )
-    counts = np.bincount(spoilt.ravel(), minlength=len(Spoilt))
-    if spoilt.any():
-        name = f"{observation.date}_{hashlib.sha256(spoilt.tobytes()).hexdigest()[:24]}"
-        write_mask(out / f"{LOOKS}{observation.date.year}/{name}_{observation.product}.npz", spoilt)
-    dropped = grid.height > 1 and is_mostly_spoilt(int(counts[1:].sum()), clear)
-    reasons = {each.name.lower(): int(counts[each]) for each in Spoilt if each and counts[each]}
-    return {"clear": clear, "spoilt": reasons, "dropped": dropped}
+    if tested.spoilt:
+        path = out / f"work/masks/{key.year}/{key}"
+        write_layers(path, shape, {"spoilt": tested.read})
+        path.rename(f"{path}_{file_digest(path)}.layers")
+    return {
+        "clear": tested.clear,
+        "spoilt": {why.name.lower(): count for why, count in tested.spoilt.items()},
+        "dropped": shape[0] > 1 and is_mostly_spoilt(sum(tested.spoilt.values()), tested.clear),
+    }
 
 
 @cache
@@ -144,9 +161,9 @@ def _plan(view: View, year: int) -> Iterator[Task]:
     testable = any(tested_bands(each.bands) for each in view.tile.products.values())
     require(testable, "temperature has no pixel test, since a cold spell looks like cloud")
     neighbours = _neighbours(view, year)
-    for each in (each for each in view.observations(year) if each.key in neighbours):
-        inputs = {"observation": each, "neighbours": neighbours[each.key], "bands": _tested(each.layers)}
-        yield Task(each.key, find_mask, inputs | {"frame": view.frame.unmasked})
+    for number, each in enumerate(each for each in view.observations(year) if each.key in neighbours):
+        trial = Trial(each, neighbours[each.key], _tested(each.layers), view.frame.unmasked)
+        yield Task(each.key, find_mask, {"trial": trial}, batch=(year, number // _BATCH))
 
 
-STAGE = Stage(PIXELS, 1, _plan, yearly=True)
+STAGE = Stage(PIXELS, 2, _plan, [VARIOGRAMS], yearly=True)

@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from tilewatch.screening.verdicts import Verdict
+from tilewatch.screening.verdicts import Verdict, refusal
 from tilewatchd.config.stages import Screening
 from tilewatchd.planning.stage import Off, Stage, Task, View
 from tilewatchd.planning.tracing import derived
@@ -61,14 +61,14 @@ def decide_use(
         counts, test = measured[key].value, tested[key].value if key in tested else None
         spoilt = test["spoilt"] if test else {}
         left = (test or counts)["clear"] - sum(spoilt.values())
-        refusal = _refusal(key, verdict, counts, test, remainders.get(key), settings)
+        refused = _refusal(key, verdict, counts, test, remainders.get(key), settings)
         parts = [f"{_share(count, test['clear'])} {_REASONS[name]}" for name, count in spoilt.items() if test]
         found = f"the pixel test found {', '.join(parts)}" if parts else ""
         passed = "the rest passes" if parts and verdict["verdict"] == Verdict.REJECTED else ""
         uses[key] = {
-            "usable": not refusal and bool(left or counts["snow"]),
-            "used_fraction": 0.0 if refusal else round(min(left / max(counts["ground"], 1), 1), 4),
-            "masked": "; ".join(filter(None, (found, (refusal or passed) if found else ""))),
+            "usable": not refused and bool(left or counts["snow"]),
+            "used_fraction": 0.0 if refused else round(min(left / max(counts["ground"], 1), 1), 4),
+            "masked": "; ".join(filter(None, (found, (refused or passed) if found else ""))),
             "settled": key not in waiting,
         }
     return uses
@@ -89,18 +89,13 @@ def _refusal(
     """Why none of the image is used, or None."""
     if (wish := settings.overruled(key.date, key.subject)) is not None:
         return None if wish else "it is rejected in the config"
-    if test and test["dropped"]:
-        return "that is most of it, so the rest is not trusted"
-    if verdict["verdict"] == Verdict.REJECTED:
-        if remainder is None or remainder.value is None:
-            return "too little is left to judge"
-        return None if remainder.value <= verdict["limit"] else "the rest still fails the variogram"
-    if verdict["verdict"] == Verdict.TOO_CLOUDY and not test:
-        # With no test, the few clear pixels of a cloudy image are not trusted. An oblique clear one is.
-        seen = (counts["clear"] + counts["snow"]) / max(counts["ground"], 1)
-        if settings.method == "paper" or (counts["clear"] and seen < settings.group_b):
-            return "it is too cloudy"
-    return None
+    rest_passes = (
+        None if remainder is None or remainder.value is None else remainder.value <= verdict["limit"]
+    )
+    # With no test, the few clear pixels of a cloudy image are not trusted. An oblique clear one is.
+    seen = (counts["clear"] + counts["snow"]) / max(counts["ground"], 1)
+    untrusted = not test and (settings.method == "paper" or (counts["clear"] and seen < settings.group_b))
+    return refusal(verdict["verdict"], bool(test and test["dropped"]), rest_passes, untrusted)
 
 
 def _plan_use(view: View, year: int) -> Iterator[Task]:
@@ -137,5 +132,5 @@ def accepted(view: View, year: int) -> list[Observation]:
     return [each for each in usable(view, year) if verdicts[each.key]["verdict"] == Verdict.ACCEPTED]
 
 
-REMAINDER_STAGE = Stage(REMAINDERS, 1, _plan_remainders, yearly=True)
-STAGE = Stage(USE, 1, _plan_use, yearly=True)
+REMAINDER_STAGE = Stage(REMAINDERS, 1, _plan_remainders, [VERDICTS, PIXELS], yearly=True)
+STAGE = Stage(USE, 1, _plan_use, [VERDICTS, PIXELS, REMAINDERS], yearly=True)

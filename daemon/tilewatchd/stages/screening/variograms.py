@@ -1,27 +1,30 @@
 """For each observation, how much of it is valid, and its variogram."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tilewatch.arrays import Floats, block_means
+from tilewatch.arrays import Floats
+from tilewatch.blocks import Arrays, Blocks, Layers, Window
 from tilewatch.compositing.variables import misfit
 from tilewatch.errors import InputError
 from tilewatch.granules.flags import Flag, has, is_look, is_snow
 from tilewatch.granules.grid import Grid
 from tilewatch.screening.anomaly import is_dormant, thumbnail_block
 from tilewatch.screening.bands import inputs, screenable, screenable_bands, screened_values, usual_band
+from tilewatch.screening.images import Screenable
 from tilewatch.screening.variogram import Variogram, default_lag, empirical_variogram, fit_variogram
 from tilewatch.screening.verdicts import FEWEST_PIXELS
-from tilewatchd.planning.stage import Stage, Task, View
+from tilewatchd.planning.stage import Gather, Stage, Task, View
 from tilewatchd.planning.tracing import derived
 from tilewatchd.stages.screening import VARIOGRAMS
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
+from tilewatchd.store.layers import LayerFile, write_layers
 from tilewatchd.store.observations import Observation
 from tilewatchd.store.recent import RECENT
 
@@ -44,28 +47,47 @@ def view_limit(view: View, observation: Observation) -> float:
     return view.tile.settings.screening.max_view_zenith if wide else 90
 
 
-def measure(out: Path, observation: Observation, frame: Frame, how: Measurement) -> dict[str, Any]:
-    image = observation.read(frame.grid, inputs(how.band, observation.layers))
+def measure(blocks: Blocks, observation: Observation, frame: Frame, how: Measurement) -> Gather:
+    names = inputs(how.band, observation.layers)
+    layers = blocks.apply(partial(_screenable_block, observation, names, frame, how))
+    return partial(_gather, observation.key, layers, names, frame.grid, how)
+
+
+def _screenable_block(
+    observation: Observation, names: Sequence[str], frame: Frame, how: Measurement, window: Window
+) -> Arrays:
+    """Its bands under the paper's mask, and a count of each kind of pixel."""
+    image = observation.read(frame.grid, names, window)
     bands = screenable(image, how.max_view_zenith)
-    values = screened_values(how.band, bands)
     seen = ~has(image.flags, Flag.FILL)
     land = seen & ~has(image.flags, Flag.WATER)
     held = np.logical_and.reduce([np.isfinite(each) for each in image.bands.values()])
-    counts = {
+    kinds = {
         "seen": seen,
         "water": seen & ~land,
-        "valid": np.isfinite(values),
+        "valid": np.isfinite(screened_values(how.band, bands, np.ones(len(names)))),
         "oblique": land & (image.angles.get("view_zenith", np.zeros(1)) >= how.max_view_zenith),
         "clear": is_look(image.flags, how.band) & held,
         "snow": is_snow(image.flags) & held,
-        "ground": frame.inside & ~has(image.flags, Flag.SEA),
+        "ground": frame.inside[window] & ~has(image.flags, Flag.SEA),
     }
-    measured: dict[str, Any] = {name: int(mask.sum()) for name, mask in counts.items()} | {"band": how.band}
+    return bands | {name: np.array([mask.sum()]) for name, mask in kinds.items()}
+
+
+def _gather(
+    key: Key, layers: Layers, names: Sequence[str], grid: Grid, how: Measurement, out: Path
+) -> dict[str, Any]:
+    counts = {name: int(layers.listed(name).sum()) for name in layers.names if name not in names}
+    measured: dict[str, Any] = counts | {"band": how.band}
+    image = Screenable(how.band, names, lambda window: {name: layers.read(name, window) for name in names})
+    bands, step = image.thinned(Blocks(grid.shape))
     if fault := misfit(bands):
         measured["misfit"] = fault
     if measured["valid"] < FEWEST_PIXELS:
         return measured
-    variogram = empirical_variogram(values, frame.grid.pixel_metres, how.max_lag, how.bins)
+    values = screened_values(how.band, bands)
+    width, height = grid.pixel_metres
+    variogram = empirical_variogram(values, (step * width, step * height), how.max_lag, how.bins)
     try:
         fit = fit_variogram(variogram, how.model)
     except InputError:
@@ -73,10 +95,9 @@ def measure(out: Path, observation: Observation, frame: Frame, how: Measurement)
     if is_dormant(values):
         measured["dormant"] = True
     # A small tile's thumbnail is the image itself, which is as quick to read again as a copy would be.
-    if how.thumbnail and (block := thumbnail_block(frame.grid.shape)) > 1:
-        path = out / thumbnail_name(observation.key)
-        path.parent.mkdir(parents=True)
-        np.save(path, block_means(values, block).astype(np.float32))
+    if how.thumbnail and thumbnail_block(grid.shape) > 1:
+        thumbnail = image.thumbnail(Blocks(grid.shape))
+        write_layers(out / thumbnail_name(key), (len(thumbnail), thumbnail.shape[1]), {"values": thumbnail})
     return measured | {"fit": asdict(fit), "curve": curve(variogram)}
 
 
@@ -87,7 +108,7 @@ def curve(variogram: Variogram) -> list[list[float]]:
 
 
 def thumbnail_name(key: Key) -> str:
-    return f"work/sketches/{key.year}/{key}.npy"
+    return f"work/sketches/{key.year}/{key}.layers"
 
 
 @dataclass(frozen=True)
@@ -105,14 +126,19 @@ class Thumbnail:
         return f"{self.observation.digest} {self.band} {self.max_view_zenith}"
 
     def read(self) -> Floats:
-        return np.asarray(np.load(self.file)) if self.file else RECENT.recall(_made_again, self)
+        return RECENT.recall(_pixels_of, self)
 
 
-def _made_again(thumbnail: Thumbnail) -> Floats:
-    band, grid = thumbnail.band, thumbnail.grid
-    image = thumbnail.observation.read(grid, inputs(band, thumbnail.observation.layers))
-    values = screened_values(band, screenable(image, thumbnail.max_view_zenith))
-    return block_means(values, thumbnail_block(grid.shape)).astype(np.float32)
+def _pixels_of(thumbnail: Thumbnail) -> Floats:
+    if thumbnail.file:
+        return LayerFile(thumbnail.file).read("values")
+    grid = thumbnail.grid
+    names = inputs(thumbnail.band, thumbnail.observation.layers)
+
+    def read(window: Window) -> Arrays:
+        return screenable(thumbnail.observation.read(grid, names, window), thumbnail.max_view_zenith)
+
+    return Screenable(thumbnail.band, names, read).thumbnail(Blocks(grid.shape))
 
 
 @derived
@@ -145,7 +171,9 @@ def _plan(view: View, year: int) -> Iterator[Task]:
     for each in view.observations(year):
         band = _band(settings.band, settings.method, each.layers)
         how = Measurement(band, view_limit(view, each), settings.model, lag, settings.bins, thumbnail)
-        yield Task(each.key, measure, {"observation": each, "frame": view.frame.unmasked, "how": how})
+        yield Task(
+            each.key, measure, {"observation": each, "frame": view.frame.unmasked, "how": how}, in_blocks=True
+        )
 
 
-STAGE = Stage(VARIOGRAMS, 3, _plan, yearly=True)
+STAGE = Stage(VARIOGRAMS, 5, _plan, yearly=True)

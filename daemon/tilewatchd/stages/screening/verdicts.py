@@ -12,7 +12,7 @@ from tilewatch.screening.verdicts import Judgement, Verdict
 from tilewatchd.config.stages import Screening
 from tilewatchd.planning.stage import Stage, Task, View
 from tilewatchd.planning.tracing import derived
-from tilewatchd.stages.screening import ANOMALIES, VARIOGRAMS, VERDICTS
+from tilewatchd.stages.screening import ANOMALIES, GROUPS, VARIOGRAMS, VERDICTS
 from tilewatchd.stages.screening.groups import GroupedYear, grouped_years
 from tilewatchd.store.keys import Key
 from tilewatchd.store.results import Result
@@ -135,8 +135,7 @@ def _reference(view: View, grouped: GroupedYear) -> dict[Key, Result]:
         if first <= key.date <= last
     }
     dormant = {key for year in years for key in _dormant(view, year)} if stage == ANOMALIES else set()
-    active = {key: each for key, each in every.items() if key not in dormant}
-    return active if len(active) >= settings.min_reference else every
+    return anomaly.setting_the_limit(every, dormant, settings.min_reference)
 
 
 def _plan(view: View, year: int) -> Iterator[Task]:
@@ -155,4 +154,4 @@ def _plan(view: View, year: int) -> Iterator[Task]:
         yield Task(grouped.key, give_verdicts, inputs, inline=True)
 
 
-STAGE = Stage(VERDICTS, 2, _plan, yearly=True)
+STAGE = Stage(VERDICTS, 2, _plan, [VARIOGRAMS, GROUPS, ANOMALIES], yearly=True)

@@ -1,0 +1,275 @@
+"""A tile's products, each declared once.
+
+The writer, the catalog, the views for QGIS, the dashboard, `open_products` and the manual's table all read
+these declarations. Add bands at the end.
+"""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+
+from tilewatch.compositing.variables import Variable
+from tilewatch.ramps import DIVERGING, GREENS, SEQUENCE, YES_OR_NO, Colours
+
+TRUE_COLOUR = ("red", "green", "blue")
+
+
+class Origin(IntEnum):
+    """The values of a `flag` band: where a pixel's value came from, or from 10 on, why it has none."""
+
+    OBSERVED = 0
+    FILLED = 1
+    WIDENED_WINDOW = 2
+    PRIOR_LED = 3
+    PROVISIONAL_FILL = 4
+    OUTLIER_REPLACED = 5
+    FALLBACK = 6
+    NO_CLEAR_LOOK = 10
+    SEA = 11
+    OUTSIDE_AREA = 12
+    TOO_FEW_VALUES = 13
+    NO_FIT = 14
+    NOT_OBSERVED = 15
+    LOOKS_TOO_ALIKE = 16
+    NOT_SIGNIFICANT = 17
+    SNOW = 18
+    GAP_TOO_LONG = 19
+
+
+Palette = Callable[[Variable], Colours]
+
+
+def _values(variable: Variable) -> Colours:
+    return variable.colours
+
+
+def _change(share: float) -> Palette:
+    """Out to a share of a large change. Red is a loss."""
+    return lambda own: Colours(-share * own.large_change, share * own.large_change, DIVERGING[:: -own.loss])
+
+
+def _fixed(low: float, high: float, ramp: tuple[str, ...] = SEQUENCE) -> Palette:
+    return lambda _: Colours(low, high, ramp)
+
+
+@dataclass(frozen=True)
+class Band:
+    """In `unit`, {} stands for the variable's. The dashboard offers a band that has `colours`."""
+
+    name: str
+    meaning: str
+    unit: str = "1"
+    colours: Palette | None = None
+
+
+@dataclass(frozen=True)
+class Output:
+    """`path` is below the tile's products. DATE in it is a period's first day, and any other word in capitals
+    is the subject, such as a variable. `more` tells of a table's columns, or of the bands that a map has
+    ahead of `bands`, since they vary by tile. `group` is its heading in the dashboard, and QGIS shows `view`.
+    """
+
+    path: str
+    shows: str
+    more: str = ""
+    bands: tuple[Band, ...] = ()
+    group: str = ""
+    view: str = ""
+
+    def file(self, subject: object = "", date: object = "DATE") -> str:
+        """Its path for one subject and date.
+
+        >>> FILLED.file("ndvi", "2021-06-02"), FILLED.subject_of("filled/ndvi/2021-06-02.tif")
+        ('filled/ndvi/2021-06-02.tif', 'ndvi')
+        """
+        return re.sub("[A-Z]+", lambda word: str(date if word[0] == "DATE" else subject), self.path)
+
+    def subject_of(self, file: str) -> str | None:
+        """None if the file is not of this product, and empty if the product has no subject."""
+        pattern = re.escape(self.file("@", "%")).replace("%", r"\d{4}-\d\d-\d\d").replace("@", "([^/]+)")
+        found = re.fullmatch(pattern, file)
+        return found and "".join(found.groups())
+
+    def band(self, name: str) -> Band | None:
+        return next((each for each in self.bands if each.name == name), None)
+
+
+_FLAG = Band("flag", "origin of the value")
+
+FILLED = Output(
+    "filled/VARIABLE/DATE.tif",
+    "the composite with its gaps filled",
+    bands=(
+        Band("value", "gap-filled", "{}", _values),
+        Band("sd", "standard deviation of the fill", "{}"),
+        _FLAG,
+        Band("distance", "days to the nearest look", "days"),
+    ),
+    group="filled",
+    view="value",
+)
+COMPOSITE = Output(
+    "composite/DATE.tif",
+    "what was seen in a period",
+    "each band and variable",
+    (
+        Band("day", "that of the look chosen, or nearest to a median or mean", "day of year"),
+        Band("count", "looks"),
+        Band("class", "only with `sac`: 1 vegetation, 2 bare, 3 water, 4 snow, 5 cloud"),
+        _FLAG,
+        Band("weight", "sum of the looks' weights"),
+    ),
+    "observed",
+)
+TREND = Output(
+    "trend/VARIABLE.tif",
+    "gradual change",
+    bands=(
+        Band("slope", "slope", "{}/year", _change(1 / 20)),  # a large change in twenty years
+        Band("p", "two-sided p of the Mann-Kendall test"),
+        Band("z", "its standard score"),
+        Band("s", "its statistic"),
+        Band("count", "periods with a value"),
+        _FLAG,
+    ),
+    group="Trend",
+    view="slope",
+)
+BREAKS = Output(
+    "breaks/VARIABLE.tif",
+    "abrupt changes",
+    bands=(
+        Band("year", "year of last break", "year", _fixed(1980, 2040)),
+        Band("change", "size of last break", "{}", _change(1)),
+        Band("count", "breaks"),
+        Band("alerted", "1 if part of an alert"),
+        Band("run", "present number of unusual looks, negative for a fall"),
+        _FLAG,
+    ),
+    group="Breaks",
+    view="change",
+)
+SEASONALITY = Output(
+    "seasonality/VARIABLE.tif",
+    "up to three cycles, the strongest first, each of the form amplitude * cos(2π (day - crest) / period)",
+    bands=(
+        Band("period", "length", "days"),
+        Band("amplitude", "amplitude", "{}", lambda own: Colours(0, own.large_change, SEQUENCE)),
+        Band("peak_day", "day of the peak", "day of year", _fixed(1, 366)),
+        Band("false_alarm", "chance that noise gives the strongest"),
+        Band("mean", "level about which they swing", "{}"),
+        Band("crest_1", "crest", "days since 1970"),
+        *(
+            Band(f"{name}_{rank}", f"{name} of cycle {rank}", unit)
+            for rank in (2, 3)
+            for name, unit in (("period", "days"), ("amplitude", "{}"), ("crest", "days since 1970"))
+        ),
+        _FLAG,
+    ),
+    group="Seasons",
+    view="amplitude",
+)
+CONDITION = Output(
+    "condition/VARIABLE/DATE.tif",
+    "a period against the same season of earlier years",
+    bands=(
+        Band("anomaly", "anomaly", "{}", _change(1 / 2)),
+        Band("score", "standard score", "1", lambda own: Colours(-3, 3, DIVERGING[:: -own.loss])),
+        Band("index", "condition index, VCI or TCI", "%", _fixed(0, 100, GREENS)),
+        Band("count", "earlier years"),
+        _FLAG,
+    ),
+    group="Condition",
+    view="anomaly",
+)
+PIA = Output(
+    "pia/statistics.tif",
+    "how steady each pixel is",
+    "each band's mean and standard deviation",
+    (
+        Band("count", "clear looks", "1", _fixed(0, 1000)),
+        Band("invariant", "pseudo-invariant areas", "1", _fixed(0, 1, YES_OR_NO)),
+        _FLAG,
+    ),
+    "PIA",
+    "invariant",
+)
+RPV = Output(
+    "rpv/BAND/DATE.tif",
+    "the RPV model fitted to a window of days",
+    bands=(
+        Band("rho", "level", "1", _values),
+        Band("k", "bowl or bell", "1", _fixed(0.3, 1.5)),
+        Band("theta", "backward or forward scattering", "1", _fixed(-0.5, 0.3)),
+        Band("cost", "misfit"),
+        Band("count", "looks"),
+        *(Band(f"{name}_sd", f"standard deviation of {name}") for name in ("rho", "k", "theta")),
+        _FLAG,
+    ),
+    group="RPV",
+    view="rho",
+)
+OUTLIERS = Output(
+    "outliers/VARIABLE.tif",
+    "the outliers in an RPV parameter's series",
+    "a band for each window: 0 kept, 1 removed for its cost, 2 removed by the box plot",
+)
+COEFFICIENTS = Output(
+    "coefficients/VARIABLE/DATE.csv",
+    "with the `ssm` fill method, its regression for a period that has gaps",
+    "each `term`, with its `estimate` per unit, `se`, `t`, and the 95% limits `low` and `high`;"
+    " `row` and `column` are 0, since the whole tile is fitted at once",
+)
+TREND_SHARES = Output(
+    "trend/VARIABLE-shares.csv",
+    "a summary of the trend map",
+    "for each `trend` (rising, falling or steady, at the 5% level), its `share` of the pixels tested,"
+    " its `pixels` and its `hectares`",
+)
+CYCLE_SHARES = Output(
+    "seasonality/VARIABLE-shares.csv",
+    "a summary of the cycles",
+    "the shares of pixels with a yearly cycle, a half-yearly one, another or none",
+)
+PIA_AREAS = Output(
+    "pia/areas.geojson",
+    "the pseudo-invariant areas",
+    "each area with the same statistics; a `summary` for the tile, with the `limits` used, the areas'"
+    " `variograms`, shares by land cover, and the number of areas `outlined`, which on a vast tile are the"
+    " largest",
+)
+CORRECTIONS = Output(
+    "pia/corrections.json",
+    "the corrections between sensors",
+    "under `sensors`, for each but the `reference_sensor`: a `gain` and an `offset` by band, with the"
+    " `method`, or why it is `uncorrected`; and the same by satellite product under `products`",
+)
+SENSOR_SERIES = Output(
+    "pia/series/PRODUCT.csv",
+    "a sensor's readings of the calibration pixels",
+    "for each image of a finished period, its `gain` and `offset` against those pixels' means, and its"
+    " `level` with the effects of angles and season removed; and the `sensor`",
+)
+ZONE_TABLES = Output(
+    "zones/VARIABLE/DATE.csv",
+    "a period's table of your zones",
+    "the [columns](zones.md#zones) of `tilewatch zones`",
+)
+ZONE_OUTLINES = Output(
+    "zones/outlines.geojson", "the zones that lie on the tile", "each one's outline and `name`"
+)
+CLASS_AREAS = Output(
+    "shifts/ndvi-areas.csv",
+    "the area in each NDVI class",
+    "for each finished period, its `date`, the hectares seen in each class, and those `unseen`",
+)
+CLASS_CHANGES = Output(
+    "shifts/ndvi-changes.csv",
+    "each class's change dates",
+    "`class`, `date`, `share_before`, `share_after`, the `hectares` gained or lost, and the number of"
+    " `methods` that agree",
+)
+
+OUTPUTS = tuple(each for each in list(globals().values()) if isinstance(each, Output))
+MAPS = tuple(each for each in OUTPUTS if each.bands)  # that have the same bands from one refresh to the next

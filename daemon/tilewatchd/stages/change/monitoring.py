@@ -1,0 +1,257 @@
+"""Taking the break monitor through each watched variable's images, and keeping its checkpoints."""
+
+import datetime as dt
+import json
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tilewatch.anisotropy.outliers import MAX_COST
+from tilewatch.arrays import Floats
+from tilewatch.blocks import Blocks, Layers, Part, Window
+from tilewatch.change.events import Event, Patch, events, sealed
+from tilewatch.change.monitor import BREAK, Rule
+from tilewatch.change.signals import signals_of, values_of
+from tilewatch.change.watching import IMAGES_AT_ONCE, Watch, in_order
+from tilewatch.compositing.variables import Variable, available
+from tilewatch.patches import outline_of
+from tilewatch.pixels import Pixels
+from tilewatch.screening.bands import inputs
+from tilewatchd.config.tiles import Tile
+from tilewatchd.planning.history import kinds, span
+from tilewatchd.planning.stage import SWITCHED_OFF, Gather, Stage, Task, View, require
+from tilewatchd.planning.tracing import derived, remembered
+from tilewatchd.stages.change import sentences
+from tilewatchd.stages.checkpoints import Replay, Timeline
+from tilewatchd.stages.composite.series import finished
+from tilewatchd.stages.looks import LOOKS, UsableImage, usable_images, weights_of
+from tilewatchd.stages.rpv import retrievals
+from tilewatchd.stages.screening.use import usable
+from tilewatchd.store.frame import Frame
+from tilewatchd.store.layers import LayerFile, write_layers
+from tilewatchd.store.periods import read_period
+from tilewatchd.store.results import Stored
+
+VERSION = 4  # of this stage and of `breaks` alike, which starts from its checkpoints
+EPOCH = dt.date(1970, 1, 1)
+_LEARNING = dt.timedelta(350)  # a year of images, less the last period
+
+DatedImage = tuple[dt.date, UsableImage | Stored]
+
+
+@dataclass(frozen=True)
+class Monitored:
+    """What is watched, by what rule, and the fewest pixels that make a patch."""
+
+    variable: Variable
+    frame: Frame
+    rule: Rule
+    min_pixels: int
+
+    def follow(self, blocks: Blocks, replay: Replay) -> "Followed":
+        runs: list[Layers] = []
+        for first in range(0, len(replay.images) or 1, IMAGES_AT_ONCE):
+            images = replay.images[first : first + IMAGES_AT_ONCE]
+            days = [(day - EPOCH).days for day, _ in images]
+            before: Part | None = runs[-1] if runs else replay.kept
+            runs.append(
+                Watch(self.rule, self.frame.inside, days, partial(self._looks, images), before).run(blocks)
+            )
+        return Followed(self, replay.kept, runs, [day.year for day, _ in replay.images])
+
+    def _looks(self, images: Sequence[DatedImage], window: Window) -> Iterator[tuple[Floats, Floats | None]]:
+        for _, source in images:
+            if isinstance(source, Stored):
+                values, cost = (read_period(source, name, window) for name in (self.variable.layer, "cost"))
+                yield np.where(cost > MAX_COST, np.nan, values), None
+                continue
+            layers = source.observation.layers
+            offered = available(layers)  # a granule may lack some of its product's bands
+            bands = {
+                band
+                for each in self.rule.signals
+                if each.name in offered
+                for band in inputs(each.name, layers)
+            }
+            image = source.looks(self.frame.grid, bands, window)
+            yield values_of(self.rule.signals, image.bands), weights_of(image)
+
+    def events(self, breaks: np.ndarray) -> list[Event]:
+        grid = self.frame.grid
+        return events(breaks, grid.width, math.sqrt(grid.pixel_hectares * 1e4), self.min_pixels)
+
+
+@dataclass(frozen=True)
+class History:
+    """What is gathered of the breaks up to an image of `year`.
+
+    The events that are over are `findings`, which cover the pixels `alerted`. The other `breaks` are open.
+    """
+
+    year: int
+    findings: list[dict[str, Any]]
+    alerted: Pixels
+    breaks: np.ndarray
+
+    @classmethod
+    def read(cls, file: LayerFile, frame: Frame) -> "History":
+        year, findings = json.loads(file.read("findings").tobytes())
+        return cls(
+            year,
+            findings,
+            Pixels(file.read("starts"), file.read("stops"), frame.grid.shape),
+            file.read("open"),
+        )
+
+    def as_lists(self) -> dict[str, np.ndarray]:
+        findings = np.frombuffer(json.dumps([self.year, self.findings]).encode(), np.uint8)
+        return {
+            "findings": findings,
+            "starts": self.alerted.starts,
+            "stops": self.alerted.stops,
+            "open": self.breaks,
+        }
+
+    def with_events(self, more: Sequence[Event], monitored: Monitored) -> "History":
+        confirmed = (part.pixels for event in more for part in event.parts if part.found is not None)
+        alerted = Pixels.joined([self.alerted, *(Pixels.at(each, self.alerted.shape) for each in confirmed)])
+        return replace(
+            self, findings=self.findings + [_finding(each, monitored) for each in more], alerted=alerted
+        )
+
+    def in_next_year(self, monitored: Monitored) -> "History":
+        day = (dt.date(self.year + 1, 1, 1) - EPOCH).days
+        earlier = self.breaks[: np.searchsorted(self.breaks["found"], day)]
+        left = np.ones(len(self.breaks), bool)
+        over, left[: len(earlier)] = sealed(earlier, monitored.events(earlier), day)
+        return replace(self.with_events(over, monitored), year=self.year + 1, breaks=self.breaks[left])
+
+
+@dataclass(frozen=True)
+class Followed:
+    """The `runs` of the monitor that came after a checkpoint, over images of these `years`."""
+
+    monitored: Monitored
+    kept: LayerFile | None
+    runs: Sequence[Layers]
+    years: Sequence[int]
+
+    def history(self) -> History:
+        frame = self.monitored.frame
+        if self.kept:
+            history = History.read(self.kept, frame)
+        else:
+            history = History(
+                self.years[0], [], Pixels.at(np.empty(0, np.int32), frame.grid.shape), np.empty(0, BREAK)
+            )
+        found = (part.read("breaks") for run in self.runs for part in run.parts)
+        history = replace(history, breaks=in_order(chain([history.breaks], found)))
+        while history.year < max(self.years, default=0):
+            history = history.in_next_year(self.monitored)
+        return history
+
+    def write_checkpoint(self, name: str, out: Path) -> None:
+        last = self.runs[-1]
+        layers = {each: last.reader(each) for each in last.names if each != "breaks"}
+        write_layers(out / name, last.shape, layers | self.history().as_lists())
+
+
+def _finding(event: Event, monitored: Monitored) -> dict[str, Any]:
+    """Confidence is a ranking and no probability: it grows with the margins by which size and area pass."""
+    whole = event.whole
+    least = monitored.rule.signals[0].enough
+    variable = monitored.variable
+    min_pixels = monitored.min_pixels
+    size = max(whole.way * whole.change, 0)
+    largest = max(len(each.pixels) for each in event.parts)
+    doubt = 0.5 * least / max(size, least) * (min_pixels / largest) ** 0.25
+    confidence = (1 - doubt) * (0.5 if whole.found is None else 1)
+    # A grave part keeps its alert critical, however many slight ones join it.
+    grave = any(
+        len(e.pixels) >= 4 * min_pixels and e.way * e.change >= 2 * least for e in (whole, *event.parts)
+    )
+    facts = _facts(whole, monitored)
+    hectares = len(whole.pixels) * monitored.frame.grid.pixel_hectares
+    details = sentences.details(
+        variable, whole.change, hectares, confidence, "critical" if grave else "warning"
+    )
+    details |= {name: facts[name] for name in ("confirmed_on", "after", "by", "dnbr")}
+    details["direction"] = "falling" if whole.way < 0 else "rising"
+    details["parts"] = [facts] if len(event.parts) == 1 else [_facts(e, monitored) for e in event.parts]
+    return {
+        "state": "provisional" if whole.found is None else "confirmed",
+        "date": facts["date"],
+        "summary": sentences.of_break(variable, details),
+        "geometry": facts["geometry"],
+        "details": details,
+    }
+
+
+def _facts(patch: Patch, monitored: Monitored) -> dict[str, Any]:
+    days = {"date": patch.onset, "after": patch.before, "by": patch.until, "confirmed_on": patch.found}
+    return {name: None if day is None else str(EPOCH + dt.timedelta(day)) for name, day in days.items()} | {
+        "hectares": round(len(patch.pixels) * monitored.frame.grid.pixel_hectares, 2),
+        "change": round(patch.change, 5),
+        "dnbr": None if math.isnan(patch.dnbr) else round(patch.dnbr, 3),
+        "geometry": outline_of(Pixels.at(patch.pixels, monitored.frame.grid.shape), monitored.frame.grid),
+    }
+
+
+def keep_checkpoint(blocks: Blocks, method: Monitored, name: str, replay: Replay) -> Gather:
+    return partial(method.follow(blocks, replay).write_checkpoint, name)
+
+
+@derived
+def _images(view: View, year: int, variable: Variable) -> Sequence[DatedImage]:
+    if variable.parameter:
+        return finished(view, year, variable).images
+    every = usable_images(view, year)
+    giving = {
+        layers for layers in {each.observation.layers for each in every} if variable.name in available(layers)
+    }
+    return [(each.observation.date, each) for each in every if each.observation.layers in giving]
+
+
+@remembered
+def _has_learnt(view: View) -> bool:
+    if not kinds(view, usable):
+        return False
+    first, last = span(view, usable)
+    return last - first > _LEARNING
+
+
+def _common_bands(tile: Tile, variable: Variable) -> set[str]:
+    """The bands that come with the variable in every satellite product that gives it."""
+    giving = [set(each.bands) for each in tile.products.values() if variable.name in available(each.bands)]
+    return set.intersection(*giving) if giving else set()
+
+
+def timelines(view: View) -> Iterator[Timeline]:
+    settings = view.tile.settings.breaks
+    require(settings.enabled, SWITCHED_OFF)
+    require(view.tile.variables, "the tile watches no variable")
+    require(_has_learnt(view), "it needs a year of usable images")
+    for variable in view.tile.variables:
+        signals = signals_of(variable.name, _common_bands(view.tile, variable), settings.min_change)
+        rule = Rule(signals, settings.looks, settings.sensitivity)
+        monitored = Monitored(variable, view.frame, rule, settings.min_pixels)
+        if timeline := Timeline(view, STAGE.name, variable.name, monitored, _images, (variable,)):
+            yield timeline
+
+
+def image_stages(tile: Tile) -> list[str]:
+    return [*LOOKS, *[retrievals.STAGE.name] * bool(tile.retrieved)]
+
+
+def _plan(view: View) -> Iterator[Task]:
+    for timeline in timelines(view):
+        yield from timeline.checkpoints(keep_checkpoint)
+
+
+STAGE = Stage("breaks.checkpoints", VERSION, _plan, image_stages, optional=True, stepwise=True)
