@@ -22,6 +22,7 @@ from kit.project import Project
 from kit.servers import Web
 from tilewatch import detect_breaks, detect_trends
 from tilewatch.change import monitor
+from tilewatch.change.cusum import Limits
 from tilewatchd.demo.landscape import Event, Landscape
 
 TILES, YEARS, SHAPE = 20, 10, (32, 32)
@@ -83,7 +84,7 @@ def cross_validated(countries):
     """The CUSUM's allowance and limit are chosen on one country, and scored on the other."""
     choices, f1 = list(itertools.product((1.7, 1.9, 2.1, 2.3, 2.5), (3.0, 4.0, 5.0, 6.0))), []
     for choice in choices:
-        with mock.patch.object(monitor, "_TOGETHER", (*choice, monitor._TOGETHER[2])):
+        with mock.patch.object(monitor, "TUNING", monitor.TUNING._replace(together=Limits(*choice))):
             f1.append([labelled.score(ours(cube), e, "2005-01-01").f1 for cube, e in countries.values()])
     for country, own, best in zip(countries, np.transpose(f1), np.argmax(f1, axis=0)[::-1], strict=True):
         print(f"{country}, with the other country's best {choices[best]}: F1 {own[best]:.3f}")
@@ -188,7 +189,7 @@ def false_alarms_and_power():
         patch = land.patch(Event(dt.date.min, (0.4, 0.6), 0.1))
         declining = periods - 0.01 * patch * ((dates - dates[0]).astype(float) / 365.25)[:, None, None]
         declines.append(
-            any(replay.trend_patches(declining, dates, n)[patch].any() for n in range(4, YEARS + 1))
+            any(replay.trend_labels(declining, dates, n)[patch].any() for n in range(4, YEARS + 1))
         )
     print(f"false alerts in {TILES * YEARS} tile-years: {alarms}")
     print(

@@ -13,9 +13,8 @@ import numpy as np
 from kit import landsat, real, replay
 from kit.measuring import quiet, real_data
 from kit.project import Project
-from tilewatch.change.trend_patches import MOST_YEARS, TrendRule, follow_trends, least_slope, trend_patches
-from tilewatch.change.trends import MIN_YEARS, yearly_means
-from tilewatch.granules.grid import LONLAT, Grid
+from tilewatch.change.trend_patches import MOST_YEARS, follow_trends
+from tilewatch.change.trends import MIN_YEARS
 
 SETS = ("chile", "atacama", "sinop", "romania", "alaska", "bale", "kilimanjaro", "wadi", *real.BUILT_IN)
 STAGES = ("pia", "composite", "trend", "shifts", "condition")
@@ -58,19 +57,15 @@ def on_a_real_set(folder, data, name):
 
 def false_trends(shared):
     """Monthly values whose years have a lag-1 correlation of 0.5, tested each year as the daemon does."""
-    rng, grid, count = np.random.default_rng(0), Grid(LONLAT, 0, 0, 0.01, 0.01, 12, 12), 0
+    rng = np.random.default_rng(0)
+    count = 0
     dates = np.datetime64("1990-01") + np.arange(12 * MOST_YEARS)
     for _ in range(TILES):
         own, weather = (replay.autocorrelated(rng, MOST_YEARS, pixels, 0.5) for pixels in (144, 1))
         years = np.sqrt(1 - shared) * own + np.sqrt(shared) * weather
         cube = (years.repeat(12, axis=0) + rng.normal(0, 0.02, (len(dates), 144))).reshape(-1, 12, 12)
-        tests = (
-            trend_patches(
-                *yearly_means(cube[: 12 * n], dates[: 12 * n]), grid, TrendRule(least_slope("ndvi", n), 25)
-            )
-            for n in range(MIN_YEARS, MOST_YEARS + 1)
-        )
-        count += len(follow_trends(map(list, tests)))
+        years = range(MIN_YEARS, MOST_YEARS + 1)
+        count += len(follow_trends(replay.trends_of(cube[: 12 * n], dates[: 12 * n], n) for n in years))
     print(
         f"false trends in {TILES * MOST_YEARS} tile-years, with {shared:.0%} of the weather shared: {count}"
     )

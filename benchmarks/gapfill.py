@@ -9,6 +9,8 @@ from kit import series, withheld
 from kit.measuring import quiet, real_data
 from kit.simulated import cloudy_ndvi
 from tilewatch import fill_gaps
+from tilewatch.cubes import Cube
+from tilewatch.gapfill.cube import covariates_of
 from tilewatch.gapfill.evaluation import LINE, clearest, discs, score
 from tilewatch.gapfill.methods import METHODS
 
@@ -64,7 +66,8 @@ def main():
     )
     for method in ("auto", "ima", "tpswc"):
         print(f"{method}, within 1.96 sd:", [round(each.covered, 3) for each in scores[method]])
-    print(f"tpswc with elevation, Madrid MAE: {score(*madrid, 'tpswc', covariates=elevation).mae:.3f}")
+    helped = score(*madrid, "tpswc", covariates=covariates_of(elevation, Cube("cube", madrid[0])))
+    print(f"tpswc with elevation, Madrid MAE: {helped.mae:.3f}")
     for method in ("ima", "tpswc"):
         errors = [
             series.outlier_errors(*madrid[:2], madrid[2][0][0], each, method)

@@ -1,7 +1,6 @@
 """What a new granule, a poll and a question cost after 3, 9 and 20 years of daily MOD09GA."""
 
 import os
-import shutil
 import subprocess
 import time
 from pathlib import Path
@@ -44,10 +43,8 @@ def starts(project):
         with daemon(project) as catch_up:
             return catch_up()["seconds"]
 
-    shutil.rmtree(project.state / "plans", ignore_errors=True)
     return {
-        "a start after a kill": start(),
-        "after a stop": median(start() for _ in range(3)),
+        "a start": median(start() for _ in range(3)),
         "the whole of `run --once`": command_seconds(project, "run", "--once"),
     }
 

@@ -5,7 +5,6 @@ One tile is grown for real. The others get copies of its rows, and links to its 
 
 import json
 import os
-import shutil
 import sqlite3
 import time
 from contextlib import closing
@@ -62,7 +61,6 @@ def plan(planner, tile):
 
 
 def measure(project):
-    shutil.rmtree(project.state / "plans", ignore_errors=True)
     command = min(seconds(lambda: project.command("status").check_returncode()) for _ in range(3))
     settings, jobs = load_config(project.config), Recorder()
     tiles = list(settings.tiles.values())

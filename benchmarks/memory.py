@@ -1,89 +1,112 @@
-"""A worker's peak memory on a whole MODIS tile: filling from a full neighbourhood, and the other stages."""
+"""Every process's peak memory on a whole Sentinel-2 tile of a few dates, with default settings.
 
-import datetime as dt
-import os
-import tempfile
+Give a side in pixels, and a number of dates, to try another tile. The whole one needs 40 GB of disk.
+"""
+
+import multiprocessing
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from backfill import write
+import requests
 
+from kit import district
+from kit.dashboard import dashboard
+from kit.measuring import quiet, real_data
 from kit.project import Project
-from kit.simulated import near_nadir, tile
-from kit.timing import daemon, peak_megabytes
-from tilewatch.change.monitor import Rule
+from kit.timing import daemon, peak_megabytes, workspace
+from tilewatch.change.monitor import BREAK, Rule
 from tilewatch.change.signals import signals_of
-from tilewatch.gapfill.methods import ENVELOPE
-from tilewatch.granules.grid import SINUSOIDAL, Grid
-from tilewatchd.demo.landscape import random_field
-from tilewatchd.demo.sensor import Sensor
-from tilewatchd.runtime.workers import Workers
-from tilewatchd.stages.change.breaks import watch_for_breaks
-from tilewatchd.stages.change.checkpoints import Monitored, Replay
-from tilewatchd.stages.gapfill.fills import Neighbourhood, fill
+from tilewatch.change.watching import in_tile
+from tilewatch.compositing.variables import VARIABLES
+from tilewatch.granules.grid import Grid, canonical_crs
+from tilewatch.pixels import Pixels
+from tilewatchd.config.loading import load_config
+from tilewatchd.intake.grids import LONGEST_SIDE
+from tilewatchd.queries.maps import layers_of
+from tilewatchd.stages.change.monitoring import Followed, Monitored
 from tilewatchd.store.frame import Frame
-from tilewatchd.store.rasters import write_raster
-from tilewatchd.store.results import Stored
+from tilewatchd.store.layers import Spilling
 
-SIDE, CLOUDY = 2400, 600
-
-
-def composite(path, grid, rng):
-    """Only a corner is 40% gap: blocks are filled in turn, so more take longer, but no more memory."""
-    image = np.tile(0.5 + 0.1 * random_field(rng, (CLOUDY, CLOUDY), 20), (SIDE // CLOUDY,) * 2)
-    image[:CLOUDY, :CLOUDY][random_field(rng, (CLOUDY, CLOUDY), 60, smooth=True) < -0.25] = np.nan
-    ones = np.ones(grid.shape)
-    write_raster(path, grid, {"ndvi": image, "flag": 0 * ones, "weight": ones, "day": 180 * ones})
-    return Stored(path, path.name)
+TARGET = 1500  # megabytes
+FIRST = 68  # from 2018-10-04 on, three images have a little cloud, and make two periods with gaps
 
 
-def filling():
-    grid, rng = Grid(SINUSOIDAL, 0, 0, 463, 463, SIDE, SIDE), np.random.default_rng(0)
-    days = [dt.date(2020 + year, 6, 1) + dt.timedelta(8 * step) for year in range(5) for step in range(7)]
-    for method, count in (("auto", 35), ("ima", 9)):
-        with tempfile.TemporaryDirectory() as name, Workers(1, 3600) as worker:
-            target, *others = (composite(Path(name, f"{n}.tif"), grid, rng) for n in range(4))
-            images = [(day, others[n % 3]) for n, day in enumerate(days[-count:-1])] + [(days[-1], target)]
-            around = Neighbourhood("ndvi", days[-1], images, range(count), None, [], (0, 0), None)
-            settings = {"smooth": False, "max_gap": None, "envelope": ENVELOPE, "provisional": False}
-            place = {"limits": (-1, 1), "frame": Frame(grid, None), "stacks": {}}
-            worker.submit(fill, Path(name), around, method, **settings, **place).result()
-            peak = peak_megabytes(worker.submit(os.getpid).result()) / 1000
-        print(f"{method}, {SIDE} x {SIDE}: {peak:.2f} GB at the peak, {peak / 2:.2f} of the target")
+def browse(project):
+    """The tile's page, and every kind of picture on it."""
+    tile = load_config(project.config).tile("t")
+    image = project.ask("images", "t")[-1]
+    pages = ["/overlays.json"]
+    pages += [f"/{each}.png?date={image['date']}&product=own" for each in ("quicklook", "mask", "variogram")]
+    for layer in layers_of(tile):
+        dates = list(layer.paths(project.state, tile))
+        pages += [f"/map.png?layer={layer.id}&date={each}&low=0&high=1" for each in dates[-1:]]
+    with dashboard(project) as url:
+        for page in ("/tiles/t", "/tiles/t/report.html", *(f"/pictures/tiles/t{each}" for each in pages)):
+            requests.get(url + page).raise_for_status()
 
 
-def breaks_at_the_limit():
-    """The largest tile there can be, with a square felled in every 200 x 200 pixels: a tenth of it in all."""
-    grid, stripes = Grid(SINUSOIDAL, 0, 0, 463, 463, 5000, 5000), np.arange(5000) % 200 < 64
-    monitored = Monitored(Frame(grid, None), Rule(signals_of("rpv.red.k", [])))
-    with tempfile.TemporaryDirectory() as name, Workers(1, 3600) as worker:
-        paths = Path(name, "standing.tif"), Path(name, "felled.tif")
-        for path, loss in zip(paths, (0, 0.5), strict=True):
-            write_raster(
-                path, grid, {"k": 0.8 - loss * np.outer(stripes, stripes), "cost": np.zeros(grid.shape)}
-            )
-        days = [dt.date(2020, 1, 1) + dt.timedelta(each) for each in (0, 90, 180, 270, 340, 365, 375, 385)]
-        replay = Replay(0, [(day, Stored(paths[n > 4], "")) for n, day in enumerate(days)], {})
-        found = worker.submit(watch_for_breaks, Path(name), monitored, "", {}, 12, replay).result()
-        peak = peak_megabytes(worker.submit(os.getpid).result()) / 1000
-    print(f"{len(found)} breaks in 5000 x 5000: {peak:.2f} GB at the peak")
+def _felled(shape, window):
+    stripes = np.arange(shape[0]) % 200 < 64
+    pixels = np.flatnonzero(np.outer(stripes[window[0]], stripes[window[1]]))
+    breaks = np.full(len(pixels), np.array((0, 18_400, 18_410, 18_430, -0.4, np.nan, -1), BREAK))
+    breaks["pixel"] = pixels
+    return {"breaks": in_tile(breaks, window, Pixels.every(shape))}
 
 
-def other_stages():
-    """Enough looks for invariant areas and RPV, and a year later, for breaks."""
-    days = near_nadir(Sensor(), 0, 90)[:12] + near_nadir(Sensor(), 380, 400)[:2]
-    with tempfile.TemporaryDirectory() as name:
-        project = Project(Path(name)).configure(tile(off=["gapfill"]), 'period = "month"')
-        for day in days:
-            write(project.inbox, day)
+def gather_breaks(side):
+    """A few dates have no break. So these are made up: a square in every 200 x 200 pixels, a tenth in all."""
+    grid = Grid(canonical_crs(district.CRS), district.LEFT, district.TOP, 10, 10, side, side)
+    monitored = Monitored(VARIABLES["ndvi"], Frame(grid, None), Rule(signals_of("ndvi", [])), 12)
+    with workspace() as folder:
+        run = Spilling(grid.shape, scratch=folder).apply(partial(_felled, grid.shape))
+        history = Followed(monitored, None, [run], [2020, 2021]).history()
+    assert history.with_events(monitored.events(history.breaks), monitored).findings
+
+
+def command(project, *words):
+    result = project.invoke(*words)
+    assert result.exit_code == 0, result.output
+
+
+def _peak_of(job, *arguments):
+    """Of this process, or of a worker that it started."""
+    quiet()
+    job(*arguments)
+    return max(peak_megabytes("self"), resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1000)
+
+
+def show(name, megabytes, seconds):
+    print(f"| {name} | {megabytes:.0f} MB | {megabytes / TARGET:.2f} | {seconds:.0f} s |", flush=True)
+
+
+def measure(name, job, *arguments):
+    began = time.perf_counter()
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        show(name, process.submit(_peak_of, job, *arguments).result(), time.perf_counter() - began)
+
+
+def main(side=LONGEST_SIDE, dates=3):
+    steps = range(FIRST, FIRST + dates)
+    with workspace() as folder:
+        project = Project(Path(folder, f"{side}-pixels")).configure(district.TILE)
+        district.mirror(project.inbox, real_data(), side, steps)
+        print(f"| {side} x {side}, {len(steps)} dates | Peak | Of the target | Time |")
+        measure("check", command, project, "check")
         with daemon(project) as catch_up:
             run = catch_up()
-        on = [each["name"] for each in project.ask("status")["tiles"][0]["stages"] if each["state"] == "on"]
-    worker, own = run["worker"] / 1000, run["daemon"] / 1000
-    print(f"{', '.join(on)}: {worker:.2f} GB in a worker, {own:.2f} in the daemon")
+        show("the daemon", run["daemon"], run["seconds"])
+        show("its largest worker", run["worker"], run["seconds"])
+        measure("the dashboard", browse, project)
+        measure("export", command, project, "export", "t", "-o", str(project.folder / "t.nc"))
+        measure("verify", command, project, "verify")
+    measure("gathering breaks over a tenth of the tile", gather_breaks, side)
 
 
 if __name__ == "__main__":
-    filling()
-    breaks_at_the_limit()
-    other_stages()
+    quiet()
+    main(*map(int, sys.argv[1:]))

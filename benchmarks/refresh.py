@@ -3,7 +3,6 @@
 import datetime as dt
 import multiprocessing
 import os
-import threading
 from concurrent.futures import ProcessPoolExecutor
 from statistics import fmean
 
@@ -13,12 +12,9 @@ from kit.measuring import quiet
 from kit.project import Project
 from kit.simulated import tile
 from kit.timing import by_stage, daemon, workspace
-from tilewatchd.config.loading import load_config
 from tilewatchd.demo.landscape import Landscape
 from tilewatchd.demo.sensor import Sensor
 from tilewatchd.demo.setup import simulated_holding
-from tilewatchd.runtime.service import open_service
-from tilewatchd.runtime.workers import Workers
 
 LAND, TODAY, DAYS = Landscape((546, 546), 1), dt.date(2025, 7, 3), 8
 
@@ -38,25 +34,13 @@ def write(folder, day):
     drop(folder, holding(day))
 
 
-def nothing(out, **inputs):
-    """In place of the past's fills and retrievals, which no later job reads."""
-
-
-class Hasty(Workers):
-    def submit(self, job, /, *args):
-        if args and getattr(args[0], "__name__", "") in ("fill", "invert"):
-            args = (nothing, *args[1:])
-        return super().submit(job, *args)
-
-
 def grow(folder):
     project, cores = Project(folder).configure(tile()), len(os.sched_getaffinity(0))
     if not any(project.inbox.iterdir()):
         with ProcessPoolExecutor(cores, multiprocessing.get_context("spawn")) as pool:
             list(pool.map(write, [project.inbox] * len(past()), past()))
-    config, jobs = load_config(project.config), Hasty(cores, 3600)
-    with open_service(config, threading.Event(), executor=jobs) as service:
-        assert service.catch_up()
+    with daemon(project) as catch_up:
+        catch_up()
     return project
 
 
