@@ -118,9 +118,10 @@ def _facing(patch: Patch, other: Patch, width: int, reach: float) -> Integers:
 
 
 def _may_join(patch: Patch, group: Sequence[Patch]) -> bool:
-    onsets, pixels = [each.onset for each in (patch, *group)], patch.pixels
-    beside = (e.pixels for e in group if e.pixels[0] <= pixels[-1] and e.pixels[-1] >= pixels[0])
-    again = sum(np.isin(pixels, each).sum() for each in beside)
+    onsets = [each.onset for each in (patch, *group)]
+    pixels = patch.pixels
+    beside = [e.pixels for e in group if e.pixels[0] <= pixels[-1] and e.pixels[-1] >= pixels[0]]
+    again = np.isin(np.concatenate(beside), pixels).sum() if beside else 0
     return max(onsets) - min(onsets) <= _LONGEST and again <= _AGAIN * len(pixels)
 
 

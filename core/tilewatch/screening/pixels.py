@@ -12,7 +12,6 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 from numpy.typing import ArrayLike, NDArray
 
 from tilewatch.arrays import Floats, Integers, Mask
@@ -150,17 +149,44 @@ def _judge(bands: _Bands, sides: Integers, apart: Floats) -> _Findings:
     impossible = seen & _impossible(bands)
     level = np.where(seen & ~impossible, gauge.sign * bands[first], np.nan)
     trial = Trial(gauge, level, _nir(bands) if len(bands) > 1 else level, sides)
+    haze = np.zeros(level.shape[1])
+    shadow = np.zeros(level.shape[1], bool)
+    doubtful = np.flatnonzero(trial.seen[0] & ~_is_plainly_clear(trial, shadows=len(bands) > 1))
+    own = {name: each.take(doubtful, axis=1) for name, each in bands.items()}
+    haze[doubtful], shadow[doubtful] = _hear(trial.only(doubtful), own, apart)
+    return _Findings(haze, shadow, trial.seen[0], impossible[0])
+
+
+def _is_plainly_clear(trial: Trial, shadows: bool) -> Mask:
+    """Whether it would pass whichever looks were called, as most do. This only saves the time of calling.
+
+    A side has a witness if its clearest look is not white, and no witness is clearer or brighter than all.
+    """
+    unhazy, unshaded = np.zeros((2, trial.level.shape[1]), bool)
+    for side in np.unique(trial.sides[1:]):
+        looks = trial.looks_of(side)
+        clearest = np.fmin.reduce(trial.level[looks])
+        heard = clearest < trial.gauge.white
+        unhazy |= heard & (trial.level[0] - clearest < trial.gauge.margin(clearest))
+        if shadows:
+            unshaded |= heard & ~_is_dim(trial.light[0], np.fmax.reduce(trial.light[looks]))
+    return unhazy & (unshaded | (not shadows))
+
+
+def _hear(trial: Trial, bands: _Bands, apart: Floats) -> tuple[Floats, Mask]:
+    """The look's haze, and whether it lies in shadow."""
+    first = next(iter(bands))
     witnesses = call_witnesses(trial)
     margins = _margins(trial, witnesses.on_cloud, apart)
-    shadow = np.zeros(level.shape[1], bool)
+    shadow = np.zeros(trial.level.shape[1], bool)
     if first in _INDICES:
-        margins[:, level[0] > TUNING.past_grey] = 0
+        margins[:, trial.level[0] > TUNING.past_grey] = 0
     elif len(bands) > 1:
-        dim = _is_dim(trial.light, witnesses.on_shadow)
+        dim = _is_dim(trial.light[0], _testimony(trial.light, witnesses.on_shadow))
         flooded = dim[BEFORE] & (trial.light[0] < bands["red"][0]) & (bands["red"][0] < TUNING.bare_soil)
         np.copyto(margins, 0, where=_is_bared(bands, witnesses.on_cloud) | flooded)
         shadow = _is_shaded(bands, witnesses.on_shadow, dim) & ~flooded
-    return _Findings(_haze(trial, witnesses.on_cloud, margins), shadow, trial.seen[0], impossible[0])
+    return _haze(trial, witnesses.on_cloud, margins), shadow
 
 
 def _impossible(bands: _Bands) -> Mask:
@@ -203,9 +229,8 @@ def _is_bared(bands: _Bands, witnesses: Integers) -> Mask:
     return np.asarray(darker & (witnesses[AFTER] == 0) & (red[0] < TUNING.bare_soil))
 
 
-def _is_dim(nir: Floats, witnesses: Integers) -> Mask:
-    sunlit = _testimony(nir, witnesses)
-    return np.asarray((nir[0] < TUNING.shade * sunlit) & (nir[0] < sunlit - TUNING.least_dimming))
+def _is_dim(nir: Floats, sunlit: Floats) -> Mask:
+    return np.asarray((nir < TUNING.shade * sunlit) & (nir < sunlit - TUNING.least_dimming))
 
 
 def _is_shaded(bands: _Bands, witnesses: Integers, dim: Mask) -> Mask:
@@ -237,7 +262,7 @@ def _mapped(found: _Findings, pixel_size: float) -> NDArray[np.uint8]:
     if len(spoilt) > 1:
         patches = _patches(hidden, found.judged) if pixel_size <= TUNING.fine else hidden
         reach = min(round(TUNING.edge_metres / pixel_size), TUNING.edge_pixels)
-        spoilt[found.judged & scipy.ndimage.maximum_filter(patches, 2 * reach + 1)] = Spoilt.EDGE
+        spoilt[found.judged & _grown(patches, reach)] = Spoilt.EDGE
         hidden &= (spoilt > 0) | (found.haze > TUNING.plain)
     spoilt[hidden] = np.where(found.haze[hidden] > 1, Spoilt.CLOUD, Spoilt.SHADOW)
     spoilt[found.impossible] = Spoilt.IMPOSSIBLE
@@ -246,5 +271,15 @@ def _mapped(found: _Findings, pixel_size: float) -> NDArray[np.uint8]:
 
 def _patches(hidden: Mask, judged: Mask) -> Mask:
     """Without specks and lines, which come from a shifted grid or a tree's own shadow. QA's gaps may help."""
-    cores = hidden & scipy.ndimage.minimum_filter(hidden | ~judged, 3)
-    return np.asarray(hidden & scipy.ndimage.maximum_filter(cores, 3))
+    cores = hidden & ~_grown(judged & ~hidden, 1)
+    return np.asarray(hidden & _grown(cores, 1))
+
+
+def _grown(mask: Mask, reach: int) -> Mask:
+    """By so many pixels along rows and columns. SciPy's filters take twenty times as long."""
+    grown = mask.copy()
+    for along in (grown, grown.T):
+        for _ in range(reach):
+            along[1:] |= along[:-1]
+            along[:-1] |= along[1:]
+    return grown

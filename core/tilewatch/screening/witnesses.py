@@ -75,6 +75,9 @@ class Trial:
     def seen(self) -> Mask:
         return ~np.isnan(self.level)
 
+    def only(self, pixels: Integers) -> "Trial":
+        return Trial(self.gauge, self.level.take(pixels, axis=1), self.light.take(pixels, axis=1), self.sides)
+
     def looks_of(self, side: int) -> Integers:
         return np.flatnonzero(self.sides == side).astype(np.uint8)
 

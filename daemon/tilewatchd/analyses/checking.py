@@ -2,7 +2,6 @@
 
 import datetime as dt
 import math
-import os
 import tempfile
 import threading
 import time
@@ -75,8 +74,6 @@ class Trial:
 def check(config: Config, workers: Executor) -> Iterator[Trial]:
     """Nothing is written to the state folder, and no alert is sent."""
     stop = threading.Event()
-    cores = config.compute.workers
-    cores = cores if config.compute.scheduler else min(cores, os.cpu_count() or 1)
     for name, settings in config.sources.items():
         source = open_source(config, name, stop)
         for tile in config.tiles_of(name):
@@ -84,7 +81,7 @@ def check(config: Config, workers: Executor) -> Iterator[Trial]:
             for product in tile.products.values():
                 trial = Trial(f"{tile.name}: {product.name} from {name}")
                 try:
-                    feed = _Feed(source, settings, tile, product, workers, cores)
+                    feed = _Feed(source, settings, tile, product, workers, config.compute.at_once)
                     entries = feed.entries()
                     listed = listed if listed is None else listed | {each.id for each in entries}
                     feed.fill_in(trial, entries)

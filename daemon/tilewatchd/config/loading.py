@@ -23,6 +23,7 @@ from tilewatchd.errors import ConfigError
 
 
 def _cores() -> int:
+    """Those that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -38,9 +39,13 @@ class Compute(Table):
     workers: int = Field(default_factory=lambda: min(_cores(), 8), ge=1, le=256)
     job_timeout: Seconds = 6 * 3600.0
     min_free_gb: float = Field(1, ge=0)
-    block_size: int = Field(
-        BLOCK_SIZE, ge=64
-    )  # pixels a side. In less, halos and jobs would cost more than the work
+    # Pixels a side. In fewer, halos and jobs would cost more than the work.
+    block_size: int = Field(BLOCK_SIZE, ge=64)
+
+    @property
+    def at_once(self) -> int:
+        """How many jobs can really run side by side."""
+        return self.workers if self.scheduler else min(self.workers, _cores())
 
 
 class ConfigFile(Table):

@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -41,7 +40,7 @@ class _Effort:
 @dataclass(frozen=True)
 class Progress:
     state: State
-    workers: int
+    cores: int
     bars: Bars
     _efforts: dict[str, _Effort] = field(default_factory=dict)
 
@@ -92,7 +91,7 @@ class Progress:
         for name, product in tile.products.items():
             days = {each.entry.date for each in waiting if each.product == name and each.entry.date}
             seconds += backfill_cost(tile, product, math.prod(frame.grid.shape), days).seconds
-        return seconds / min(self.workers, os.cpu_count() or 1)
+        return seconds / self.cores
 
     def _show(self, tile: Tile, effort: _Effort, place: dict[str, object], seconds_left: float) -> None:
         effort.shown = time.monotonic()

@@ -65,7 +65,7 @@ class Service:
         self.vitals = Vitals(2 * config.compute.job_timeout)
         self.dashboard: str | None = None  # its address, for links in alerts
         self._config, self._state, self._stop = config, state, stop
-        self._progress = Progress(state, config.compute.workers, bars)
+        self._progress = Progress(state, config.compute.at_once, bars)
         self._background, threads = BackgroundWork(), config.compute.workers + 1
         self._jobs = Jobs(executor, Turns(config.compute.workers))
         self._planner = Planner(
@@ -351,8 +351,8 @@ def open_service(
     check_sizes(config)
     config.read_places()
     with (
-        open_state(config.state_dir) as state,
         executor or _executor(config) as jobs,
+        open_state(config.state_dir) as state,
     ):
         log.info(
             "started", state=str(config.state_dir), tiles=list(config.tiles), workers=config.compute.workers
@@ -364,4 +364,5 @@ def open_service(
             stop.set()
             # With the ledger closed first, work that is cut short cannot be recorded as having failed.
             state.ledger.close()
+            jobs.shutdown()  # before another daemon may take the state
     log.info("stopped")

@@ -11,6 +11,7 @@ import multiprocessing.connection
 import multiprocessing.resource_tracker
 import os
 import signal
+import sys
 import threading
 import warnings
 from collections.abc import Callable
@@ -22,7 +23,6 @@ from threadpoolctl import threadpool_limits
 
 from tilewatchd.errors import Stopping, WorkerError, attempt
 
-_CONTEXT = multiprocessing.get_context("spawn")  # a fork would copy locks that other threads hold
 # A terminal and systemd signal the whole group, but it is for the daemon to say when its workers stop.
 _GROUP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
@@ -44,12 +44,19 @@ def keep_to_one_core() -> None:
 
 
 class Workers(ThreadPoolExecutor):
-    """Each thread hands its jobs to a process of its own, and replaces that process when it dies."""
+    """Each thread hands its jobs to a process of its own, and replaces that process when it dies.
+
+    The first are forked, which spares each the seconds of loading the program. So make them before any file
+    is locked, or they would hold the lock too.
+    """
 
     def __init__(self, count: int, job_timeout: float) -> None:
         super().__init__(count)
         self._job_timeout = job_timeout
         self._own: dict[int, _Worker] = {}
+        # A fork would copy locks that other threads hold, and some of macOS's libraries do not survive one.
+        may_fork = sys.platform == "linux" and threading.active_count() == 1
+        self._spare = [_Worker("fork") for _ in range(count * may_fork)]
         self._lock = threading.Lock()
         self._stopped = False
 
@@ -65,7 +72,8 @@ class Workers(ThreadPoolExecutor):
                 raise Stopping
             worker = self._own.get(threading.get_ident())
             if worker is None or not worker.process.is_alive():
-                worker = self._own[threading.get_ident()] = _Worker()
+                worker = self._spare.pop() if self._spare else _Worker("spawn")
+            self._own[threading.get_ident()] = worker
         try:
             succeeded, result = worker.run(call, self._job_timeout)
         except WorkerError:
@@ -80,21 +88,27 @@ class Workers(ThreadPoolExecutor):
         """Running jobs are killed: they write only to scratch folders."""
         with self._lock:
             self._stopped = True
-            for worker in self._own.values():
+            workers = [*self._own.values(), *self._spare]
+            for worker in workers:
                 worker.process.kill()
         super().shutdown(wait)
-        for worker in self._own.values() if wait else ():
+        for worker in workers if wait else ():
             worker.end()
 
 
 class _Worker:
-    def __init__(self) -> None:
-        self._pipe, far_end = _CONTEXT.Pipe()
-        self.process = _CONTEXT.Process(target=_serve, args=(far_end,), daemon=True)
+    def __init__(self, method: str) -> None:
+        context: Any = multiprocessing.get_context(method)
+        self._pipe, far_end = context.Pipe()
+        self.process = context.Process(target=_serve, args=(far_end,), daemon=True)
         # Held back from the start, a signal cannot end the process before it has come to ignore it.
-        multiprocessing.resource_tracker.ensure_running()  # its own start would let them through again
-        signal.pthread_sigmask(signal.SIG_BLOCK, _GROUP_SIGNALS)
-        self.process.start()
+        if method == "spawn":
+            multiprocessing.resource_tracker.ensure_running()  # its own start would let them through again
+        held_back = signal.pthread_sigmask(signal.SIG_BLOCK, _GROUP_SIGNALS)
+        try:
+            self.process.start()
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, held_back)
         far_end.close()
 
     def run(self, call: object, seconds: float) -> Any:
