@@ -6,6 +6,7 @@ import pty
 import signal
 import time
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
 
@@ -94,6 +95,27 @@ def test_a_worker_that_crashes_or_hangs_fails_only_its_own_job():
         workers._job_timeout = 60
         with pytest.raises(ValueError, match="invalid literal"):
             workers.submit(int, "x").result()
+
+
+def test_forked_workers_hold_neither_lock_nor_ledger_and_end_with_a_killed_daemon(project):
+    drop(project.inbox, holding(0))
+    with project.configure("[compute]\nworkers = 2", FOLDER, MODIS_TILE).start("run") as daemon:
+        try:
+            eventually(lambda: len(project.dates()) == 1)
+            own = Path(f"/proc/{daemon.pid}")
+            workers = [Path("/proc", e) for e in (own / f"task/{daemon.pid}/children").read_text().split()]
+            assert [(each / "cmdline").read_text() for each in workers] == 2 * [(own / "cmdline").read_text()]
+            held = {file.resolve().parent for each in workers for file in (each / "fd").iterdir()}
+            assert project.state.resolve() not in held
+        finally:
+            daemon.kill()
+    eventually(lambda: all(map(has_ended, workers)))
+
+
+def has_ended(process):
+    with suppress(OSError):
+        return "zombie" in (process / "status").read_text()
+    return True
 
 
 def test_a_worker_keeps_to_one_core():

@@ -5,7 +5,7 @@ import pytest
 
 from kit import cubes
 from tilewatch.errors import InputError
-from tilewatch.screening import witnesses
+from tilewatch.screening import pixels, witnesses
 from tilewatch.screening.cube import find_spoilt_in_cube
 from tilewatch.screening.neighbours import (
     AFTER,
@@ -242,6 +242,14 @@ def test_the_witnesses_of_many_pixels_are_those_of_each_alone(gauge):
     twin = [plain_witnesses(level[:, each], light[:, each], sides, gauge) for each in range(400)]
     trial = witnesses.Trial(gauge, level, light, sides)
     assert np.array_equal(witnesses.call_witnesses(trial), np.transpose(twin))
+
+
+@pytest.mark.parametrize("load", [cubes.romania, cubes.slovenia])
+def test_a_plainly_clear_pixel_would_have_passed_the_whole_test(data, monkeypatch, load):
+    cube = load(data)
+    quickly = find_spoilt_in_cube(cube.bands, cube.dates, cube.pixel_size)
+    monkeypatch.setattr(pixels, "_is_plainly_clear", lambda trial, shadows: np.zeros_like(trial.seen[0]))
+    assert np.array_equal(find_spoilt_in_cube(cube.bands, cube.dates, cube.pixel_size), quickly)
 
 
 def test_romania_with_no_qa_loses_its_cloud_and_keeps_clean_and_felled_ground(data):

@@ -276,7 +276,7 @@ def _patches(hidden: Mask, judged: Mask) -> Mask:
 
 
 def _grown(mask: Mask, reach: int) -> Mask:
-    """By so many pixels along rows and columns. SciPy's filters take twenty times as long."""
+    """By so many pixels along rows and columns. SciPy's filters take ten times as long."""
     grown = mask.copy()
     for along in (grown, grown.T):
         for _ in range(reach):
