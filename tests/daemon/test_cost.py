@@ -1,19 +1,24 @@
 """What spares work must change no result, and a user must be told what is coming."""
 
+import datetime as dt
 import json
 import re
+import shutil
 import threading
+from collections import Counter
 
 import numpy as np
 import pytest
 import rasterio
 from rio_cogeo import cog_validate
 
-from kit import district, forest
+from kit import district, forest, simulated
 from kit.granules import write_tiff
 from kit.project import Project, Recorder
 from tilewatch.granules.grid import LONLAT, Grid
 from tilewatchd.config.loading import load_config
+from tilewatchd.demo.landscape import Landscape
+from tilewatchd.demo.sensor import Sensor
 from tilewatchd.runtime import progress, service
 from tilewatchd.stages.gapfill import fills
 from tilewatchd.store import cog, rasters
@@ -34,6 +39,25 @@ def test_an_image_that_gives_no_look_remakes_no_composite_and_no_map_of_the_whol
     jobs = planted.run()
     assert not {"find_mask", "compose", "map_trend", "map_cycles", "watch_for_breaks"} & set(jobs)
     assert 0 < jobs.count("fill") <= 4, "its own period, and those that were waiting for it"
+
+
+def test_a_daily_sensor_remakes_the_maps_of_the_whole_record_once_a_period(project, tmp_path):
+    land = Landscape((16, 16), seed=1)
+    sensor = Sensor(cloudiness=0)
+    days = [simulated.FIRST + dt.timedelta(number) for number in range(400, 432)]
+    settings = simulated.tile(off=("gapfill", "rpv", "breaks"))
+    simulated.observe(project, land, sensor, simulated.near_nadir(sensor, 0, 400, 6) + days[:16])
+    project.configure(settings).run()
+    jobs = Counter()
+    for day in days[16:]:
+        simulated.observe(project, land, sensor, [day])
+        jobs.update(set(project.run()))
+    assert jobs["compose"] >= 8
+    assert (jobs["find_areas"], jobs["map_trend"]) == (2, 2)
+    at_once = Project(tmp_path / "at-once")
+    shutil.copytree(project.inbox, at_once.inbox, dirs_exist_ok=True)
+    at_once.configure(settings).run()
+    assert at_once.contents() == project.contents()
 
 
 def test_a_fill_that_fails_holds_up_no_other_of_its_batch(planted, monkeypatch):

@@ -13,6 +13,8 @@ from tilewatchd.store.observations import Observation
 # Gives some of a year's observations, in order: all of them, or the accepted ones, for instance.
 Choice = Callable[[View, int], Sequence[Observation]]
 EVERY: Choice = View.observations
+# The pixel test of an image changes until four more have come, which takes a daily sensor about this long.
+_SETTLING = dt.timedelta(7)
 
 
 class Kind(NamedTuple):
@@ -81,6 +83,19 @@ def covered_until(view: View, choice: Choice) -> dt.date:
 def open_period(view: View, period: Period, choice: Choice) -> dt.date:
     """The first day of the first period whose end no such image reaches."""
     return period_start(covered_until(view, choice), period)
+
+
+@remembered
+def record_ends(view: View, choice: Choice) -> dt.date:
+    """The first day that maps of the whole record leave out.
+
+    A daily sensor would have them remade each day. So once it has given a year, against which a few days
+    count for little, they take only the periods that have settled.
+    """
+    if not any(view.tile.products[kind.product].wide_swath for kind in kinds(view, choice)):
+        return dt.date.max
+    settled = period_start(covered_until(view, choice) - _SETTLING, view.tile.period)
+    return settled if (settled - span(view, choice)[0]).days > DAYS_PER_YEAR else dt.date.max
 
 
 @remembered

@@ -31,7 +31,7 @@ from tilewatch.compositing.variables import WATCHABLE, Variable
 from tilewatch.outputs import TREND, TREND_SHARES, Origin
 from tilewatch.patches import outline_of
 from tilewatch.pixels import Pixels
-from tilewatchd.planning.history import after_whole_years, open_period, whole_years
+from tilewatchd.planning.history import after_whole_years, open_period, record_ends, whole_years
 from tilewatchd.planning.stage import SWITCHED_OFF, Gather, Stage, Task, View, require
 from tilewatchd.planning.tracing import remembered
 from tilewatchd.stages.change import breaks, sentences
@@ -100,7 +100,8 @@ def _write_map(series: Series, frame: Frame, layers: Layers, out: Path) -> dict[
 def _plan_maps(view: View) -> Iterator[Task]:
     require(view.tile.settings.trend.enabled, SWITCHED_OFF)
     # An image that gives no look closes no period here, so that it does not cost a map of the whole record.
-    every = [each.until(open_period(view, each.period, usable)) for each in watched(view)]
+    finished = (each.until(open_period(view, each.period, usable)) for each in watched(view))
+    every = [each.until(record_ends(view, usable)) for each in finished]
     most = max(map(len, every), default=0)
     require(most >= MIN_POINTS, f"it needs {MIN_POINTS} finished periods with an image, and has {most}")
     for series in every:

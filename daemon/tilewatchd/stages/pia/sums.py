@@ -1,5 +1,6 @@
 """Running sums of the looks, and their checkpoints."""
 
+import datetime as dt
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -10,8 +11,9 @@ import numpy as np
 from tilewatch.blocks import Arrays, Blocks, Layers, Window
 from tilewatch.granules.flags import Flag, has
 from tilewatch.pia.areas import DEPTH, add_up
+from tilewatchd.planning.history import record_ends
 from tilewatchd.planning.stage import Gather, Stage, Task, View
-from tilewatchd.planning.tracing import derived
+from tilewatchd.planning.tracing import derived, remembered
 from tilewatchd.stages.checkpoints import Replay, Timeline
 from tilewatchd.stages.looks import LOOKS, UsableImage, usable_images
 from tilewatchd.stages.pia.calibration import pia_bands
@@ -44,10 +46,16 @@ def _write(sums: Layers, name: str, out: Path) -> None:
     write_layers(out / name, sums.shape, {band: sums.reader(band) for band in sums.names})
 
 
+@remembered
+def _summed_before(view: View, year: int) -> dt.date:
+    return min(record_ends(view, well_seen), dt.date(year + 1, 1, 1))
+
+
 @derived
 def summed_images(view: View, year: int) -> list[UsableImage]:
     """A pixel must be seen in a share of the images, so those that show little of the tile are left out."""
-    return usable_images(view, year, well_seen)
+    end = _summed_before(view, year)
+    return [each for each in usable_images(view, year, well_seen) if each.observation.date < end]
 
 
 def timeline_of(view: View) -> Timeline:
