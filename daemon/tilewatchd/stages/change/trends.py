@@ -219,7 +219,7 @@ def _plan_alerts(view: View) -> Iterator[Task]:
         )
 
 
-MAPS = Stage("trend", 2, _plan_maps, series_stages)
+MAPS = Stage("trend", 3, _plan_maps, series_stages)
 YEARLY = Stage(
     "trend.years",
     2,

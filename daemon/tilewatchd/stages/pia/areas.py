@@ -188,4 +188,4 @@ def _plan(view: View) -> Iterator[Task]:
     yield Task(WHOLE, find_areas, {"search": search, "images": timeline.digest}, hints, in_blocks=True)
 
 
-STAGE = Stage("pia", 3, _plan, [*LOOKS, sums.STAGE.name])
+STAGE = Stage("pia", 4, _plan, [*LOOKS, sums.STAGE.name])
