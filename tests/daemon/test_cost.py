@@ -2,10 +2,12 @@
 
 import datetime as dt
 import json
+import multiprocessing
 import re
 import shutil
 import threading
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pytest
@@ -168,3 +170,12 @@ def test_gdal_reads_a_large_product_as_a_cog_with_overviews(tmp_path, monkeypatc
         assert np.array_equal(file.read(), list(layers.values()))
     with rasterio.open(path, overview_level=0) as file:
         assert np.array_equal(file.read(), [each[2::4, 2::4] for each in layers.values()])
+
+
+def test_a_tile_is_packed_to_the_same_bytes_in_every_process():
+    """Their first values come again, which is where ISA-L's output can vary."""
+    starts = np.random.default_rng(0).integers(0, 256, (20_000, 40), np.uint8)
+    tiles = list(map(bytes, np.hstack([starts, starts[:, 2:20], starts[:, :12], np.tile(starts, 10)])))
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as other:
+        theirs = list(other.map(cog.deflate, tiles, chunksize=len(tiles)))
+    assert sum(cog.deflate(tile) != packed for tile, packed in zip(tiles, theirs, strict=True)) == 0

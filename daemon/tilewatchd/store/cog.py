@@ -91,6 +91,17 @@ def write_cog(
                 shutil.copyfileobj(image.tiles, file)
 
 
+def deflate(content: bytes) -> bytes:
+    """The same bytes in every process, so that a map which is made again counts as unchanged.
+
+    How ISA-L packs the start of a long input varies from one process to the next. It packs a very short one
+    in another way, which does not vary. So the first value goes in alone.
+    """
+    packer = isal_zlib.compressobj(_LEVEL)
+    first = packer.compress(content[:4]) + packer.flush(isal_zlib.Z_SYNC_FLUSH)
+    return first + packer.compress(content[4:]) + packer.flush()
+
+
 def _tile_side(length: int) -> int:
     """A multiple of 16, as TIFF demands, that leaves little of the last tile empty."""
     return 16 * math.ceil(length / math.ceil(length / _TILE) / 16)
@@ -116,7 +127,7 @@ class _Image:
 
     def add(self, strip: Floats) -> None:
         for tile in _tiles(strip, self.side, self.predict):
-            packed = isal_zlib.compress(tile.data, _LEVEL)
+            packed = deflate(tile.tobytes())
             self.tiles.write(len(packed).to_bytes(_FRAME, "little") + packed + packed[-_FRAME:])
             self.lengths.append(len(packed))
 
