@@ -167,7 +167,8 @@ def sizes(folder):
         each = 1e6 * spent.processor / side**2 / len(list(project.inbox.iterdir()))
         print(
             f"{side} a side: {each:.2f} µs for a pixel of an image, {spent.processor:.0f} processor seconds,"
-            f" {spent.elapsed:.0f} s elapsed, {spent.megabytes:.0f} MB of state, {peak:.0f} MB in a process"
+            f" {spent.elapsed:.0f} s elapsed, {spent.megabytes:.0f} MB of state, {peak:.0f} MB in a process",
+            flush=True,
         )
         hold_check_to(spent, project)
 
