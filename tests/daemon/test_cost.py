@@ -8,6 +8,7 @@ import shutil
 import threading
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -140,6 +141,20 @@ def test_the_share_done_is_shown_through_the_granules_and_the_products(planted, 
     assert re.search(r"\(gapfill\), \d+ of 64 done; ", said[-1])
     assert all("% of all the work, with about " in each for each in said)
     assert planted.ask("status")["tiles"][0]["progress"] is None
+
+
+@pytest.mark.parametrize(("backfill", "seconds"), [(True, 4 / 3 * 48), (False, 4 / 23 * 48)])
+def test_stages_that_had_no_work_shorten_the_time_left_except_in_a_backfill(monkeypatch, backfill, seconds):
+    clock, left = SimpleNamespace(monotonic=lambda: 0), []
+    monkeypatch.setattr(progress, "time", clock)
+    monkeypatch.setattr(progress.Progress, "_is_due", lambda *_: True)
+    monkeypatch.setattr(progress.Progress, "_show", lambda *told: left.append(told[-1]))
+    tile = SimpleNamespace(name="t")
+    shown = progress.Progress(None, 1, lambda *_: None)
+    shown.begin_pass(tile, fetching=False, backfill=backfill)
+    clock.monotonic = lambda: 4
+    shown.task_done(tile, ["screening.pixels", "composite", "condition", "gapfill"], "condition", 1, 1)
+    assert left == [pytest.approx(seconds)]
 
 
 def test_check_foretells_the_disk_of_the_real_cube_within_a_factor_of_two(project, data):

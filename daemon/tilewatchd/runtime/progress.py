@@ -34,6 +34,7 @@ class _Effort:
     granules_left: int = 0
     products_seconds: float | None = None
     pass_began: float = 0
+    backfill: bool = False
     worked: dict[str, float] = field(default_factory=dict)
 
 
@@ -56,22 +57,28 @@ class Progress:
             place = {"stage": GRANULES, "done": effort.granules, "total": effort.granules + left}
             self._show(tile, effort, place | {"step": 0, "steps": 0}, seconds)
 
-    def begin_pass(self, tile: Tile, fetching: bool) -> None:
+    def begin_pass(self, tile: Tile, fetching: bool, backfill: bool) -> None:
         effort = self._efforts.setdefault(tile.name, _Effort())
+        effort.backfill = backfill
         if not fetching:
             effort.granules_left = 0
         effort.pass_began = time.monotonic()
         effort.worked = {}
 
     def task_done(self, tile: Tile, stages: Sequence[str], stage: str, done: int, total: int) -> None:
-        """The stages to come are taken to have as much to do, for their share, as those before."""
+        """The stages to come are taken to have as much to do, for their share, as those before.
+
+        In a backfill all of them have work. Later they are as likely to have none as those before.
+        """
         self.bars(f"{tile.name}: {stage}", done, total)
         effort = self._efforts.setdefault(tile.name, _Effort())
         effort.worked[stage] = done / total
         if not effort.granules_left and self._is_due(effort):
             step = stages.index(stage) + 1
             behind = sum(share_of(name) * part for name, part in list(effort.worked.items()))
-            ahead = share_of(stage) * (1 - done / total) + sum(map(share_of, stages[step:]))
+            busy = sum(map(share_of, list(effort.worked))) / sum(map(share_of, stages[:step]))
+            later = sum(map(share_of, stages[step:])) * (1 if effort.backfill else busy)
+            ahead = share_of(stage) * (1 - done / total) + later
             place = {"stage": stage, "done": done, "total": total, "step": step, "steps": len(stages)}
             self._show(tile, effort, place, (time.monotonic() - effort.pass_began) / behind * ahead)
 

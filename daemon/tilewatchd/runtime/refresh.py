@@ -103,7 +103,7 @@ class Refresher:
         stages = pipeline.leading_to(pipeline.URGENT if urgent else goals, tile)
         found = partial(self._found, backlog)
         progress = partial(self.progress.task_done, tile, [each.name for each in stages])
-        self.progress.begin_pass(tile, fetching)
+        self.progress.begin_pass(tile, fetching, backfill=not record.newest_told)
         pieces = Pieces(self.state, tile.name)
         with self.state.ledger.transaction():
             observed, retired = snapshot(self.state, tile, basis), pieces.retired()
