@@ -29,6 +29,8 @@ ROWS = ("romania", "chile", "demo", "refresh", "sizes")
 TWO_WORKERS = "[compute]\nworkers = 2"
 # The backfill has the images before these, which then arrive one by one.
 CLEAR, CLOUDY = 129, 130
+# The cloudy one is in the clear one's period. It comes again at the next overpass, which opens a period.
+CLOUDY_AGAIN = "2020-09-18.tif", "2020-09-23.tif"
 SIZES = (300, 600, 1000, 2000)
 SIZES_DATES = slice(-70, None)
 
@@ -131,12 +133,14 @@ def mirrored(side, versions, folder):
     idle = both(slice(0))
     compare("an idle run", *idle)
     compare("a clear image", *both(slice(CLEAR, CLEAR + 1)))
-    cloudy = both(slice(CLOUDY, CLOUDY + 1))
+    compare("a cloudy image in the same period", *both(slice(CLOUDY, CLOUDY + 1)))
+    for project in projects:
+        shutil.copy2(*(project.inbox / name for name in CLOUDY_AGAIN))
     beyond = (
         Spent(a.processor - b.processor, a.elapsed - b.elapsed, a.megabytes)
-        for a, b in zip(cloudy, idle, strict=True)
+        for a, b in zip(both(slice(0)), idle, strict=True)
     )
-    compare("a cloudy image, beyond an idle run", *beyond)
+    compare("a cloudy image that opens a period, beyond an idle run", *beyond)
 
 
 def real_set(name, versions, folder):
