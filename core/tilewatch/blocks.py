@@ -147,7 +147,7 @@ class Layers:
         return partial(self.read, name)
 
     def listed(self, name: str) -> NDArray[Any]:
-        """The blocks' lists, in an order that depends on the cut: sort them, or add up their integers."""
+        """The blocks' lists, in an order that depends on the cut: sort them, or add them up exactly."""
         return np.concatenate([each.read(name) for each in self.parts])
 
     @cached_property

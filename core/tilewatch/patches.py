@@ -66,6 +66,9 @@ class Patches:
         np.add.at(sizes, self.owners, self.pixels.lengths)
         return sizes
 
+    def hectares(self, grid: Grid) -> Floats:
+        return np.bincount(self.owners, grid.ground.of_runs(self.pixels), self.count).astype(float)
+
     def labels(self, window: Window) -> Integers:
         """An image in which the patches count from 1."""
         return self.pixels.painted(window, self.owners + 1)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -111,5 +112,22 @@ class Overlay:
         shared[partly] = shapely.intersection(shared[partly], placed)
         pixels = shapely.area(shared)
         real = 2 * pixels * min(self.grid.pixel_metres) > _THINNEST * shapely.length(shared)
-        hectares = pixels[real] * self.grid.pixel_hectares
+        hectares = shape_hectares(shared[real], self.grid)
         return dict(zip(touched[real].tolist(), hectares.tolist(), strict=True))
+
+
+def shape_hectares(shapes: Shapes, grid: Grid) -> Floats:
+    """The areas on the ground of shapes as `on_grid` gives them.
+
+    A pixel's area changes mostly from row to row, so each shape is weighed in slices of rows.
+    """
+    hectares = np.zeros(len(shapes))
+    _, tops, _, bottoms = shapely.bounds(shapes).T
+    for top, bottom in pairwise(grid.ground.slices()):
+        met = np.flatnonzero((tops < bottom) & (bottoms > top))
+        parts = shapes[met]
+        beyond = (tops[met] < top) | (bottoms[met] > bottom)
+        parts[beyond] = shapely.intersection(parts[beyond], shapely.box(0, top, grid.width, bottom))
+        middles, own = shapely.get_coordinates(shapely.centroid(parts), return_index=True)
+        hectares[met[own]] += shapely.area(parts[own]) * grid.ground.at(middles[:, 1], middles[:, 0])
+    return hectares

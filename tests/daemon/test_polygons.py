@@ -72,7 +72,7 @@ def test_zones_lie_on_both_sides_of_the_antimeridian():
     )
     overlay = Overlay(on_grid(sides, grid), grid)
     assert [len(pixels_in(each, grid)) for each in overlay.zones] == [40, 20, 0]
-    assert overlay.hectares(shapely.box(-180, 0, -179.9, 1)) == {1: pytest.approx(10 * grid.pixel_hectares)}
+    assert overlay.hectares(shapely.box(-180, 0, -179.9, 1)) == {1: pytest.approx(123_085, rel=1e-4)}
 
 
 def test_a_file_with_several_layers_asks_which(tmp_path):

@@ -41,7 +41,8 @@ def test_a_clearing_is_alerted_once_and_shown(project, tmp_path):
         (project.state / f"products/t/shifts/ndvi-{name}.csv").read_text().splitlines()
         for name in ("areas", "changes")
     )
-    assert areas[36:38] == ["2014-12-01,0.0,0.0,0.0,9.0,0.0", "2015-01-01,0.0,2.7,0.0,6.3,0.0"]
+    # On its central meridian, UTM makes areas 0.08% too small.
+    assert areas[36:38] == ["2014-12-01,0.0,0.0,0.0,9.01,0.0", "2015-01-01,0.0,2.7,0.0,6.31,0.0"]
     assert (len(report["areas"]), dated[1].startswith("0.2-0.5,2015-01-01,")) == (len(areas) - 1, True)
 
     write_months(project, "2017-03", "2017-06")

@@ -151,7 +151,7 @@ def test_a_mask_stops_alerts_outside_it_and_costs_no_observation(copy, web):
     assert [each.json["data"]["cause"] for each in receiver.requests] == ["settings"]
     for name in ("composite/2019-05-01.tif", "filled/ndvi/2017-09-01.tif", "breaks/ndvi.tif"):
         assert ((copy.raster(name)["flag"] == 12) == (cover == 10)).all()
-    assert {(e["zone"], e["hectares"]) for e in table(copy.invoke("zones", "t"))} == {("east", "7.29")}
+    assert {(e["zone"], e["hectares"]) for e in table(copy.invoke("zones", "t"))} == {("east", "7.2958")}
 
     masked = copy.contents()
     with pytest.raises(AssertionError):  # it cannot catch up

@@ -63,5 +63,6 @@ def class_shares(cube, dates):
     """What the shifts stage makes of a cube of NDVI, a year at a time: shares (month, class), and months."""
     cube, days = np.asarray(cube, float), np.array(dates, "datetime64[D]")
     years = days.astype("datetime64[Y]")
-    parts = [shares_of(tally(cube[years == year], days[years == year])) for year in np.unique(years)]
+    sizes = np.ones(cube.shape[1:])
+    parts = [shares_of(tally(cube[years == year], days[years == year], sizes)) for year in np.unique(years)]
     return np.concatenate(parts), months_of(days)

@@ -40,7 +40,7 @@ def test_every_period_of_a_leap_year_has_one_counterpart_in_another_year(period)
 
 def test_few_years_need_a_higher_score_and_steady_ground_a_real_anomaly():
     anomaly, score, count = np.array([[-0.1, -0.1, -0.01], [-2.5, -2.5, -9], [10, 3, 10]])
-    assert departures(anomaly, score, count, -1, 0.03) == (3, 3, 3, 1, 2, -0.1)
+    assert departures(anomaly, score, count, np.ones(count.shape), -1, 0.03) == (3, 3, 3, 1, 2, -0.1)
 
 
 def found(story):

@@ -14,10 +14,12 @@ from numpy.typing import ArrayLike
 from tilewatch.arrays import Dates, Days, Floats, Integers, as_days, as_floats, mean_of_valid, ratio
 from tilewatch.change.change_points import METHODS
 from tilewatch.errors import InputError
+from tilewatch.granules.ground import SIZE_DECIMALS
 
 EDGES = (0.2, 0.5, 0.7)  # of NDVI, as in the thesis
 CLASSES = ("below 0.2", "0.2-0.5", "0.5-0.7", "above 0.7")
-PARTS = 27_720  # which any number of months divides, so that counts are whole, and add up exactly
+_MONTHS_DIVIDE = 27_720  # any number of them does, so that counts are whole, and add up exactly
+PARTS = _MONTHS_DIVIDE * 10**SIZE_DECIMALS
 _LEAST_SEEN = 0.3  # of the area, for a month to count
 
 
@@ -25,26 +27,33 @@ def months_of(days: Days) -> Days:
     return np.unique(days.astype("datetime64[M]")).astype("datetime64[D]")
 
 
-def tally(cube: Floats, days: Days) -> Integers:
+def tally(cube: Floats, days: Days, sizes: Floats) -> Integers:
     """One year's counts by (kind, month, class), in `PARTS` of a pixel. Those of a tile's blocks add up.
 
     The kinds are what was seen, what those same pixels usually are that year, and what all usually are.
+    Each pixel counts by its size, as `Ground.sizes` gives it.
     """
     months, flat = days.astype("datetime64[M]"), cube.reshape(len(cube), -1)
     means = np.array([mean_of_valid(flat[months == month]) for month in np.unique(months)])
     seen, classes = np.isfinite(means), np.digitize(means, EDGES)
+    weights = np.rint(sizes.ravel() * 10**SIZE_DECIMALS).astype(np.int64)
     counts = np.zeros((3, len(means), len(CLASSES)), np.int64)
     for number in range(len(CLASSES)):
         own = seen & (classes == number)
-        usual = PARTS * own.sum(axis=0) // np.maximum(seen.sum(axis=0), 1)
-        counts[:, :, number] = PARTS * own.sum(axis=1), seen @ usual, np.full(len(means), usual.sum())
+        usual = _MONTHS_DIVIDE * own.sum(axis=0) // np.maximum(seen.sum(axis=0), 1) * weights
+        counts[:, :, number] = (
+            _MONTHS_DIVIDE * (own @ weights),
+            seen @ usual,
+            np.full(len(means), usual.sum()),
+        )
     return counts
 
 
-def class_counts(cube: Floats) -> Integers:
-    """The pixels seen in each class, by (image, class). Those of a tile's blocks add up."""
-    classes = (np.digitize(image[np.isfinite(image)], EDGES) for image in cube)
-    return np.array([np.bincount(each, minlength=len(CLASSES)) for each in classes])
+def class_counts(cube: Floats, sizes: Floats) -> Floats:
+    """The sum of the `sizes` seen in each class, by (image, class). Those of a tile's blocks add up."""
+    seen = ((image[np.isfinite(image)], sizes[np.isfinite(image)]) for image in cube)
+    counts = [np.bincount(np.digitize(values, EDGES), own, len(CLASSES)) for values, own in seen]
+    return np.round(counts, SIZE_DECIMALS)
 
 
 def shares_of(counts: Integers) -> Floats:

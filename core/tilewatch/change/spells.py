@@ -13,6 +13,7 @@ import scipy
 
 from tilewatch.arrays import Floats, Mask
 from tilewatch.compositing.periods import Period, next_period
+from tilewatch.granules.ground import SIZE_DECIMALS, total_size
 
 MIN_SHARE = 0.5  # most of the tile
 _RARE = 0.05  # one year in twenty: a score of 1.9 with ten earlier years, and of 3.4 with three
@@ -27,22 +28,28 @@ _LONGEST_GAP = 48  # unseen days, beyond which two odd periods are not one depar
 
 
 class Departures(NamedTuple):
-    """Of one period and one direction, in pixels. `total` is the sum of the `far` ones' anomalies."""
+    """Of one period and one direction, in pixels by their size. `total` sums the `far` ones' anomalies."""
 
-    known: int
-    seen: int
-    unbroken: int
-    far: int
-    off: int
+    known: float
+    seen: float
+    unbroken: float
+    far: float
+    off: float
     total: float
 
     def plus(self, other: "Departures") -> "Departures":
         """Of two parts of a tile."""
-        return Departures._make(round(own + more, 4) for own, more in zip(self, other, strict=True))
+        return Departures._make(np.add(self, other).round(SIZE_DECIMALS).tolist())
 
 
 def departures(
-    anomaly: Floats, score: Floats, count: Floats, sign: int, least: float, broken: Mask | bool = False
+    anomaly: Floats,
+    score: Floats,
+    count: Floats,
+    sizes: Floats,
+    sign: int,
+    least: float,
+    broken: Mask | bool = False,
 ) -> Departures:
     """Count the pixels that depart from the usual in one direction.
 
@@ -50,6 +57,7 @@ def departures(
         anomaly: From `condition`, in the variable's unit.
         score: From `condition`, in standard deviations.
         count: The number of earlier years behind each pixel.
+        sizes: Each pixel's, from `Ground.sizes`.
         sign: -1 for below the usual, and 1 for above.
         least: The smallest anomaly that counts, in the variable's unit.
         broken: The pixels whose departure is a break, and so not weather.
@@ -66,8 +74,8 @@ def departures(
     moved = unbroken & (sign * anomaly > least)
     size = np.nan_to_num(sign * score, nan=np.inf)  # a departure from equal years has no score
     far, off = moved & (size > rare[count.astype(int)]), moved & (size > _STILL_OFF)
-    counts = (int(np.count_nonzero(each)) for each in (count, seen, unbroken, far, off))
-    return Departures._make([*counts, round(float(anomaly[far].sum(dtype=float)), 4)])
+    counts = (total_size(sizes[each]) for each in (count > 0, seen, unbroken, far, off))
+    return Departures._make([*counts, total_size(anomaly[far] * sizes[far])])
 
 
 class _Seen(NamedTuple):
@@ -82,7 +90,7 @@ class _Seen(NamedTuple):
     off: float
     share: float
     anomaly: float
-    land: int
+    land: float
 
 
 @dataclass(frozen=True)
@@ -133,14 +141,14 @@ def spells(
 
 
 def _well_seen(periods: Sequence[tuple[dt.date, Departures]], period: Period) -> Iterator[_Seen]:
-    land = 1
+    land = 0.0
     for first, each in periods:
         land = max(land, each.known, each.seen)
-        if each.seen >= _LEAST_SEEN * land:
+        if each.seen and each.seen >= _LEAST_SEEN * land:
             # The scorched fringe of a fire must not pass for weather because it is all that is left.
             ground = max(each.unbroken, _LEAST_GROUND * each.seen)
             shares = each.far / ground, each.off / ground, each.far / each.seen
-            yield _Seen(first, next_period(first, period), *shares, each.total / max(each.far, 1), land)
+            yield _Seen(first, next_period(first, period), *shares, each.total / (each.far or 1), land)
 
 
 def _lasts(run: Sequence[_Seen], days: int) -> bool:

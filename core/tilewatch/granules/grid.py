@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from affine import Affine
 
 from tilewatch.blocks import Window
 from tilewatch.errors import InputError
+from tilewatch.granules.ground import Ground
 
 Bounds = tuple[float, float, float, float]
 
@@ -19,6 +20,7 @@ LONLAT = pyproj.CRS.from_epsg(4326).to_wkt()
 _SINUSOIDAL_PROJ = "+proj=sinu +lon_0=0 +x_0=0 +y_0=0 +R=6371007.181 +units=m +no_defs"
 SINUSOIDAL = pyproj.CRS.from_proj4(_SINUSOIDAL_PROJ).to_wkt()
 METRES_PER_DEGREE = 111_195.0
+_NEARLY_TRUE = 0.01  # of a map's scale: so a pixel of 10 m in UTM stays one of 10 m, in rules and in print
 
 
 def _for_gdal(text: str) -> Any:
@@ -108,17 +110,27 @@ class Grid:
         return slice(0, self.height), slice(0, self.width)
 
     @property
-    def pixel_metres(self) -> tuple[float, float]:
-        """A pixel's width and height on the ground; for a grid in degrees, at its middle."""
+    def map_metres(self) -> tuple[float, float]:
+        """A pixel's width and height as the map has them; for a grid in degrees, at its middle."""
         if (unit := metres_per_unit(self.wkt)) is not None:
             return self.dx * unit, self.dy * unit
         latitude = math.radians(self.top - self.height * self.dy / 2)
         return self.dx * METRES_PER_DEGREE * math.cos(latitude), self.dy * METRES_PER_DEGREE
 
     @property
+    def ground(self) -> Ground:
+        return _ground(self)
+
+    @property
+    def pixel_metres(self) -> tuple[float, float]:
+        """The middle pixel's width and height on the ground, to 1%."""
+        true = self.ground.metres
+        return self.map_metres if np.allclose(self.map_metres, true, rtol=_NEARLY_TRUE, atol=0) else true
+
+    @property
     def pixel_hectares(self) -> float:
-        width, height = self.pixel_metres
-        return width * height / 10_000
+        """The middle pixel's area on the ground. `ground` gives that of the others."""
+        return self.ground.middle
 
     def bounds_in(self, wkt: str) -> Bounds:
         """The box around this grid in another system: infinite if it lies outside that system's domain."""
@@ -168,6 +180,11 @@ class Grid:
         """From the same corner, and at least as large."""
         height, width = (math.ceil(length / factor) for length in self.shape)
         return replace(self, dx=self.dx * factor, dy=self.dy * factor, height=height, width=width)
+
+
+@lru_cache(maxsize=512)
+def _ground(grid: Grid) -> Ground:
+    return Ground.measure(grid.wkt, grid.transform, grid.shape, grid.map_metres)
 
 
 def _span(low: float, high: float) -> slice:

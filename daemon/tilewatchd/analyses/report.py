@@ -113,18 +113,20 @@ class _Place:
         """A period's mean, the share of the land that was observed, and the hectares of that land."""
         if day not in self.maps:
             return np.nan, 0, 0
-        totals = np.zeros(4)
+        grid = self.view.frame.grid
+        totals = np.zeros(5)
         for window in (moved(each, self.window) for each in strips(shape_of(self.window))):
             values, flag = read_raster(self.maps[day], [self.band, "flag"], window)[:, self.pixels[window]]
             valid = np.isfinite(values)
             on_land = ~np.isin(flag, (Origin.SEA, Origin.OUTSIDE_AREA))
             observed = np.isin(flag, (Origin.OBSERVED, Origin.OUTLIER_REPLACED)) & valid
-            totals += np.nansum(values, dtype=float), valid.sum(), on_land.sum(), observed.sum()
-        total, count, land, seen = totals.tolist()
+            size = grid.ground.sizes(window)[self.pixels[window]][on_land].sum()
+            totals += np.nansum(values, dtype=float), valid.sum(), on_land.sum(), observed.sum(), size
+        total, count, land, seen, size = totals.tolist()
         return (
             total / count if count else np.nan,
             seen / max(land, 1),
-            max(land, 1) * self.view.frame.grid.pixel_hectares,
+            (size or 1) * grid.pixel_hectares,
         )
 
     def hectares_in(self, alert: Report) -> float:
@@ -264,7 +266,7 @@ def _ranked(place: _Place, season: Sequence[dt.date], lost: Mapping[int, float])
     ranked = [
         dict(zip(("mean", "observed", "condition"), means[:, index], strict=True))
         | {"index": index, "name": placed.names[index], "lost": lost.get(index, 0)}
-        | {"hectares": placed.members.sizes[index] * placed.grid.pixel_hectares}
+        | {"hectares": placed.hectares[index]}
         for index in place.chosen or range(len(placed.names))
     ]
     return sorted(ranked, key=lambda e: (-e["lost"], e["condition"] is None, e["condition"], -e["hectares"]))

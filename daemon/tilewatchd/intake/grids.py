@@ -84,7 +84,7 @@ def _as_asked(tile: Tile, native: Grid) -> Grid:
     wkt, size = tile.settings.crs or native.wkt, tile.settings.resolution
     if wkt == native.wkt:
         return native if size is None or math.isclose(size, native.dx) else Grid(wkt, 0, 0, size, size)
-    size = size or float(f"{native.pixel_metres[1] / (metres_per_unit(wkt) or METRES_PER_DEGREE):.3g}")
+    size = size or float(f"{native.map_metres[1] / (metres_per_unit(wkt) or METRES_PER_DEGREE):.3g}")
     return Grid(wkt, 0, 0, size, size)
 
 

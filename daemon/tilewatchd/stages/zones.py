@@ -103,6 +103,10 @@ class Placed:
             return cls(names, Patches.of([Pixels.at(each, grid.shape) for each in pixels]), grid, shapes)
 
     @cached_property
+    def hectares(self) -> Floats:
+        return self.members.hectares(self.grid)
+
+    @cached_property
     def overlay(self) -> Overlay:
         return Overlay(shapely.get_parts(shapely.from_wkb(self._wkb)), self.grid)
 
@@ -149,8 +153,7 @@ def tabulate(
     for outline in lost or ():
         for zone, area in zones.overlay.hectares(shapely.geometry.shape(outline)).items():
             hectares[zone] += area
-    whole = members.sizes * frame.grid.pixel_hectares
-    places = (mean, 5), (sd, 5), (observed, 3), (index, 1), (anomaly, 5), (hectares, 4), (whole, 4)
+    places = (mean, 5), (sd, 5), (observed, 3), (index, 1), (anomaly, 5), (hectares, 4), (zones.hectares, 4)
     with new_product(out, ZONE_TABLES, key.subject, key.date).open("w", newline="", encoding="utf-8") as file:
         table, dates = csv.writer(file, lineterminator="\n"), [str(key.date)] * len(mean)
         table.writerow(COLUMNS)
@@ -215,7 +218,7 @@ def _plan_tables(view: View, year: int) -> Iterator[Task]:
 OUTLINES = Stage("zones", 2, _plan_outlines)
 TABLES = Stage(
     "zones.tables",
-    1,
+    2,
     _plan_tables,
     [OUTLINES.name, fills.STAGE.name, condition.STAGE.name, breaks.STAGE.name],
     yearly=True,

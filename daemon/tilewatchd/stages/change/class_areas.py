@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from tilewatch.arrays import Integers
-from tilewatch.blocks import Blocks, Window
+from tilewatch.arrays import Floats
+from tilewatch.blocks import Blocks, Window, strips
 from tilewatch.change.shifts import CLASSES, class_counts
+from tilewatch.granules.grid import Grid
+from tilewatch.granules.ground import SIZE_DECIMALS
 from tilewatch.outputs import CLASS_AREAS
 from tilewatchd.planning.stage import SWITCHED_OFF, Gather, Stage, Task, View, require
 from tilewatchd.stages.change.shifts import VARIABLE
@@ -20,30 +22,32 @@ from tilewatchd.store.keys import Key
 from tilewatchd.store.rasters import new_product
 
 _COLUMNS = ("date", *CLASSES, "unseen")
-_Counts = Mapping[str, Sequence[int]]  # the pixels in each class, by period
+_Counts = Mapping[str, Sequence[float]]  # the pixels in each class, by their size, for each period
 
 
-def count_classes(blocks: Blocks, year: Series) -> Gather:
-    return partial(_by_period, year, np.sum(blocks.map(partial(_count, year), blocks.cut(len(year))), axis=0))
+def count_classes(blocks: Blocks, year: Series, grid: Grid) -> Gather:
+    counts = blocks.map(partial(_count, year, grid), blocks.cut(len(year)))
+    return partial(_by_period, year, np.sum(counts, axis=0).round(SIZE_DECIMALS))
 
 
-def _count(year: Series, window: Window) -> Integers:
-    return class_counts(year.read(window))
+def _count(year: Series, grid: Grid, window: Window) -> Floats:
+    return class_counts(year.read(window), grid.ground.sizes(window))
 
 
-def _by_period(year: Series, counts: Integers, out: Path) -> _Counts:
+def _by_period(year: Series, counts: Floats, out: Path) -> _Counts:
     return dict(zip(map(str, year.dates), counts.tolist(), strict=True))
 
 
 def rows(years: Sequence[_Counts], frame: Frame) -> list[dict[str, Any]]:
     """In hectares, which add up to the tile's area."""
-    whole = len(frame.inside)
-    hectares = frame.grid.pixel_hectares
-    return [
-        dict(zip(_COLUMNS, [date, *(round(n * hectares, 2) for n in (*own, whole - sum(own)))], strict=True))
-        for year in years
-        for date, own in year.items()
-    ]
+    ground = frame.grid.ground
+    whole = sum(ground.sizes(each)[frame.inside[each]].sum() for each in strips(frame.grid.shape))
+
+    def row(date: str, own: Sequence[float]) -> dict[str, Any]:
+        hectares = np.round(ground.middle * np.array([*own, max(whole - sum(own), 0)]), 2)
+        return dict(zip(_COLUMNS, [date, *hectares.tolist()], strict=True))
+
+    return [row(*each) for year in years for each in year.items()]
 
 
 def list_areas(out: Path, years: Sequence[_Counts], frame: Frame) -> None:
@@ -57,7 +61,7 @@ def _plan_year(view: View, year: int) -> Iterator[Task]:
     require(view.tile.settings.shifts.enabled, SWITCHED_OFF)
     require(VARIABLE in view.tile.variables, f"the tile does not watch {VARIABLE}")
     if len(series := finished(view, year, VARIABLE)):
-        yield Task(Key.of(year), count_classes, {"year": series}, in_blocks=True)
+        yield Task(Key.of(year), count_classes, {"year": series, "grid": view.frame.grid}, in_blocks=True)
 
 
 def _plan_table(view: View) -> Iterator[Task]:
@@ -67,5 +71,5 @@ def _plan_table(view: View) -> Iterator[Task]:
         yield Task(Key(VARIABLE), list_areas, {"years": years, "frame": view.frame})
 
 
-YEARLY = Stage("shifts.counts", 1, _plan_year, series_stages, yearly=True)
-TABLE = Stage("shifts.areas", 1, _plan_table, [YEARLY.name])
+YEARLY = Stage("shifts.counts", 2, _plan_year, series_stages, yearly=True)
+TABLE = Stage("shifts.areas", 2, _plan_table, [YEARLY.name])

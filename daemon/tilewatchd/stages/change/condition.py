@@ -75,15 +75,13 @@ class Comparison:
         path = new_product(out, CONDITION, self.variable, self.start)
         write_raster(path, self.frame.grid, layers.read, units_of(CONDITION, self.variable))
 
-        def counted(sign: int, window: Window) -> Departures:
+        def counted(window: Window) -> dict[str, Departures]:
             anomaly, score, count = (layers.read(name, window) for name in COUNTED)
-            return departures(anomaly, score, count, sign, self.least)
+            sizes = self.frame.grid.ground.sizes(window)
+            return {way: departures(anomaly, score, count, sizes, SIGNS[way], self.least) for way in SIGNS}
 
-        parts = strips(layers.shape)
-        return {
-            way: reduce(Departures.plus, (counted(sign, each) for each in parts))
-            for way, sign in SIGNS.items()
-        }
+        parts = list(map(counted, strips(layers.shape)))
+        return {way: reduce(Departures.plus, (each[way] for each in parts)) for way in SIGNS}
 
 
 def map_condition(blocks: Blocks, comparison: Comparison) -> Gather:
@@ -124,4 +122,4 @@ def _season(distances: Mapping[dt.date, int], known: Mapping[dt.date, Stored]) -
     return [(distances[day], known[day]) for day in near]
 
 
-STAGE = Stage("condition", 1, _plan, [composites.STAGE.name], yearly=True)
+STAGE = Stage("condition", 2, _plan, [composites.STAGE.name], yearly=True)

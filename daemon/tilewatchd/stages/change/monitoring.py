@@ -38,7 +38,7 @@ from tilewatchd.store.layers import LayerFile, write_layers
 from tilewatchd.store.periods import read_period
 from tilewatchd.store.results import Stored
 
-VERSION = 4  # of this stage and of `breaks` alike, which starts from its checkpoints
+VERSION = 5  # of this stage and of `breaks` alike, which starts from its checkpoints
 EPOCH = dt.date(1970, 1, 1)
 _LEARNING = dt.timedelta(350)  # a year of images, less the last period
 
@@ -84,7 +84,7 @@ class Monitored:
 
     def events(self, breaks: np.ndarray) -> list[Event]:
         grid = self.frame.grid
-        return events(breaks, grid.width, math.sqrt(grid.pixel_hectares * 1e4), self.min_pixels)
+        return events(breaks, grid.width, math.sqrt(math.prod(grid.pixel_metres)), self.min_pixels)
 
 
 @dataclass(frozen=True)
@@ -177,10 +177,8 @@ def _finding(event: Event, monitored: Monitored) -> dict[str, Any]:
         len(e.pixels) >= 4 * min_pixels and e.way * e.change >= 2 * least for e in (whole, *event.parts)
     )
     facts = _facts(whole, monitored)
-    hectares = len(whole.pixels) * monitored.frame.grid.pixel_hectares
-    details = sentences.details(
-        variable, whole.change, hectares, confidence, "critical" if grave else "warning"
-    )
+    severity = "critical" if grave else "warning"
+    details = sentences.details(variable, whole.change, facts["hectares"], confidence, severity)
     details |= {name: facts[name] for name in ("confirmed_on", "after", "by", "dnbr")}
     details["direction"] = "falling" if whole.way < 0 else "rising"
     details["parts"] = [facts] if len(event.parts) == 1 else [_facts(e, monitored) for e in event.parts]
@@ -194,12 +192,14 @@ def _finding(event: Event, monitored: Monitored) -> dict[str, Any]:
 
 
 def _facts(patch: Patch, monitored: Monitored) -> dict[str, Any]:
+    grid = monitored.frame.grid
+    pixels = Pixels.at(patch.pixels, grid.shape)
     days = {"date": patch.onset, "after": patch.before, "by": patch.until, "confirmed_on": patch.found}
     return {name: None if day is None else str(EPOCH + dt.timedelta(day)) for name, day in days.items()} | {
-        "hectares": round(len(patch.pixels) * monitored.frame.grid.pixel_hectares, 2),
+        "hectares": round(grid.ground.hectares(pixels), 2),
         "change": round(patch.change, 5),
         "dnbr": None if math.isnan(patch.dnbr) else round(patch.dnbr, 3),
-        "geometry": outline_of(Pixels.at(patch.pixels, monitored.frame.grid.shape), monitored.frame.grid),
+        "geometry": outline_of(pixels, grid),
     }
 
 

@@ -25,6 +25,7 @@ from tilewatch.change.shifts import (
     tally,
 )
 from tilewatch.compositing.variables import VARIABLES
+from tilewatch.granules.grid import Grid
 from tilewatch.outputs import CLASS_CHANGES
 from tilewatch.patches import outline_of
 from tilewatchd.planning.history import EVERY, covered_until, whole_years
@@ -39,18 +40,20 @@ from tilewatchd.store.rasters import new_product
 VARIABLE = VARIABLES["ndvi"]
 
 
-def measure_shares(blocks: Blocks, year: Series) -> Gather:
+def measure_shares(blocks: Blocks, year: Series, grid: Grid) -> Gather:
     ends = [dt.date(year.dates[0].year, month, 1) for month in (4, 7, 10)]
     lengths = {str(end): len(year.until(end)) for end in ends}
     wanted = sorted({len(year), *lengths.values()} - {0})
-    tallies = blocks.map(partial(_tallies, year, wanted), blocks.cut(2 * len(year) + 100))
+    tallies = blocks.map(partial(_tallies, year, grid, wanted), blocks.cut(2 * len(year) + 100))
     counts = {length: np.sum(own, axis=0) for length, *own in zip(wanted, *tallies, strict=True)}
     return partial(_shares, year, lengths, counts)
 
 
-def _tallies(year: Series, lengths: Sequence[int], window: Window) -> list[Integers]:
+def _tallies(year: Series, grid: Grid, lengths: Sequence[int], window: Window) -> list[Integers]:
     cube = year.read(window)
-    return [tally(cube[:length], np.array(year.dates[:length], "datetime64[D]")) for length in lengths]
+    days = np.array(year.dates, "datetime64[D]")
+    sizes = grid.ground.sizes(window)
+    return [tally(cube[:length], days[:length], sizes) for length in lengths]
 
 
 def _shares(
@@ -64,7 +67,7 @@ def _shares(
         return {str(month): own.tolist() for month, own in every if np.isfinite(own).all()}
 
     return {
-        "pixels": int(counts[len(year)][2, 0].sum()) // PARTS,
+        "pixels": int(counts[len(year)][2, 0].sum()) / PARTS,
         "months": months(len(year)),
         "earlier": {end: months(length) if length else {} for end, length in lengths.items()},
     }
@@ -94,7 +97,7 @@ def _plan_shares(view: View, year: int) -> Iterator[Task]:
     require(years >= MIN_YEARS, f"it needs {MIN_YEARS} whole years of images, and has {years}")
     require(any_quarter, f"no composite has {VARIABLE}")
     if len(series := _quarters(view, year)):
-        yield Task(Key.of(year), measure_shares, {"year": series}, in_blocks=True)
+        yield Task(Key.of(year), measure_shares, {"year": series, "grid": view.frame.grid}, in_blocks=True)
 
 
 def _as_arrays(months: Mapping[str, Sequence[float]]) -> tuple[Floats, Days]:
@@ -153,6 +156,6 @@ def _plan_from_shares(job: Callable[..., Any], view: View) -> Iterator[Task]:
     yield Task(Key(VARIABLE), job, {"years": years, "frame": view.frame})
 
 
-SHARES = Stage("shifts.shares", 2, _plan_shares, series_stages, yearly=True)
-STAGE = Stage("shifts", 2, partial(_plan_from_shares, find_shifts), [SHARES.name], findings="shift")
-CLASS_DATES = Stage("shifts.classes", 1, partial(_plan_from_shares, date_classes), [SHARES.name])
+SHARES = Stage("shifts.shares", 3, _plan_shares, series_stages, yearly=True)
+STAGE = Stage("shifts", 3, partial(_plan_from_shares, find_shifts), [SHARES.name], findings="shift")
+CLASS_DATES = Stage("shifts.classes", 2, partial(_plan_from_shares, date_classes), [SHARES.name])

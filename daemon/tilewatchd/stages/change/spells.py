@@ -73,6 +73,7 @@ def count_departures(
     for way, sign in condition.SIGNS.items():
         again: dict[str, Departures] = {}
         for window in strips(frame.grid.shape):
+            sizes = frame.grid.ground.sizes(window)
             begun: list[_Break] = []
             for start, file, own in maps:
                 since = [e for e in broken if e.direction == way and e.onset < next_period(start, period)]
@@ -81,9 +82,8 @@ def count_departures(
                         begun = since
                         onsets = _onsets(since, frame.grid.crop(window))
                     anomaly, score, count = read_raster(file.checked, condition.COUNTED, window)
-                    part = departures(
-                        anomaly, score, count, sign, least, onsets > start.toordinal() - _BROKEN_DAYS
-                    )
+                    lately = onsets > start.toordinal() - _BROKEN_DAYS
+                    part = departures(anomaly, score, count, sizes, sign, least, lately)
                     again[str(start)] = counts[str(start)][way] = part.plus(again.get(str(start), _NONE))
     return counts
 
@@ -155,5 +155,5 @@ def _plan(view: View) -> Iterator[Task]:
         yield Task(Key(variable), find_spells, {"variable": VARIABLES[variable], "years": own} | shared)
 
 
-SHARES = Stage("condition.shares", 1, _plan_shares, [condition.STAGE.name, breaks.STAGE.name], yearly=True)
-STAGE = Stage("condition.alerts", 1, _plan, [SHARES.name], findings="condition")
+SHARES = Stage("condition.shares", 2, _plan_shares, [condition.STAGE.name, breaks.STAGE.name], yearly=True)
+STAGE = Stage("condition.alerts", 2, _plan, [SHARES.name], findings="condition")

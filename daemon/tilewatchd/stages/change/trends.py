@@ -28,6 +28,7 @@ from tilewatch.change.trend_patches import (
 )
 from tilewatch.change.trends import MIN_YEARS, Judged, judge_years
 from tilewatch.compositing.variables import WATCHABLE, Variable
+from tilewatch.granules.ground import total_size
 from tilewatch.outputs import TREND, TREND_SHARES, Origin
 from tilewatch.patches import outline_of
 from tilewatch.pixels import Pixels
@@ -82,7 +83,12 @@ def _test(series: Series, frame: Frame, last: Path, window: Window) -> Arrays:
         name: each.astype(np.float32) for name, each in (vars(test) | {"count": count, "flag": flag}).items()
     }
     direction = np.sign(layers["s"]) * (layers["p"] < _LEVEL)
-    return layers | {name: np.array([np.count_nonzero(direction == sign)]) for name, sign in _SIGNS.items()}
+    sizes = frame.grid.ground.sizes(window)
+    for name, sign in _SIGNS.items():
+        own = sizes[direction == sign]
+        layers[name] = np.array([len(own)])
+        layers[f"{name}_size"] = np.array([total_size(own)])
+    return layers
 
 
 def _write_map(series: Series, frame: Frame, layers: Layers, out: Path) -> dict[str, Any]:
@@ -93,7 +99,9 @@ def _write_map(series: Series, frame: Frame, layers: Layers, out: Path) -> dict[
     with new_product(out, TREND_SHARES, variable).open("w", newline="") as file:
         table = csv.writer(file)
         table.writerow(["trend", "share", "pixels", "hectares"])
-        table.writerows([e, shares[e], n, round(n * frame.grid.pixel_hectares, 2)] for e, n in counts.items())
+        for name, count in counts.items():
+            hectares = total_size(layers.listed(f"{name}_size")) * frame.grid.pixel_hectares
+            table.writerow([name, shares[name], count, round(hectares, 2)])
     return shares
 
 
@@ -193,7 +201,8 @@ def find_trends(
 def _finding(
     variable: Variable, trend: FollowedTrend, test: Mapping[str, Any], frame: Frame
 ) -> dict[str, Any]:
-    patch, hectares = trend.patch, len(trend.patch.pixels) * frame.grid.pixel_hectares
+    patch = trend.patch
+    hectares = frame.grid.ground.hectares(patch.pixels)
     details = sentences.details(variable, patch.slope, hectares, min(1 - patch.p, 0.99), "warning")
     how = f"{details['direction']} by {sentences.amount(patch.slope, variable)} a year"
     how += f" over {sentences.area(hectares)}"
@@ -219,7 +228,7 @@ def _plan_alerts(view: View) -> Iterator[Task]:
         )
 
 
-MAPS = Stage("trend", 3, _plan_maps, series_stages)
+MAPS = Stage("trend", 4, _plan_maps, series_stages)
 YEARLY = Stage(
     "trend.years",
     2,
@@ -227,4 +236,4 @@ YEARLY = Stage(
     lambda tile: [*series_stages(tile), breaks.STAGE.name, drift.RATES.name],
     yearly=True,
 )
-ALERTS = Stage("trend.alerts", 2, _plan_alerts, [YEARLY.name], findings="trend")
+ALERTS = Stage("trend.alerts", 3, _plan_alerts, [YEARLY.name], findings="trend")

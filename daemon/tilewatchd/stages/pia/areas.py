@@ -84,7 +84,7 @@ class Search:
             "images": self.images,
             "areas": patches.count,
             "pixels": len(steady),
-            "hectares": round(len(steady) * frame.grid.pixel_hectares, 2),
+            "hectares": round(frame.grid.ground.hectares(steady), 2),
             "limits": {name: round(limits[name], 3) for name in bands},
             "bands": {name: _range(layers, f"{name}_mean", steady) for name in bands if steady},
         }
@@ -155,7 +155,7 @@ def _features(patches: Patches, layers: Layers, names: Sequence[str], frame: Fra
     means = patches.means(lambda window: (layers.read(name, window) for name in names), len(names))
     columns: Mapping[str, Any] = {
         "pixels": patches.sizes,
-        "hectares": (patches.sizes * frame.grid.pixel_hectares).round(4),
+        "hectares": patches.hectares(frame.grid).round(4),
         **dict(zip(names, means.round(5), strict=True)),
     }
     return [
@@ -188,4 +188,4 @@ def _plan(view: View) -> Iterator[Task]:
     yield Task(WHOLE, find_areas, {"search": search, "images": timeline.digest}, hints, in_blocks=True)
 
 
-STAGE = Stage("pia", 4, _plan, [*LOOKS, sums.STAGE.name])
+STAGE = Stage("pia", 5, _plan, [*LOOKS, sums.STAGE.name])
