@@ -123,7 +123,7 @@ def shape_hectares(shapes: Shapes, grid: Grid) -> Floats:
     """
     hectares = np.zeros(len(shapes))
     _, tops, _, bottoms = shapely.bounds(shapes).T
-    for top, bottom in pairwise(grid.ground.slices()):
+    for top, bottom in pairwise(grid.ground.slices):
         met = np.flatnonzero((tops < bottom) & (bottoms > top))
         parts = shapes[met]
         beyond = (tops[met] < top) | (bottoms[met] > bottom)

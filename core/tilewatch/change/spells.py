@@ -13,7 +13,7 @@ import scipy
 
 from tilewatch.arrays import Floats, Mask
 from tilewatch.compositing.periods import Period, next_period
-from tilewatch.granules.ground import SIZE_DECIMALS, total_size
+from tilewatch.granules.ground import total_size
 
 MIN_SHARE = 0.5  # most of the tile
 _RARE = 0.05  # one year in twenty: a score of 1.9 with ten earlier years, and of 3.4 with three
@@ -39,7 +39,7 @@ class Departures(NamedTuple):
 
     def plus(self, other: "Departures") -> "Departures":
         """Of two parts of a tile."""
-        return Departures._make(np.add(self, other).round(SIZE_DECIMALS).tolist())
+        return Departures._make(map(total_size, np.column_stack([self, other])))
 
 
 def departures(

@@ -1,7 +1,7 @@
 """The size of a grid's pixels on the ground, which a map's units give only near its lines of true scale."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 import pyproj
@@ -65,6 +65,7 @@ class Ground:
         )
         return np.asarray(left + (right - left) * across)
 
+    @cached_property
     def slices(self) -> Floats:
         """The rows between which areas change so evenly that a shape's centroid can speak for it."""
         change = np.abs(np.diff(np.log(self.areas), axis=0)).max(axis=1).cumsum()

@@ -73,7 +73,6 @@ def count_departures(
     for way, sign in condition.SIGNS.items():
         again: dict[str, Departures] = {}
         for window in strips(frame.grid.shape):
-            sizes = frame.grid.ground.sizes(window)
             begun: list[_Break] = []
             for start, file, own in maps:
                 since = [e for e in broken if e.direction == way and e.onset < next_period(start, period)]
@@ -81,6 +80,7 @@ def count_departures(
                     if len(since) != len(begun):
                         begun = since
                         onsets = _onsets(since, frame.grid.crop(window))
+                        sizes = frame.grid.ground.sizes(window)
                     anomaly, score, count = read_raster(file.checked, condition.COUNTED, window)
                     lately = onsets > start.toordinal() - _BROKEN_DAYS
                     part = departures(anomaly, score, count, sizes, sign, least, lately)
