@@ -3,6 +3,7 @@
 Give a side in pixels, and a number of dates, to try another tile. The whole one needs 40 GB of disk.
 """
 
+import datetime as dt
 import multiprocessing
 import resource
 import sys
@@ -28,9 +29,11 @@ from tilewatch.pixels import Pixels
 from tilewatchd.config.loading import load_config
 from tilewatchd.intake.grids import LONGEST_SIDE
 from tilewatchd.queries.maps import layers_of
+from tilewatchd.stages.change import events
 from tilewatchd.stages.change.monitoring import Followed, Monitored
 from tilewatchd.store.frame import Frame
-from tilewatchd.store.layers import Spilling
+from tilewatchd.store.layers import Spilling, write_layers
+from tilewatchd.store.results import Stored
 
 TARGET = 1500  # megabytes
 FIRST = 68  # from 2018-10-04 on, three images have a little cloud, and make two periods with gaps
@@ -53,7 +56,7 @@ def browse(project):
 def _felled(shape, window):
     stripes = np.arange(shape[0]) % 200 < 64
     pixels = np.flatnonzero(np.outer(stripes[window[0]], stripes[window[1]]))
-    breaks = np.full(len(pixels), np.array((0, 18_400, 18_410, 18_430, -0.4, np.nan, -1), BREAK))
+    breaks = np.full(len(pixels), np.array((0, 18_400, 18_410, 18_430, -0.4, np.nan, -1, 0.8), BREAK))
     breaks["pixel"] = pixels
     return {"breaks": in_tile(breaks, window, Pixels.every(shape))}
 
@@ -65,7 +68,14 @@ def gather_breaks(side):
     with workspace() as folder:
         run = Spilling(grid.shape, scratch=folder).apply(partial(_felled, grid.shape))
         history = Followed(monitored, None, [run], [2020, 2021]).history()
-    assert history.with_events(monitored.events(history.breaks), monitored).findings
+        write_layers(folder / "ndvi", grid.shape, vars(history.register(monitored, np.empty(0, BREAK))))
+        del history  # each step is a job of its own
+        watched = [monitored.variable]
+        events.merge_events(
+            folder, watched, [Stored(folder / "ndvi", "")], monitored.frame, dt.date(2020, 1, 1)
+        )
+        year = Stored(folder / "work/events/2020.layers", "")
+        assert events.describe_events(folder, year, watched, None, 12, monitored.frame)
 
 
 def command(project, *words):

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from tilewatch.anisotropy.model import rpv
     from tilewatch.change.breaks import detect_breaks
     from tilewatch.change.cycles import lomb_scargle
+    from tilewatch.change.estimation import estimate_area
     from tilewatch.change.mann_kendall import mann_kendall
     from tilewatch.change.series_changes import find_change_points
     from tilewatch.change.trends import detect_trends
@@ -36,6 +37,7 @@ __all__ = [
     "detect_breaks",
     "detect_trends",
     "empirical_variogram",
+    "estimate_area",
     "fill_gaps",
     "find_change_points",
     "find_invariant_areas",
@@ -64,6 +66,7 @@ _HOMES = {
     "mann_kendall": "change.mann_kendall",
     "detect_breaks": "change.breaks",
     "detect_trends": "change.trends",
+    "estimate_area": "change.estimation",
     "fill_gaps": "gapfill.cube",
     "open_products": "products",
     "read_granule": "granules.reading",

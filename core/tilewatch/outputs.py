@@ -150,6 +150,13 @@ BREAKS = Output(
     group="Breaks",
     view="change",
 )
+LOSSES = Output(
+    "losses/YEAR.tif",
+    "the [loss account](losses.md), for each year that has a loss",
+    bands=(Band("day", "date of the loss", "day of year", _fixed(1, 366)), _FLAG),
+    group="Breaks",
+    view="day",
+)
 SEASONALITY = Output(
     "seasonality/VARIABLE.tif",
     "up to three cycles, the strongest first, each of the form amplitude * cos(2π (day - crest) / period)",

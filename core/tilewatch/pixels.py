@@ -107,11 +107,15 @@ class Pixels:
 
     def sample(self, most: int = SAMPLE) -> Integers:
         """The flat indices of all, or of one from each of so many equal stretches."""
-        ends = np.cumsum(self.lengths)
         ranks = np.arange(min(len(self), most))
         if len(self) > most:
             # Drawn by lot, since an even step could fall in with a sensor's stripes.
             edges = np.arange(most + 1) * len(self) // most
             ranks = edges[:-1] + (np.random.default_rng(0).random(most) * np.diff(edges)).astype(int)
+        return self.ranked(ranks)
+
+    def ranked(self, ranks: Integers) -> Integers:
+        """The flat indices of those that have these places in reading order."""
+        ends = np.cumsum(self.lengths)
         runs = np.searchsorted(ends, ranks, side="right")
         return np.asarray(self.stops[runs] - ends[runs] + ranks)

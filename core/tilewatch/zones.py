@@ -9,7 +9,7 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
-from tilewatch.arrays import Floats
+from tilewatch.arrays import Floats, Integers, Mask
 from tilewatch.blocks import strips
 from tilewatch.granules.grid import LONLAT, Grid, metres_per_unit, transformer
 from tilewatch.pixels import Pixels
@@ -110,10 +110,25 @@ class Overlay:
         shared = self.zones[touched]
         partly = ~shapely.contains_properly(placed, shared)
         shared[partly] = shapely.intersection(shared[partly], placed)
-        pixels = shapely.area(shared)
-        real = 2 * pixels * min(self.grid.pixel_metres) > _THINNEST * shapely.length(shared)
+        real = self._are_real(shared)
         hectares = shape_hectares(shared[real], self.grid)
         return dict(zip(touched[real].tolist(), hectares.tolist(), strict=True))
+
+    def shares(self, pixels: Pixels) -> tuple[Integers, Integers, Floats]:
+        """Each run and zone that meet, by their indices, and the share of the run that lies in the zone."""
+        rows, columns = np.divmod(pixels.starts, self.grid.width)
+        boxes = shapely.box(columns, rows, columns + pixels.lengths, rows + 1)
+        zones, runs = shapely.STRtree(boxes).query(self.zones, "intersects")
+        shapely.prepare(self.zones)
+        shared = boxes[runs]
+        partly = ~shapely.covers(self.zones[zones], shared)
+        shared[partly] = shapely.intersection(shared[partly], self.zones[zones[partly]])
+        real = self._are_real(shared)
+        return runs[real], zones[real], shapely.area(shared[real]) / pixels.lengths[runs[real]]
+
+    def _are_real(self, overlaps: Shapes) -> Mask:
+        twice = 2 * shapely.area(overlaps) * min(self.grid.pixel_metres)
+        return np.asarray(twice > _THINNEST * shapely.length(overlaps))
 
 
 def shape_hectares(shapes: Shapes, grid: Grid) -> Floats:

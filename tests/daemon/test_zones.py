@@ -16,11 +16,9 @@ from kit import forest, real, simulated
 from kit.granules import LAND, drop, holding, write_tiff
 from kit.project import Project, bands_of
 from kit.vectors import cells, write_shapes
-from tilewatchd.analyses import report
 from tilewatchd.config.loading import load_config
 from tilewatchd.config.notify import Email
 from tilewatchd.demo.archive import grid_of
-from tilewatchd.queries.alerts import list_alerts
 from tilewatchd.runtime.vitals import Vitals
 from tilewatchd.web.server import create_app
 
@@ -171,13 +169,11 @@ def test_a_new_image_remakes_only_recent_tables(copy):
     assert table(copy.invoke("zones", "t"))[-1]["date"] == "2020-03-01"
 
 
-def test_a_report_stands_alone_and_shows_marks_as_text(grown, tmp_path, monkeypatch):
-    def marked(*arguments):
-        *others, last = list_alerts(*arguments)
-        return [*others, last | {"mark": "false", "note": "<script>a cloud"}]
-
-    monkeypatch.setattr(report, "list_alerts", marked)
-    assert grown.invoke("report", "t", "-o", str(tmp_path / "r.html")).exit_code == 0
+def test_a_report_stands_alone_and_shows_marks_as_text(copy, tmp_path):
+    first, _, last = (each["id"] for each in copy.ask("alerts"))
+    copy.invoke("mark", last, "false", "--note", "<script>a cloud")
+    copy.invoke("mark", first, "true", "--cause", "<script>")
+    assert copy.invoke("report", "t", "-o", str(tmp_path / "r.html")).exit_code == 0
     page = (tmp_path / "r.html").read_text()
     pictures = re.findall(r'(?:src|href)="([^"]*)"', page)
     assert [base64.b64decode(each.removeprefix("data:image/png;base64,"))[1:4] for each in pictures] == [

@@ -198,7 +198,7 @@ def test_the_compiled_linking_finds_the_connected_components():
 )
 def test_patches_are_one_event_if_near_in_place_and_time(squares, parts):
     breaks = [
-        (100 * row + left + column, day - 10, day, day + 20, 0.3 * way, np.nan, way)
+        (100 * row + left + column, day - 10, day, day + 20, 0.3 * way, np.nan, way, 0.8)
         for left, day, way in squares
         for row, column in np.ndindex(4, 4)
     ]
@@ -208,11 +208,11 @@ def test_patches_are_one_event_if_near_in_place_and_time(squares, parts):
 def test_an_event_is_sealed_a_year_after_its_last_patch_and_is_never_grouped_again():
     squares = [(0, 0), (15, 100), (60, 400)]
     rows = [
-        (100 * row + left + column, day - 10, day, day + 20, -0.3, np.nan, -1)
+        (100 * row + left + column, day - 10, day, day + 20, -0.3, np.nan, -1, 0.8)
         for left, day in squares
         for row, column in np.ndindex(4, 4)
     ]
-    lone = (9090, 0, 10, 30, -0.3, np.nan, -1)
+    lone = (9090, 0, 10, 30, -0.3, np.nan, -1, 0.8)
     breaks = np.array([*rows, lone], BREAK)
     found = events(breaks, 100, 30, 12)
     over, left = sealed(breaks, found, 450)

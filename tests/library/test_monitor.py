@@ -34,7 +34,7 @@ def test_an_event_is_provisional_and_then_gone_or_confirmed_for_good_though_it_r
         image[:4, :4] -= 0.3 * (100 <= number < 100 + looks) * (1 - (number - 100) / 60)
         found.append(monitor.update(image, 8 * number))
         every = events(np.concatenate([*found, monitor.unconfirmed()]), 10, 30, 12)
-        own = ["confirmed" if each.whole.found else "provisional" for each in every]
+        own = ["confirmed" if each.parts[0].found else "provisional" for each in every]
         seen += [state] if (state := "".join(own)) != seen[-1] else []
     assert seen[1:] == states
 

@@ -96,8 +96,9 @@ READING = np.dtype([(e, "f8") for e in ("say", "noise", "enough", "value", "depa
 # `before` is the day of the last ordinary look, `onset` of the first unusual one, and `found` of the one that
 # confirmed it. `change` is the mean departure of the unusual looks, and `dnbr` the same for the fall in NBR.
 # `way` is -1 for a loss and 1 for a gain: the sign of `change`, unless only other bands showed the break.
+# `level` is the variable's mean over the year, as it stood before the break.
 _MEASURES = ("before", "onset", "found", "change", "dnbr")
-BREAK = np.dtype([("pixel", "i4"), *((name, "f4") for name in _MEASURES), ("way", "i1")])
+BREAK = np.dtype([("pixel", "i4"), *((name, "f4") for name in _MEASURES), ("way", "i1"), ("level", "f4")])
 
 Record = Any  # one element of an array of these types, whose fields numba gives as attributes
 Records = NDArray[Any]
@@ -372,6 +373,7 @@ def _report(found: Record, state: Record, models: Records, today: Today, watch: 
     has_nbr = watch.nbr >= 0 and models[watch.nbr].total != 0
     found.dnbr = -models[watch.nbr].total / state.weight if has_nbr else np.nan
     found.way = np.sign(state.run)
+    found.level = models[0].terms[0]
 
 
 @kernel

@@ -13,7 +13,9 @@ from tilewatch.patches import join, number
 
 _TOGETHER = 120  # days between touching pixels' onsets; or, in a sparse series, what confirming takes
 # A logging campaign or a fire front moves hundreds of metres in a season. Coarse pixels get a gap of two.
-_NEAR_METRES, _NEAR_PIXELS, _NEAR_DAYS = 500, 3, 180
+_NEAR_METRES = 500
+_NEAR_PIXELS = 3
+NEAR_DAYS = 180
 _LONGEST = 365  # days. Work that goes on for longer is news again
 _AGAIN = 0.5  # of a patch. If an event already holds more, this is a second change of the same ground
 
@@ -22,8 +24,9 @@ _AGAIN = 0.5  # of a patch. If an event already holds more, this is a second cha
 class Patch:
     """Touching pixels that went one `way`, 1 or -1, at about one time. `pixels` are flat indices.
 
-    It began after day `before`, and a tenth of it had by `onset`, and nine tenths by `until`. It was
-    confirmed on day `found`, which is None until then. `dnbr` is NaN without NBR. `members` index its breaks.
+    It was confirmed on day `found`, which is None until then. It began after day `before`, and `onset` is
+    when a tenth had changed of what had by its confirmation. Nine tenths of it all had changed by `until`.
+    `dnbr` is NaN without NBR. `members` index its breaks.
     """
 
     pixels: Integers
@@ -46,17 +49,6 @@ class Event:
     @property
     def pixels(self) -> Integers:
         return np.unique(np.concatenate([each.pixels for each in self.parts]))
-
-    @property
-    def whole(self) -> Patch:
-        """The parts taken as one."""
-        parts, sizes = self.parts, np.array([len(each.pixels) for each in self.parts])
-        first = min(parts, key=lambda each: each.onset)
-        change, dnbr = np.average([(each.change, each.dnbr) for each in parts], 0, sizes).tolist()
-        found = min((each.found for each in parts if each.found is not None), default=None)
-        until = max(each.until for each in parts)
-        members = np.concatenate([each.members for each in parts])
-        return Patch(self.pixels, first.way, first.before, first.onset, until, found, change, dnbr, members)
 
 
 def events(breaks: np.ndarray, width: int, pixel_size: float, min_pixels: int) -> list[Event]:
@@ -94,7 +86,7 @@ def sealed(breaks: np.ndarray, found: Sequence[Event], day: float) -> tuple[list
     left = breaks["found"] >= day - _LONGEST
     over = []
     for event in found:
-        members = event.whole.members
+        members = np.concatenate([each.members for each in event.parts])
         left[members] = left[members].any()
         if not left[members[0]]:
             over.append(event)
@@ -102,7 +94,7 @@ def sealed(breaks: np.ndarray, found: Sequence[Event], day: float) -> tuple[list
 
 
 def _are_near(one: Patch, other: Patch, width: int, reach: float) -> bool:
-    if one.way != other.way or abs(one.onset - other.onset) > _NEAR_DAYS:
+    if one.way != other.way or abs(one.onset - other.onset) > NEAR_DAYS:
         return False
     ours, theirs = _facing(one, other, width, reach), _facing(other, one, width, reach)
     if not len(ours) or not len(theirs):
@@ -150,7 +142,9 @@ def patches(breaks: np.ndarray, width: int, min_pixels: int) -> Iterator[Patch]:
 
 def _patch(every: np.ndarray, members: Integers, found: float | None) -> Patch:
     breaks = every[members]
-    onset, until = np.quantile(breaks["onset"], (0.1, 0.9), method="lower").tolist()
+    begun = breaks["onset"][breaks["onset"] <= (found or np.inf)]
+    onset = float(np.quantile(begun, 0.1, method="lower"))
+    until = float(np.quantile(breaks["onset"], 0.9, method="lower"))
     before = float(np.quantile(breaks["before"][breaks["onset"] <= onset], 0.5, method="lower"))
     change, dnbr = float(breaks["change"].mean(dtype=float)), breaks["dnbr"][np.isfinite(breaks["dnbr"])]
     mean = float(dnbr.mean(dtype=float)) if len(dnbr) else np.nan

@@ -125,6 +125,7 @@ class Monitor:
         breaks["change"] = means[:, 0]
         breaks["dnbr"] = -means[:, watch.nbr] if watch.nbr >= 0 else np.nan
         breaks["way"] = np.sign(states["run"][near])
+        breaks["level"] = self._models["terms"][near, 0, 0]
         return breaks
 
     @property

@@ -6,11 +6,12 @@ import uuid
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
 
+from tilewatch.change.events import NEAR_DAYS
 from tilewatchd.alerts.news import announce
 from tilewatchd.alerts.states import BACKFILL, CONFIRMED, ENDED, RESOLVED, WITHDRAWN, Alert, as_alert
 from tilewatchd.config.loading import Config
@@ -121,9 +122,9 @@ class Findings:
         every = self.ledger.rows(
             "SELECT * FROM findings WHERE kind = ? AND tile = ? ORDER BY rowid", kind, tile
         )
-        for topic in dict.fromkeys([*topics, *(row["topic"] for row in every)]):
-            new = [self.locate(_row(tile, kind, topic, finding)) for finding in topics.get(topic, ())]
-            known = [row for row in every if row["topic"] == topic]
+        found = [self.locate(_row(tile, kind, topic, each)) for topic, own in topics.items() for each in own]
+        for topic in dict.fromkeys(map(_matched_within, found + every)):
+            new, known = ([row for row in rows if _matched_within(row) == topic] for rows in (found, every))
             pairs, merged = match(new, known)
             for index, row in enumerate(new):
                 row["id"] = pairs.get(index, row)["id"]
@@ -143,6 +144,11 @@ class Findings:
         return True
 
 
+def _matched_within(row: Row) -> str:
+    """A break is one event whatever shows it, and its topic is its name in the loss account."""
+    return "" if row["kind"] == "break" else str(row["topic"])
+
+
 def _last_news(alert: Alert) -> str:
     """The date of the newest image that began or confirmed an alert, or one of its parts."""
     return str(max(max(e["date"], e.get("confirmed_on") or "") for e in (alert, *alert.get("parts", ()))))
@@ -153,7 +159,7 @@ def _row(tile: str | None, kind: str, topic: str, finding: Any) -> Row:
         "id": f"{kind}-{uuid.uuid4().hex[:10]}",
         "tile": tile,
         "kind": kind,
-        "topic": topic,
+        "topic": finding.get("topic", topic),
         "state": finding.get("state", CONFIRMED),
         "date": finding["date"],
         "summary": finding["summary"],
@@ -206,16 +212,19 @@ def match(new: Sequence[Row], known: Sequence[Row]) -> tuple[dict[int, Row], dic
         map(_identity, new)
     ):
         return {i: live[_identity(row)] for i, row in enumerate(new)}, {}  # as after most images
-    ranked, ways = [], [[_direction(row) for row in rows] for rows in (new, known)]
+    ranked = []
+    ours, theirs = ([_way(row) for row in rows] for rows in (new, known))
     for i, j, shared in _overlaps(new, known):
         days = abs(dt.date.fromisoformat(new[i]["date"]) - dt.date.fromisoformat(known[j]["date"])).days
         in_time = days <= _SAME_ONSET_DAYS or new[i]["kind"] not in _DATED_BY_ONSET
-        if in_time and ways[0][i] == ways[1][j]:
+        # One clearing lowers an index and raises red, and either may come to tell of it.
+        retold = ours[i].variable != theirs[j].variable and days <= NEAR_DAYS
+        if in_time and (ours[i].direction == theirs[j].direction or retold):
             # A withdrawn row must not take an event from a live one, nor an open event from an open row.
             stale = known[j]["state"] in ENDED and known[j]["state"] != new[i]["state"]
             # Felling covers the ground of the thinning before it, and must not take that alert's id.
             later = new[i]["kind"] == "break" and days > _SURELY_SAME_DAYS
-            ranked.append(((stale, later), -shared, days, j, i))
+            ranked.append(((stale, later, ours[i] != theirs[j]), -shared, days, j, i))
     pairs: dict[int, Row] = {}
     taken: set[int] = set()
     for *_, j, i in (ranked := sorted(ranked)):
@@ -229,8 +238,14 @@ def _identity(row: Row) -> tuple[str, ...]:
     return row["geometry"], row["date"], row["state"], row["details"]
 
 
-def _direction(row: Row) -> Any:
-    return json.loads(row["details"]).get("direction")
+class _Way(NamedTuple):
+    variable: str | None
+    direction: str | None
+
+
+def _way(row: Row) -> _Way:
+    details = json.loads(row["details"])
+    return _Way(details.get("variable"), details.get("direction"))
 
 
 def _overlaps(new: Sequence[Row], known: Sequence[Row]) -> Iterator[tuple[int, int, float]]:

@@ -26,11 +26,14 @@ class Triage:
         return self._tiles[tile].get(alert["id"], {})
 
     def marked(self, alert: Alert) -> Alert:
-        """With its `mark`, its `note`, and in `mark_from` the id of the part that they come from, if they do.
+        """With its `mark`, `note` and `cause`, and in `mark_from` the id of any part that they come from.
 
-        An alert with no mark of its own shows its parts' notes, and the most serious of their marks.
+        An alert with no mark of its own shows its parts' notes, and the most serious of their marks. One
+        with no cause of its own has theirs, if they agree.
         """
         marks = self.marks_of(alert)
+        causes = {each.cause for each in marks.values() if each.cause}
+        own_cause = marks[alert["id"]].cause if alert["id"] in marks else None
         if alert["id"] in marks:
             marks = {alert["id"]: marks[alert["id"]]}
         first = min(marks, key=lambda key: (*WORDS, None).index(marks[key].word), default=None)
@@ -39,6 +42,7 @@ class Triage:
             "mark": marks[first].word if first else None,
             "note": "\n".join(notes) or None,
             "mark_from": None if first == alert["id"] else first,
+            "cause": own_cause or (causes.pop() if len(causes) == 1 else None),
         }
 
     def _with_heirs(self, key: str | None) -> Iterator[str]:

@@ -84,7 +84,7 @@ def _facts(alert: Mapping[str, Any]) -> list[tuple[str, str]]:
     if alert["geometry"]:
         point = shape(alert["geometry"]).representative_point()
         facts["place"] = f"latitude {point.y:.5f}, longitude {point.x:.5f}"
-    facts |= {name: alert.get(name) for name in ("mark", "note")}
+    facts |= {name: alert.get(name) for name in ("mark", "cause", "note")}
     facts["id"] = alert["id"]
     return [
         ("dNBR" if name == "dnbr" else name.capitalize(), value) for name, value in facts.items() if value

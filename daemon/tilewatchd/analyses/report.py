@@ -19,12 +19,13 @@ import shapely
 from tilewatch.blocks import Window, moved, shape_of, strips, with_halo
 from tilewatch.compositing.periods import next_period, period_start, periods_between
 from tilewatch.compositing.variables import Variable
-from tilewatch.outputs import BREAKS, COMPOSITE, CONDITION, FILLED, Origin, Output
+from tilewatch.outputs import COMPOSITE, CONDITION, FILLED, Origin, Output
 from tilewatch.pixels import Pixels
-from tilewatch.zones import on_grid
+from tilewatch.zones import Overlay, on_grid
 from tilewatchd.alerts.states import WITHDRAWN
 from tilewatchd.alerts.triage import is_dismissed
 from tilewatchd.alerts.zones import summed_up
+from tilewatchd.analyses.sampling import estimated
 from tilewatchd.config.loading import Config
 from tilewatchd.config.notify import NotifierSettings
 from tilewatchd.config.tiles import Tile
@@ -35,6 +36,7 @@ from tilewatchd.queries import Report
 from tilewatchd.queries.alert_table import as_row
 from tilewatchd.queries.alerts import is_open, list_alerts
 from tilewatchd.queries.images import list_images
+from tilewatchd.queries.losses import account_begins, entries, split, total, whole_periods
 from tilewatchd.queries.maps import read_band
 from tilewatchd.queries.tiles import stored_view
 from tilewatchd.queries.zones import (
@@ -45,8 +47,9 @@ from tilewatchd.queries.zones import (
     why_no_table,
     zone_tables,
 )
-from tilewatchd.stages.zones import Placed, lost_parts
-from tilewatchd.store.rasters import band_names, product_name, read_raster
+from tilewatchd.stages.zones import Placed
+from tilewatchd.store.rasters import band_names, read_raster
+from tilewatchd.store.samples import Samples
 from tilewatchd.store.state import State
 
 _YEAR = dt.timedelta(365)
@@ -122,9 +125,9 @@ class _Place:
             observed = np.isin(flag, (Origin.OBSERVED, Origin.OUTLIER_REPLACED)) & valid
             size = grid.ground.sizes(window)[self.pixels[window]][on_land].sum()
             totals += np.nansum(values, dtype=float), valid.sum(), on_land.sum(), observed.sum(), size
-        total, count, land, seen, size = totals.tolist()
+        summed, count, land, seen, size = totals.tolist()
         return (
-            total / count if count else np.nan,
+            summed / count if count else np.nan,
             seen / max(land, 1),
             (size or 1) * grid.pixel_hectares,
         )
@@ -160,8 +163,7 @@ def make_report(
         measured = {day: place.measure(day) for day in sorted({*earlier, *periods})}
     observed = {day: measured[day][1] for day in periods}
     alerts = _alerts(place, start, end)
-    lost, by_zone = _lost(place, alerts, start, end)
-    ranked = _ranked(place, season, by_zone)
+    ranked = _ranked(place, season, _lost_by_zone(place, start, end))
     # The largest are kept, and then listed with the newest first.
     listed = sorted(alerts, key=place.hectares_in, reverse=True)[:_MOST_ALERTS]
     listed.sort(key=lambda each: each["date"], reverse=True)
@@ -182,10 +184,13 @@ def make_report(
         has_earlier=bool(earlier),
         ranked=ranked[:_MOST_ZONES],
         zone_count=len(ranked),
-        alerts=[as_row(each) | {"zones": summed_up(each["zone_hectares"])} for each in listed],
+        alerts=[
+            as_row(each) | {"zones": summed_up(each["zone_hectares"]), "recovery": each.get("recovery")}
+            for each in listed
+        ],
         alert_count=len(alerts),
         marks=Counter(each.get("mark") for each in alerts),
-        lost=lost if _watches_for_breaks(place) else None,
+        lost=_account(place, start, end),
         images=len(images),
         images_used=sum(bool(each["used_fraction"]) for each in images),
         version=version("tilewatch"),
@@ -205,16 +210,12 @@ def _place(state: State, tile: Tile, zones: Sequence[str], variable: str | None)
     return place
 
 
-def _watches_for_breaks(place: _Place) -> bool:
-    return place.view.state.result_path(place.view.tile.name, product_name(BREAKS, place.variable)).exists()
-
-
 def _alerts(place: _Place, start: dt.date, end: dt.date) -> list[Report]:
     """Those about the land that began in the range, or lasted into it."""
 
     def until(alert: Report) -> str:
         lasts = alert["kind"] in ("condition", "trend") and is_open(alert)
-        newest = max(each["date"] for each in (alert, *alert.get("parts", ())))
+        newest = alert.get("by") or alert["date"]
         return str(end if lasts else alert.get("until") or newest)
 
     return [
@@ -226,25 +227,48 @@ def _alerts(place: _Place, start: dt.date, end: dt.date) -> list[Report]:
     ]
 
 
-def _lost(
-    place: _Place, alerts: Sequence[Report], start: dt.date, end: dt.date
-) -> tuple[float, Mapping[int, float]]:
-    """The hectares in the place and in each zone, as in the zone tables but less the alerts marked false."""
-    losses = [
-        part
-        for each in alerts
-        if each["kind"] == "break" and each["variable"] == place.variable.name and not is_dismissed(each)
-        for part in lost_parts(each, each)
-        if str(start) <= part["date"] <= str(end)
-    ]
-    by_zone = defaultdict[int, float](float)
-    if not place.placed:
-        return sum(each["hectares"] for each in losses), by_zone
-    for part in losses:
-        for zone, hectares in place.placed.overlay.hectares(shapely.geometry.shape(part["geometry"])).items():
-            by_zone[zone] += hectares
-    own = [by_zone[zone] for zone in place.chosen] or [each["hectares"] for each in losses]
-    return sum(own), by_zone
+def _account(place: _Place, start: dt.date, end: dt.date) -> Report | None:
+    """The place's losses. Ground that lies in two of its zones counts once."""
+    view = place.view
+    if not (begins := account_begins(view)):
+        return None
+    chosen = None
+    if place.placed and place.chosen:
+        together = shapely.union_all(place.placed.overlay.zones[list(place.chosen)])
+        chosen = Overlay(np.array([together]), view.frame.grid)
+    own = entries(view, start, end, chosen)
+    counted = [each for each in own if each.hectares]
+    causes = split(counted, lambda each: each.cause)
+    return {
+        "hectares": total(own),
+        "false": total(own, "hectares_false"),
+        "sought_from": begins,
+        "causes": {
+            name: total(causes[name]) for name in sorted(causes, key=lambda e: (not e, -total(causes[e])))
+        },
+        "years": {
+            year: {
+                "hectares": total(some),
+                "causes": {k: total(e) for k, e in split(some, lambda e: e.cause).items()},
+            }
+            for year, some in sorted(split(counted, lambda each: each.date.year).items())
+        },
+        "estimates": [] if chosen else _estimates(view, *whole_periods(view, start, end)),
+    }
+
+
+def _estimates(view: View, first: dt.date, last: dt.date) -> list[Report]:
+    """From the newest sample of each span within these dates that has been judged far enough."""
+    samples = Samples(view.state.folder, view.tile.name)
+    marks = samples.marks()
+    every = (estimated(e, marks) for e in samples.all()[::-1] if str(first) <= e.start and e.end <= str(last))
+    spans = {(each["start"], each["end"]): each for each in every if each["hectares"] is not None}
+    return [spans[each] for each in sorted(spans)]
+
+
+def _lost_by_zone(place: _Place, start: dt.date, end: dt.date) -> dict[int, float]:
+    every = entries(place.view, start, end, place.placed.overlay) if place.placed else ()
+    return {zone: total(own) for zone, own in split(every, lambda each: each.zone).items()}
 
 
 def _ranked(place: _Place, season: Sequence[dt.date], lost: Mapping[int, float]) -> list[Report]:

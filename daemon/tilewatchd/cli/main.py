@@ -19,6 +19,7 @@ _MODULES = {
     "series": ("series",),
     "export": ("export",),
     "zones": ("zones", "report"),
+    "losses": ("losses", "sample", "estimate"),
     "alerts": ("alerts", "notify"),
     "marks": ("mark",),
     "analyses": ("classify", "fill", "evaluate", "changes", "misr", "bands", "normalize"),

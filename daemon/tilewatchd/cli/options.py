@@ -1,6 +1,7 @@
 """Options that several commands take."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -56,3 +57,6 @@ class _Band(click.ParamType):  # type: ignore[type-arg]
 VARIABLE, BAND = _Variable(), _Band()
 LONGITUDE, LATITUDE = click.FloatRange(-180, 180), click.FloatRange(-90, 90)
 DAY = click.DateTime(["%Y-%m-%d"])
+_day_option = partial(click.option, type=DAY, metavar="DATE", callback=lambda _, __, day: day and day.date())
+start_option = _day_option("--start", help="The first day.  [default: the tile's]")
+end_option = _day_option("--end", help="The last day.  [default: the tile's]")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from tilewatchd.cli.options import DAY, VARIABLE, config_option
+from tilewatchd.cli.options import VARIABLE, config_option, end_option, start_option
 from tilewatchd.cli.output import TARGET, writing
 from tilewatchd.config.loading import load_config
 from tilewatchd.errors import ConfigError
@@ -15,6 +15,7 @@ from tilewatchd.queries.tiles import stored_view
 from tilewatchd.queries.zones import (
     caveat,
     find_zones,
+    less_false_alerts,
     require_zones,
     rows_of,
     stored_zones,
@@ -28,8 +29,6 @@ _variable = click.option("--variable", type=VARIABLE, help="Such as ndvi.  [defa
 _zone = click.option(
     "--zone", "names", multiple=True, metavar="NAME", help="Only this zone. May be repeated."
 )
-_start = click.option("--start", type=DAY, metavar="DATE", help="The first day.  [default: the tile's]")
-_end = click.option("--end", type=DAY, metavar="DATE", help="The last day.  [default: the tile's]")
 
 
 @click.command()
@@ -37,31 +36,33 @@ _end = click.option("--end", type=DAY, metavar="DATE", help="The last day.  [def
 @config_option
 @_variable
 @_zone
-@_start
-@_end
+@start_option
+@end_option
 def zones(
     tile: str,
     config_path: Path,
     variable: str | None,
     names: tuple[str, ...],
-    start: dt.datetime | None,
-    end: dt.datetime | None,
+    start: dt.date | None,
+    end: dt.date | None,
 ) -> None:
     """Print a row for each zone and period, as CSV."""
     config = load_config(config_path)
     require_zones(own := config.tile(tile))
     variable = own.filled_variable(variable).name
     with read_state(config.state_dir) as state:
-        if not (placed := stored_zones(stored_view(state, own))) or not zone_tables(state, own, variable):
+        view = stored_view(state, own)
+        if not (placed := stored_zones(view)) or not zone_tables(state, own, variable):
             raise why_no_table(state, own)
         wanted = {placed.cells[index] for index in find_zones(placed, names)}
-        if not (tables := zone_tables(state, own, variable, start and start.date(), end and end.date())):
+        if not (tables := zone_tables(state, own, variable, start, end)):
             raise ConfigError(f"{tile} has no period between --start and --end: see `tilewatch status`")
         if note := caveat(state, own):
             click.echo(f"Note: {note}", err=True)
+        rows = less_false_alerts(view, placed, rows_of(tables))
     table = csv.writer(sys.stdout, lineterminator="\n")
     table.writerow(COLUMNS)
-    table.writerows(row for row in rows_of(tables) if not wanted or row[0] in wanted)
+    table.writerows(row for row in rows if not wanted or row[0] in wanted)
 
 
 @click.command()
@@ -70,24 +71,22 @@ def zones(
 @click.option("-o", "--output", type=TARGET, default="report.html", show_default=True, help="The page.")
 @_variable
 @_zone
-@_start
-@_end
+@start_option
+@end_option
 def report(
     tile: str,
     config_path: Path,
     output: Path,
     variable: str | None,
     names: tuple[str, ...],
-    start: dt.datetime | None,
-    end: dt.datetime | None,
+    start: dt.date | None,
+    end: dt.date | None,
 ) -> None:
     """Write one self-contained page about a tile or a zone, to send on or print."""
     from tilewatchd.analyses.report import make_report
 
     config = load_config(config_path)
     with read_state(config.state_dir) as state:
-        page = make_report(
-            state, config.tile(tile), names, start and start.date(), end and end.date(), variable
-        )
+        page = make_report(state, config.tile(tile), names, start, end, variable)
     with writing(output, config_path) as path:
         path.write_text(page, "utf-8")

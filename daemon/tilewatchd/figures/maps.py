@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tilewatch.arrays import Floats, Integers
+from tilewatch.blocks import Window, with_halo
 from tilewatch.granules.flags import Flag, Flags, has, is_look
 from tilewatch.ramps import GREENS, SEQUENCE
 from tilewatchd.figures import DRAWING
@@ -28,6 +29,7 @@ MASK_COLOURS = {
     "image not used": "#c7d3cc",
     "used": "#4da585",
 }
+_FRAME = 255, 40, 200, 255  # magenta, which no land is
 WHITE, _GAMMA = 0.35, 1.7  # above most land, and a curve that shows dark forest
 
 
@@ -78,6 +80,16 @@ def mask(flags: Flags, band: str, spoilt: Integers, usable: bool) -> Pixels:
     causes += [*(spoilt == reason for reason in range(1, 5)), np.full(flags.shape, not usable)]
     classes = np.select(causes, list(range(len(causes))), len(causes))
     return _with_alpha(_rgb(list(MASK_COLOURS.values()))[classes], np.ones(classes.shape, bool))
+
+
+def framed(pixels: Pixels, own: Window, zoom: int) -> Pixels:
+    """Enlarged, with a frame just outside some of its pixels."""
+    large = pixels.repeat(zoom, axis=0).repeat(zoom, axis=1)
+    inner = slice(own[0].start * zoom, own[0].stop * zoom), slice(own[1].start * zoom, own[1].stop * zoom)
+    kept = large[inner].copy()
+    large[with_halo(inner, 2, large.shape[:2])] = _FRAME
+    large[inner] = kept
+    return large
 
 
 def as_png(pixels: Pixels) -> bytes:

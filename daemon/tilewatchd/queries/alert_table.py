@@ -12,7 +12,7 @@ from tilewatchd.queries import Report
 COLUMNS = (
     *("id", "tile", "kind", "state", "date", "severity", "variable", "direction", "change", "hectares"),
     *("confidence", "confirmed_on", "longitude", "latitude", "zones", "zone_hectares", "mark", "note"),
-    "summary",
+    *("summary", "cause", "recovery"),
 )
 _TYPES = dict.fromkeys(("change", "hectares", "confidence", "longitude", "latitude"), "float64")
 _TYPES |= dict.fromkeys(("date", "confirmed_on"), "datetime64[D]")
@@ -32,6 +32,7 @@ def as_row(alert: Report, name: Callable[[str], str] = str) -> Report:
         "latitude": point and round(point.y, 6),
         "zones": "; ".join(map(name, alert["zones"])),
         "zone_hectares": "; ".join(str(alert["zone_hectares"][each]) for each in alert["zones"]),
+        "recovery": "; ".join(f"{each['years']}: {each['share']}" for each in alert.get("recovery", ())),
     }
     return {column: own.get(column, alert.get(column)) for column in COLUMNS}
 

@@ -6,12 +6,15 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from tilewatch.compositing.periods import period_start
+from tilewatchd.alerts.triage import is_dismissed
 from tilewatchd.config.tiles import Tile
 from tilewatchd.config.zones import unknown_zone, zone_name
 from tilewatchd.errors import ConfigError, StateError
 from tilewatchd.planning.stage import View
+from tilewatchd.queries.alerts import breaks_by_event
+from tilewatchd.queries.losses import entries, split, total
 from tilewatchd.stages.gapfill.fills import STAGE as FILLS
-from tilewatchd.stages.zones import OUTLINES, TABLES, Placed, placed_file, table_name
+from tilewatchd.stages.zones import COLUMNS, OUTLINES, TABLES, Placed, placed_file, table_name
 from tilewatchd.store.keys import WHOLE
 from tilewatchd.store.results import Results
 from tilewatchd.store.state import State
@@ -69,6 +72,18 @@ def zone_tables(
         for key, result in Results(state, tile.name).of(TABLES.name).items()
         if result.files and key.subject == variable and first <= key.date <= last
     ]
+
+
+def less_false_alerts(view: View, placed: Placed, rows: Iterator[list[str]]) -> Iterator[list[str]]:
+    """The tables know no marks. So if any changes the account, its figures are put in their place."""
+    if not any(map(is_dismissed, breaks_by_event(view.state, view.tile.name).values())):
+        return rows
+    groups = split(
+        entries(view, zones=placed.overlay), lambda each: (placed.cells[each.zone], str(each.date))
+    )
+    lost = {key: repr(total(own)) for key, own in groups.items()}
+    column = COLUMNS.index("hectares_lost")
+    return ([*row[:column], lost.get((row[0], row[1]), row[column]), *row[column + 1 :]] for row in rows)
 
 
 def rows_of(tables: Sequence[Path]) -> Iterator[list[str]]:

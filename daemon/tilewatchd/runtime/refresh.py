@@ -134,12 +134,13 @@ class Refresher:
         """While older granules wait, or an earlier stage has failed, only a break in new images is raised."""
         tile, results = view.tile.name, Results(self.state, view.tile.name)
         newest_told = TileRecord(self.state, tile).newest_told or dt.date.min
-        only_fresh = bool(backlog) or not sound
+        waiting = {each["key"] for each in results.failures() if each["stage"] == stage.name}
+        # A break's topic is its own, so it cannot be told which of them a failed task has.
+        only_fresh = bool(backlog) or not sound or (stage.findings == "break" and bool(waiting))
         if only_fresh and (
             stage.findings != "break" or any((e.entry.date or dt.date.max) > newest_told for e in backlog)
         ):
             return
-        waiting = {each["key"] for each in results.failures() if each["stage"] == stage.name}
         topics = {str(key): each.value for key, each in view.results(stage.name).items()}
         newest = history.span(view, history.EVERY)[1] if view.years() else None
         Findings(self.state.ledger, self.config, self._places[tile][1]).reconcile(

@@ -10,6 +10,8 @@ from tilewatchd.stages.change import (
     breaks,
     class_areas,
     condition,
+    events,
+    losses,
     monitoring,
     seasonality,
     shifts,
@@ -32,13 +34,13 @@ STAGES = (
     *(covariates.STAGE, fills.STAGE),
     *(sums.STAGE, areas.STAGE, drift.RATES, drift.STAGE),
     *(outliers.STAGE, seasonality.STAGE),
-    *(monitoring.STAGE, breaks.STAGE),
+    *(monitoring.STAGE, breaks.STAGE, events.STAGE, events.ALERTS, losses.MAPS, losses.RECOVERIES),
     *(trends.MAPS, trends.YEARLY, trends.ALERTS),
     *(shifts.SHARES, shifts.STAGE, shifts.CLASS_DATES, class_areas.YEARLY, class_areas.TABLE),
     *(condition.STAGE, spells.SHARES, spells.STAGE),
     *(zones.OUTLINES, zones.TABLES),
 )
-URGENT = (breaks.STAGE,)
+URGENT = (events.ALERTS,)
 FIRST_MAPS = (fills.STAGE,)
 ALERTS_FIRST = (*URGENT, *(each for each in STAGES if each.findings), *STAGES)
 

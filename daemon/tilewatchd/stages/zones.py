@@ -3,8 +3,7 @@
 import csv
 import datetime as dt
 import json
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -15,7 +14,7 @@ import shapely
 
 from tilewatch.arrays import Floats
 from tilewatch.blocks import Window
-from tilewatch.compositing.periods import period_start
+from tilewatch.compositing.periods import next_period
 from tilewatch.granules.grid import Grid
 from tilewatch.outputs import FILLED, ZONE_OUTLINES, ZONE_TABLES, Origin
 from tilewatch.patches import Patches, cut_at_antimeridian
@@ -25,13 +24,13 @@ from tilewatchd.config.text_files import as_cell
 from tilewatchd.config.zones import Zones
 from tilewatchd.errors import ConfigError
 from tilewatchd.planning.stage import Off, Stage, Task, View
-from tilewatchd.planning.tracing import derived
-from tilewatchd.stages.change import breaks, condition
+from tilewatchd.stages.change import condition, events, losses
+from tilewatchd.stages.change.monitoring import as_number
 from tilewatchd.stages.gapfill import fills
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import WHOLE, Key
 from tilewatchd.store.rasters import new_product, product_name, read_raster
-from tilewatchd.store.results import Stored
+from tilewatchd.store.results import Stored, merged
 
 COLUMNS = ("zone", "date", "mean", "sd", "observed", "condition", "anomaly", "hectares_lost", "hectares")
 _PLACED_FILE = "work/zones.npz"
@@ -132,10 +131,11 @@ def tabulate(
     placed: Stored,
     filled: Stored,
     compared: Stored | None,
-    lost: Sequence[Mapping[str, Any]] | None,
+    lost: Mapping[str, str] | None,
     frame: Frame,
+    account: Stored | None,
 ) -> None:
-    """`compared` is the condition map, and `lost` has the outlines of losses, if they are watched for."""
+    """`compared` is the condition map, and `lost` has the days that the year's `account` has losses on."""
     zones = _placed(placed, frame.grid)
     members, unknown = zones.members, np.full(len(zones.names), np.nan)
 
@@ -150,8 +150,10 @@ def tabulate(
     mean, squares, observed, index, anomaly = members.means(figures, 5)
     sd = np.sqrt(np.maximum(squares - mean**2, 0))
     hectares = unknown if lost is None else np.zeros(len(unknown))
-    for outline in lost or ():
-        for zone, area in zones.overlay.hectares(shapely.geometry.shape(outline)).items():
+    if lost and account:
+        days = [as_number(dt.date.fromisoformat(each)) for each in lost]
+        own = losses.read_losses(account, frame).between(min(days), max(days) + 1)
+        for (_, _, zone), area in own.totals(frame.grid, zones.overlay).items():
             hectares[zone] += area
     places = (mean, 5), (sd, 5), (observed, 3), (index, 1), (anomaly, 5), (hectares, 4), (zones.hectares, 4)
     with new_product(out, ZONE_TABLES, key.subject, key.date).open("w", newline="", encoding="utf-8") as file:
@@ -173,53 +175,36 @@ def _plan_outlines(view: View) -> Iterator[Task]:
     yield Task(WHOLE, place_zones, {"zones": view.tile.zones, "frame": view.frame})
 
 
-def lost_parts(finding: Mapping[str, Any], details: Mapping[str, Any]) -> list[Mapping[str, Any]]:
-    """A break's confirmed patches, if the variable fell. One that lists no parts is a single patch."""
-    if finding["state"] == "provisional" or details["direction"] != "falling":
-        return []
-    return [each for each in details["parts"] if each["confirmed_on"]] if "parts" in details else [finding]
-
-
-@derived
-def _losses(view: View, variable: str) -> list[tuple[str, Any]] | None:
-    """The onset and outline of each confirmed patch in which the variable fell. None if none is sought."""
-    if (findings := view.value(breaks.STAGE.name, Key(variable))) is None:
+def _lost_in(view: View, start: dt.date) -> dict[str, str] | None:
+    """The digest of each day's losses in a period. None if none is sought."""
+    if view.why_off(losses.MAPS.name):
         return None
-    return [(e["date"], e["geometry"]) for each in findings for e in lost_parts(each, each["details"])]
-
-
-@derived
-def _losses_in(view: View, year: int, variable: str) -> dict[str, list[Any]] | None:
-    """By the first day of the period in which each began."""
-    if (losses := _losses(view, variable)) is None:
-        return None
-    periods = defaultdict(list)
-    for onset, outline in (each for each in losses if each[0].startswith(str(year))):
-        periods[str(period_start(dt.date.fromisoformat(onset), view.tile.period))].append(outline)
-    return dict(periods)
+    end = next_period(start, view.tile.period)
+    days = merged(view.results(losses.MAPS.name, start.year))
+    return {day: each for day, each in days.items() if start <= day.date < end}
 
 
 def _plan_tables(view: View, year: int) -> Iterator[Task]:
     view.awaits(OUTLINES.name)
     placed, compared = placed_file(view), view.results(condition.STAGE.name, year)
+    hints = {"account": events.year_file(view, "losses", year)}
     for key, filled in view.needs(fills.STAGE.name, year).items():
-        losses = _losses_in(view, year, key.subject)
         inputs = {
             "key": key,
             "placed": placed,
             "filled": view.file(filled, product_name(FILLED, key.subject, key.date)),
             "compared": view.file(compared[key], condition.map_name(key)) if key in compared else None,
-            "lost": None if losses is None else losses.get(str(key.date), []),
+            "lost": _lost_in(view, key.date),
             "frame": view.frame,
         }
-        yield Task(key, tabulate, inputs)
+        yield Task(key, tabulate, inputs, hints)
 
 
 OUTLINES = Stage("zones", 2, _plan_outlines)
 TABLES = Stage(
     "zones.tables",
-    2,
+    3,
     _plan_tables,
-    [OUTLINES.name, fills.STAGE.name, condition.STAGE.name, breaks.STAGE.name],
+    [OUTLINES.name, fills.STAGE.name, condition.STAGE.name, losses.MAPS.name],
     yearly=True,
 )

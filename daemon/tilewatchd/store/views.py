@@ -45,7 +45,7 @@ def style_of(name: str, bands: list[str]) -> Style | None:
         subject = output.subject_of(name)
         band = output.band(output.view)
         if subject is not None and band and band.colours and band.name in bands:
-            return Style((band.name,), *band.colours(WATCHABLE[subject or "ndvi"]))
+            return Style((band.name,), *band.colours(WATCHABLE.get(subject, VARIABLES["ndvi"])))
     return None
 
 

@@ -1,5 +1,7 @@
 """The JSON behind the pages."""
 
+from typing import Any
+
 from flask import Blueprint, Response, abort, jsonify, request
 
 from tilewatch.compositing.variables import WATCHABLE
@@ -71,15 +73,22 @@ def alert(key: str) -> Response:
     return jsonify(as_geojson([found])["features"][0])
 
 
-@routes.post("/alerts/<key>/mark")
-def mark(key: str) -> Response:
+def given_mark(*texts: str) -> dict[str, Any]:
+    """The request's JSON: a "mark", and any of these texts."""
     given = request.get_json(silent=True)
     if not (
         isinstance(given, dict)
-        and given.keys() <= {"mark", "note"}
+        and given.keys() <= {"mark", *texts}
         and isinstance(given.get("mark"), str)
-        and isinstance(given.get("note"), str | None)
+        and all(isinstance(given.get(each), str | None) for each in texts)
     ):
         abort(400, 'send JSON like {"mark": "true", "note": "Felled in May"}, with both as strings')
+    return given
+
+
+@routes.post("/alerts/<key>/mark")
+def mark(key: str) -> Response:
+    given = given_mark("note", "cause")
     with site().state() as state:
-        return jsonify(mark_alert(state, require_alert(state, key), given["mark"], given.get("note")))
+        found = require_alert(state, key)
+        return jsonify(mark_alert(state, found, given["mark"], given.get("note"), given.get("cause")))

@@ -12,6 +12,7 @@ from shapely.geometry import shape
 
 from tilewatchd.alerts.triage import Triage
 from tilewatchd.alerts.wording import map_links
+from tilewatchd.analyses.sampling import estimated
 from tilewatchd.errors import StateError
 from tilewatchd.figures.maps import MASK_COLOURS
 from tilewatchd.queries.alerts import list_alerts, list_deliveries
@@ -21,7 +22,8 @@ from tilewatchd.queries.status import read_overview, read_status
 from tilewatchd.queries.true_colour import before_and_after
 from tilewatchd.queries.worklist import ALL, NEW, ORDERS, Choice, list_of
 from tilewatchd.stages.change.sentences import certainty
-from tilewatchd.store.marks import LONGEST_NOTE
+from tilewatchd.store.marks import CAUSES, LONGEST_CAUSE, LONGEST_NOTE
+from tilewatchd.store.samples import Samples
 from tilewatchd.web.site import require_alert, site
 
 routes = Blueprint("pages", __name__)
@@ -102,7 +104,14 @@ def tile(name: str) -> str:
             Choice(sort="mark").lists(list_alerts(state, name))[ALL],
             list_downloads(state, own),
         )
-    return render_template("tile.html", tile=summary, alerts=alerts, downloads=downloads, mask=MASK_COLOURS)
+    kept = Samples(site().config.state_dir, name)
+    marks = kept.marks()
+    samples = [
+        estimated(each, marks) | {"next": min(each.by_id, key=marks.__contains__)} for each in kept.all()
+    ]
+    return render_template(
+        "tile.html", tile=summary, alerts=alerts, downloads=downloads, samples=samples, mask=MASK_COLOURS
+    )
 
 
 @routes.get("/alerts/<key>")
@@ -129,5 +138,7 @@ def alert(key: str) -> str:
         pair=pair,
         marks=marks,
         longest_note=LONGEST_NOTE,
+        causes=CAUSES,
+        longest_cause=LONGEST_CAUSE,
         others=ids[place + 1 :] + ids[: max(place, 0)],
     )

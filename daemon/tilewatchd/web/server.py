@@ -20,7 +20,7 @@ from tilewatchd.config.web import WebSettings
 from tilewatchd.errors import ConfigError, StateError, log_failure
 from tilewatchd.log import log
 from tilewatchd.runtime.vitals import Vitals
-from tilewatchd.web import api, files, guard, metrics, pages, pictures, report
+from tilewatchd.web import api, files, guard, metrics, pages, pictures, points, report
 from tilewatchd.web.site import Site
 
 
@@ -31,7 +31,7 @@ def create_app(config: Config, vitals: Vitals, token: str | None) -> Flask:
     app.before_request(partial(guard.admit, config.web, token))
     app.after_request(partial(guard.harden, config.web))
     app.register_error_handler(Exception, _failure)
-    for part in (pages, api, pictures, files, metrics, report):
+    for part in (pages, api, pictures, points, files, metrics, report):
         app.register_blueprint(part.routes)
     return app
 

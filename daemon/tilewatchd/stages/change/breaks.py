@@ -1,21 +1,22 @@
-"""Abrupt change: a map of each pixel's last break, and the events as findings."""
+"""Abrupt change: for each variable, a map of each pixel's last break, and the register of its events."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from tilewatch.blocks import Arrays, Blocks, Layers, Window, shape_of
-from tilewatch.change.watching import in_order, in_tile, monitor_of
+from tilewatch.change.watching import in_tile, monitor_of
+from tilewatch.compositing.variables import Variable
 from tilewatch.outputs import BREAKS, Origin
+from tilewatch.pixels import Pixels
 from tilewatchd.planning.stage import Gather, Stage, Task, View
 from tilewatchd.stages.change import monitoring
 from tilewatchd.stages.change.monitoring import Followed, Monitored, image_stages, timelines
 from tilewatchd.stages.checkpoints import Replay
 from tilewatchd.store.keys import Key
+from tilewatchd.store.layers import write_layers
 from tilewatchd.store.rasters import new_product, units_of, write_raster
 
 
@@ -48,18 +49,23 @@ def _map_block(monitored: Monitored, run: Layers, window: Window) -> Arrays:
     }
 
 
-def _gather(followed: Followed, layers: Layers, out: Path) -> list[dict[str, Any]]:
+def register_name(variable: Variable) -> str:
+    return f"work/breaks/{variable}.layers"
+
+
+def _gather(followed: Followed, layers: Layers, out: Path) -> None:
     monitored = followed.monitored
-    history = followed.history()
-    history = replace(history, breaks=in_order([history.breaks, layers.listed("unconfirmed")]))
-    history = history.with_events(monitored.events(history.breaks), monitored)
+    grid = monitored.frame.grid
+    register = followed.history().register(monitored, layers.listed("unconfirmed"))
+    write_layers(out / register_name(monitored.variable), grid.shape, vars(register))
+    alerted = Pixels.at(register.members["pixel"][register.confirmed[register.members["patch"]]], grid.shape)
 
     def read(name: str, window: Window) -> np.ndarray:
-        return history.alerted[window] if name == "alerted" else layers.read(name, window)
+        return alerted[window] if name == "alerted" else layers.read(name, window)
 
-    path = new_product(out, BREAKS, monitored.variable)
-    write_raster(path, monitored.frame.grid, read, units_of(BREAKS, monitored.variable))
-    return sorted(history.findings, key=lambda each: each["date"])
+    write_raster(
+        new_product(out, BREAKS, monitored.variable), grid, read, units_of(BREAKS, monitored.variable)
+    )
 
 
 def _plan(view: View) -> Iterator[Task]:
@@ -69,10 +75,4 @@ def _plan(view: View) -> Iterator[Task]:
         yield Task(Key(timeline.subject), watch_for_breaks, inputs, hints, in_blocks=True)
 
 
-STAGE = Stage(
-    "breaks",
-    monitoring.VERSION,
-    _plan,
-    lambda tile: [*image_stages(tile), monitoring.STAGE.name],
-    findings="break",
-)
+STAGE = Stage("breaks", monitoring.VERSION, _plan, lambda tile: [*image_stages(tile), monitoring.STAGE.name])

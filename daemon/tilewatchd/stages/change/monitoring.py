@@ -1,33 +1,29 @@
 """Taking the break monitor through each watched variable's images, and keeping its checkpoints."""
 
 import datetime as dt
-import json
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from tilewatch.anisotropy.outliers import MAX_COST
 from tilewatch.arrays import Floats
 from tilewatch.blocks import Blocks, Layers, Part, Window
-from tilewatch.change.events import Event, Patch, events, sealed
+from tilewatch.change.events import Event, events, sealed
 from tilewatch.change.monitor import BREAK, Rule
+from tilewatch.change.register import Register
 from tilewatch.change.signals import signals_of, values_of
 from tilewatch.change.watching import IMAGES_AT_ONCE, Watch, in_order
 from tilewatch.compositing.variables import Variable, available
-from tilewatch.patches import outline_of
-from tilewatch.pixels import Pixels
 from tilewatch.screening.bands import inputs
 from tilewatchd.config.tiles import Tile
 from tilewatchd.planning.history import kinds, span
 from tilewatchd.planning.stage import SWITCHED_OFF, Gather, Stage, Task, View, require
 from tilewatchd.planning.tracing import derived, remembered
-from tilewatchd.stages.change import sentences
 from tilewatchd.stages.checkpoints import Replay, Timeline
 from tilewatchd.stages.composite.series import finished
 from tilewatchd.stages.looks import LOOKS, UsableImage, usable_images, weights_of
@@ -38,11 +34,20 @@ from tilewatchd.store.layers import LayerFile, write_layers
 from tilewatchd.store.periods import read_period
 from tilewatchd.store.results import Stored
 
-VERSION = 5  # of this stage and of `breaks` alike, which starts from its checkpoints
-EPOCH = dt.date(1970, 1, 1)
+VERSION = 6  # of this stage and of `breaks` alike, which starts from its checkpoints
+_EPOCH = dt.date(1970, 1, 1)
 _LEARNING = dt.timedelta(350)  # a year of images, less the last period
 
 DatedImage = tuple[dt.date, UsableImage | Stored]
+
+
+def as_number(date: dt.date) -> int:
+    """As the monitor counts days."""
+    return (date - _EPOCH).days
+
+
+def as_date(day: float) -> dt.date:
+    return _EPOCH + dt.timedelta(int(day))
 
 
 @dataclass(frozen=True)
@@ -58,7 +63,7 @@ class Monitored:
         runs: list[Layers] = []
         for first in range(0, len(replay.images) or 1, IMAGES_AT_ONCE):
             images = replay.images[first : first + IMAGES_AT_ONCE]
-            days = [(day - EPOCH).days for day, _ in images]
+            days = [as_number(day) for day, _ in images]
             before: Part | None = runs[-1] if runs else replay.kept
             runs.append(
                 Watch(self.rule, self.frame.inside, days, partial(self._looks, images), before).run(blocks)
@@ -89,48 +94,30 @@ class Monitored:
 
 @dataclass(frozen=True)
 class History:
-    """What is gathered of the breaks up to an image of `year`.
-
-    The events that are over are `findings`, which cover the pixels `alerted`. The other `breaks` are open.
-    """
+    """What is gathered of the breaks up to an image of `year`: the events that are `over`, and the rest."""
 
     year: int
-    findings: list[dict[str, Any]]
-    alerted: Pixels
+    over: Register
     breaks: np.ndarray
 
     @classmethod
-    def read(cls, file: LayerFile, frame: Frame) -> "History":
-        year, findings = json.loads(file.read("findings").tobytes())
-        return cls(
-            year,
-            findings,
-            Pixels(file.read("starts"), file.read("stops"), frame.grid.shape),
-            file.read("open"),
-        )
+    def read(cls, file: LayerFile) -> "History":
+        return cls(int(file.read("year")[0]), Register.read(file), file.read("open"))
 
     def as_lists(self) -> dict[str, np.ndarray]:
-        findings = np.frombuffer(json.dumps([self.year, self.findings]).encode(), np.uint8)
-        return {
-            "findings": findings,
-            "starts": self.alerted.starts,
-            "stops": self.alerted.stops,
-            "open": self.breaks,
-        }
-
-    def with_events(self, more: Sequence[Event], monitored: Monitored) -> "History":
-        confirmed = (part.pixels for event in more for part in event.parts if part.found is not None)
-        alerted = Pixels.joined([self.alerted, *(Pixels.at(each, self.alerted.shape) for each in confirmed)])
-        return replace(
-            self, findings=self.findings + [_finding(each, monitored) for each in more], alerted=alerted
-        )
+        return {"year": np.array([self.year]), **vars(self.over), "open": self.breaks}
 
     def in_next_year(self, monitored: Monitored) -> "History":
-        day = (dt.date(self.year + 1, 1, 1) - EPOCH).days
+        day = as_number(dt.date(self.year + 1, 1, 1))
         earlier = self.breaks[: np.searchsorted(self.breaks["found"], day)]
         left = np.ones(len(self.breaks), bool)
         over, left[: len(earlier)] = sealed(earlier, monitored.events(earlier), day)
-        return replace(self.with_events(over, monitored), year=self.year + 1, breaks=self.breaks[left])
+        return History(self.year + 1, self.over + Register.of(earlier, over), self.breaks[left])
+
+    def register(self, monitored: Monitored, unconfirmed: np.ndarray) -> Register:
+        """Of every event so far."""
+        breaks = in_order([self.breaks, unconfirmed])
+        return self.over + Register.of(breaks, monitored.events(breaks))
 
 
 @dataclass(frozen=True)
@@ -143,13 +130,10 @@ class Followed:
     years: Sequence[int]
 
     def history(self) -> History:
-        frame = self.monitored.frame
         if self.kept:
-            history = History.read(self.kept, frame)
+            history = History.read(self.kept)
         else:
-            history = History(
-                self.years[0], [], Pixels.at(np.empty(0, np.int32), frame.grid.shape), np.empty(0, BREAK)
-            )
+            history = History(self.years[0], Register.empty(), np.empty(0, BREAK))
         found = (part.read("breaks") for run in self.runs for part in run.parts)
         history = replace(history, breaks=in_order(chain([history.breaks], found)))
         while history.year < max(self.years, default=0):
@@ -160,47 +144,6 @@ class Followed:
         last = self.runs[-1]
         layers = {each: last.reader(each) for each in last.names if each != "breaks"}
         write_layers(out / name, last.shape, layers | self.history().as_lists())
-
-
-def _finding(event: Event, monitored: Monitored) -> dict[str, Any]:
-    """Confidence is a ranking and no probability: it grows with the margins by which size and area pass."""
-    whole = event.whole
-    least = monitored.rule.signals[0].enough
-    variable = monitored.variable
-    min_pixels = monitored.min_pixels
-    size = max(whole.way * whole.change, 0)
-    largest = max(len(each.pixels) for each in event.parts)
-    doubt = 0.5 * least / max(size, least) * (min_pixels / largest) ** 0.25
-    confidence = (1 - doubt) * (0.5 if whole.found is None else 1)
-    # A grave part keeps its alert critical, however many slight ones join it.
-    grave = any(
-        len(e.pixels) >= 4 * min_pixels and e.way * e.change >= 2 * least for e in (whole, *event.parts)
-    )
-    facts = _facts(whole, monitored)
-    severity = "critical" if grave else "warning"
-    details = sentences.details(variable, whole.change, facts["hectares"], confidence, severity)
-    details |= {name: facts[name] for name in ("confirmed_on", "after", "by", "dnbr")}
-    details["direction"] = "falling" if whole.way < 0 else "rising"
-    details["parts"] = [facts] if len(event.parts) == 1 else [_facts(e, monitored) for e in event.parts]
-    return {
-        "state": "provisional" if whole.found is None else "confirmed",
-        "date": facts["date"],
-        "summary": sentences.of_break(variable, details),
-        "geometry": facts["geometry"],
-        "details": details,
-    }
-
-
-def _facts(patch: Patch, monitored: Monitored) -> dict[str, Any]:
-    grid = monitored.frame.grid
-    pixels = Pixels.at(patch.pixels, grid.shape)
-    days = {"date": patch.onset, "after": patch.before, "by": patch.until, "confirmed_on": patch.found}
-    return {name: None if day is None else str(EPOCH + dt.timedelta(day)) for name, day in days.items()} | {
-        "hectares": round(grid.ground.hectares(pixels), 2),
-        "change": round(patch.change, 5),
-        "dnbr": None if math.isnan(patch.dnbr) else round(patch.dnbr, 3),
-        "geometry": outline_of(pixels, grid),
-    }
 
 
 def keep_checkpoint(blocks: Blocks, method: Monitored, name: str, replay: Replay) -> Gather:
@@ -219,11 +162,13 @@ def _images(view: View, year: int, variable: Variable) -> Sequence[DatedImage]:
 
 
 @remembered
+def sought_from(view: View) -> dt.date:
+    return span(view, usable)[0] + _LEARNING
+
+
+@remembered
 def _has_learnt(view: View) -> bool:
-    if not kinds(view, usable):
-        return False
-    first, last = span(view, usable)
-    return last - first > _LEARNING
+    return bool(kinds(view, usable)) and span(view, usable)[1] > sought_from(view)
 
 
 def _common_bands(tile: Tile, variable: Variable) -> set[str]:

@@ -49,6 +49,8 @@ def of_break(variable: Variable, facts: Mapping[str, Any]) -> str:
         how = f"it shows in SWIR, and not in {variable.title}"
     if facts["dnbr"] is not None:
         how += f", and dNBR is {facts['dnbr']:.2f}"
+    if others := [name for name in facts["changes"] if name != variable.name]:
+        how += f". It also shows in {', '.join(others)}"
     sure = (
         f"Confidence is {certainty(facts['confidence'])}"
         if facts["confirmed_on"]

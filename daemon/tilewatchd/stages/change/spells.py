@@ -20,7 +20,7 @@ from tilewatch.patches import outline_of
 from tilewatchd.planning.history import finished_before
 from tilewatchd.planning.stage import SWITCHED_OFF, Stage, Task, View, require
 from tilewatchd.planning.tracing import derived
-from tilewatchd.stages.change import breaks, condition, sentences
+from tilewatchd.stages.change import condition, events, sentences
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
 from tilewatchd.store.rasters import read_raster
@@ -40,17 +40,19 @@ class _Break(NamedTuple):
 
 
 @derived
-def _breaks(view: View, variable: str) -> list[_Break]:
+def _breaks_felt_in(view: View, year: int, variable: Variable) -> list[_Break]:
+    years = (each for each in view.years() if 0 <= year - each <= _BROKEN_YEARS + 1)
     return [
-        _Break(dt.date.fromisoformat(each["date"]), each["details"]["direction"], each["geometry"])
-        for each in view.value(breaks.STAGE.name, Key(variable)) or ()
-        if each["state"] != "provisional"
+        _Break(dt.date.fromisoformat(each["date"]), _direction(each["details"], variable), each["geometry"])
+        for own in years
+        for each in events.confirmed_in(view, own, variable)
     ]
 
 
-@derived
-def _breaks_felt_in(view: View, year: int, variable: str) -> list[_Break]:
-    return [each for each in _breaks(view, variable) if 0 <= year - each.onset.year <= _BROKEN_YEARS + 1]
+def _direction(details: Mapping[str, Any], variable: Variable) -> str:
+    if details["variable"] == variable.name:
+        return str(details["direction"])
+    return "falling" if details["changes"][variable.name] < 0 else "rising"
 
 
 def _onsets(broken: Sequence[_Break], grid: Grid) -> Floats:
@@ -98,7 +100,7 @@ def _plan_shares(view: View, year: int) -> Iterator[Task]:
     for variable, own in maps.items():
         inputs = {
             "maps": own,
-            "broken": _breaks_felt_in(view, year, variable),
+            "broken": _breaks_felt_in(view, year, VARIABLES[variable]),
             "period": view.tile.period,
             "least": condition.least_of(view, VARIABLES[variable]),
             "frame": view.frame,
@@ -155,5 +157,5 @@ def _plan(view: View) -> Iterator[Task]:
         yield Task(Key(variable), find_spells, {"variable": VARIABLES[variable], "years": own} | shared)
 
 
-SHARES = Stage("condition.shares", 2, _plan_shares, [condition.STAGE.name, breaks.STAGE.name], yearly=True)
+SHARES = Stage("condition.shares", 2, _plan_shares, [condition.STAGE.name, events.ALERTS.name], yearly=True)
 STAGE = Stage("condition.alerts", 2, _plan, [SHARES.name], findings="condition")

@@ -35,7 +35,7 @@ from tilewatch.pixels import Pixels
 from tilewatchd.planning.history import after_whole_years, open_period, record_ends, whole_years
 from tilewatchd.planning.stage import SWITCHED_OFF, Gather, Stage, Task, View, require
 from tilewatchd.planning.tracing import remembered
-from tilewatchd.stages.change import breaks, sentences
+from tilewatchd.stages.change import events, sentences
 from tilewatchd.stages.composite.series import Series, between, series_stages, watched
 from tilewatchd.stages.pia import drift
 from tilewatchd.stages.pia.calibration import calibration_file
@@ -152,8 +152,10 @@ def _write_patches(
 
 @remembered
 def _had_broken(view: View, variable: Variable, end: dt.date) -> bool:
-    found = view.value(breaks.STAGE.name, Key(variable)) or ()
-    return any(e["state"] != "provisional" and (e["details"]["confirmed_on"] or "") < str(end) for e in found)
+    found = (
+        e for year in view.years() if year <= end.year for e in events.confirmed_in(view, year, variable)
+    )
+    return any(each["details"]["confirmed_on"] < str(end) for each in found)
 
 
 def _plan_year(view: View, year: int) -> Iterator[Task]:
@@ -233,7 +235,7 @@ YEARLY = Stage(
     "trend.years",
     2,
     _plan_year,
-    lambda tile: [*series_stages(tile), breaks.STAGE.name, drift.RATES.name],
+    lambda tile: [*series_stages(tile), events.ALERTS.name, drift.RATES.name],
     yearly=True,
 )
 ALERTS = Stage("trend.alerts", 3, _plan_alerts, [YEARLY.name], findings="trend")

@@ -50,8 +50,8 @@ function point(row, x, y, r) {
   return { bars: reach ? [shape("line", bar)] : [], dot };
 }
 
-// `date` is the map's, `onset` an alert's, and `choose` hears of the date that is clicked.
-export function drawSeries(svg, rows, { date, onset, choose }) {
+// `date` is the map's, `onset` an alert's, `span` is shaded, and `choose` hears of the date that is clicked.
+export function drawSeries(svg, rows, { date, onset, span, choose }) {
   const known = rows.filter((row) => row.value !== null);
   if (!known.length) return svg.replaceChildren(shape("text", { x: LEFT, y: 40 }, "This pixel has no value."));
   const width = svg.getBoundingClientRect().width;
@@ -61,11 +61,14 @@ export function drawSeries(svg, rows, { date, onset, choose }) {
   const now = date ? [x(Date.parse(date))] : [];
   const points = known.map((row) => point(row, x, y, width < 600 ? 1.8 : 2.6));
   const began = onset ? [x(Date.parse(onset))] : [];
+  const [left, right] = (span ?? []).map((day) => x(Math.min(Math.max(Date.parse(day), x.low), x.high)));
+  const shade = span ? [shape("rect", { class: "span", x: left, width: right - left, y: TOP, height: HEIGHT - BOTTOM - TOP })] : [];
   svg.onclick = (event) => {
     const away = (row) => Math.abs(x(Date.parse(row.date)) - event.clientX + svg.getBoundingClientRect().left);
     choose(rows.reduce((best, row) => (away(row) < away(best) ? row : best)).date);
   };
   svg.replaceChildren(
+    ...shade,
     ...valueAxis(y, width),
     ...timeAxis(x, rows, width),
     ...points.flatMap((each) => each.bars),

@@ -1,0 +1,106 @@
+"""Drawing points for a person to judge, and the area lost that their marks give."""
+
+import datetime as dt
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from tilewatch.change.estimation import FEWEST_POINTS, AreaEstimate, draw, estimate_area, strata_of
+from tilewatch.pixels import Pixels
+from tilewatchd.errors import ConfigError
+from tilewatchd.planning.history import EVERY, span
+from tilewatchd.planning.stage import View
+from tilewatchd.queries import Report
+from tilewatchd.queries.losses import losses_between, require_account, whole_periods
+from tilewatchd.queries.maps import lonlat_of
+from tilewatchd.stages.masking import masked
+from tilewatchd.store.marks import FALSE, SEEN, TRUE, Mark
+from tilewatchd.store.samples import STRATA, Point, Sample, Samples
+
+POINTS = 200  # two or three hours' work
+# Of the points, for each stratum. The rest is vast, so that each loss which is found there counts for much.
+_SHARES = (0.25, 0.25, 0.5)
+_LOST, _KEPT = range(2)  # the true classes
+_FIGURES = [each.name for each in fields(AreaEstimate)]
+
+
+def find_sample(
+    view: View, start: dt.date | None, end: dt.date | None, asked: int | None = None, seed: int | None = None
+) -> Sample | None:
+    """The newest that agrees with all that is given."""
+    first, last = _dates(view, start, end)
+    given = {"start": start and str(first), "end": end and str(last), "asked": asked, "seed": seed}
+    for each in Samples(view.state.folder, view.tile.name).all():
+        if all(value in (None, getattr(each, name)) for name, value in given.items()):
+            return each
+    return None
+
+
+def _dates(view: View, start: dt.date | None, end: dt.date | None) -> tuple[dt.date, dt.date]:
+    """Of whole periods, as far as losses were sought in them."""
+    first = require_account(view)
+    last = span(view, EVERY)[1]
+    if (start or first) > last or (end or last) < first:
+        raise ConfigError(
+            f"losses on {view.tile.name} were sought from {first} to {last}: give dates within those"
+        )
+    return whole_periods(view, max(start or first, first), min(end or last, last))
+
+
+def draw_sample(view: View, start: dt.date | None, end: dt.date | None, asked: int, seed: int) -> Sample:
+    """And keep it."""
+    first, last = _dates(view, start, end)
+    frame = masked(view.tile, view.frame)
+    grid = frame.grid
+    nothing = Pixels.at(np.empty(0, np.int32), grid.shape)
+    lost = Pixels.joined([nothing, *(each.pixels for each in losses_between(view, first, last))])
+    strata = strata_of(lost, frame.inside)
+    shares = np.multiply(_SHARES, list(map(bool, strata)))
+    counts = np.diff((asked * shares.cumsum() / shares.sum()).round(), prepend=0).astype(int).tolist()
+    lot = np.random.default_rng([seed, first.toordinal(), last.toordinal()])
+    points = [
+        Point(*lonlat_of(grid, pixel // grid.width + 0.5, pixel % grid.width + 0.5), stratum)
+        for stratum, (pixels, count) in enumerate(zip(strata, counts, strict=True))
+        for pixel in (draw(pixels, count, grid, lot).tolist() if pixels else ())
+    ]
+    hectares = [round(grid.ground.hectares(each), 4) for each in strata]
+    shuffled = [points[each] for each in lot.permutation(len(points))]
+    sample = Sample(
+        str(first), str(last), asked, seed, hectares, shuffled, dt.datetime.now(dt.UTC).isoformat()
+    )
+    Samples(view.state.folder, view.tile.name).add(sample)
+    return sample
+
+
+def estimated(sample: Sample, marks: Mapping[str, Mark]) -> Report:
+    """The estimate and the accuracies are None until each stratum has had enough of its points judged."""
+    words = [marks[key].word if key in marks else None for key in sample.by_id]
+    counts = np.zeros((len(STRATA), 2), int)
+    for point, word in zip(sample.points, words, strict=True):
+        if word in (TRUE, FALSE):
+            counts[point.stratum, _LOST if word == TRUE else _KEPT] += 1
+    figures: dict[str, Any] = dict.fromkeys(_FIGURES)
+    if all(
+        count >= FEWEST_POINTS or not area for count, area in zip(counts.sum(1), sample.hectares, strict=True)
+    ):
+        found = estimate_area(counts, sample.hectares, [_LOST, _KEPT, _KEPT])
+        values = (np.ravel(getattr(found, name))[_LOST] for name in _FIGURES)
+        figures = {
+            k: None if np.isnan(e) else round(float(e), 4) for k, e in zip(_FIGURES, values, strict=True)
+        }
+    return {
+        "start": sample.start,
+        "end": sample.end,
+        **figures,
+        "mapped_hectares": sample.hectares[0],
+        "drawn": sample.drawn[:10],
+        "points": len(words),
+        "judged": int(counts.sum()),
+        "unclear": words.count(SEEN),
+        "strata": [
+            {"name": name, "hectares": area, "lost": lost, "not_lost": kept}
+            for name, area, (lost, kept) in zip(STRATA, sample.hectares, counts.tolist(), strict=True)
+        ],
+    }

@@ -1,0 +1,113 @@
+"""The loss account's map for each year, and how far each loss has recovered."""
+
+import datetime as dt
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from tilewatch.arrays import Floats
+from tilewatch.blocks import Blocks, Window
+from tilewatch.change.losses import Losses, accounted, is_loss
+from tilewatch.change.recovery import YEARS_AFTER, YEARS_BEFORE, recovery
+from tilewatch.change.register import Register, grouped
+from tilewatch.compositing.variables import Variable
+from tilewatch.outputs import LOSSES, Origin
+from tilewatchd.planning.history import EVERY, open_period
+from tilewatchd.planning.stage import Gather, Stage, Task, View
+from tilewatchd.planning.tracing import remembered
+from tilewatchd.stages.change import RECOVERY, events
+from tilewatchd.stages.change.monitoring import as_date, as_number
+from tilewatchd.stages.composite.series import Series, between, series_stages
+from tilewatchd.store.digests import digest
+from tilewatchd.store.frame import Frame
+from tilewatchd.store.keys import Key
+from tilewatchd.store.layers import LayerFile
+from tilewatchd.store.rasters import new_product, units_of, write_raster
+from tilewatchd.store.results import Stored
+
+_SAMPLED = 100  # pixels of an event, which give its mean to a tenth of their scatter
+
+
+def read_losses(file: Stored, frame: Frame) -> Losses:
+    return Losses.read(LayerFile(file.path), frame.grid.shape)
+
+
+def map_losses(out: Path, year: int, file: Stored, frame: Frame) -> dict[str, str]:
+    """Gives a digest of each day's pixels, so that a period's zone table is remade only if its own change."""
+    losses = read_losses(file, frame)
+    days = (losses.days - as_number(dt.date(year, 1, 1)) + 1).astype(np.int16)
+
+    def read(name: str, window: Window) -> np.ndarray:
+        day = losses.pixels.painted(window, days)
+        if name == "day":
+            return np.where(day > 0, day, np.float32("nan"))
+        flags = np.array([Origin.OUTSIDE_AREA, Origin.NOT_SIGNIFICANT], np.uint8)
+        return np.where(day > 0, np.uint8(Origin.OBSERVED), flags[frame.inside[window].view(np.uint8)])
+
+    write_raster(new_product(out, LOSSES, year), frame.grid, read, units_of(LOSSES))
+    runs = np.column_stack([losses.pixels.starts, losses.pixels.stops])
+    return {str(as_date(day)): digest(runs[own].tolist()) for day, own in grouped(losses.days).items()}
+
+
+def _plan_maps(view: View, year: int) -> Iterator[Task]:
+    view.awaits(events.STAGE.name)
+    if file := events.year_file(view, "losses", year):
+        yield Task(Key.of(year), map_losses, {"year": year, "file": file, "frame": view.frame})
+
+
+def follow_recovery(blocks: Blocks, file: Stored, variables: Sequence[Variable], series: Series) -> Gather:
+    """Of the year's losses that the series' variable leads."""
+    samples = blocks.learn(_sampled, file, variables, series.variable)
+    if not samples:
+        return partial(_recoveries, samples, np.empty(0), series)
+    pixels = np.concatenate([each["pixel"] for each in samples.values()])
+    return partial(_recoveries, samples, blocks.sample(series.read, pixels, 2 * len(series)), series)
+
+
+def _sampled(file: Stored, variables: Sequence[Variable], variable: Variable) -> dict[int, np.ndarray]:
+    """Some members of each event."""
+    register = Register.read(LayerFile(file.path))
+    led = register.leaders["variable"] == variables.index(variable)
+    lost = register.only(is_loss(register, variables) & led)
+    members = grouped(lost.patches["event"][lost.members["patch"]])
+    return {name: lost.members[own[:: math.ceil(len(own) / _SAMPLED)]] for name, own in members.items()}
+
+
+def _recoveries(
+    samples: dict[int, np.ndarray], values: Floats, series: Series, out: Path
+) -> dict[str, list[dict[str, float]]]:
+    """By the event's name."""
+    days = np.array([as_number(each) for each in series.dates])
+    found = {}
+    for name, members in samples.items():
+        own, values = np.split(values, [len(members)], axis=1)
+        shares = recovery(own, days, members["onset"], series.variable)
+        found[str(name)] = [{"years": years, "share": share} for years, share in shares.items()]
+    return found
+
+
+@remembered
+def _open_year(view: View) -> int:
+    return open_period(view, view.tile.period, EVERY).year
+
+
+def _plan_recovery(view: View, year: int) -> Iterator[Task]:
+    """From finished years, so that it is worked out once a year."""
+    view.awaits(events.STAGE.name)
+    variables = events.in_preference(view)
+    # An event that began in this year may go on in the next.
+    end = dt.date(min(year + YEARS_AFTER + 2, _open_year(view)), 1, 1)
+    if end.year > year + 1 and (file := events.year_file(view, "events", year)):
+        for variable in accounted(variables):
+            if len(series := between(view, variable, dt.date(year - YEARS_BEFORE, 1, 1), end)):
+                inputs = {"file": file, "variables": variables, "series": series}
+                yield Task(Key.of(year, variable.name), follow_recovery, inputs, in_blocks=True)
+
+
+MAPS = Stage("breaks.losses", 1, _plan_maps, [events.STAGE.name], yearly=True)
+RECOVERIES = Stage(
+    RECOVERY, 1, _plan_recovery, lambda tile: [events.STAGE.name, *series_stages(tile)], yearly=True
+)
