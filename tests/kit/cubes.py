@@ -80,7 +80,11 @@ def _rows(path):
 
 
 def romania(data, qa=False, metres=10):
-    """Truth: `cloud` and `shadow` by SCL; `clean`, in the model-labelled clean images; and `felled`."""
+    """Truth: `cloud` and `shadow` by SCL; `clean`, in the model-labelled clean images; and `felled`.
+
+    `haze` is where the image of 2019-09-19 is 0.015 bluer than the clear ones of the months beside it.
+    `cast` is the shadow of all images but four of November, in which SCL takes leafless forest for shadow.
+    """
     folder = data / "s2-cube-romania"
     dates, stored = _netcdf(next(folder.glob(f"*{metres}m.nc")), _ROMANIA[metres] | {"scl": "SCL"})
     scl = stored.pop("scl")
@@ -89,6 +93,14 @@ def romania(data, qa=False, metres=10):
     labelled = [row["date"] for row in _rows(folder / "labels.csv") if row["label"] == "clean"]
     clean = np.isin(dates, np.array(labelled, "datetime64[D]"))[:, None, None] & passes
     truth = {"cloud": scl == 9, "shadow": scl == 3, "clean": clean, "felled": _felled(bands, dates, scl)}
+    if "blue" in bands:
+        before, hazy, after = np.searchsorted(
+            dates, np.array(["2019-08-10", "2019-09-19", "2019-10-14"], "M8[D]")
+        )
+        truth["haze"] = np.zeros(scl.shape, bool)
+        truth["haze"][hazy] = bands["blue"][hazy] - bands["blue"][[before, after]].mean(axis=0) > 0.015
+    leafless = np.array(["2017-11-23", "2018-11-08", "2018-11-13", "2019-11-23"], "M8[D]")
+    truth["cast"] = truth["shadow"] & ~np.isin(dates, leafless)[:, None, None]
     if qa:
         bands = {name: np.where(passes, each, np.nan) for name, each in bands.items()}
     return Cube(bands, dates, metres, truth)

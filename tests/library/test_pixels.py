@@ -121,6 +121,13 @@ def test_near_black_and_saturated_values_are_impossible_even_with_no_neighbour()
     assert find_spoilt(image, [], [], 30).tolist() == [[Spoilt.IMPOSSIBLE] * 3 + [0, 0]]
 
 
+def test_dense_conifer_may_be_near_black_and_broadleaf_may_not():
+    black = FOREST * [1, 1, 0.01, 1, 1, 1]
+    conifer = FOREST * [1, 1, 0.25, 1, 1, 1]
+    assert not any(answers([conifer, conifer, black] * 6))
+    assert answers([FOREST] * 9 + [black] + [FOREST] * 5) == [0] * 9 + [Spoilt.IMPOSSIBLE] + [0] * 5
+
+
 def test_yearly_images_and_temperature_are_left_alone():
     assert not any(answers([CROP] * 5 + [SOIL] + [CROP] * 5, ("ndvi",), step=365))
     kelvin = np.array([300.0, 300, 270, 300]).reshape(-1, 1, 1)
@@ -215,13 +222,16 @@ def plain_witnesses(level, light, sides, gauge):
         if credible.size and side == SEASON:
             found.append((ranked[(credible.size - 1) // 2],) * 2)
         elif credible.size:
-            found.append((credible[0], credible[np.argmax(light[credible[:2]])]))
+            clearer = credible[np.argmin(level[credible[:2]]) if gauge.white > 0 else 0]
+            found.append((clearer, credible[np.argmax(light[credible[:2]])]))
         elif own.size and level[ranked[0]] < white:
             found.append((ranked[0],) * 2)
         elif white < 0 and side == BEFORE and own.size >= 4:
             found.append((ranked[0], 0))
         else:
-            agree = own.size > 1 and np.ptp(level[[0, *ranked[:2]]]) < margin(level[0])
+            agree = own.size > (2 if white < 0 and side == SEASON else 1) and np.ptp(
+                level[[0, *ranked[:2]]]
+            ) < margin(level[0])
             found.append((ranked[0] if agree else 0, 0))
     earlier = np.flatnonzero(seen & (sides == BEFORE))
     if earlier.size and not (seen & (sides == AFTER)).any():
@@ -263,8 +273,21 @@ def test_romania_with_no_qa_loses_its_cloud_and_keeps_clean_and_felled_ground(da
 def test_slovenia_is_screened_by_ndvi_alone(data):
     cube = cubes.slovenia(data)
     scores = cube.scores(used(cube))
-    assert scores["cloud"] <= 0.15
+    assert scores["cloud"] <= 0.06
     assert scores["clear"] >= 0.9
+
+
+@pytest.mark.parametrize("later", range(6))
+def test_solid_cloud_is_not_vouched_for_by_the_clouds_of_earlier_years(data, later):
+    cube = cubes.slovenia(data)
+    (day,) = np.flatnonzero(cube.dates == np.datetime64("2017-11-12"))
+    end = day + 1 + later
+    assert not used(cubes.Cube({"ndvi": cube.bands["ndvi"][:end]}, cube.dates[:end], 10))[day].any()
+
+
+def test_thin_haze_is_not_vouched_for_by_the_hazy_looks_beside_it(data):
+    cube = cubes.romania(data, qa=True)
+    assert cube.scores(used(cube))["haze"] < 0.3
 
 
 def test_sinop_loses_its_solid_cloud_and_keeps_its_harvests(data):

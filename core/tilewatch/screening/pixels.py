@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from tilewatch.arrays import Floats, Integers, Mask
+from tilewatch.arrays import Floats, Integers, Mask, quantiles_of_valid
 from tilewatch.errors import InputError
 from tilewatch.screening.neighbours import AFTER, BEFORE, sides_of
 from tilewatch.screening.witnesses import TUNING, Trial, call_witnesses, count, of_look
@@ -196,9 +196,19 @@ def _impossible(bands: _Bands) -> Mask:
     impossible = bands[first] > TUNING.saturated
     if len(bands) > 1:
         red = bands["red"]
-        impossible |= (red < TUNING.black) & (_nir(bands) > TUNING.land_nir)
+        impossible |= _is_too_black(red, _nir(bands))
         impossible |= (red == 0) & (_nir(bands) == 0)  # fill that the file does not declare
     return impossible
+
+
+def _is_too_black(red: Floats, nir: Floats) -> Mask:
+    """Whether each look is near-black over land, though the pixel's others show that it is not dark."""
+    black = (red < TUNING.black) & (nir > TUNING.land_nir)
+    if len(red) > 1:
+        pixels = np.flatnonzero(black.any(axis=0))
+        (quartile,) = quantiles_of_valid(red[1:, pixels], [0.25])
+        black[:, pixels[quartile < TUNING.dark]] = False
+    return black
 
 
 def _nir(bands: _Bands) -> Floats:

@@ -35,6 +35,7 @@ class Tuning(NamedTuple):
     spreads: float = 2.0  # a witness may be hazier than the median by so many times what clear looks span
     clear_end: float = 0.15  # the quantile that marks that span: the very clearest may be a shadow
     long_grey: int = 4  # looks, after which a grey index is the ground's own: cloud seldom lasts so long
+    grey_season: int = 3  # looks in other years that show a season to be grey. Two may well both be cloud
     # Cloud.
     plain: int = 3  # margins, past which cloud needs neither a second witness nor a patch round it
     past_grey: float = 0.15  # no cloud pulls an index this far beyond 0: that is water, or char
@@ -46,7 +47,10 @@ class Tuning(NamedTuple):
     shade_red: float = 0.01  # reflectance that red may gain in shadow, from the haze round the cloud
     least_dimming: float = 0.04  # reflectance in NIR. Over water any ratio is noise
     # Impossible reflectances.
-    black: float = 0.003  # in red, where the darkest forest reflects 0.01
+    black: float = 0.003  # in red: the atmosphere's correction has taken off more than there was
+    dark: float = (
+        0.01  # in red. Ground that is so dark in a quarter of its looks, as conifers are, may be black
+    )
     land_nir: float = 0.02  # only water is darker in NIR
     saturated: float = 1.2  # fresh snow on a sunlit slope stays under this
     # Patches.
@@ -137,13 +141,18 @@ def _credible_level(rising: Floats, white: Floats, gauge: Gauge) -> Floats:
 
 
 def _nearest_looks(trial: Trial, side: int, ceiling: Floats) -> Witnesses:
-    """On cloud, the nearest credible look. On shadow, which comes in runs, the brighter of two."""
+    """Haze and shadow come in runs. So of the two nearest credible looks, the clearer speaks on cloud, and
+    the brighter on shadow. An index moves too much with growth for that, and there the nearest speaks.
+    """
     looks = trial.looks_of(side)
     credible = trial.level[looks] < ceiling
     first = _first(looks, credible)
     second = _first(looks, credible & (looks[:, None] != first))
     brighter = (second > 0) & (of_look(trial.light, second) > of_look(trial.light, first))
-    return Witnesses(first, np.where(brighter, second, first))
+    clearer = (second > 0) & (of_look(trial.level, second) < of_look(trial.level, first))
+    return Witnesses(
+        np.where(clearer & (trial.gauge.white > 0), second, first), np.where(brighter, second, first)
+    )
 
 
 def _median_look(trial: Trial, ceiling: Floats) -> Witnesses:
@@ -173,8 +182,11 @@ def _call_clearest(called: Witnesses, trial: Trial, side: int, white: Floats) ->
     second = of_look(level, order[1]) if len(looks) > 1 else np.nan
     dark = clearest < white[left]
     alike = np.maximum(tried, second) - np.minimum(tried, clearest) < trial.gauge.margin(tried)
+    seen = count(~np.isnan(level))
+    if trial.gauge.white < 0 and side == SEASON:
+        alike &= seen >= TUNING.grey_season
     # An index that has long been grey: a thaw or a green-up, however late.
-    grey = (trial.gauge.white < 0 and side == BEFORE) & (count(~np.isnan(level)) >= TUNING.long_grey)
+    grey = (trial.gauge.white < 0 and side == BEFORE) & (seen >= TUNING.long_grey)
     called.on_cloud[side, left] = looks[order[0]] * (dark | alike | grey)
     called.on_shadow[side, left] = looks[order[0]] * dark
 

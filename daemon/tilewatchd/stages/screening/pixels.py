@@ -166,4 +166,4 @@ def _plan(view: View, year: int) -> Iterator[Task]:
         yield Task(each.key, find_mask, {"trial": trial}, batch=(year, number // _BATCH))
 
 
-STAGE = Stage(PIXELS, 2, _plan, [VARIOGRAMS], yearly=True)
+STAGE = Stage(PIXELS, 3, _plan, [VARIOGRAMS], yearly=True)
