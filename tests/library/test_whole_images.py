@@ -44,6 +44,32 @@ def test_a_fill_neither_regrows_felled_forest_nor_foresees_the_felling(shape, fe
         assert np.mean(np.abs(error) < 1.96 * filled.sd[0, :, :felled]) > 0.9
 
 
+@pytest.mark.parametrize("seen", [28, 1], ids=["its pattern", "a few pixels"])
+@pytest.mark.parametrize(
+    ("land", "water", "haze"),
+    [(-0.6, 0.3, lambda ndwi: 0.3 * ndwi - 0.1), (0.7, -0.2, lambda ndvi: 0.96 - 0.3 * ndvi)],
+    ids=["NDWI", "NDVI"],
+)
+def test_what_haze_does_to_land_is_not_carried_onto_a_lake(land, water, haze, seen):
+    rng = np.random.default_rng(0)
+    lake = np.hypot(*(np.indices((50, 50)) - np.array([25, 40])[:, None, None])) < 9
+    cube = np.where(lake, water, rng.normal(land, 0.08, lake.shape) + 0.2 * summer(DAYS)[:, None, None] - 0.1)
+    cube += rng.normal(0, 0.02, (len(DAYS), 1, 1)) + rng.normal(0, 0.02, cube.shape)
+    cube[-1] = haze(cube[-1])
+    cube[-1, :, seen:] = np.nan
+    assert fill_gaps(cube, DATES, [-1]).values[0, lake].mean() == pytest.approx(water, abs=0.03)
+
+
+def test_a_glimpse_counts_for_little_until_a_later_image_agrees():
+    truth, cube = forest((20, 20))
+    cube[-2:] += 0.1
+    cube[-2, 3:] = np.nan
+    newest = fill_gaps(cube[:-1], DATES[:-1], [-1])
+    error = (newest.values[0] - truth[-2])[3:]
+    assert error.mean() < 0.04 and (0.1 - error < 1.96 * newest.sd[0, 3:]).mean() > 0.5
+    assert (fill_gaps(cube, DATES, [-2]).values[0] - truth[-2])[3:].mean() > 0.09
+
+
 def test_one_cloudy_look_is_not_taken_for_a_change():
     truth, cube = forest()
     cube[79, :2], cube[81] = 0.2, np.nan
@@ -173,7 +199,7 @@ def test_the_filter_agrees_with_a_plain_gaussian_process():
     steps = tracking.Steps.branch(np.arange(40), days, course, 0, 0)
     history = tracking.Steps(np.arange(30), days[:30], course.levels[:30], course.slopes[:30])
     route = tracking.Route.of(history, 27, [tracking.Steps.branch(np.arange(40), days, course, 0, 27)] * 2)
-    looks = tracking.Looks(values, weights, np.zeros_like(values))
+    looks = tracking.Looks(values, weights, np.zeros_like(values), np.zeros(values.shape, bool))
     (found, _), (again, _) = tracking.Tracker(variances, 10.0).run(looks, route)
     assert np.array_equal(found, again), "one branch leaves nothing behind for the next"
     apart = np.abs(steps.days[:, None] - steps.days)

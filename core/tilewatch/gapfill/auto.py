@@ -8,6 +8,7 @@ import numpy as np
 
 from tilewatch.arrays import Floats
 from tilewatch.blocks import Arrays, Blocks, Layers, Part, Window
+from tilewatch.gapfill.carrying import Glimpse
 from tilewatch.gapfill.cases import Case, Estimate, Gaps
 from tilewatch.gapfill.constants import AUTO
 from tilewatch.gapfill.pattern import Pattern
@@ -21,18 +22,20 @@ def auto(blocks: Blocks, batch: Sequence[Gaps]) -> Iterator[Estimate | None]:
         return
     every = blocks.apply(partial(_foretell, batch, forecaster), 3 * len(_images(batch)) + 5 * len(batch))
     for number, (gaps, common) in enumerate(zip(batch, forecaster.common, strict=True)):
-        told = _told(every, number, common)
-        if gaps.observed:
-            shift, trust = blocks.learn(_shift, gaps, told)
-            told = _told(every, number, (1 - trust) * common, shift)
+        foretold = _told(every, number, common)
+        if not gaps.observed or not (glimpse := blocks.learn(Glimpse.learn, gaps, foretold)):
+            yield Estimate(foretold)
+            continue
+        told = _told(every, number, (1 - glimpse.known) * common, glimpse.known * glimpse.departure)
         share = min(
             (gaps.observed - AUTO.fewest_pixels) / (AUTO.enough_pixels - AUTO.fewest_pixels),
             gaps.observed / (gaps.observed + gaps.count) / AUTO.enough_share,
             1,
         )
-        if share > 0 and (pattern := blocks.learn(Pattern.learn, gaps, told, share)):
+        pattern = blocks.learn(Pattern.learn, gaps, told, share) if share > 0 else None
+        if pattern:
             told = blocks.apply(pattern, pattern.depth, pattern.CELL)
-        yield Estimate(told)
+        yield Estimate(glimpse.tempered(told, foretold, share if pattern else 0))
 
 
 def _images(batch: Sequence[Gaps]) -> list[int]:
@@ -86,17 +89,3 @@ class _Told:
 
 def _told(batch: Layers, number: int, common: Floats, shift: float = 0) -> Layers:
     return Layers(batch.shape, batch.windows, [_Told(each, number, common, shift) for each in batch.parts])
-
-
-def _shift(gaps: Gaps, told: Layers) -> tuple[float, float]:
-    """How the date differs for all pixels, as far as a few have shown it; and how far that is, to 1."""
-    pixels = gaps.inside.sample()
-    values, common, own = (
-        Blocks(told.shape).sample(told.reader(e), pixels) for e in ("told", "common", "own")
-    )
-    departure = gaps.case(None, [gaps.around.target]).image[0] - values
-    if not (seen := np.isfinite(departure)).any():
-        return 0, 0
-    shared = common[seen].mean()
-    trust = float(shared / (shared + own[seen].mean() / min(int(seen.sum()), AUTO.independent)))
-    return trust * float(departure[seen].mean()), trust

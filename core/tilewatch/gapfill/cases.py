@@ -13,11 +13,14 @@ from tilewatch.pixels import Pixels
 
 ENVELOPE = 0.7  # milder than the 0.9 that suits raw MODIS series, since screening has taken most cloud away
 
-Layer = Literal["value", "weight", "delay"]
+Layer = Literal["value", "weight", "delay", "lost"]
 
 
 class Stack(Protocol):
-    """A variable's images. A value's delay is the whole days from its image's date to its real one."""
+    """A variable's images. A value's delay is the whole days from its image's date to its real one.
+
+    A value is "lost" if the break monitor has confirmed a loss that began with it.
+    """
 
     def read(self, layer: Layer, images: Sequence[int], window: Window | None) -> Floats:
         """A new array of (image, row, column). With no window it has the tile's sample, as one row.
@@ -30,7 +33,7 @@ class Stack(Protocol):
 class Case:
     """Some pixels of the image to fill, among its neighbours. `cube` holds observed values only.
 
-    `days` rise, and count from 1970. `weights` and `delays` may be empty.
+    `days` rise, and count from 1970. `weights`, `delays` and `lost` may be empty.
     """
 
     cube: Floats
@@ -38,6 +41,7 @@ class Case:
     target: int
     weights: Floats
     delays: Floats
+    lost: Floats
 
     @property
     def image(self) -> Floats:
@@ -88,9 +92,11 @@ class Gaps:
         if self.outliers:
             cube[target, self._read(self.outliers, window)] = np.nan
         if not weighted:
-            return Case(cube, self.days[images], target, np.empty(0), np.empty(0))
-        weights, delays = (self.stack.read(layer, images, window) for layer in ("weight", "delay"))
-        return Case(cube, self.days[images], target, weights, delays)
+            return Case(cube, self.days[images], target, *np.empty((3, 0)))
+        weights, delays, lost = (
+            self.stack.read(each, images, window) for each in ("weight", "delay", "lost")
+        )
+        return Case(cube, self.days[images], target, weights, delays, lost)
 
     def patched(self, window: Window | None, weighted: bool = False) -> Case:
         """Where the neighbourhood has nothing, the reserve stands in for its last image."""

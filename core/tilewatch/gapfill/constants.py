@@ -12,6 +12,12 @@ class Auto(NamedTuple):
     memory: float = 1000  # days: a pixel is sorted by what it is like of late
     independent: int = 8  # pixels near each other err together, so a few are worth at most so many
 
+    # What is carried from the image into its gaps.
+    unlike: float = 1.5  # deviations beyond all the ground seen, at which half is carried. Water lies further
+    # Of the land, that a newest image must show for its level to be believed in full. On real series, what
+    # is seen between clouds lies twice as far from the other dates as a whole image does.
+    believed_share: float = 0.5
+
     # The image's own pattern.
     fewest_pixels: int = 25  # below which there are too few to learn it from
     enough_pixels: int = 60  # from which it counts fully,

@@ -38,7 +38,10 @@ class _Scales(NamedTuple):
 
     def looks(self, case: Case, pixels: Integers) -> Looks:
         weights, delays = (_flat(each).astype(np.float32, copy=False) for each in (case.weights, case.delays))
-        looks = Looks(*np.empty((3, len(case.cube), len(pixels)), np.float32))
+        shape = len(case.cube), len(pixels)
+        lost = _flat(case.lost).take(pixels, axis=1) if case.lost.size else np.zeros(shape, bool)
+        values, precisions, late = np.empty((3, *shape), np.float32)
+        looks = Looks(values, precisions, late, lost.astype(bool, copy=False))
         _take_looks(_flat(case.cube), weights, delays, self, pixels, looks)
         return looks
 

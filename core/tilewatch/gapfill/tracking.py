@@ -2,6 +2,7 @@
 
 A pixel has a level, a gain on the course, a season of its own, and two departures that fade. A look that is
 far from all that, and that the next looks bear out, is a lasting change: the pixel then starts afresh.
+So it does at a loss that the break monitor has confirmed, which sees more bands and gathers weaker signs.
 
 The filter goes through a history once, and from there takes a short branch to each day that is wanted.
 """
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tilewatch.arrays import DAYS_PER_YEAR, Floats, Integers
+from tilewatch.arrays import DAYS_PER_YEAR, Floats, Integers, Mask
 from tilewatch.gapfill.course import Course
 from tilewatch.kernels import aligned, kernel
 
@@ -53,11 +54,15 @@ _STATE = np.dtype(
 
 
 class Looks(NamedTuple):
-    """As (image, pixel), in single precision. `delays` are the days by which each came after its image's."""
+    """As (image, pixel), in single precision. `delays` are the days by which each came after its image's.
+
+    `lost` is true for the first look after a confirmed loss.
+    """
 
     values: Floats
     precisions: Floats
     delays: Floats
+    lost: Mask
 
 
 class Steps(NamedTuple):
@@ -118,7 +123,7 @@ class Tracker(NamedTuple):
     def learn(cls, looks: Looks, history: Steps) -> "Tracker":
         """With the variances under which some of these pixels' looks were best foretold."""
         step = -(-looks.values.shape[1] // _TAUGHT)
-        looks = Looks(*(np.ascontiguousarray(each[:, ::step]) for each in looks))
+        looks = Looks._make(np.ascontiguousarray(each[:, ::step]) for each in looks)
         route = Route.of(history, 0, [history])
         values = looks.values[history.rows] - history.slopes[:, None] * looks.delays[history.rows]
         best = cls(np.array(_USUAL), _noise(values - history.levels[:, None]))
@@ -207,16 +212,23 @@ def _follow(
         values = looks.values[row][first:]
         precisions = looks.precisions[row][first:]
         delays = looks.delays[row][first:]
+        lost = looks.lost[row][first:]
         seen = 0
+        losses = 0
         for k in range(lanes):
             s.own[k] = values[k] - slope * delays[k]
             s.weight[k] = precisions[k]
             seen += values[k] == values[k]
+            losses += lost[k]
         if not seen:
             continue
         _project(s, h, size)
-        for k in range(lanes if _compare(s, level) else 0):
-            if s.squares[k] > _SUSPECT**2 and s.since[k] >= _SETTLED:
+        for k in range(lanes if _compare(s, level) or losses else 0):
+            # Only before the day wanted, so that a loss which is confirmed later changes no earlier fill.
+            if lost[k] and s.seen[k] and wanted > day:
+                s.squares[k] = min(s.squares[k], np.float32(1))  # a known change says nothing of the scatter
+                _start_afresh(s, k, h, prior, day, level, wanted)
+            elif s.squares[k] > _SUSPECT**2 and s.since[k] >= _SETTLED:
                 borne = _witnesses(looks, first + k, route, step, end, s, k)
                 if borne == 0 and wanted > day:
                     _follow_halfway(s, k)

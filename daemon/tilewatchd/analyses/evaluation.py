@@ -41,7 +41,7 @@ def sample_of(
         cube = series.read(window)
         dates = np.array(series.dates, "datetime64[D]")
     else:
-        periods = Periods(series.variable, [(day, images.get(day)) for day in starts], frame)
+        periods = Periods(series.variable, [(day, images.get(day)) for day in starts], frame, {})
         every = range(len(starts))
         cube = periods.read("value", every, window)
         weights = Cube("weights", periods.read("weight", every, window))

@@ -1,6 +1,6 @@
 """The stages, and the order in which they run, which follows from what each needs."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from graphlib import TopologicalSorter
 
 from tilewatchd.config.tiles import Tile
@@ -41,13 +41,13 @@ STAGES = (
     *(zones.OUTLINES, zones.TABLES),
 )
 URGENT = (events.ALERTS,)
-FIRST_MAPS = (fills.STAGE,)
+FIRST_MAPS = (fills.GLIMPSE,)
 ALERTS_FIRST = (*URGENT, *(each for each in STAGES if each.findings), *STAGES)
 
 
-def leading_to(goals: Iterable[Stage], tile: Tile) -> tuple[Stage, ...]:
+def leading_to(goals: Sequence[Stage], tile: Tile) -> tuple[Stage, ...]:
     """Each of the goals in turn, after all that it needs."""
-    stages = {each.name: each for each in STAGES}
+    stages = {each.name: each for each in (*STAGES, *goals)}
     ordered: dict[str, None] = {}
     for goal in goals:
         graph = {}

@@ -14,7 +14,6 @@ import shapely
 
 from tilewatch.arrays import Floats
 from tilewatch.blocks import Window
-from tilewatch.compositing.periods import next_period
 from tilewatch.granules.grid import Grid
 from tilewatch.outputs import FILLED, ZONE_OUTLINES, ZONE_TABLES, Origin
 from tilewatch.patches import Patches, cut_at_antimeridian
@@ -24,13 +23,12 @@ from tilewatchd.config.text_files import as_cell
 from tilewatchd.config.zones import Zones
 from tilewatchd.errors import ConfigError
 from tilewatchd.planning.stage import Off, Stage, Task, View
-from tilewatchd.stages.change import condition, events, losses
-from tilewatchd.stages.change.monitoring import as_number
+from tilewatchd.stages.change import condition, losses
 from tilewatchd.stages.gapfill import fills
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import WHOLE, Key
 from tilewatchd.store.rasters import new_product, product_name, read_raster
-from tilewatchd.store.results import Stored, merged
+from tilewatchd.store.results import Stored
 
 COLUMNS = ("zone", "date", "mean", "sd", "observed", "condition", "anomaly", "hectares_lost", "hectares")
 _PLACED_FILE = "work/zones.npz"
@@ -131,11 +129,11 @@ def tabulate(
     placed: Stored,
     filled: Stored,
     compared: Stored | None,
-    lost: Mapping[str, str] | None,
+    sought: bool,
+    lost: losses.Lost | None,
     frame: Frame,
-    account: Stored | None,
 ) -> None:
-    """`compared` is the condition map, and `lost` has the days that the year's `account` has losses on."""
+    """`compared` is the condition map, and `sought` says that losses are watched for."""
     zones = _placed(placed, frame.grid)
     members, unknown = zones.members, np.full(len(zones.names), np.nan)
 
@@ -149,11 +147,9 @@ def tabulate(
 
     mean, squares, observed, index, anomaly = members.means(figures, 5)
     sd = np.sqrt(np.maximum(squares - mean**2, 0))
-    hectares = unknown if lost is None else np.zeros(len(unknown))
-    if lost and account:
-        days = [as_number(dt.date.fromisoformat(each)) for each in lost]
-        own = losses.read_losses(account, frame).between(min(days), max(days) + 1)
-        for (_, _, zone), area in own.totals(frame.grid, zones.overlay).items():
+    hectares = np.zeros(len(unknown)) if sought else unknown
+    if lost:
+        for (_, _, zone), area in lost.read(frame).totals(frame.grid, zones.overlay).items():
             hectares[zone] += area
     places = (mean, 5), (sd, 5), (observed, 3), (index, 1), (anomaly, 5), (hectares, 4), (zones.hectares, 4)
     with new_product(out, ZONE_TABLES, key.subject, key.date).open("w", newline="", encoding="utf-8") as file:
@@ -175,29 +171,20 @@ def _plan_outlines(view: View) -> Iterator[Task]:
     yield Task(WHOLE, place_zones, {"zones": view.tile.zones, "frame": view.frame})
 
 
-def _lost_in(view: View, start: dt.date) -> dict[str, str] | None:
-    """The digest of each day's losses in a period. None if none is sought."""
-    if view.why_off(losses.MAPS.name):
-        return None
-    end = next_period(start, view.tile.period)
-    days = merged(view.results(losses.MAPS.name, start.year))
-    return {day: each for day, each in days.items() if start <= day.date < end}
-
-
 def _plan_tables(view: View, year: int) -> Iterator[Task]:
     view.awaits(OUTLINES.name)
     placed, compared = placed_file(view), view.results(condition.STAGE.name, year)
-    hints = {"account": events.year_file(view, "losses", year)}
     for key, filled in view.needs(fills.STAGE.name, year).items():
         inputs = {
             "key": key,
             "placed": placed,
             "filled": view.file(filled, product_name(FILLED, key.subject, key.date)),
             "compared": view.file(compared[key], condition.map_name(key)) if key in compared else None,
-            "lost": _lost_in(view, key.date),
+            "sought": not view.why_off(losses.MAPS.name),
+            "lost": losses.lost_in(view, year).get(str(key.date)),
             "frame": view.frame,
         }
-        yield Task(key, tabulate, inputs, hints)
+        yield Task(key, tabulate, inputs)
 
 
 OUTLINES = Stage("zones", 2, _plan_outlines)

@@ -31,7 +31,7 @@ def in_preference(view: View) -> list[Variable]:
     return sorted(view.tile.variables, key=lambda each: not each.of_plants)
 
 
-def _name(kind: str, year: int) -> str:
+def file_name(kind: str, year: int) -> str:
     return f"work/{kind}/{year}.layers"
 
 
@@ -39,7 +39,9 @@ def _name(kind: str, year: int) -> str:
 def year_file(view: View, kind: str, year: int) -> Stored | None:
     """The `Register` of the "events" that began in the year, or its "losses". None if there are none."""
     result = view.results(STAGE.name).get(WHOLE)
-    return view.file(result, _name(kind, year)) if result and _name(kind, year) in result.files else None
+    return (
+        view.file(result, file_name(kind, year)) if result and file_name(kind, year) in result.files else None
+    )
 
 
 def merge_events(
@@ -52,10 +54,10 @@ def merge_events(
     register = merged([Register.read(LayerFile(each.path)) if each else Register.empty() for each in files])
     for year, chosen in grouped(year_of(register.leaders["onset"])).items():
         own = register.only(np.isin(np.arange(len(register.patches)), chosen))
-        write_layers(out / _name("events", year), frame.grid.shape, vars(own))
+        write_layers(out / file_name("events", year), frame.grid.shape, vars(own))
     lost = register.only(is_loss(register, variables))
     for year, losses in account(lost, variables, frame.grid.shape):
-        write_layers(out / _name("losses", year), frame.grid.shape, losses.as_lists())
+        write_layers(out / file_name("losses", year), frame.grid.shape, losses.as_lists())
     return str(since)
 
 

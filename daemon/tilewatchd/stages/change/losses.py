@@ -2,7 +2,9 @@
 
 import datetime as dt
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -13,11 +15,12 @@ from tilewatch.blocks import Blocks, Window
 from tilewatch.change.losses import Losses, accounted, is_loss
 from tilewatch.change.recovery import YEARS_AFTER, YEARS_BEFORE, recovery
 from tilewatch.change.register import Register, grouped
+from tilewatch.compositing.periods import next_period, period_start
 from tilewatch.compositing.variables import Variable
 from tilewatch.outputs import LOSSES, Origin
 from tilewatchd.planning.history import EVERY, open_period
 from tilewatchd.planning.stage import Gather, Stage, Task, View
-from tilewatchd.planning.tracing import remembered
+from tilewatchd.planning.tracing import derived, remembered
 from tilewatchd.stages.change import RECOVERY, events
 from tilewatchd.stages.change.monitoring import as_date, as_number
 from tilewatchd.stages.composite.series import Series, between, series_stages
@@ -26,7 +29,7 @@ from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
 from tilewatchd.store.layers import LayerFile
 from tilewatchd.store.rasters import new_product, units_of, write_raster
-from tilewatchd.store.results import Stored
+from tilewatchd.store.results import Stored, merged
 
 _SAMPLED = 100  # pixels of an event, which give its mean to a tenth of their scatter
 
@@ -36,7 +39,7 @@ def read_losses(file: Stored, frame: Frame) -> Losses:
 
 
 def map_losses(out: Path, year: int, file: Stored, frame: Frame) -> dict[str, str]:
-    """Gives a digest of each day's pixels, so that a period's zone table is remade only if its own change."""
+    """Gives a digest of each day's pixels, so that what rests on a period is remade only if they change."""
     losses = read_losses(file, frame)
     days = (losses.days - as_number(dt.date(year, 1, 1)) + 1).astype(np.int16)
 
@@ -50,6 +53,32 @@ def map_losses(out: Path, year: int, file: Stored, frame: Frame) -> dict[str, st
     write_raster(new_product(out, LOSSES, year), frame.grid, read, units_of(LOSSES))
     runs = np.column_stack([losses.pixels.starts, losses.pixels.stops])
     return {str(as_date(day)): digest(runs[own].tolist()) for day, own in grouped(losses.days).items()}
+
+
+@dataclass(frozen=True)
+class Lost:
+    """A period's part of a year's account: from day `first` to before `end`, with its pixels' digest."""
+
+    path: Path
+    first: int
+    end: int
+    digest: str
+
+    def read(self, frame: Frame) -> Losses:
+        return Losses.read(LayerFile(self.path), frame.grid.shape).between(self.first, self.end)
+
+
+@derived
+def lost_in(view: View, year: int) -> dict[str, Lost]:
+    """By the period's first day."""
+    periods = defaultdict(list)
+    for day, own in sorted(merged(view.results(MAPS.name, year)).items()):
+        periods[period_start(day.date, view.tile.period)].append(own)
+    path = view.state.result_path(view.tile.name, events.file_name("losses", year))
+    return {
+        str(start): Lost(path, as_number(start), as_number(next_period(start, view.tile.period)), digest(own))
+        for start, own in periods.items()
+    }
 
 
 def _plan_maps(view: View, year: int) -> Iterator[Task]:

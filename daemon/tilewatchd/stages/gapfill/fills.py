@@ -4,13 +4,14 @@ import csv
 import datetime as dt
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 
 import numpy as np
 
 from tilewatch.arrays import Floats, Integers, Mask
 from tilewatch.blocks import Arrays, Blocks, Layers, Window, shape_of
+from tilewatch.change.losses import Losses
 from tilewatch.compositing.periods import longest, period_start
 from tilewatch.compositing.variables import Variable, available, rounded, significant
 from tilewatch.gapfill.cases import Gaps, Layer
@@ -21,6 +22,8 @@ from tilewatchd.config.text_files import as_cell
 from tilewatchd.planning.history import EVERY, layers_of, periods_in
 from tilewatchd.planning.stage import SWITCHED_OFF, Gather, Off, Stage, Task, View, require
 from tilewatchd.planning.tracing import derived, remembered
+from tilewatchd.stages.change.losses import MAPS as LOSSES
+from tilewatchd.stages.change.losses import Lost, lost_in
 from tilewatchd.stages.composite import composites
 from tilewatchd.stages.composite.composites import composites_of, valid_pixels
 from tilewatchd.stages.gapfill import covariates
@@ -40,22 +43,28 @@ _LAST_STEP = 60  # values for each pixel that the last step holds, besides a nei
 
 @dataclass(frozen=True)
 class Periods:
-    """Some of a variable's periods, as a `Stack`. One that has no composite has None."""
+    """Some of a variable's periods, as a `Stack`. One that has no composite has None.
+
+    `losses` has those of the periods that have any.
+    """
 
     variable: Variable
     images: Sequence[tuple[dt.date, Stored | None]]
     frame: Frame
+    losses: Mapping[dt.date, Lost]
 
     @property
     def digest(self) -> str:
         images = [(day.toordinal(), each and each.digest) for day, each in self.images]
-        return digest([self.variable, images, self.frame])
+        return digest([self.variable, images, self.frame, list(self.losses.values())])
 
     @cached_property
     def days(self) -> Floats:
         return np.array([day for day, _ in self.images], "datetime64[D]").astype(float)
 
     def read(self, layer: Layer, images: Sequence[int], window: Window | None) -> Floats:
+        if layer == "lost":
+            return self._lost(images, window) if self.losses else np.empty(0)
         name = {"value": self.variable.name, "weight": "weight", "delay": "day"}[layer]
         inside = self.frame.inside
         shape = shape_of(window) if window else (1, len(inside.sample()))
@@ -66,6 +75,21 @@ class Periods:
                 continue
             values = read_period(file, name, window) if window else read_sample(file, name, inside)
             np.subtract(values, day.timetuple().tm_yday * (layer == "delay"), out=image)
+        return cube
+
+    def _lost(self, images: Sequence[int], window: Window | None) -> np.ndarray:
+        inside = self.frame.inside
+
+        @cache
+        def days(path: Path) -> Integers:
+            year = Losses.read(LayerFile(path), inside.shape)
+            read = partial(year.pixels.painted, values=year.days)
+            return read(window) if window else Blocks(inside.shape).sample(read, inside.sample())[None]
+
+        cube = np.zeros((len(images), *(shape_of(window) if window else (1, len(inside.sample())))), bool)
+        for image, index in zip(cube, images, strict=True):
+            if lost := self.losses.get(self.images[index][0]):
+                image[:] = (days(lost.path) >= lost.first) & (days(lost.path) < lost.end)
         return cube
 
     def why_empty(self, around: Around, empty: Mask, window: Window) -> Integers:
@@ -132,7 +156,8 @@ def fill(blocks: Blocks, batch: Sequence[Fill], warped: Sequence[LayerFile]) -> 
     frame = first.periods.frame
     rasters = [partial(each.read, "value") for each in warped]
     every = dict(sorted({day: file for job in batch for day, file in job.periods.images}.items()))
-    periods = replace(first.periods, images=list(every.items()))
+    losses = {day: lost for job in batch for day, lost in job.periods.losses.items()}
+    periods = replace(first.periods, images=list(every.items()), losses=losses)
     places = {day: place for place, day in enumerate(every)}
 
     def gaps_of(job: Fill) -> Gaps:
@@ -221,6 +246,8 @@ def _plan(view: View, year: int) -> Iterator[Task]:
     covariates_of = covariates_for(view)
     hints = {"warped": warped_files(view)}
     starts = [start for each in years for start in periods_in(view, each, view.tile.period, EVERY)]
+    heeding = (each for each in years if each <= year and settings.method == "auto")
+    lost = {day: own for each in heeding for day, own in lost_in(view, each).items()}
     end = view.tile.settings.end
     ended = end is not None and period_start(end, view.tile.period) == starts[-1]
     for variable in view.tile.composited:
@@ -236,10 +263,13 @@ def _plan(view: View, year: int) -> Iterator[Task]:
             helping = covariates_of(start, [starts[each] for each in around.season])
             images, around = _only_those_used(around, starts, files)
             provisional = neighbourhoods.awaits(index) and not ended
-            periods = Periods(variable, images, view.frame)
+            known = {day: lost[str(day)] for day, _ in images if day < start and str(day) in lost}
+            periods = Periods(variable, images, view.frame, known)
             job = Fill(periods, around, helping, policy, settings.envelope, provisional)
             batch = variable, tuple(images[each][0] for each in around.past) or start
             yield Task(Key.of(start, variable.name), fill, {"job": job}, hints, batch=batch)
 
 
-STAGE = Stage("gapfill", 6, _plan, [composites.STAGE.name, covariates.STAGE.name], yearly=True)
+_INPUTS = [composites.STAGE.name, covariates.STAGE.name]
+STAGE = Stage("gapfill", 7, _plan, [*_INPUTS, LOSSES.name], yearly=True)
+GLIMPSE = replace(STAGE, needs=_INPUTS)  # a backfill's first maps do not wait for the break monitor
