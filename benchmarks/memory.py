@@ -64,7 +64,7 @@ def _felled(shape, window):
 def gather_breaks(side):
     """A few dates have no break. So these are made up: a square in every 200 x 200 pixels, a tenth in all."""
     grid = Grid(canonical_crs(district.CRS), district.LEFT, district.TOP, 10, 10, side, side)
-    monitored = Monitored(VARIABLES["ndvi"], Frame(grid, None), Rule(signals_of("ndvi", [])), 12)
+    monitored = Monitored(VARIABLES["ndvi"], Frame(grid, None), Rule(signals_of(VARIABLES["ndvi"], [])), 12)
     with workspace() as folder:
         run = Spilling(grid.shape, scratch=folder).apply(partial(_felled, grid.shape))
         history = Followed(monitored, None, [run], [2020, 2021]).history()

@@ -173,6 +173,7 @@ SEASONALITY = Output(
             for name, unit in (("period", "days"), ("amplitude", "{}"), ("crest", "days since 1970"))
         ),
         _FLAG,
+        Band("crests", "crests of the mean year: 1, or 2 for two or more, as with two crops"),
     ),
     group="Seasons",
     view="amplitude",
@@ -237,7 +238,7 @@ TREND_SHARES = Output(
 CYCLE_SHARES = Output(
     "seasonality/VARIABLE-shares.csv",
     "a summary of the cycles",
-    "the shares of pixels with a yearly cycle, a half-yearly one, another or none",
+    "the shares of pixels with a yearly cycle, a half-yearly one (or two crests a year), another or none",
 )
 PIA_AREAS = Output(
     "pia/areas.geojson",
@@ -250,7 +251,8 @@ CORRECTIONS = Output(
     "pia/corrections.json",
     "the corrections between sensors",
     "under `sensors`, for each but the `reference_sensor`: a `gain` and an `offset` by band, with the"
-    " `method`, or why it is `uncorrected`; and the same by satellite product under `products`",
+    " `method`, or why it is `uncorrected`, with the 95% `interval` of how much higher it reads if pairs were"
+    " compared; and the same by satellite product under `products`",
 )
 SENSOR_SERIES = Output(
     "pia/series/PRODUCT.csv",

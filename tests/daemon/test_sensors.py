@@ -124,3 +124,18 @@ def test_an_index_layer_with_no_pairs_follows_its_corrected_bands(project):
     two_products(project, ["red", "nir", "ndvi"], [range(0, 360, 30), range(380, 720, 30)], images)
     assert corrections(project)["sensors"]["b"]["ndvi"]["method"] == "its corrected bands"
     assert np.abs(composites(project, "ndvi") - images[0][2]).max() < 0.001
+
+
+@pytest.mark.parametrize(
+    ("gain", "haze", "words"), [(1, 0.002, "show no difference"), (1.09, 0.25, "too few pairs to tell")]
+)
+def test_a_difference_that_scatter_hides_is_not_called_none(project, gain, haze, words):
+    rng = np.random.default_rng(2)
+    for number in range(0, 140, 8):
+        satellite, own = (8, gain) if number % 16 else (7, 1)
+        bands = (stored(own * each) for each in np.array([RED, NIR]) * rng.lognormal(0, haze))
+        write_scene(project.inbox, satellite, START + dt.timedelta(number), *bands)
+    project.configure(*QUICK, "screening.enabled = false").run()
+    entry = corrections(project)["sensors"]["Landsat 8"]["nir"]
+    assert words in entry["uncorrected"] and words in note(project)
+    assert entry["interval"][0] < gain - 1 < entry["interval"][1]

@@ -32,6 +32,12 @@ SETS = {
     "alaska": ("gimms-ndvi3g", "ndvimap.tif", _NDVI + "days = 31\n"),
     "bale": ("gimms-ndvi3g", "bale*.tif", _NDVI + "days = 15\n"),
     "kilimanjaro": ("gimms-ndvi3g", "kili*.tif", _NDVI + "days = 15\n"),
+    "tura": ("landsat-cube-tura", "ndvi.nc", 'bands = { ndvi = "ndvi" }\n'),
+    "mato-grosso": (
+        "crops-mato-grosso-cube",
+        "mod13q1.nc",
+        'bands = { blue = "blue", red = "red", nir = "nir", swir2 = "mir", ndvi = "ndvi" }\ndays = 16\n',
+    ),
     "wadi": ("landsat-ndvi-wadi-sirhan", "field2*.tif", _NDVI + "days = 365\n"),
 }
 BUILT_IN = {"buffalo-evi": ("appeears-buffalo", "MOD13A2"), "buffalo-lst": ("appeears-buffalo", "MOD11A2")}

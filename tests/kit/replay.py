@@ -48,7 +48,7 @@ def composites(cube, days, length=16):
 def break_events(cube, days):
     """The patches confirmed at any time: a confirmed one never shrinks."""
     settings = Breaks()
-    monitor = Monitor.start(cube[0].size, Rule(signals_of("ndvi", []), settings.looks))
+    monitor = Monitor.start(cube[0].size, Rule(signals_of(VARIABLES["ndvi"], []), settings.looks))
     images = zip(cube, days, strict=True)
     found = np.concatenate([monitor.update(*each, weather=monitor.weather(*each)) for each in images])
     return list(patches(found, cube.shape[2], settings.min_pixels))
@@ -58,7 +58,8 @@ def trends_of(cube, dates, years):
     """The patches that the daemon's test finds in so many years of NDVI."""
     given = Cube("cube", cube)
     judged = judge_years(given.blocks, given.series, dates, Pixels.every(given.plane))
-    return list(trend_patches(judged, TrendRule(least_slope(VARIABLES["ndvi"], years), 25), Drifting()))
+    rule = TrendRule(least_slope(VARIABLES["ndvi"], years), 25)
+    return [each for each in trend_patches(judged, rule, Drifting()) if each.steep]
 
 
 def trend_labels(cube, dates, years):

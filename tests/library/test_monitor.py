@@ -10,6 +10,7 @@ from tilewatch import detect_trends
 from tilewatch.change.events import events
 from tilewatch.change.monitor import Monitor, Rule
 from tilewatch.change.signals import signals_of
+from tilewatch.compositing.variables import VARIABLES
 from tilewatchd.demo.landscape import Landscape
 
 
@@ -24,7 +25,7 @@ def test_years_without_change_raise_nothing_and_small_drops_are_confirmed_quickl
 @pytest.mark.parametrize(("looks", "states"), [(2, ["provisional", ""]), (40, ["provisional", "confirmed"])])
 def test_an_event_is_provisional_and_then_gone_or_confirmed_for_good_though_it_regrows(looks, states):
     monitor, rng, found, seen = (
-        Monitor.start(100, Rule(signals_of("ndvi", []))),
+        Monitor.start(100, Rule(signals_of(VARIABLES["ndvi"], []))),
         np.random.default_rng(0),
         [],
         [""],
@@ -40,7 +41,7 @@ def test_an_event_is_provisional_and_then_gone_or_confirmed_for_good_though_it_r
 
 
 def test_with_the_weather_of_a_sample_any_cut_of_the_pixels_gives_the_same_states():
-    rule = Rule(signals_of("ndvi", []))
+    rule = Rule(signals_of(VARIABLES["ndvi"], []))
     sample, whole, top, bottom = (Monitor.start(count, rule) for count in (100, 400, 3, 397))
     rng = np.random.default_rng(0)
     found = []

@@ -12,7 +12,7 @@ from tilewatch.blocks import Window, shape_of, strips
 from tilewatch.change.monitor import SENSITIVITIES, Rule
 from tilewatch.change.signals import signals_of, values_of
 from tilewatch.change.watching import IMAGES_AT_ONCE, Watch, in_order
-from tilewatch.compositing.variables import available
+from tilewatch.compositing.variables import VARIABLES, available
 from tilewatch.cubes import Bands, at_hand, band_cubes, leading, read_bands
 from tilewatch.errors import InputError
 from tilewatch.pixels import Pixels
@@ -82,7 +82,7 @@ def detect_breaks(
         variable = next(name for name in (*_PREFERRED, *cubes) if name in offered)
     elif variable not in offered:
         raise InputError(f"the bands do not give {variable!r}: they give {', '.join(offered)}")
-    rule = Rule(signals_of(variable, cubes, min_change), int(looks), sensitivity, neighbours)
+    rule = Rule(signals_of(VARIABLES[variable], cubes, min_change), int(looks), sensitivity, neighbours)
     cubes = at_hand(cubes)
 
     def images(indices: Integers, window: Window) -> Iterator[tuple[Floats, None]]:

@@ -75,7 +75,7 @@ class Condition:
 
 
 def condition(
-    now: Floats, earlier: Floats, min_years: int = MIN_YEARS, hot_is_bad: bool = False
+    now: Floats, earlier: Floats, min_years: int = MIN_YEARS, hot_is_bad: bool = False, least: float = 0
 ) -> Condition:
     """Compare an image with the same season of earlier years.
 
@@ -84,10 +84,13 @@ def condition(
         earlier: One such image for each earlier year, on axis 0.
         min_years: A pixel with fewer earlier values gets NaN.
         hot_is_bad: Gives Kogan's temperature condition index (TCI), and not his vegetation one (VCI).
+        least: The smallest anomaly that matters. A few like years must not make less than that look extreme,
+            so the range reaches at least twice as far each way, and the deviation is at least half of it.
 
     Returns:
         The departure from the years' mean, that over their sample standard deviation, and the place in their
-        range, where 0 is as bad as the worst year or worse. The last two are NaN if all years are equal.
+        range, where 0 is as bad as the worst year or worse. The last two are NaN if all years are equal,
+        and there is no `least`.
 
     >>> found = condition(np.array([0.3]), np.array([[0.2], [0.4], [0.6]]))
     >>> [each.round(2).item() for each in (found.anomaly, found.score, found.index, found.count)]
@@ -97,5 +100,8 @@ def condition(
     mean, now = mean_of_valid(earlier), np.where(count >= min_years, now, np.nan)
     low, high = np.fmin.reduce(earlier), np.fmax.reduce(earlier)
     deviation = np.sqrt(np.nansum((earlier - mean) ** 2, axis=0) / np.maximum(count - 1, 1)) * (high > low)
+    deviation = np.maximum(deviation, least / 2)
+    middle = (low + high) / 2
+    low, high = np.minimum(low, middle - 2 * least), np.maximum(high, middle + 2 * least)
     index = np.clip(100 * ratio(high - now if hot_is_bad else now - low, high - low), 0, 100)
     return Condition(now - mean, ratio(now - mean, deviation), index, count)

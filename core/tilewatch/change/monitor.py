@@ -15,7 +15,6 @@ from tilewatch.change.cusum import BREAK as BREAK
 from tilewatch.change.cusum import MODEL, STATE, TUNING, Records
 from tilewatch.change.signals import Signal
 from tilewatch.change.weather import NO_WEATHER, Weather, shared_departures
-from tilewatch.compositing.variables import WATCHABLE
 
 # What a look's score is multiplied by.
 SENSITIVITIES = {"low": 0.8, "medium": 1.0, "high": 1.25}
@@ -45,7 +44,7 @@ class Rule:
         return cusum.Watch(
             limits=TUNING.together if len(self.signals) > 1 else TUNING.alone,
             sensitivity=SENSITIVITIES[self.sensitivity],
-            least_change=float(WATCHABLE[self.signals[0].name].least_change),
+            least_change=float(self.signals[0].variable.least_change),
             looks=self.looks,
             blue=self.index("blue", "green"),
             red=self.index("red"),
@@ -58,7 +57,8 @@ class Monitor:
     """The state of some pixels, as (pixel, field). A row holds a `STATE`, and a `MODEL` for each signal.
 
     >>> from tilewatch.change.signals import signals_of
-    >>> monitor = Monitor.start(1, Rule(signals_of("ndvi", [])))
+    >>> from tilewatch.compositing.variables import VARIABLES
+    >>> monitor = Monitor.start(1, Rule(signals_of(VARIABLES["ndvi"], [])))
     >>> days = np.arange(0, 900, 10)
     >>> ndvi = 0.6 + 0.2 * np.sin(days / 58.13) - 0.3 * (days >= 800)
     >>> (found,) = np.concatenate([monitor.update(*each) for each in zip(ndvi, days)])

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from tilewatch.arrays import DAYS_PER_YEAR, Days, Floats, Integers
+from tilewatch.change.mean_year import without_season
 from tilewatch.change.seasonality import FEWEST_VALUES, Periodogram, Seasonality, seasonality
 
 _FEWEST_FOR_A_SLOPE = 8  # as for the trend map
@@ -36,8 +37,9 @@ class PixelSeries:
 
     @cached_property
     def slope(self) -> float:
-        """Sen's, per year. For one series this is quicker than loading the compiled test."""
-        days, values = (each[np.isfinite(self.kept)] for each in (self.days, self.kept))
+        """Per year, as in the trend map. For one series this is quicker than the compiled test."""
+        adjusted = without_season(self.kept, self.dates)
+        days, values = (each[np.isfinite(adjusted)] for each in (self.days, adjusted))
         if len(values) < _FEWEST_FOR_A_SLOPE:
             return np.nan
         first, second = np.triu_indices(len(values), 1)

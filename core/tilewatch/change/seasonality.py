@@ -72,8 +72,8 @@ class Seasonality:
         return np.asarray(self.mean + np.nansum(waves, axis=1))
 
 
-def seasonality(series: Floats, days: Floats) -> Seasonality:
-    """Of (time, pixel) series.
+def seasonality(series: Floats, days: Floats, least: float = 0) -> Seasonality:
+    """Of (time, pixel) series. One whose strongest cycle has an amplitude under `least` has none.
 
     A peak is fitted and taken out before the next is looked for, so that its side lobes are not taken for
     cycles. A joint least-squares fit then gives amplitudes that hold to both ends of the series.
@@ -101,6 +101,7 @@ def seasonality(series: Floats, days: Floats) -> Seasonality:
         weights = np.linalg.solve(normal, design @ centred.T[..., None])
         left = centred - (weights.swapaxes(1, 2) @ design)[:, 0].T
     period, cosine, sine = np.array(periods), weights[:, 1::2, 0].T, weights[:, 2::2, 0].T
+    period[:, np.hypot(cosine[0], sine[0]) < least] = np.nan
     return Seasonality(
         mean + weights[:, 0, 0],
         period,

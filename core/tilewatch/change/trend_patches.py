@@ -66,35 +66,41 @@ class Drifting:
 
 @dataclass(frozen=True)
 class TrendPatch:
-    """`slope` is a year, less the sensor's share."""
+    """`slope` is a year, less the sensor's share. Only a patch with a `steep` part can begin a trend."""
 
     pixels: Pixels
     slope: float
     p: float
+    steep: bool = True
 
 
 def trend_patches(judged: Judged, rule: TrendRule, drift: Drifting) -> Iterator[TrendPatch]:
-    """The falling patches come first."""
+    """The falling patches come first.
 
-    def steep(sign: int, window: Window) -> Mask:
+    Pixels that are chosen for being steep are partly so by chance, and would overstate the slope. So a patch
+    takes in all the ground around them that is half as steep.
+    """
+
+    def steeper(sign: int, least: float, window: Window) -> Mask:
         slopes = judged.layers.read("slope", window), drift.land_slope(judged, window)
-        return np.asarray(
-            judged.significant(window) & (np.minimum(*(sign * e for e in slopes)) > rule.min_slope)
-        )
+        return np.asarray(judged.significant(window) & (np.minimum(*(sign * e for e in slopes)) > least))
 
-    def figures(window: Window) -> Iterator[Floats]:
+    def patches_of(sign: int, least: float) -> Patches:
+        return Patches.find(Pixels.where(partial(steeper, sign, least), judged.layers.shape), rule.min_pixels)
+
+    def figures(cores: Pixels, window: Window) -> Iterator[Floats]:
+        yield cores[window].astype(np.float32)
         yield drift.land_slope(judged, window)
         yield judged.p(window)
         for year in range(judged.count):
             yield np.nan_to_num(judged.years.read(f"level {year}", window))
 
     for sign in (-1, 1):
-        patches = Patches.find(Pixels.where(partial(steep, sign), judged.layers.shape), rule.min_pixels)
-        for pixels, (slope, p, *levels) in zip(
-            patches, patches.means(figures, 2 + judged.count).T, strict=True
-        ):
+        patches = patches_of(sign, rule.min_slope / 2)
+        means = patches.means(partial(figures, patches_of(sign, rule.min_slope).pixels), 3 + judged.count)
+        for pixels, (core, slope, p, *levels) in zip(patches, means.T, strict=True):
             if not (rule.leave_steps and is_a_step(np.array(levels), np.arange(len(levels), dtype=float))):
-                yield TrendPatch(pixels, float(slope), float(p))
+                yield TrendPatch(pixels, float(slope), float(p), bool(core))
 
 
 @dataclass(frozen=True)
@@ -122,9 +128,8 @@ def follow_trends(tests: Iterable[Sequence[TrendPatch]]) -> list[FollowedTrend]:
     ended: list[FollowedTrend] = []
     live: list[FollowedTrend] = []
     for number, patches in enumerate(tests):
-        joined = [
-            _joined(each) for each in _overlapping([*live, *(FollowedTrend(e, number) for e in patches)])
-        ]
+        groups = _overlapping([*live, *(FollowedTrend(each, number) for each in patches)])
+        joined = [_joined(group) for group in groups if any(each.patch.steep for each in group)]
         live = [each for each in joined if number - each.last < _QUIET_YEARS]
         ended += [replace(each, over=True) for each in joined if number - each.last >= _QUIET_YEARS]
     return ended + live

@@ -21,6 +21,7 @@ from tilewatch.arrays import (
     ratio,
 )
 from tilewatch.blocks import Arrays, Blocks, Layers, Read, Shape, Window, strips, whole
+from tilewatch.change.mean_year import paired, seasons_of
 from tilewatch.cubes import Cube
 from tilewatch.errors import InputError
 from tilewatch.pixels import Pixels
@@ -29,7 +30,6 @@ MIN_YEARS = 4  # a line takes two, and two more are the least that show its scat
 # Low, because a daemon takes two tests again each year, and a run of good years moves all pixels together.
 FALSE_DISCOVERY_RATE = 0.01
 _BORROWED = 3  # degrees of freedom, from the scatter of the other pixels
-_SEASONS = 24  # half months, within which vegetation changes little
 _COPIES = 10  # that a test makes of its values, counted in single precision
 _TESTED = ("slope", "p", "local slope", "local p")
 _FEWEST_TO_POOL = 25  # pixels, below which their median is no surer than one of them
@@ -155,9 +155,9 @@ def yearly_means(cube: ArrayLike, dates: Dates) -> tuple[Floats, Floats]:
     if values.ndim == 0 or not len(values):
         raise InputError("cube needs its images on axis 0, but has none")
     days = as_days(dates, len(values))
-    series = values.reshape(len(values), math.prod(values.shape[1:]))
+    series = paired(values.reshape(len(values), math.prod(values.shape[1:])), days)
     elapsed = (days - days.min()).astype(float) / DAYS_PER_YEAR
-    season = (days - days.astype("datetime64[Y]")).astype(int) * _SEASONS // 366
+    season = seasons_of(days)
 
     # Time is centred within each season just as the values are, so gaps cannot turn a season into a trend.
     anomaly, time = series.astype(float), np.where(np.isfinite(series), elapsed[:, None], np.nan)

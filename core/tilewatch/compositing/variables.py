@@ -10,6 +10,7 @@ from tilewatch.arrays import Floats, ratio
 from tilewatch.ramps import DIVERGING, GREENS, SEQUENCE, Colours
 
 _GREENNESS = Colours(0, 0.9, GREENS)
+_ANY_INDEX = Colours(-1, 1, SEQUENCE)
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Variable:
     least_anomaly: float = 0.03  # angles and haze alone move a composite by this much
     least_trend: float = 0.05  # in a decade. Less is seldom worth a message
     large_change: float = 0.4  # what a clearing or a drought does
-    colours: Colours = _GREENNESS  # they hold nearly all land that is free of snow
+    colours: Colours = _ANY_INDEX  # they hold nearly all land that is free of snow
     # How an alert says that it is far from usual: what is, and the words for below and for above.
     departure: tuple[str, str, str] = ("{}", "far below what is", "far above what is")
 
@@ -45,7 +46,24 @@ class Variable:
 
     @property
     def digest(self) -> str:
-        return self.name
+        """A user's own index may change its formula, and keep its name."""
+        return self.name if self.name in WATCHABLE else f"{self.name} = {self.formula}"
+
+    def inputs(self, bands: Collection[str]) -> set[str]:
+        """What must be read for it, from a product with these bands."""
+        if self.name in bands or self.formula is None:
+            return {self.name}
+        return {band for each in self.bands for band in VARIABLES[each].inputs(bands)}
+
+    def is_given_by(self, bands: Collection[str]) -> bool:
+        return self.inputs(bands) <= set(bands)
+
+    def of(self, bands: Mapping[str, Floats]) -> Floats:
+        """The product's own layer if it has one, or else the index, which is NaN outside its limits."""
+        if self.name in bands or self.formula is None:
+            return bands[self.name]
+        values = self.formula(*(VARIABLES[each].of(bands) for each in self.bands))
+        return np.where((values >= self.limits[0]) & (values <= self.limits[1]), values, np.nan)
 
     @property
     def layer(self) -> str:
@@ -77,7 +95,9 @@ def _msavi2(nir: Floats, red: Floats) -> Floats:
 
 
 def _index(name: str, *bands: str) -> Variable:
-    return Variable(name, name.upper(), bands=bands, formula=_normalised_difference, of_plants=True)
+    return Variable(
+        name, name.upper(), bands=bands, formula=_normalised_difference, of_plants=True, colours=_GREENNESS
+    )
 
 
 def _greenness(name: str, formula: Callable[..., Floats], *bands: str) -> Variable:
@@ -125,6 +145,7 @@ def _rpv(band: Variable, parameter: str, least_change: float) -> Variable:
         parameter=parameter,
         proportional=parameter == "rho",
         least_change=least_change,
+        least_anomaly=least_change / 5,
         large_change=0.1,
         colours=band.colours,
     )
@@ -163,29 +184,21 @@ WATCHABLE = VARIABLES | _by_name(
 
 
 def available(bands: Collection[str]) -> list[str]:
-    """Every variable that these bands give.
+    """Every built-in variable that these bands give.
 
     >>> available(["red", "nir"])
     ['red', 'nir', 'ndvi', 'msavi2']
     """
-    return [
-        name
-        for name, each in VARIABLES.items()
-        if name in bands or (each.bands and {*each.bands} <= {*bands})
-    ]
+    return [name for name, each in VARIABLES.items() if each.is_given_by(bands)]
 
 
 def compute(name: str, bands: Mapping[str, Floats]) -> Floats:
-    """The product's own layer if it has one, or else the index, which is NaN outside -1 to 1.
+    """A band or a built-in index.
 
     >>> compute("ndvi", {"red": np.array([0.25, -0.01]), "nir": np.array([0.75, 0.02])}).tolist()
     [0.5, nan]
     """
-    index = VARIABLES[name]
-    if name in bands or index.formula is None:
-        return bands[name]
-    values = index.formula(*(bands[each] for each in index.bands))
-    return np.where(np.abs(values) <= 1, values, np.nan)
+    return VARIABLES[name].of(bands)
 
 
 def misfit(bands: Mapping[str, Floats]) -> str | None:

@@ -203,9 +203,13 @@ def variogram_statistics(
         if np.isfinite(values).sum() >= FEWEST_FOR_A_VARIOGRAM:
             with suppress(InputError):
                 fits.append(astuple(fit_variogram(empirical_variogram(values, size, lag, BINS), model)))
+    if not fits:
+        pixels = f"{steady.sum():,} pixels" + f" in every {step} rows and columns" * (step > 1)
+        needed = f"a variogram needs {FEWEST_FOR_A_VARIOGRAM} that one image shows, at several distances"
+        return {"images": 0, "reason": f"the areas have {pixels}, and {needed}"}
     return {"images": len(fits)} | {
         name: {"mean": float(f"{own.mean():.4g}"), "sd": float(f"{own.std():.4g}")}
-        for name, own in zip(("nugget", "sill", "range"), np.transpose(fits), strict=False)
+        for name, own in zip(("nugget", "sill", "range"), np.transpose(fits), strict=True)
     }
 
 

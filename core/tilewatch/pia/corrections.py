@@ -1,5 +1,6 @@
 """Bringing each sensor to the reference: which way, through which others, and what that does to an image."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
@@ -23,12 +24,16 @@ class Method(StrEnum):
 
 @dataclass(frozen=True)
 class Chain:
-    """`line` takes a sensor to the last of `path`, by way of the rest. `method` is that of the first step."""
+    """`line` takes a sensor to the last of `path`, by way of the rest. `method` is that of the first step.
+
+    `interval` is the sum of those of its steps that change nothing, as in a `Link`.
+    """
 
     line: Line = UNCHANGED
     path: tuple[str, ...] = ()
     method: Method | None = None
     error: float = 0
+    interval: tuple[float, float] = (0, 0)
 
 
 def chains(
@@ -73,11 +78,18 @@ def _by_pairs(name: str, placed: Mapping[str, Chain], links: Mapping[tuple[str, 
             (other, *rest.path),
             Method.PAIRS,
             float(np.hypot(step.error, rest.error)),
+            _summed(step.interval or (0, 0), rest.interval),
         )
         for other, rest in placed.items()
         if (step := links.get((name, other)))
     )
     return min(offers, key=lambda each: each.error, default=None)
+
+
+def _summed(first: tuple[float, float], second: tuple[float, float]) -> tuple[float, float]:
+    middle = (sum(first) + sum(second)) / 2
+    reach = math.hypot(first[1] - first[0], second[1] - second[0]) / 2
+    return middle - reach, middle + reach
 
 
 @dataclass(frozen=True)

@@ -76,10 +76,14 @@ class Pairs:
 
 @dataclass(frozen=True)
 class Link:
-    """`line` takes one sensor to another. `error` is its standard error, as a share of a typical value."""
+    """`line` takes one sensor to another. `error` is its standard error, as a share of a typical value.
+
+    A line that changes nothing has the 95% `interval` of how much higher the second sensor reads.
+    """
 
     line: Line
     error: float
+    interval: tuple[float, float] | None = None
 
     @property
     def vague(self) -> bool:
@@ -87,7 +91,8 @@ class Link:
         return self.line == UNCHANGED and self.error > WORST_ERROR
 
     def reversed(self) -> "Link":
-        return Link(Line(1 / self.line.gain, -self.line.offset / self.line.gain), self.error)
+        interval = self.interval and (-self.interval[1], -self.interval[0])
+        return Link(Line(1 / self.line.gain, -self.line.offset / self.line.gain), self.error, interval)
 
 
 def link(pairs: Pairs, proportional: bool) -> Link | str:
@@ -129,7 +134,8 @@ def link(pairs: Pairs, proportional: bool) -> Link | str:
     step, step_sd = float(fit[0]), float(max(errors[0], scatter / np.sqrt(len(pairs.days))))
     error = step_sd / level if proportional else step_sd
     if not tilted and abs(step) <= step_errors * step_sd:
-        return Link(UNCHANGED, error)
+        middle = step / level if proportional else step
+        return Link(UNCHANGED, error, (middle - step_errors * error, middle + step_errors * error))
     slope = float(fit[1]) + (step / level if proportional else 0)
     if abs(slope) >= _STEEPEST:
         return "they differ by a factor of two or more: check the products' scales"

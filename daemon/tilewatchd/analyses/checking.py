@@ -174,7 +174,7 @@ class _Feed:
     def _lacking(self, piece: Piece) -> str | None:
         given = available(piece.layers)
         if len(self.tile.products) == 1 and (
-            lacking := [e.name for e in self.tile.composited if e.name not in given]
+            lacking := [e.name for e in self.tile.composited if not e.is_given_by(piece.layers)]
         ):
             return (
                 f"it lacks the bands for {lacking[0]}: set the tile's variables to some of {', '.join(given)}"

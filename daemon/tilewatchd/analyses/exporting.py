@@ -37,7 +37,7 @@ def series_cube(folder: Path, variable: str, start: str | None, end: str | None)
             f"{folder.name} has no maps of {variable}: add it to the tile's variables and run"
             + f", or choose from {held}" * bool(held)
         )
-    if WATCHABLE[variable].parameter:
+    if "rpv_time" in products[name].dims:
         others = [f"{name}_sd", f"{name.rpartition('_')[0]}_flag"]
     else:
         others = [each for suffix in _COMPANIONS if (each := f"{name}_{suffix}") in products]

@@ -140,6 +140,7 @@ def evaluate(
     """Rank the gap-filling methods on a tile, by withholding discs, clouds' shapes and whole images."""
     config = load_config(config_path)
     variable = variable or next((each.name for each in config.tile(tile).composited), "ndvi")
+    title = config.tile(tile).variable(variable).title
     with read_state(config.state_dir) as state:
         cube, dates, options = sample_of(state, config.tile(tile), variable, methods or list(METHODS))
     with progress_bars() as progress:
@@ -153,7 +154,10 @@ def evaluate(
             cells.append([rival.get(each) for each in _SCORES])
         say_table(list(_SCORES.values()), cells)
     save_figure(
-        draw_scores(rows, f"{WATCHABLE[variable].title} in {tile}, {cube.shape[1]} x {cube.shape[2]} pixels"),
+        draw_scores(
+            rows,
+            f"{title} in {tile}, {cube.shape[1]} x {cube.shape[2]} pixels",
+        ),
         plot,
     )
 
@@ -295,7 +299,10 @@ _NEWEST = 6  # periods whose areas are printed. The JSON and the product have th
 def _say(report: Any) -> None:
     if trends := report["trends"]:
         ways = ("rising", "falling", "steady")
-        rows = ([name, *(f"{own[way]:.1%}" for way in ways)] for name, own in trends.items())
+        rows = (
+            [name, *(None if own[way] is None else f"{own[way]:.1%}" for way in ways)]
+            for name, own in trends.items()
+        )
         say_table(("Trend", *map(str.capitalize, ways)), rows)
         say()
     if areas := report["areas"]:
@@ -375,6 +382,6 @@ def misr(
             raise click.UsageError(
                 f"--variable: {nearest('', [v for v in variables if (place, v) in series])}"
             )
-        show_series(series[place, variable], variable, place, plot)
+        show_series(series[place, variable], WATCHABLE[variable], place, plot)
     else:
         say_csv(summaries(series))

@@ -37,7 +37,7 @@ def export(
 
     config = load_config(config_path)
     own = config.tile(tile)
-    variable = variable or own.main_variable.name
+    variable = own.variable(variable or own.main_variable.name).name
     folder = config.state_dir / "products" / own.name
     if not any(folder.glob("**/*.tif")):
         raise StateError(f"{tile} has no maps yet: start `tilewatch run`, or see `tilewatch status`")

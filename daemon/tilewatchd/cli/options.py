@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from tilewatch.compositing.variables import BANDS, WATCHABLE
+from tilewatch.compositing.variables import BANDS
 from tilewatchd.config.fields import nearest
 
 config_option = click.option(
@@ -31,15 +31,6 @@ def plot_option(default: str, text: str) -> Callable[[Any], Any]:
     return click.option("--plot", is_flag=False, flag_value=default, type=kind, metavar="[FILE]", help=words)
 
 
-class _Variable(click.ParamType):  # type: ignore[type-arg]
-    name = "variable"
-
-    def convert(self, value: Any, param: Any, ctx: Any) -> str:
-        if (name := str(value).lower()) not in WATCHABLE:
-            self.fail(f'unknown variable "{value}": {nearest(value, WATCHABLE)}', param, ctx)
-        return name
-
-
 class _Band(click.ParamType):  # type: ignore[type-arg]
     name = "band=layer"
 
@@ -54,7 +45,8 @@ class _Band(click.ParamType):  # type: ignore[type-arg]
         return band.lower(), int(layer) if layer.isdecimal() else layer
 
 
-VARIABLE, BAND = _Variable(), _Band()
+VARIABLE = str.lower  # the tile knows which there are
+BAND = _Band()
 LONGITUDE, LATITUDE = click.FloatRange(-180, 180), click.FloatRange(-90, 90)
 DAY = click.DateTime(["%Y-%m-%d"])
 _day_option = partial(click.option, type=DAY, metavar="DATE", callback=lambda _, __, day: day and day.date())

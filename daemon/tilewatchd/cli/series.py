@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from tilewatch.change.pixel import PixelSeries
+from tilewatch.compositing.variables import Variable
 from tilewatchd.cli.options import LATITUDE, LONGITUDE, VARIABLE, config_option, plot_option
 from tilewatchd.cli.output import save_figure, say_csv
 from tilewatchd.config.loading import load_config
@@ -26,13 +27,14 @@ def series(
 ) -> None:
     """Print one pixel's series as CSV, or draw it."""
     config = load_config(config_path)
-    variable = variable or config.tile(tile).main_variable.name
+    own = config.tile(tile)
+    shown = own.variable(variable) if variable else own.main_variable
     with read_state(config.state_dir) as state:
-        found = pixel_series(state, config.tile(tile), variable, lon, lat)
-    show_series(found, variable, f"longitude {lon:g}, latitude {lat:g} in {tile}", plot)
+        found = pixel_series(state, own, shown.name, lon, lat)
+    show_series(found, shown, f"longitude {lon:g}, latitude {lat:g} in {tile}", plot)
 
 
-def show_series(found: PixelSeries, variable: str, place: str, plot: Path | None) -> None:
+def show_series(found: PixelSeries, variable: Variable, place: str, plot: Path | None) -> None:
     if plot:
         from tilewatchd.figures.series import draw_pixel
 

@@ -2,6 +2,7 @@
 
 import csv
 import datetime as dt
+import math
 import sys
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from tilewatchd.queries.zones import (
     rows_of,
     stored_zones,
     why_no_table,
+    with_area_above,
     zone_tables,
 )
 from tilewatchd.stages.zones import COLUMNS
@@ -38,6 +40,9 @@ _zone = click.option(
 @_zone
 @start_option
 @end_option
+@click.option(
+    "--above", type=float, metavar="VALUE", help="Add the hectares whose filled value is above this."
+)
 def zones(
     tile: str,
     config_path: Path,
@@ -45,8 +50,11 @@ def zones(
     names: tuple[str, ...],
     start: dt.date | None,
     end: dt.date | None,
+    above: float | None,
 ) -> None:
     """Print a row for each zone and period, as CSV."""
+    if above is not None and not math.isfinite(above):
+        raise click.UsageError("--above takes a number, such as 0.2")
     config = load_config(config_path)
     require_zones(own := config.tile(tile))
     variable = own.filled_variable(variable).name
@@ -60,8 +68,10 @@ def zones(
         if note := caveat(state, own):
             click.echo(f"Note: {note}", err=True)
         rows = less_false_alerts(view, placed, rows_of(tables))
+        if above is not None:
+            rows = with_area_above(view, placed, variable, above, rows)
     table = csv.writer(sys.stdout, lineterminator="\n")
-    table.writerow(COLUMNS)
+    table.writerow([*COLUMNS, *["hectares_above"] * (above is not None)])
     table.writerows(row for row in rows if not wanted or row[0] in wanted)
 
 

@@ -11,7 +11,9 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, Field, ValidationError
 
 from tilewatch.blocks import BLOCK_SIZE
+from tilewatch.compositing.variables import Variable
 from tilewatchd.config.fields import Listed, Location, Name, Seconds, Table, nearest
+from tilewatchd.config.indices import read_indices
 from tilewatchd.config.notify import NotifierSettings, Silence
 from tilewatchd.config.products import ProductTable
 from tilewatchd.config.sources import Catalog, SourceSettings, kinds_offering
@@ -53,6 +55,7 @@ class ConfigFile(Table):
     compute: Compute = Field(default_factory=Compute)
     sources: dict[Name, SourceSettings] = Field(default_factory=dict)
     products: dict[Name, ProductTable] = Field(default_factory=dict)
+    indices: dict[str, str] = Field(default_factory=dict)
     tiles: dict[Name, TileSettings] = Field(default_factory=dict)
     notify: dict[Name, NotifierSettings] = Field(default_factory=dict)
     silence: Annotated[tuple[Silence, ...], Listed] = ()
@@ -113,10 +116,14 @@ def parse_config(text: str, path: Path) -> Config:
         raise ConfigError("\n".join(f"{path}: {fault}" for fault in faults)) from error
     if not file.tiles:
         raise ConfigError(f"{path} names no place to watch: add a [tiles.NAME] table")
+    try:
+        indices = read_indices(file.indices)
+    except ConfigError as error:
+        raise ConfigError(f"{path}: {error}") from error
     tiles = {}
     for name in file.tiles:
         try:
-            tiles[name] = _tile(name, file)
+            tiles[name] = _tile(name, file, indices)
         except ConfigError as error:
             raise ConfigError(f"{path}: tiles.{name}: {error}") from error
     _check_routes(file, path)
@@ -139,7 +146,7 @@ def _lower_kinds(section: Any) -> None:
             table["kind"] = table["kind"].lower()
 
 
-def _tile(name: str, file: ConfigFile) -> Tile:
+def _tile(name: str, file: ConfigFile, indices: Mapping[str, Variable]) -> Tile:
     settings = file.tiles[name]
     if settings.source not in file.sources:
         raise ConfigError(f'unknown source "{settings.source}": {nearest(settings.source, file.sources)}')
@@ -148,7 +155,7 @@ def _tile(name: str, file: ConfigFile) -> Tile:
             raise ConfigError("a catalog needs a place to search: add bbox or area")
         if not settings.start:
             raise ConfigError("a catalog needs a first day: add start, like start = 2020-01-01")
-    tile, source = resolve_tile(name, settings, file.products), file.sources[settings.source]
+    tile, source = resolve_tile(name, settings, file.products, indices), file.sources[settings.source]
     for product in tile.products.values():
         if isinstance(source, Catalog) and not source.offers(product):
             others = " or ".join(f'kind = "{kind}"' for kind in kinds_offering(product))

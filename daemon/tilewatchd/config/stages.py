@@ -19,6 +19,9 @@ from tilewatch.screening.variogram import BINS, MODELS
 from tilewatch.screening.verdicts import Groups
 from tilewatchd.config.fields import Day, Listed, Location, Table, Unique, as_day, one_of
 
+_MOST_YEARS = 40  # that a condition map reads
+
+Year = Annotated[int, Field(ge=1900, le=2200)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Positive = Annotated[float, Field(gt=0)]
 Reflectance = Annotated[str, one_of(REFLECTANCES, "reflectance band")]
@@ -154,14 +157,22 @@ class Gapfill(StageSettings):
 
 
 class Condition(StageSettings):
-    years: int = Field(condition.YEARS, ge=2, le=40)
+    years: int = Field(condition.YEARS, ge=2, le=_MOST_YEARS)
     min_years: int = Field(condition.MIN_YEARS, ge=2)
     min_anomaly: Positive | None = None
     min_share: float = Field(spells.MIN_SHARE, gt=0, le=1)
+    reference: tuple[Year, Year] | None = None
 
     @model_validator(mode="after")
     def _enough_years(self) -> Self:
-        if self.min_years > self.years:
+        if self.reference:
+            first, last = self.reference
+            if "years" in self.model_fields_set:
+                raise ValueError("give years or reference, not both")
+            if not self.min_years <= last - first + 1 <= _MOST_YEARS:
+                span = f"{self.min_years} to {_MOST_YEARS} years"
+                raise ValueError(f"reference is [first year, last year], and must span {span}")
+        elif self.min_years > self.years:
             raise ValueError(f"min_years ({self.min_years}) must not be above years ({self.years})")
         return self
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated, Self, get_args
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from tilewatch.compositing.periods import Period
 from tilewatch.compositing.variables import WATCHABLE, Variable, available
@@ -25,7 +25,6 @@ from tilewatchd.config.fields import (
     Location,
     Table,
     Unique,
-    VariableName,
     nearest,
     one_of,
 )
@@ -43,7 +42,7 @@ class TileSettings(Table):
     area: Location | None = None
     start: Day | None = None
     end: Day | None = None
-    variables: Annotated[tuple[VariableName, ...], Listed, Unique] | None = None
+    variables: Annotated[tuple[Annotated[str, AfterValidator(str.lower)], ...], Listed, Unique] | None = None
     period: Annotated[Period | str, one_of(get_args(Period), "period")] | None = None
     bands: BandNames | None = None
     crs: Crs | None = None
@@ -89,6 +88,7 @@ class Tile:
     variables: tuple[Variable, ...]
     period: Period
     first_period: Period  # as 0.1.0 would have chosen it
+    indices: Mapping[str, Variable]  # the user's own
 
     @cached_property
     def zones(self) -> Zones | None:
@@ -102,7 +102,21 @@ class Tile:
     @cached_property
     def described(self) -> list[object]:
         """All that the config says of it but its name, as plain data."""
-        return [self.settings.model_dump_json(exclude_defaults=True), self.descriptions, self.period]
+        return [
+            self.settings.model_dump_json(exclude_defaults=True),
+            self.descriptions,
+            self.period,
+            *self.formulas,
+        ]
+
+    @property
+    def formulas(self) -> list[str]:
+        """Those of the user's own indices that it watches."""
+        return [each.digest for each in self.variables if each.name in self.indices]
+
+    def variable(self, name: str) -> Variable:
+        """Whether or not it is watched."""
+        return _variable(name, self.indices)
 
     @property
     def places(self) -> list[str]:
@@ -135,7 +149,7 @@ class Tile:
         names = [each.name for each in self.composited]
         if name and name not in names:
             raise ConfigError(f'{self.name} does not map "{name}": {nearest(name, names)}')
-        return WATCHABLE[name or names[0]]
+        return self.variable(name or names[0])
 
     @property
     def rpv_bands(self) -> tuple[str, ...]:
@@ -146,7 +160,9 @@ class Tile:
         return (self.settings.start or dt.date.min) <= day <= (self.settings.end or dt.date.max)
 
 
-def resolve_tile(name: str, settings: TileSettings, tables: Mapping[str, ProductTable]) -> Tile:
+def resolve_tile(
+    name: str, settings: TileSettings, tables: Mapping[str, ProductTable], indices: Mapping[str, Variable]
+) -> Tile:
     own = {key: each for key, each in tables.items() if isinstance(each, ProductSettings)}
     amended = {_amended(key): each for key, each in tables.items() if isinstance(each, Amendment)}
     products = {e.name: e for e in (_product(wanted, settings, own, amended) for wanted in settings.products)}
@@ -162,7 +178,8 @@ def resolve_tile(name: str, settings: TileSettings, tables: Mapping[str, Product
     asked = next((each for each in get_args(Period) if each == settings.period), None)
     first: Period = "year" if days > 31 else "month" if days > 16 else "16d" if days > 8 else "8d"
     periods = asked or _PARTS_OF_MONTHS.get(days, first), asked or first
-    return Tile(name, settings, products, descriptions, area, _variables(settings, products), *periods)
+    variables = _variables(settings, products, indices)
+    return Tile(name, settings, products, descriptions, area, variables, *periods, indices)
 
 
 def _amended(name: str) -> str:
@@ -198,15 +215,27 @@ def _check_screening(settings: stages.Screening, products: Mapping[str, Product]
             raise ConfigError(f'screening names the product "{product}": {nearest(product, products)}')
 
 
-def _variables(settings: TileSettings, products: Mapping[str, Product]) -> tuple[Variable, ...]:
+def _variable(name: str, indices: Mapping[str, Variable]) -> Variable:
+    known = {**WATCHABLE, **indices}
+    if name not in known:
+        raise ConfigError(f'unknown variable "{name}": {nearest(name, known)}')
+    return known[name]
+
+
+def _variables(
+    settings: TileSettings, products: Mapping[str, Product], indices: Mapping[str, Variable]
+) -> tuple[Variable, ...]:
     offered = list(dict.fromkeys(name for each in products.values() for name in available(each.bands)))
     wide = {band for each in products.values() if each.wide_swath for band in each.bands}
     offered += [name for name, each in WATCHABLE.items() if each.parameter and each.bands[0] in wide]
+    offered += [
+        name for name, own in indices.items() if any(own.is_given_by(e.bands) for e in products.values())
+    ]
     if settings.composite.nadir and not wide:
         raise ConfigError("composite.nadir needs a daily product with angles, such as MOD09GA")
     for name in settings.variables or ():
-        if name not in offered:
+        if _variable(name, indices).name not in offered:
             raise ConfigError(f'its bands do not give "{name}": they give {", ".join(offered)}')
     if settings.variables is not None:
-        return tuple(WATCHABLE[name] for name in settings.variables)
+        return tuple(_variable(name, indices) for name in settings.variables)
     return (WATCHABLE["ndvi" if "ndvi" in offered else offered[0]],)

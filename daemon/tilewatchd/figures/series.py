@@ -8,15 +8,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from tilewatch.change.pixel import PixelSeries
-from tilewatch.compositing.variables import WATCHABLE
+from tilewatch.compositing.variables import Variable
 from tilewatchd.figures.style import AMBER, BLUE, FAINT, GREEN, INK, RED, new_figure
 
 
-def draw_pixel(series: PixelSeries, variable: str, place: str) -> Figure:
+def draw_pixel(series: PixelSeries, variable: Variable, place: str) -> Figure:
     figure = new_figure(10, 6)
     by_date, by_period = figure.subplots(2, 1, height_ratios=[2, 1])
     _draw_values(by_date, series)
-    by_date.set_title(f"{WATCHABLE[variable].label} at {place}", pad=22)
+    by_date.set_title(f"{variable.label} at {place}", pad=22)
     _draw_periodogram(by_period, series)
     return figure
 

@@ -12,7 +12,7 @@ from tilewatch.arrays import Floats
 from tilewatch.blocks import Window
 from tilewatch.compositing.variables import WATCHABLE, Variable
 from tilewatch.granules.grid import LONLAT, Grid, transformer
-from tilewatch.outputs import COMPOSITE, CONDITION, FILLED, MAPS, PIA, RPV, Output
+from tilewatch.outputs import COMPOSITE, CONDITION, FILLED, LOSSES, MAPS, PIA, RPV, Output
 from tilewatch.ramps import DIVERGING, SEQUENCE, YES_OR_NO
 from tilewatchd.config.tiles import Tile
 from tilewatchd.figures.maps import spread
@@ -30,7 +30,7 @@ _SAMPLED_DATES, _SAMPLED_SIDE = 8, 128
 
 @dataclass(frozen=True)
 class Layer:
-    """`file` is below the tile's products, and has DATE in it if there is one for each period."""
+    """`file` is below the tile's products, and has DATE in it if there is one for each period or year."""
 
     group: str
     title: str
@@ -46,7 +46,7 @@ class Layer:
 
     def paths(self, state_dir: Path, tile: Tile) -> dict[str, Path]:
         """By date; or for a single file, under the empty name."""
-        found = sorted((state_dir / "products" / tile.name).glob(self.file.replace("DATE", "????-??-??")))
+        found = sorted((state_dir / "products" / tile.name).glob(self.file.replace("DATE", "[0-9]*[0-9]")))
         return {each.stem if "DATE" in self.file else "": each for each in found}
 
 
@@ -60,6 +60,7 @@ def layers_of(tile: Tile) -> Iterator[Layer]:
         if "VARIABLE" in output.path and output is not FILLED:
             for variable in tile.composited if output is CONDITION else tile.variables:
                 yield from _layers(output, variable)
+    yield Layer(LOSSES.group, "Losses: day of the year", LOSSES.file("DATE"), LOSSES.view)
     for band in (each for each in PIA.bands[::-1] if each.colours):
         assert band.colours
         yield Layer(

@@ -3,7 +3,6 @@
 from contextlib import suppress
 from pathlib import Path
 
-from tilewatch.compositing.variables import WATCHABLE
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import StateError
 from tilewatchd.planning.stage import Blocked, View
@@ -31,7 +30,7 @@ def stored_series(state: State, tile: Tile, variable: str) -> tuple[Frame, Serie
     """Any variable that the stored products hold, whether or not it is watched."""
     with state.ledger.transaction(), suppress(Blocked):
         view = stored_view(state, tile)
-        if len(series := series_of(view, WATCHABLE[variable])):
+        if len(series := series_of(view, tile.variable(variable))):
             return view.frame, series
     raise StateError(
         f"{tile.name} has no {variable}: add it to the tile's variables and run, or see `tilewatch status`"

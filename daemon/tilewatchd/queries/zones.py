@@ -3,19 +3,27 @@
 import csv
 import datetime as dt
 from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import groupby
 from pathlib import Path
 
+import numpy as np
+
+from tilewatch.arrays import Floats
+from tilewatch.blocks import Window
 from tilewatch.compositing.periods import period_start
+from tilewatch.outputs import FILLED
 from tilewatchd.alerts.triage import is_dismissed
 from tilewatchd.config.tiles import Tile
 from tilewatchd.config.zones import unknown_zone, zone_name
 from tilewatchd.errors import ConfigError, StateError
 from tilewatchd.planning.stage import View
 from tilewatchd.queries.alerts import breaks_by_event
-from tilewatchd.queries.losses import entries, split, total
+from tilewatchd.queries.losses import DECIMALS, entries, split, total
 from tilewatchd.stages.gapfill.fills import STAGE as FILLS
 from tilewatchd.stages.zones import COLUMNS, OUTLINES, TABLES, Placed, placed_file, table_name
 from tilewatchd.store.keys import WHOLE
+from tilewatchd.store.rasters import product_name, read_raster
 from tilewatchd.store.results import Results
 from tilewatchd.store.state import State
 from tilewatchd.store.tiles import TileRecord, as_begun
@@ -84,6 +92,24 @@ def less_false_alerts(view: View, placed: Placed, rows: Iterator[list[str]]) -> 
     lost = {key: repr(total(own)) for key, own in groups.items()}
     column = COLUMNS.index("hectares_lost")
     return ([*row[:column], lost.get((row[0], row[1]), row[column]), *row[column + 1 :]] for row in rows)
+
+
+def with_area_above(
+    view: View, placed: Placed, variable: str, threshold: float, rows: Iterator[list[str]]
+) -> Iterator[list[str]]:
+    """Each row with the hectares whose filled value is above a threshold. Empty if the zone has no value."""
+    grid = view.frame.grid
+    places = {cell: index for index, cell in enumerate(placed.cells)}
+
+    def above(path: Path, strip: Window) -> Floats:
+        return np.asarray((read_raster(path, ["value"], strip)[0] > threshold) * grid.ground.sizes(strip))
+
+    for date, own in groupby(rows, lambda row: row[1]):
+        path = view.state.result_path(view.tile.name, product_name(FILLED, variable, date))
+        hectares = placed.members.mean(partial(above, path)) * placed.members.sizes * grid.pixel_hectares
+        for row in own:
+            known = row[COLUMNS.index("mean")] and row[0] in places
+            yield [*row, repr(round(float(hectares[places[row[0]]]), DECIMALS)) if known else ""]
 
 
 def rows_of(tables: Sequence[Path]) -> Iterator[list[str]]:

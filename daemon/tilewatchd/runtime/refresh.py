@@ -69,7 +69,7 @@ class Refresher:
             "stages": digest([version("tilewatch"), stages]),
             "settings": digest(
                 json.dumps(tile.settings.model_dump(exclude_defaults=True), default=_name, sort_keys=True)
-                + "".join(tile.places)
+                + "".join(tile.places + tile.formulas)
             ),
             "place": place_digest(self.config, tile),
         }

@@ -10,7 +10,7 @@ from xml.sax.saxutils import escape
 
 import numpy as np
 
-from tilewatch.compositing.variables import VARIABLES, WATCHABLE
+from tilewatch.compositing.variables import VARIABLES, WATCHABLE, Variable
 from tilewatch.granules.grid import Grid
 from tilewatch.outputs import COMPOSITE, MAPS, TRUE_COLOUR
 from tilewatch.ramps import SEQUENCE
@@ -45,7 +45,7 @@ def style_of(name: str, bands: list[str]) -> Style | None:
         subject = output.subject_of(name)
         band = output.band(output.view)
         if subject is not None and band and band.colours and band.name in bands:
-            return Style((band.name,), *band.colours(WATCHABLE.get(subject, VARIABLES["ndvi"])))
+            return Style((band.name,), *band.colours(WATCHABLE.get(subject, Variable(subject, subject))))
     return None
 
 

@@ -4,9 +4,7 @@ from typing import Any
 
 from flask import Blueprint, Response, abort, jsonify, request
 
-from tilewatch.compositing.variables import WATCHABLE
 from tilewatchd.analyses.marking import mark_alert
-from tilewatchd.config.fields import nearest
 from tilewatchd.errors import StateError
 from tilewatchd.queries.alerts import as_geojson, list_alerts, list_deliveries
 from tilewatchd.queries.maps import describe_tile, lonlat_of
@@ -34,17 +32,15 @@ def tile(name: str) -> Response:
 @routes.get("/tiles/<name>/series")
 def series(name: str) -> Response:
     tile = site().tile(name)
-    variable = request.args.get("variable", tile.main_variable.name)
-    if variable not in WATCHABLE:
-        abort(400, f'unknown variable "{variable}": {nearest(variable, WATCHABLE)}')
+    variable = tile.variable(request.args.get("variable", tile.main_variable.name))
     with site().state() as state:
         frame = stored_frame(state, tile) or abort(404, f"{name} has no image yet: see the overview")
         lon, lat = _point(frame)
         try:
-            rows = list(as_rows(pixel_series(state, tile, variable, lon, lat)))
+            rows = list(as_rows(pixel_series(state, tile, variable.name, lon, lat)))
         except StateError as error:
             abort(404, str(error))
-    return jsonify(variable=variable, title=WATCHABLE[variable].title, lon=lon, lat=lat, series=rows)
+    return jsonify(variable=variable.name, title=variable.title, lon=lon, lat=lat, series=rows)
 
 
 def _point(frame: Frame) -> tuple[float, float]:

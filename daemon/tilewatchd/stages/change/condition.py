@@ -54,7 +54,7 @@ class Comparison:
     def apply(self, window: Window) -> Arrays:
         now, origin = (read_period(self.composite, name, window) for name in (self.variable.name, "flag"))
         earlier = np.stack([self._earlier_value(each, window) for each in self.seasons])
-        found = condition(now, earlier, self.min_years, hot_is_bad=self.variable.loss > 0)
+        found = condition(now, earlier, self.min_years, self.variable.loss > 0, self.least)
         flag = np.select(
             [np.isfinite(found.anomaly), np.isfinite(now), origin == Origin.OBSERVED],
             [Origin.OBSERVED, Origin.TOO_FEW_VALUES, Origin.NO_CLEAR_LOOK],
@@ -93,13 +93,20 @@ def least_of(view: View, variable: Variable) -> float:
     return view.tile.settings.condition.min_anomaly or variable.least_anomaly
 
 
+def _compared_with(view: View, year: int) -> range:
+    settings = view.tile.settings.condition
+    first, last = settings.reference or (year - settings.years, year - 1)
+    return range(max(first, view.years().start), min(last + 1, view.years().stop))
+
+
 def _plan(view: View, year: int) -> Iterator[Task]:
-    settings, first = view.tile.settings.condition, view.years()[0]
+    settings = view.tile.settings.condition
     require(settings.enabled, SWITCHED_OFF)
     require(view.tile.composited, "the tile watches no band or index")
-    most = len(view.years()) - 1
-    require(most >= settings.min_years, f"it needs {settings.min_years} earlier years, and has {most}")
-    years = range(max(year - settings.years, first), year)
+    most = len(_compared_with(view, view.years()[-1]))
+    kind = "reference" if settings.reference else "earlier"
+    require(most >= settings.min_years, f"it needs {settings.min_years} {kind} years, and has {most}")
+    years = _compared_with(view, year)
     for variable in view.tile.composited:
         own = composites_of(view, year, variable)
         if len(years) < settings.min_years:
@@ -122,4 +129,4 @@ def _season(distances: Mapping[dt.date, int], known: Mapping[dt.date, Stored]) -
     return [(distances[day], known[day]) for day in near]
 
 
-STAGE = Stage("condition", 2, _plan, [composites.STAGE.name], yearly=True)
+STAGE = Stage("condition", 3, _plan, [composites.STAGE.name], yearly=True)

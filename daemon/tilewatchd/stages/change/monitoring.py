@@ -18,8 +18,7 @@ from tilewatch.change.monitor import BREAK, Rule
 from tilewatch.change.register import Register
 from tilewatch.change.signals import signals_of, values_of
 from tilewatch.change.watching import IMAGES_AT_ONCE, Watch, in_order
-from tilewatch.compositing.variables import Variable, available
-from tilewatch.screening.bands import inputs
+from tilewatch.compositing.variables import Variable
 from tilewatchd.config.tiles import Tile
 from tilewatchd.planning.history import kinds, span
 from tilewatchd.planning.stage import SWITCHED_OFF, Gather, Stage, Task, View, require
@@ -77,13 +76,9 @@ class Monitored:
                 yield np.where(cost > MAX_COST, np.nan, values), None
                 continue
             layers = source.observation.layers
-            offered = available(layers)  # a granule may lack some of its product's bands
-            bands = {
-                band
-                for each in self.rule.signals
-                if each.name in offered
-                for band in inputs(each.name, layers)
-            }
+            # A granule may lack some of its product's bands.
+            given = (each.variable for each in self.rule.signals if each.variable.is_given_by(layers))
+            bands = {band for each in given for band in each.inputs(layers)}
             image = source.looks(self.frame.grid, bands, window)
             yield values_of(self.rule.signals, image.bands), weights_of(image)
 
@@ -156,7 +151,7 @@ def _images(view: View, year: int, variable: Variable) -> Sequence[DatedImage]:
         return finished(view, year, variable).images
     every = usable_images(view, year)
     giving = {
-        layers for layers in {each.observation.layers for each in every} if variable.name in available(layers)
+        layers for layers in {each.observation.layers for each in every} if variable.is_given_by(layers)
     }
     return [(each.observation.date, each) for each in every if each.observation.layers in giving]
 
@@ -173,7 +168,7 @@ def _has_learnt(view: View) -> bool:
 
 def _common_bands(tile: Tile, variable: Variable) -> set[str]:
     """The bands that come with the variable in every satellite product that gives it."""
-    giving = [set(each.bands) for each in tile.products.values() if variable.name in available(each.bands)]
+    giving = [set(each.bands) for each in tile.products.values() if variable.is_given_by(each.bands)]
     return set.intersection(*giving) if giving else set()
 
 
@@ -183,7 +178,7 @@ def timelines(view: View) -> Iterator[Timeline]:
     require(view.tile.variables, "the tile watches no variable")
     require(_has_learnt(view), "it needs a year of usable images")
     for variable in view.tile.variables:
-        signals = signals_of(variable.name, _common_bands(view.tile, variable), settings.min_change)
+        signals = signals_of(variable, _common_bands(view.tile, variable), settings.min_change)
         rule = Rule(signals, settings.looks, settings.sensitivity)
         monitored = Monitored(variable, view.frame, rule, settings.min_pixels)
         if timeline := Timeline(view, STAGE.name, variable.name, monitored, _images, (variable,)):

@@ -11,7 +11,9 @@ import numpy as np
 
 from tilewatch.arrays import DAYS_PER_YEAR, Floats
 from tilewatch.blocks import Arrays, Blocks, Layers, Window, cells
+from tilewatch.change.mean_year import second_crest
 from tilewatch.change.seasonality import COMPONENTS, day_of_year, seasonality
+from tilewatch.compositing.variables import Variable
 from tilewatch.outputs import CYCLE_SHARES, SEASONALITY, Origin
 from tilewatchd.planning.history import whole_years
 from tilewatchd.planning.stage import SWITCHED_OFF, Gather, Stage, Task, View, require
@@ -24,6 +26,10 @@ _YEARS = 2  # a yearly cycle must have been seen twice
 _CELL = 32  # pixels a side. A product of matrices rounds by their shapes, so those are fixed
 _KINDS = ("yearly", "half-yearly", "other", "none")
 _NEAR = 0.15  # of a period, within which it counts as the year or the half year
+# In least anomalies: the amplitude that the yearly round of haze and sun gives to evergreen forest's NDVI.
+_FAINTEST = 1.5
+# In least changes. The dip between two crops is deeper, and that of a wet season's haze is not.
+_SECOND_CREST = 1.5
 
 
 def map_cycles(blocks: Blocks, series: Series, frame: Frame) -> Gather:
@@ -33,12 +39,13 @@ def map_cycles(blocks: Blocks, series: Series, frame: Frame) -> Gather:
 
 
 def _apply(series: Series, frame: Frame, window: Window) -> Arrays:
-    days = np.array(series.dates, "datetime64[D]").astype(float) + series.half_period
+    dates = np.array(series.dates, "datetime64[D]")
+    days = dates.astype(float) + series.half_period
     cube = series.read(window)
     layers: dict[str, Any] = defaultdict(lambda: np.empty(cube.shape[1:], np.float32))
     for cell in cells(cube.shape, _CELL):
         own = cube[:, *cell]
-        for name, values in _cycles(own.reshape(len(own), -1), days).items():
+        for name, values in _cycles(own.reshape(len(own), -1), days, series.variable).items():
             layers[name][cell] = values.reshape(own.shape[1:])
     tested = np.isfinite(layers["false_alarm"])
     flag = np.select(
@@ -46,14 +53,16 @@ def _apply(series: Series, frame: Frame, window: Window) -> Arrays:
         [Origin.OBSERVED, Origin.NOT_SIGNIFICANT, Origin.OUTSIDE_AREA],
         Origin.TOO_FEW_VALUES,
     )
-    period = layers["period"][tested]
+    period = layers["period"]
     yearly, half = (np.abs(period * cycles / DAYS_PER_YEAR - 1) < _NEAR for cycles in (1, 2))
-    kinds = yearly, half, np.isfinite(period) & ~yearly & ~half, np.isnan(period)
-    return {**layers, "flag": flag.astype(np.uint8), "kinds": np.sum(kinds, axis=1)}
+    half |= yearly & (second_crest(cube, dates) >= _SECOND_CREST * series.variable.least_change)
+    layers["crests"] = np.select([half, yearly], [2, 1], np.nan).astype(np.float32)
+    kinds = yearly & ~half, half, np.isfinite(period) & ~yearly & ~half, tested & np.isnan(period)
+    return {**layers, "flag": flag.astype(np.uint8), "kinds": np.sum(kinds, axis=(1, 2))}
 
 
-def _cycles(series: Floats, days: Floats) -> dict[str, Floats]:
-    found = seasonality(series, days)
+def _cycles(series: Floats, days: Floats, variable: Variable) -> dict[str, Floats]:
+    found = seasonality(series, days, _FAINTEST * variable.least_anomaly)
     layers = {"peak_day": day_of_year(found.peak[0]), "false_alarm": found.false_alarm, "mean": found.mean}
     for rank in range(COMPONENTS):
         suffix = f"_{rank + 1}" * bool(rank)
@@ -86,4 +95,4 @@ def _plan(view: View) -> Iterator[Task]:
             )
 
 
-STAGE = Stage("seasonality", 2, _plan, series_stages)
+STAGE = Stage("seasonality", 3, _plan, series_stages)

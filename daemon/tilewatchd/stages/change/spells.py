@@ -14,7 +14,7 @@ from tilewatch.arrays import Floats
 from tilewatch.blocks import strips
 from tilewatch.change.spells import Departures, Spell, departures, spells
 from tilewatch.compositing.periods import Period, next_period
-from tilewatch.compositing.variables import VARIABLES, Variable
+from tilewatch.compositing.variables import Variable
 from tilewatch.granules.grid import LONLAT, Grid, reproject
 from tilewatch.patches import outline_of
 from tilewatchd.planning.history import finished_before
@@ -100,17 +100,24 @@ def _plan_shares(view: View, year: int) -> Iterator[Task]:
     for variable, own in maps.items():
         inputs = {
             "maps": own,
-            "broken": _breaks_felt_in(view, year, VARIABLES[variable]),
+            "broken": _breaks_felt_in(view, year, view.tile.variable(variable)),
             "period": view.tile.period,
-            "least": condition.least_of(view, VARIABLES[variable]),
+            "least": condition.least_of(view, view.tile.variable(variable)),
             "frame": view.frame,
         }
         yield Task(Key.of(year, variable), count_departures, inputs)
 
 
 def find_spells(
-    out: Path, variable: Variable, years: Sequence[_Counts], period: Period, min_share: float, frame: Frame
+    out: Path,
+    variable: Variable,
+    years: Sequence[_Counts],
+    period: Period,
+    min_share: float,
+    usual: str,
+    frame: Frame,
 ) -> list[dict[str, Any]]:
+    """`usual` names the years that were compared with."""
     every = [(dt.date.fromisoformat(start), own) for year in years for start, own in year.items()]
     found = [
         spell
@@ -118,10 +125,12 @@ def find_spells(
         for spell in spells([(start, Departures(*own[way])) for start, own in every], period, min_share)
     ]
     place = {"geometry": outline_of(frame.inside, frame.grid)} if found else {}
-    return [_finding(each, variable, frame) | place for each in sorted(found, key=lambda each: each.onset)]
+    return [
+        _finding(each, variable, usual, frame) | place for each in sorted(found, key=lambda each: each.onset)
+    ]
 
 
-def _finding(spell: Spell, variable: Variable, frame: Frame) -> dict[str, Any]:
+def _finding(spell: Spell, variable: Variable, usual: str, frame: Frame) -> dict[str, Any]:
     below, hectares = spell.anomaly < 0, spell.pixels * frame.grid.pixel_hectares
     what = variable.departure[0].format(variable.title)
     how = variable.departure[1 if below else 2]
@@ -134,7 +143,7 @@ def _finding(spell: Spell, variable: Variable, frame: Frame) -> dict[str, Any]:
         "state": "resolved" if spell.last else "confirmed",
         "date": str(spell.onset),
         "summary": f"{what} {verb} {how} usual for the season {when}, over {extent}. "
-        f"{variable.title} there was {size} the mean of earlier years in {spell.peak:%B %Y}.",
+        f"{variable.title} there was {size} the mean of {usual} in {spell.peak:%B %Y}.",
         "details": sentences.details(variable, spell.anomaly, hectares, min(spell.share, 0.99), "warning")
         | {
             "confirmed_on": str(spell.confirmed),
@@ -152,9 +161,17 @@ def _plan(view: View) -> Iterator[Task]:
     years = defaultdict(list)
     for key, each in sorted(view.results(SHARES.name).items()):
         years[key.subject].append(each.value)
-    shared = {"period": view.tile.period, "min_share": settings.min_share, "frame": view.frame}
+    usual = " to ".join(map(str, settings.reference or ["earlier years"]))
+    shared = {
+        "period": view.tile.period,
+        "min_share": settings.min_share,
+        "usual": usual,
+        "frame": view.frame,
+    }
     for variable, own in years.items():
-        yield Task(Key(variable), find_spells, {"variable": VARIABLES[variable], "years": own} | shared)
+        yield Task(
+            Key(variable), find_spells, {"variable": view.tile.variable(variable), "years": own} | shared
+        )
 
 
 SHARES = Stage("condition.shares", 2, _plan_shares, [condition.STAGE.name, events.ALERTS.name], yearly=True)

@@ -15,6 +15,7 @@ from rasterio.errors import RasterioError
 from tilewatch.arrays import DAYS_PER_YEAR, Floats
 from tilewatch.blocks import Arrays, Blocks, Layers, Window, shape_of
 from tilewatch.change.mann_kendall import in_order
+from tilewatch.change.mean_year import without_season
 from tilewatch.change.pairs import MIN_POINTS
 from tilewatch.change.trend_patches import (
     MOST_YEARS,
@@ -27,7 +28,7 @@ from tilewatch.change.trend_patches import (
     trend_patches,
 )
 from tilewatch.change.trends import MIN_YEARS, Judged, judge_years
-from tilewatch.compositing.variables import WATCHABLE, Variable
+from tilewatch.compositing.variables import Variable
 from tilewatch.granules.ground import total_size
 from tilewatch.outputs import TREND, TREND_SHARES, Origin
 from tilewatch.patches import outline_of
@@ -72,10 +73,11 @@ def _test(series: Series, frame: Frame, last: Path, window: Window) -> Arrays:
     cube = series.read(window)
     count = np.isfinite(cube).sum(axis=0)
     slopes, counts = _last_map(last, window)
-    test = in_order(cube, years, np.where(np.abs(count - counts) <= _FEW_MORE, slopes, np.nan))
+    adjusted = without_season(cube, np.array(series.dates, "datetime64[D]"))
+    test = in_order(adjusted, years, np.where(np.abs(count - counts) <= _FEW_MORE, slopes, np.nan))
     sea = read_period(series.images[-1][1], "flag", window) == Origin.SEA
     flag = np.select(
-        [count >= MIN_POINTS, ~frame.inside[window], sea, count == 0],
+        [np.isfinite(test.slope), ~frame.inside[window], sea, count == 0],
         [Origin.OBSERVED, Origin.OUTSIDE_AREA, Origin.SEA, Origin.NO_CLEAR_LOOK],
         Origin.TOO_FEW_VALUES,
     )
@@ -95,7 +97,8 @@ def _write_map(series: Series, frame: Frame, layers: Layers, out: Path) -> dict[
     variable = series.variable
     write_raster(new_product(out, TREND, variable), frame.grid, layers.read, units_of(TREND, variable))
     counts = {name: int(layers.listed(name).sum()) for name in _SIGNS}
-    shares = {name: round(count / max(sum(counts.values()), 1), 4) for name, count in counts.items()}
+    tested = sum(counts.values())
+    shares = {name: round(count / tested, 4) if tested else None for name, count in counts.items()}
     with new_product(out, TREND_SHARES, variable).open("w", newline="") as file:
         table = csv.writer(file)
         table.writerow(["trend", "share", "pixels", "hectares"])
@@ -146,7 +149,7 @@ def _write_patches(
     return {
         "first": str(series.dates[0]),
         "last": str(series.dates[-1]),
-        "patches": [[len(each.pixels.starts), each.slope, each.p] for each in patches],
+        "patches": [[len(each.pixels.starts), each.slope, each.p, each.steep] for each in patches],
     }
 
 
@@ -187,10 +190,10 @@ def _plan_year(view: View, year: int) -> Iterator[Task]:
 
 def _patches(test: Mapping[str, Any], file: Stored | None, frame: Frame) -> Iterator[TrendPatch]:
     if file:
-        ends = np.cumsum([runs for runs, _, _ in test["patches"]])[:-1]
+        ends = np.cumsum([runs for runs, *_ in test["patches"]])[:-1]
         every = (np.split(LayerFile(file.path).read(name), ends) for name in ("starts", "stops"))
-        for starts, stops, (_, slope, p) in zip(*every, test["patches"], strict=True):
-            yield TrendPatch(Pixels(starts, stops, frame.grid.shape), slope, p)
+        for starts, stops, (_, *figures) in zip(*every, test["patches"], strict=True):
+            yield TrendPatch(Pixels(starts, stops, frame.grid.shape), *figures)
 
 
 def find_trends(
@@ -226,16 +229,18 @@ def _plan_alerts(view: View) -> Iterator[Task]:
         tests[key.subject].append((each.value, view.file(each, _patches_name(key)) if each.files else None))
     for variable, own in tests.items():
         yield Task(
-            Key(variable), find_trends, {"variable": WATCHABLE[variable], "tests": own, "frame": view.frame}
+            Key(variable),
+            find_trends,
+            {"variable": view.tile.variable(variable), "tests": own, "frame": view.frame},
         )
 
 
-MAPS = Stage("trend", 4, _plan_maps, series_stages)
+MAPS = Stage("trend", 5, _plan_maps, series_stages)
 YEARLY = Stage(
     "trend.years",
-    2,
+    3,
     _plan_year,
     lambda tile: [*series_stages(tile), events.ALERTS.name, drift.RATES.name],
     yearly=True,
 )
-ALERTS = Stage("trend.alerts", 3, _plan_alerts, [YEARLY.name], findings="trend")
+ALERTS = Stage("trend.alerts", 4, _plan_alerts, [YEARLY.name], findings="trend")

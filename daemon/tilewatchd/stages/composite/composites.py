@@ -11,7 +11,7 @@ import numpy as np
 
 from tilewatch.blocks import Arrays, Blocks, Layers, Window
 from tilewatch.compositing.methods import METHODS, Looks, Method, join_temperatures
-from tilewatch.compositing.variables import BANDS, VARIABLES, Variable, available, compute, rounded
+from tilewatch.compositing.variables import BANDS, VARIABLES, Variable, available, rounded
 from tilewatch.granules.flags import is_snow
 from tilewatch.outputs import COMPOSITE, Origin
 from tilewatchd.config.stages import Composite
@@ -74,9 +74,9 @@ class Composition:
         return [name for name in BANDS if any(name in each.observation.layers for each in self.sources)]
 
     @property
-    def made(self) -> list[str]:
-        wanted = dict.fromkeys((*self.bands, *(each.name for each in self.variables)))
-        return [name for name in wanted if name in available(self.bands)]
+    def made(self) -> dict[str, Variable]:
+        wanted = *(VARIABLES[name] for name in self.bands), *self.variables
+        return {each.name: each for each in wanted if each.is_given_by(self.bands)}
 
     @property
     def method(self) -> Method:
@@ -104,11 +104,11 @@ class Composition:
         composite = self.method.compose(looks)
         clear = looks.clear
         layers: dict[str, Any] = {}
-        for name in self.made:
-            values = compute(name, composite.values).astype(np.float32)
+        for name, variable in self.made.items():
+            values = variable.of(composite.values).astype(np.float32)
             # A band stays as the sensor gave it, unless it is adjusted for angles.
             worked_out = self.adjusted or name not in self.bands
-            layers[name] = rounded(values, VARIABLES[name].step) if worked_out else values
+            layers[name] = rounded(values, variable.step) if worked_out else values
             layers[f"{name} valid"] = np.array([np.isfinite(values).sum()])
         if composite.cover is not None:
             layers["class"] = np.where(composite.cover, composite.cover, np.nan)
@@ -122,7 +122,7 @@ class Composition:
         }
 
     def gather(self, layers: Layers, out: Path) -> dict[str, Any]:
-        units = {name: VARIABLES[name].unit for name in self.made}
+        units = {name: each.unit for name, each in self.made.items()}
         units |= {name: unit for name, unit in units_of(COMPOSITE).items() if name in layers.names}
         path = new_product(out, COMPOSITE, date=self.start)
         write_raster(path, self.frame.grid, layers.read, units, measured=not self.adjusted)

@@ -188,4 +188,4 @@ def _plan(view: View) -> Iterator[Task]:
     yield Task(WHOLE, find_areas, {"search": search, "images": timeline.digest}, hints, in_blocks=True)
 
 
-STAGE = Stage("pia", 5, _plan, [*LOOKS, sums.STAGE.name])
+STAGE = Stage("pia", 6, _plan, [*LOOKS, sums.STAGE.name])

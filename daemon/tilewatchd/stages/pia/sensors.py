@@ -36,6 +36,7 @@ from tilewatchd.store.results import merged
 
 Fitted = Mapping[Key, Any]  # what `fit_lines` gives, by image
 _Entries = dict[str, dict[str, Any]]  # a sensor's part of corrections.json, by band
+_SLIGHT = 0.03  # of a reflectance, or in an index: about what such sensors are calibrated to
 
 
 def harmonized(view: View, observations: Sequence[Observation]) -> list[Observation]:
@@ -100,7 +101,7 @@ def compare_sensors(
         for each in having:
             own, chain = entries[each.name], found[each.name]
             if chain.path:
-                own[band] = _as_json(chain)
+                own[band] = _as_json(chain, band)
             elif followed := _followed(band, own):
                 own[band] = {"method": Method.BANDS, "to": followed["to"], "through": followed["through"]}
             else:
@@ -130,14 +131,20 @@ def _links(measured: Sequence[Any], band: str) -> dict[tuple[str, str], Link | s
     }
 
 
-def _as_json(chain: Chain) -> dict[str, Any]:
+def _as_json(chain: Chain, band: str) -> dict[str, Any]:
     *through, to = chain.path
     how = {"method": chain.method, "to": to, "through": through}
     # Adding zero keeps "-0.0" out of the file.
     line = Line(round(chain.line.gain, 4), round(chain.line.offset, 4) + 0.0)
-    if line == UNCHANGED:
-        return {"uncorrected": f"{chain.method} show no difference from {to} beyond their error"} | how
-    return {"gain": line.gain, "offset": line.offset} | how
+    if line != UNCHANGED:
+        return {"gain": line.gain, "offset": line.offset} | how
+    low, high = (round(-each, 4) + 0.0 for each in chain.interval[::-1])
+    if max(-low, high) <= _SLIGHT:
+        why = f"{chain.method} show no difference from {to} beyond their error"
+    else:
+        form = "+.1%" if band in REFLECTANCES else "+.3f"
+        why = f"there are too few pairs to tell how it differs from {to}: by {low:{form}} to {high:{form}}"
+    return {"uncorrected": why} | how | {"interval": [low, high]}
 
 
 def _followed(band: str, entries: _Entries) -> dict[str, Any] | None:
@@ -220,4 +227,4 @@ def _nearest(view: View, reference: str, last: Key) -> dict[Key, Any]:
     return dict(until[::-1] if len(until) >= FEWEST_IMAGES else first_of(_fitted(view, reference)))
 
 
-CORRECTIONS = Stage("pia.harmonize", 2, _plan_corrections, [USE, PIXELS.name, LINES.name, PAIRS.name])
+CORRECTIONS = Stage("pia.harmonize", 3, _plan_corrections, [USE, PIXELS.name, LINES.name, PAIRS.name])
