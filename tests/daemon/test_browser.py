@@ -136,6 +136,28 @@ def touch(browser, *steps):
 
 
 @pytest.mark.parametrize("browser", [1280, 360], ids=["desktop", "phone"], indirect=True)
+def test_a_samples_point_is_judged_from_its_pictures_and_its_series(browser, romania, url):
+    assert romania.invoke("sample", "t", "--points", "12").exit_code == 0
+    browser.get(f"{url}/tiles/t")
+    find(browser, '[href*="points/"]').click()
+    key = browser.current_url.rpartition("/")[2]
+    dot = find(browser, "#series circle")
+    settle(browser)
+    date = dot.get_attribute("textContent")[:10]
+    ActionChains(browser, 0).click(dot).perform()
+    eventually(lambda: find(browser, "#chips figcaption").text == date, 20)
+    settle(browser)
+    find(browser, "#triage [value=false]").click()
+    eventually(lambda: find(browser, "#saved").text == "Saved: not lost.", 20)
+    (row,) = (
+        each for each in romania.invoke("sample", "t").stdout.splitlines() if each.startswith(f"{key},")
+    )
+    assert row.endswith(",false,")
+    find(browser, "#next").click()
+    eventually(lambda: not browser.current_url.endswith(key), 20)
+
+
+@pytest.mark.parametrize("browser", [1280, 360], ids=["desktop", "phone"], indirect=True)
 def test_from_the_first_page_to_an_alert_its_series_its_mark_and_the_report(browser, romania, url, tmp_path):
     browser.execute_cdp_cmd(
         "Browser.setDownloadBehavior", {"behavior": "allow", "downloadPath": str(tmp_path)}
@@ -185,10 +207,11 @@ def test_from_the_first_page_to_an_alert_its_series_its_mark_and_the_report(brow
 
     word = "false" if phone else "true"
     find(browser, "#note").send_keys(f"{TEXT} {word}")
+    find(browser, "#cause").send_keys("Felling")
     find(browser, f"#triage [value={word}]").click()
     eventually(lambda: find(browser, "#saved").text.startswith(f"Saved as {word}"), 20)
     (alert,) = (each for each in romania.ask("alerts") if each["id"] == key)
-    assert (alert["mark"], alert["note"]) == (word, f"{TEXT} {word}")
+    assert (alert["mark"], alert["note"], alert["cause"]) == (word, f"{TEXT} {word}", "felling")
 
     find(browser, "#report").click()
     report = eventually(lambda: next(tmp_path.glob("*.html"), None), 60).read_text()

@@ -32,7 +32,7 @@ def arrive(project, cube, start, stop):
 def test_a_map_rests_on_a_bounded_number_of_earlier_years_only(project, tmp_path):
     cube = land(66)
     cube[53, 0, 0] = cube[[17, 29], 0, 1] = np.nan
-    settings = only("composite", "condition"), "condition.years = 3"
+    settings = only("composite", "condition"), "condition.years = 3\ncondition.min_anomaly = 1e-5"
     arrive(project.configure(*BASE, *settings), cube, 6, 66)
     bands, earlier, now = project.raster("condition/ndvi/2014-06-01.tif"), cube[[17, 29, 41], 5], cube[53, 5]
     assert list(bands) == ["anomaly", "score", "index", "count", "flag"]
@@ -93,7 +93,7 @@ def test_a_trend_outlasts_an_odd_year_and_its_shares_are_published(project):
             with (project.state / "products/t/trend/ndvi-shares.csv").open() as file:
                 shares = {row["trend"]: float(row["share"]) for row in csv.DictReader(file)}
             assert shares == project.ask("changes", "t")["trends"]["ndvi"]
-            assert shares == pytest.approx({"rising": 0, "falling": 0.4, "steady": 0.6}, abs=0.03)
+            assert shares == pytest.approx({"rising": 0, "falling": 0.4, "steady": 0.6}, abs=0.05)
     assert seen == [(seen[0][0], state) for state in ("confirmed", "confirmed", "resolved")]
 
 

@@ -233,22 +233,19 @@ def test_with_no_breaks_there_is_no_account_and_not_a_loss_of_nothing(copy):
     assert "lost abruptly" not in report(copy) and not (copy.state / "products/t/losses").exists()
 
 
-def test_a_fill_starts_afresh_at_a_loss_that_only_the_monitor_can_tell_from_noise(project, tmp_path):
-    """The felling shows plainly in SWIR. In NDVI it takes only the next summer's leaves."""
-    leaves = (np.arange(len(MONTHS)) % 12 // 3 % 3 > 0)[:48, None, None]
-    ndvi = np.broadcast_to(0.5 + 0.1 * leaves, (48, 20, 20)).copy()
-    swir = np.full(ndvi.shape, 0.06)
-    ndvi[36:, :5, :5] = 0.42
-    swir[36:, :5, :5] = 0.2
-    ndvi += np.random.default_rng(0).normal(0, 0.03, ndvi.shape)
-    cube = np.stack([0.3 * (1 - ndvi) / (1 + ndvi), np.full(ndvi.shape, 0.3), swir], axis=1).astype("f4")
-    cube[41] = np.nan
-    for date, image in zip(MONTHS[:42], cube, strict=False):
+def test_a_fill_starts_afresh_at_a_loss_that_only_the_monitor_can_tell_from_noise(project):
+    """It shows plainly in SWIR, and faintly in NDVI."""
+    felled = np.zeros((40, 50, 50))
+    felled[36:, :6, :6] = 1
+    ndvi = np.random.default_rng(0).normal(0.7 - 0.07 * felled, 0.03)
+    cube = np.stack([0.3 * (1 - ndvi) / (1 + ndvi), np.full(ndvi.shape, 0.3), 0.06 + 0.14 * felled], axis=1)
+    cube[-1] = np.nan
+    for date, image in zip(MONTHS, cube.astype("f4"), strict=False):
         write_tiff(project.inbox / f"{date}.tif", image)
     errors = []
     for stages in (["breaks"], []):
         project.configure(
             FOLDER, TILE.partition("zones")[0], real.only("composite", "gapfill", *stages)
         ).run()
-        errors.append(project.raster("filled/ndvi/2017-06-01.tif")["value"][:5, :5].mean() - 0.42)
-    assert abs(errors[0]) < 0.6 * errors[1]
+        errors.append(project.raster("filled/ndvi/2017-04-01.tif")["value"][:6, :6].mean() - 0.63)
+    assert abs(errors[0]) < 0.01 and errors[1] > 0.03

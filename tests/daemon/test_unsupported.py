@@ -53,6 +53,12 @@ def test_the_trend_map_takes_neither_the_season_nor_the_gaps_in_it_for_a_trend(p
     assert slope == pytest.approx(np.broadcast_to(0.02 * (np.arange(8) >= 4), (8, 8)), abs=0.004)
 
 
+def test_two_years_of_noise_show_no_more_trends_than_chance_gives(project):
+    cube = np.random.default_rng(0).normal(0.5, 0.02, (25, 40, 40))
+    watch(project, cube, months(25), real.only("composite", "trend"))
+    assert float(shares(project, "trend/ndvi-shares.csv")["steady"]) == pytest.approx(0.95, abs=0.035)
+
+
 def test_turas_first_images_from_different_seasons_show_no_trend(data):
     with netCDF4.Dataset(data / "landsat-cube-tura/ndvi.nc") as file:
         dates = np.array(netCDF4.num2date(file["time"][:22], file["time"].units), "datetime64[D]")

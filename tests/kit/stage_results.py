@@ -1,4 +1,4 @@
-"""A summary of what each stage makes of two tiles. `python -m kit.stage_results` records it anew.
+"""A summary of what each stage makes of three tiles. `python -m kit.stage_results` records it anew.
 
 Machines differ in their last digits, so the summary is of counts and sizes, and not of bytes.
 """
@@ -12,9 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
-from kit import every_stage, real
+from kit import every_stage, forest, real
 from kit.measuring import real_data
-from kit.project import bands_of
+from kit.project import Project, bands_of
 from tilewatchd.config.loading import load_config
 from tilewatchd.queries.tiles import stored_view
 from tilewatchd.stages import pipeline
@@ -28,12 +28,15 @@ _NUMBER = re.compile(r"(?<![\w.])-?\d+(?:\.\d+)?(?:e-?\d+)?(?![\w.])")
 
 
 def run(folder, data):
-    """A simulated tile with angles, two sensors and zones; and Chile, for its drought."""
+    """A simulated tile with angles, two sensors and zones; Chile, for its drought; and an old felling."""
     simulated = every_stage.project_in(folder / "simulated", (24, 24), 6)
     simulated.run()
     assert simulated.failures() == []
     settings = 'period = "month"\n' + real.only("composite", "shifts", "condition")
-    return simulated, real.watch(folder / "chile", data, "chile", settings)
+    felled = Project(folder / "forest")
+    forest.plant(felled.inbox)
+    felled.configure(forest.SOURCE, forest.PRODUCT, forest.TILE, real.only("composite", "breaks")).run()
+    return simulated, real.watch(folder / "chile", data, "chile", settings), felled
 
 
 def summary(projects):

@@ -9,6 +9,7 @@ from tilewatch import InputError, detect_breaks, screen
 from tilewatch.change import cusum, monitor
 from tilewatch.change.events import events, link, sealed
 from tilewatch.change.monitor import BREAK
+from tilewatch.compositing.variables import VARIABLES
 
 DATES = np.datetime64("2015-01-01") + 16 * np.arange(115)
 FOREST = {"blue": 0.02, "red": 0.025, "nir": 0.3, "swir1": 0.14, "swir2": 0.055}
@@ -158,7 +159,7 @@ def test_bad_input_is_named(settings, words):
 def test_the_compiled_filter_is_the_kalman_filter():
     ndvi, own = (
         seasons()[:20].ravel(),
-        monitor.Monitor.start(1, monitor.Rule((monitor.Signal("ndvi", 1, 1),))),
+        monitor.Monitor.start(1, monitor.Rule((monitor.Signal(VARIABLES["ndvi"], 1, 1),))),
     )
     terms, covariance = np.r_[ndvi[0], np.zeros(4)], np.diag(cusum.TUNING.prior)
     for number, (value, day) in enumerate(zip(ndvi, DATES.astype(int), strict=False)):
@@ -203,6 +204,16 @@ def test_patches_are_one_event_if_near_in_place_and_time(squares, parts):
         for row, column in np.ndindex(4, 4)
     ]
     assert [len(each.parts) for each in events(np.array(breaks, BREAK), 100, 30, 12)] == parts
+
+
+def test_near_is_in_metres_where_pixels_are_not_square():
+    squares = [
+        (100 * (top + row) + left + column, -10, 0, 20, -0.3, np.nan, -1, 0.8)
+        for top, left in ((0, 0), (0, 30), (30, 0))
+        for row, column in np.ndindex(4, 4)
+    ]
+    found = events(np.array(squares, BREAK), 100, (30, 15), 12)
+    assert [[each.pixels[0] for each in event.parts] for event in found] == [[0, 30], [3000]]
 
 
 def test_an_event_is_sealed_a_year_after_its_last_patch_and_is_never_grouped_again():

@@ -81,11 +81,11 @@ def test_the_cells_of_kriging_leave_no_seam():
 def test_the_large_cells_of_a_wide_real_gap_leave_no_seam(data):
     """Two copies of the same ground lie differently among the cells, and differ only by that."""
     values, dates, _ = withheld.screened(data, "Romania")
-    target = dates.tolist().index(dt.date(2019, 7, 16))
-    near = slice(target - 30, target + 6)
+    target = dates.tolist().index(dt.date(2016, 9, 24))
+    near = slice(target - 15, target + 21)
     cube = np.pad(values[near], ((0, 0), (0, 300), (0, 300)), "symmetric")
-    filled = fill_gaps(cube, dates[near], [30]).values[0]
+    filled = fill_gaps(cube, dates[near], [15]).values[0]
     steps = np.abs(np.diff(filled[:, :200] - filled[:, 200:]))
-    in_gap = np.isnan(cube[30, :, :199])
+    in_gap = np.isnan(cube[15, :, :199])
     on_edge = np.arange(1, 200) % AUTO.large_cell == 0
     assert np.median(steps[in_gap & on_edge]) < 1.25 * np.median(steps[in_gap & ~on_edge])

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 import shapely
+from numpy.typing import ArrayLike
 
 from tilewatch.arrays import Floats, Integers, Mask
 from tilewatch.kernels import kernel
@@ -51,8 +52,10 @@ class Event:
         return np.unique(np.concatenate([each.pixels for each in self.parts]))
 
 
-def events(breaks: np.ndarray, width: int, pixel_size: float, min_pixels: int) -> list[Event]:
-    """`breaks` are those that are not yet `sealed`, and the unconfirmed runs. `pixel_size` is in metres.
+def events(breaks: np.ndarray, width: int, pixel_size: ArrayLike, min_pixels: int) -> list[Event]:
+    """`breaks` are those that are not yet `sealed`, and the unconfirmed runs.
+
+    `pixel_size` is a pixel's side in metres, or its height and width.
 
     Patches join events in the order in which they were confirmed, so a later one never regroups the earlier.
     One that is still unconfirmed, and would join a confirmed event, waits.
@@ -60,11 +63,13 @@ def events(breaks: np.ndarray, width: int, pixel_size: float, min_pixels: int) -
     every = sorted(
         patches(breaks, width, min_pixels), key=lambda e: (e.found or np.inf, e.onset, e.pixels[0], e.way)
     )
-    reach, groups, homes = max(_NEAR_METRES / pixel_size, _NEAR_PIXELS), list[list[Patch]](), dict[int, int]()
+    reach = np.maximum(_NEAR_METRES / np.broadcast_to(pixel_size, 2), _NEAR_PIXELS)  # in rows and columns
+    groups: list[list[Patch]] = []
+    homes: dict[int, int] = {}
     bounds = np.array([_bounds(each.pixels, width) for each in every]).reshape(-1, 4)
     tree = shapely.STRtree(shapely.box(*bounds.T))
     for index, patch in enumerate(every):
-        around = tree.query(shapely.box(*(bounds[index] + reach * np.array([-1, -1, 1, 1])))).tolist()
+        around = tree.query(shapely.box(*(bounds[index] + np.r_[-reach, reach]))).tolist()
         for home, other in sorted((homes[each], each) for each in around if each in homes):
             if _are_near(patch, every[other], width, reach) and _may_join(patch, groups[home]):
                 if (patch.found is None) == (groups[home][0].found is None):
@@ -93,16 +98,17 @@ def sealed(breaks: np.ndarray, found: Sequence[Event], day: float) -> tuple[list
     return over, left
 
 
-def _are_near(one: Patch, other: Patch, width: int, reach: float) -> bool:
+def _are_near(one: Patch, other: Patch, width: int, reach: Floats) -> bool:
     if one.way != other.way or abs(one.onset - other.onset) > NEAR_DAYS:
         return False
     ours, theirs = _facing(one, other, width, reach), _facing(other, one, width, reach)
     if not len(ours) or not len(theirs):
         return False
-    return bool(scipy.spatial.KDTree(ours).query(theirs, distance_upper_bound=reach + 0.01)[0].min() < np.inf)
+    distances, _ = scipy.spatial.KDTree(ours / reach).query(theirs / reach, distance_upper_bound=1.001)
+    return bool(distances.min() < np.inf)
 
 
-def _facing(patch: Patch, other: Patch, width: int, reach: float) -> Integers:
+def _facing(patch: Patch, other: Patch, width: int, reach: Floats) -> Integers:
     """The rows and columns of a patch's pixels that are within reach of another's bounds."""
     places, bounds = np.column_stack(np.divmod(patch.pixels, width)), np.array(_bounds(other.pixels, width))
     within = ((places >= bounds[:2] - reach) & (places <= bounds[2:] + reach)).all(axis=1)

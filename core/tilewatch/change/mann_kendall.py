@@ -57,12 +57,17 @@ def mann_kendall(cube: ArrayLike, times: ArrayLike | None = None, *, lazy: bool 
     )
 
 
-def in_order(cube: Floats, times: Floats, guess: Floats | None = None) -> MannKendall:
-    """`mann_kendall` on checked values at rising times. A close `guess` at the slopes only saves time."""
+def in_order(
+    cube: Floats, times: Floats, guess: Floats | None = None, discount: Floats | float = 1
+) -> MannKendall:
+    """`mann_kendall` on checked values at rising times. A close `guess` at the slopes only saves time.
+
+    The standard scores are multiplied by `discount`.
+    """
     series = cube.reshape(len(cube), math.prod(cube.shape[1:])).T
     guesses = np.full(len(series), np.nan) if guess is None else np.array(guess, float).ravel()
     s, variance, slope = compare_pairs(series, times, guesses).reshape(3, *cube.shape[1:])
-    z = np.where(s == 0, 0, ratio(s - np.sign(s), np.sqrt(variance)))
+    z = np.where(s == 0, 0, discount * ratio(s - np.sign(s), np.sqrt(variance)))
     return MannKendall(s, z, scipy.special.erfc(np.abs(z) / math.sqrt(2)), slope)
 
 

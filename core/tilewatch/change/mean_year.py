@@ -1,5 +1,7 @@
 """A series by its half months, within which vegetation changes little: without its season, and its crests."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from tilewatch.arrays import DAYS_PER_YEAR, Days, Floats, Integers, median_of_valid, ratio
@@ -40,14 +42,24 @@ def _ends(seen: np.ndarray, times: Integers) -> tuple[Integers, Integers]:
     return every.min(0, where=seen, initial=times.max()), every.max(0, where=seen, initial=times.min())
 
 
-def without_season(cube: Floats, days: Days) -> Floats:
-    """What a trend can be taken of. It is NaN where a value is not `paired`, or a series is too short.
+class Adjusted(NamedTuple):
+    """The `values` are NaN where one is not `paired`, or a series is too short.
+
+    Fitted seasons take up some of the scatter, so a slope's standard score is to be multiplied by `discount`.
+    """
+
+    values: Floats
+    discount: Floats
+
+
+def without_season(cube: Floats, days: Days) -> Adjusted:
+    """What a trend can be taken of.
 
     Each season's level is fitted together with a line, since a plain mean would take some of the trend too.
 
     >>> days = np.arange("2020-01", "2023-01", dtype="datetime64[M]").astype("datetime64[D]")
     >>> left = without_season(np.tile([0.0, 5, 9, 2], 9) + np.arange(36) / 12, days)
-    >>> np.diff(left).round(1).tolist() == [0.1] * 35
+    >>> np.diff(left.values).round(1).tolist() == [0.1] * 35
     True
     """
     values = paired(cube, days)
@@ -66,12 +78,15 @@ def without_season(cube: Floats, days: Days) -> Floats:
         products += year * own
         squares += year**2 * seen
     level, when = (each / np.maximum(count, 1) for each in (level, when))
-    slope = ratio(products - sum(count * when * level), squares - sum(count * when**2))
+    within = np.maximum(squares - sum(count * when**2), 0)
+    slope = ratio(products - sum(count * when * level), within)
     first, last = _ends(np.isfinite(cube), elapsed.reshape(-1, *[1] * (cube.ndim - 1)))
     usual = np.where(last - first >= SHORTEST_TREND, level - slope * when, np.nan)
     for index, season in enumerate(seasons):
         values[index] -= usual[season]
-    return values
+    total = count.sum(axis=0)
+    spread = squares - ratio(np.asarray(sum(count * when)) ** 2, total)
+    return Adjusted(values, np.sqrt(ratio((total - (count > 0).sum(axis=0)) * within, (total - 1) * spread)))
 
 
 def second_crest(cube: Floats, days: Days) -> Floats:

@@ -38,7 +38,7 @@ class PixelSeries:
     @cached_property
     def slope(self) -> float:
         """Per year, as in the trend map. For one series this is quicker than the compiled test."""
-        adjusted = without_season(self.kept, self.dates)
+        adjusted = without_season(self.kept, self.dates).values
         days, values = (each[np.isfinite(adjusted)] for each in (self.days, adjusted))
         if len(values) < _FEWEST_FOR_A_SLOPE:
             return np.nan

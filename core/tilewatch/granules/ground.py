@@ -24,11 +24,15 @@ _ECCENTRICITY_SQUARED = 0.006_694_379_990_14
 
 @dataclass(frozen=True, eq=False)
 class Ground:
-    """`areas` are those of the pixels at the knots, in hectares. `metres` are the middle pixel's sides."""
+    """`areas` are those of the pixels at the knots, in hectares. `metres` are the middle pixel's sides.
+
+    `widths` are in metres too: those of the middle column's pixels, at evenly spaced rows from top to bottom.
+    """
 
     shape: Shape
     areas: Floats
     metres: tuple[float, float]
+    widths: Floats
 
     @classmethod
     def measure(cls, wkt: str, place: Affine, shape: Shape, on_map: tuple[float, float]) -> "Ground":
@@ -46,9 +50,10 @@ class Ground:
             areas = np.linalg.norm(np.cross(across, side(0, place.e)), axis=-1)
         known = areas > 0
         middle = _KNOTS[0] // 2, _KNOTS[1] // 2
-        width = float(np.linalg.norm(across[middle]))
+        widths = np.where(known, np.linalg.norm(across, axis=-1), on_map[0])[:, middle[1]]
+        width = float(widths[middle[0]])
         metres = (width, float(areas[middle]) / width) if known[middle] else on_map
-        return cls(shape, np.where(known, areas, on_map[0] * on_map[1]) / 10_000, metres)
+        return cls(shape, np.where(known, areas, on_map[0] * on_map[1]) / 10_000, metres, widths)
 
     @property
     def middle(self) -> float:

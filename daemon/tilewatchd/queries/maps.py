@@ -140,6 +140,7 @@ def _extent(grid: Grid) -> Report:
         "rows": grid.height,
         "columns": grid.width,
         "pixel_metres": grid.pixel_metres,
+        "pixel_widths": [float(f"{each:.4g}") for each in grid.ground.widths],
         # A corner may lie off the globe, and JSON has no NaN.
         "corners": [each if abs(each[0]) <= 180 else None for each in corners],
     }

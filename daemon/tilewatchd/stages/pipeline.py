@@ -1,6 +1,6 @@
 """The stages, and the order in which they run, which follows from what each needs."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from graphlib import TopologicalSorter
 
 from tilewatchd.config.tiles import Tile
@@ -45,16 +45,16 @@ FIRST_MAPS = (fills.GLIMPSE,)
 ALERTS_FIRST = (*URGENT, *(each for each in STAGES if each.findings), *STAGES)
 
 
-def leading_to(goals: Sequence[Stage], tile: Tile) -> tuple[Stage, ...]:
+def leading_to(goals: Iterable[Stage], tile: Tile) -> tuple[Stage, ...]:
     """Each of the goals in turn, after all that it needs."""
-    stages = {each.name: each for each in (*STAGES, *goals)}
+    stages = {each.name: each for each in STAGES}
     ordered: dict[str, None] = {}
     for goal in goals:
         graph = {}
         waiting = [goal.name]
         while waiting:
             if (name := waiting.pop()) not in graph and name not in ordered:
-                graph[name] = stages[name].needs_on(tile)
+                graph[name] = (goal if name == goal.name else stages[name]).needs_on(tile)
                 waiting += graph[name]
         ordered |= dict.fromkeys(TopologicalSorter(graph).static_order())
     return tuple(stages[name] for name in ordered)

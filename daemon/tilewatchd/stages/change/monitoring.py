@@ -1,7 +1,6 @@
 """Taking the break monitor through each watched variable's images, and keeping its checkpoints."""
 
 import datetime as dt
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -84,7 +83,7 @@ class Monitored:
 
     def events(self, breaks: np.ndarray) -> list[Event]:
         grid = self.frame.grid
-        return events(breaks, grid.width, math.sqrt(math.prod(grid.pixel_metres)), self.min_pixels)
+        return events(breaks, grid.width, grid.pixel_metres[::-1], self.min_pixels)
 
 
 @dataclass(frozen=True)

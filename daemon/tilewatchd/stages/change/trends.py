@@ -73,8 +73,8 @@ def _test(series: Series, frame: Frame, last: Path, window: Window) -> Arrays:
     cube = series.read(window)
     count = np.isfinite(cube).sum(axis=0)
     slopes, counts = _last_map(last, window)
-    adjusted = without_season(cube, np.array(series.dates, "datetime64[D]"))
-    test = in_order(adjusted, years, np.where(np.abs(count - counts) <= _FEW_MORE, slopes, np.nan))
+    adjusted, discount = without_season(cube, np.array(series.dates, "datetime64[D]"))
+    test = in_order(adjusted, years, np.where(np.abs(count - counts) <= _FEW_MORE, slopes, np.nan), discount)
     sea = read_period(series.images[-1][1], "flag", window) == Origin.SEA
     flag = np.select(
         [np.isfinite(test.slope), ~frame.inside[window], sea, count == 0],

@@ -103,7 +103,9 @@ export class TileMap {
     this.#name(zones);
     if (this.pixel) this.#ring(camera.point([this.pixel.column + 0.5, this.pixel.row + 0.5]));
 
-    const metres = this.tile.grid.pixel_metres[1] / camera.zoom;
+    // On a tall tile, a pixel's width on the ground changes with its row.
+    const { pixel_widths: widths, rows } = this.tile.grid;
+    const metres = widths[Math.round((camera.centre[1] / rows) * (widths.length - 1))] / camera.scale[0];
     const bar = roundDown(140 * metres);
     byId("scale").textContent = bar < 1000 ? `${bar} m` : `${bar / 1000} km`;
     byId("scale").style.width = `${bar / metres}px`;
