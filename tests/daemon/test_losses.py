@@ -46,6 +46,7 @@ def bared():
 def grown(tmp_path_factory):
     project = Project(tmp_path_factory.mktemp("losses"))
     cube = np.random.default_rng(0).normal(FOREST + bared()[..., None] * (BARE - FOREST), 0.001)
+    cube[:, 20:, :5] = np.nan  # never seen
     for date, image in zip(MONTHS, cube, strict=True):
         write_tiff(project.inbox / f"{date}.tif", image.transpose(2, 0, 1).astype("f4"))
     zones = [("west", cells(0, 0, 40, 5.5)), ("east", cells(0, 5.5, 40, 34.5)), ("all", cells(0, 0, 40, 40))]
@@ -183,6 +184,8 @@ def test_a_judged_sample_gives_the_true_area_where_the_map_has_missed_some(copy)
     copy.invoke("mark", points[-1]["id"], "seen")
     found = copy.ask("estimate", "t")
     assert found["mapped_hectares"] == pytest.approx(169 * PIXEL, abs=0.01)
+    assert sum(each["hectares"] for each in found["strata"]) == pytest.approx(1500 * PIXEL, abs=0.01)
+    assert "135 ha</b> watched" in report(copy)
     assert found["mapped_hectares"] < found["low"] < truth.sum() * PIXEL < found["high"]
     assert (found["users_accuracy"], found["judged"], found["unclear"]) == (1, 119, 1)
     assert f"{found['low']:.2f} to {found['high']:.2f} ha" in copy.invoke("estimate", "t").stdout

@@ -128,6 +128,17 @@ def test_double_crops_have_two_crests_and_evergreen_forest_has_no_cycle(tmp_path
     )
 
 
+def test_one_crest_between_winters_that_are_never_seen_is_not_half_yearly(project):
+    dates = months(72)
+    month = np.arange(72) % 12
+    summer = (month >= 3) & (month <= 9)
+    cube = np.random.default_rng(0).normal(0, 0.005, (72, 8, 8))
+    cube += 0.6 + 0.2 * np.cos(np.pi * (month - 6) / 3)[:, None, None]
+    watch(project, cube[summer], dates[summer], real.only("composite", "seasonality"))
+    cycles = project.raster("seasonality/ndvi.tif")
+    assert (np.abs(cycles["period"] - 182) < 10).all() and (cycles["crests"] == 1).all()
+
+
 def test_areas_too_few_for_a_variogram_say_so(project):
     for number, date in enumerate(months(12)):
         write_tiff(project.inbox / f"{date}.tif", np.random.default_rng(number).normal(0.2, 0.002, (4, 4)))

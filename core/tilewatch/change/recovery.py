@@ -25,6 +25,8 @@ def recovery(series: Floats, days: Floats, onsets: Integers, variable: Variable)
     >>> ndvi = np.select([days < 700, days < 1000, days < 1400], [0.8, 0.4, 0.5], 0.7)
     >>> recovery(ndvi[:, None], days, np.array([720]), VARIABLES["ndvi"])
     {1: 0.25, 2: 0.75}
+    >>> recovery(np.array([[0.8], [0.4], [0.5]]), np.arange(3) * 365, np.array([365]), VARIABLES["ndvi"])
+    {1: 0.25}
     """
     starts = days[np.searchsorted(days, onsets, "right") - 1]
     earlier = days[:, None] < starts
@@ -41,7 +43,8 @@ def recovery(series: Floats, days: Floats, onsets: Integers, variable: Variable)
 
 def _seasons(series: Floats, days: Floats, starts: Floats, years: range) -> Floats:
     """As (year, day of the season, pixel), on straight lines between the looks."""
-    offsets = DAYS_PER_YEAR * np.array(years)[:, None] + _SEASON
+    season = _SEASON[:1] if np.diff(days).min(initial=DAYS_PER_YEAR) > _SEASON[-1] else _SEASON  # yearly maps
+    offsets = DAYS_PER_YEAR * np.array(years)[:, None] + season
     found = np.full((*offsets.shape, len(starts)), np.nan)
     for pixel, (values, start) in enumerate(zip(series.T, starts, strict=True)):
         if len(looks := days[np.isfinite(values)]):

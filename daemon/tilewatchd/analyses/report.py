@@ -117,11 +117,12 @@ class _Place:
         if day not in self.maps:
             return np.nan, 0, 0
         grid = self.view.frame.grid
+        unwatched = [Origin.SEA, Origin.OUTSIDE_AREA, *[Origin.NOT_OBSERVED] * self.is_filled]
         totals = np.zeros(5)
         for window in (moved(each, self.window) for each in strips(shape_of(self.window))):
             values, flag = read_raster(self.maps[day], [self.band, "flag"], window)[:, self.pixels[window]]
             valid = np.isfinite(values)
-            on_land = ~np.isin(flag, (Origin.SEA, Origin.OUTSIDE_AREA))
+            on_land = ~np.isin(flag, unwatched)
             observed = np.isin(flag, (Origin.OBSERVED, Origin.OUTLIER_REPLACED)) & valid
             size = grid.ground.sizes(window)[self.pixels[window]][on_land].sum()
             totals += np.nansum(values, dtype=float), valid.sum(), on_land.sum(), observed.sum(), size

@@ -7,16 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from tilewatch.blocks import Window
 from tilewatch.change.estimation import FEWEST_POINTS, AreaEstimate, draw, estimate_area, strata_of
+from tilewatch.change.losses import accounted
+from tilewatch.outputs import BREAKS, Origin
 from tilewatch.pixels import Pixels
-from tilewatchd.errors import ConfigError
+from tilewatchd.errors import ConfigError, StateError
 from tilewatchd.planning.history import EVERY, span
 from tilewatchd.planning.stage import View
 from tilewatchd.queries import Report
 from tilewatchd.queries.losses import losses_between, require_account, whole_periods
 from tilewatchd.queries.maps import lonlat_of
-from tilewatchd.stages.masking import masked
+from tilewatchd.stages.change import breaks
 from tilewatchd.store.marks import FALSE, SEEN, TRUE, Mark
+from tilewatchd.store.rasters import product_name, read_raster
 from tilewatchd.store.samples import STRATA, Point, Sample, Samples
 
 POINTS = 200  # two or three hours' work
@@ -49,14 +53,30 @@ def _dates(view: View, start: dt.date | None, end: dt.date | None) -> tuple[dt.d
     return whole_periods(view, max(start or first, first), min(end or last, last))
 
 
+def _watched(view: View) -> Pixels:
+    """Where losses are sought. What the points show must not be spread over sea, or over land never seen."""
+    maps = [
+        view.file(result, product_name(BREAKS, key.subject)).checked
+        for key, result in view.results(breaks.STAGE.name).items()
+        if key.subject in map(str, accounted(view.tile.variables))
+    ]
+
+    def read(window: Window) -> np.ndarray:
+        flags = [read_raster(each, ["flag"], window)[0] for each in maps]
+        return np.asarray(np.isin(flags, (Origin.OBSERVED, Origin.NOT_SIGNIFICANT)).any(axis=0))
+
+    if not (maps and (found := Pixels.where(read, view.frame.grid.shape))):
+        raise StateError(f"no pixel of {view.tile.name} is watched for losses yet: see `tilewatch status`")
+    return found
+
+
 def draw_sample(view: View, start: dt.date | None, end: dt.date | None, asked: int, seed: int) -> Sample:
     """And keep it."""
     first, last = _dates(view, start, end)
-    frame = masked(view.tile, view.frame)
-    grid = frame.grid
+    grid = view.frame.grid
     nothing = Pixels.at(np.empty(0, np.int32), grid.shape)
     lost = Pixels.joined([nothing, *(each.pixels for each in losses_between(view, first, last))])
-    strata = strata_of(lost, frame.inside)
+    strata = strata_of(lost, _watched(view))
     shares = np.multiply(_SHARES, list(map(bool, strata)))
     counts = np.diff((asked * shares.cumsum() / shares.sum()).round(), prepend=0).astype(int).tolist()
     lot = np.random.default_rng([seed, first.toordinal(), last.toordinal()])

@@ -55,9 +55,12 @@ def _apply(series: Series, frame: Frame, window: Window) -> Arrays:
     )
     period = layers["period"]
     yearly, half = (np.abs(period * cycles / DAYS_PER_YEAR - 1) < _NEAR for cycles in (1, 2))
-    half |= yearly & (second_crest(cube, dates) >= _SECOND_CREST * series.variable.least_change)
+    yearly |= half
+    # One crest between winters that are never seen fits a half-yearly wave too, so the mean year decides.
+    least = np.where(half, layers["amplitude"], _SECOND_CREST * series.variable.least_change)
+    half = yearly & (second_crest(cube, dates) >= least)
     layers["crests"] = np.select([half, yearly], [2, 1], np.nan).astype(np.float32)
-    kinds = yearly & ~half, half, np.isfinite(period) & ~yearly & ~half, tested & np.isnan(period)
+    kinds = yearly & ~half, half, np.isfinite(period) & ~yearly, tested & np.isnan(period)
     return {**layers, "flag": flag.astype(np.uint8), "kinds": np.sum(kinds, axis=(1, 2))}
 
 
