@@ -18,6 +18,9 @@ _KNOTS = 257, 33
 # Of a pixel's size. Sums that are rounded alike come out the same in any order.
 SIZE_DECIMALS = 4
 _EVEN = 0.01  # the change in a pixel's area within one of the `slices`
+_RUNS = (
+    100_000  # that are measured at once. Each takes over 100 bytes meanwhile, and a tile may have millions
+)
 _RADIUS = 6_378_137.0  # of WGS 84, in metres
 _ECCENTRICITY_SQUARED = 0.006_694_379_990_14
 
@@ -84,9 +87,13 @@ class Ground:
 
     def of_runs(self, pixels: Pixels) -> Floats:
         """The hectares of each run, by Simpson's rule."""
-        rows, columns = np.divmod(pixels.starts, self.shape[1])
-        first, centre, last = (self.at(rows + 0.5, columns + e * pixels.lengths) for e in (0, 0.5, 1))
-        return np.asarray((first + 4 * centre + last) / 6 * pixels.lengths)
+        hectares = np.empty(len(pixels.starts))
+        for some in (slice(start, start + _RUNS) for start in range(0, len(hectares), _RUNS)):
+            rows, columns = np.divmod(pixels.starts[some], self.shape[1])
+            lengths = pixels.stops[some] - pixels.starts[some]
+            first, centre, last = (self.at(rows + 0.5, columns + each * lengths) for each in (0, 0.5, 1))
+            hectares[some] = (first + 4 * centre + last) / 6 * lengths
+        return hectares
 
     def hectares(self, pixels: Pixels) -> float:
         return float(self.of_runs(pixels).sum())

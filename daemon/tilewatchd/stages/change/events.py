@@ -53,10 +53,11 @@ def merge_events(
     """
     register = merged([Register.read(LayerFile(each.path)) if each else Register.empty() for each in files])
     for year, chosen in grouped(year_of(register.leaders["onset"])).items():
-        own = register.only(np.isin(np.arange(len(register.patches)), chosen))
-        write_layers(out / file_name("events", year), frame.grid.shape, vars(own))
-    lost = register.only(is_loss(register, variables))
-    for year, losses in account(lost, variables, frame.grid.shape):
+        own = np.isin(np.arange(len(register.patches)), chosen)
+        write_layers(out / file_name("events", year), frame.grid.shape, vars(register.only(own)))
+    years = account(register.only(is_loss(register, variables)), variables, frame.grid.shape)
+    del register  # a whole tile's members take hundreds of megabytes
+    for year, losses in years:
         write_layers(out / file_name("losses", year), frame.grid.shape, losses.as_lists())
     return str(since)
 
