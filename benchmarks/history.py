@@ -11,8 +11,10 @@ from kit.grown import BOX, TODAY, archive, copy_of, grown, holding
 from kit.timing import by_stage, daemon, workspace
 from tilewatch.compositing.periods import period_start
 from tilewatchd.config.loading import load_config
-from tilewatchd.queries.series import as_rows, pixel_series
+from tilewatchd.queries.places import Place
+from tilewatchd.queries.series import as_rows, place_series
 from tilewatchd.store.state import read_state
+from tilewatchd.store.tiles import stored_frame
 
 AGES = {3: 1096, 9: 3334, 20: 7305}
 DAYS, IDLE_SECONDS = 24, 65
@@ -61,7 +63,8 @@ def command_seconds(project, *words):
 def series_seconds(project):
     tile, place = load_config(project.config).tile("t"), (fmean(BOX[::2]), fmean(BOX[1::2]))
     with read_state(project.state) as state:
-        return median(repeat(lambda: list(as_rows(pixel_series(state, tile, "ndvi", *place))), number=1))
+        pixel = Place.at(stored_frame(state, tile).grid, *place)
+        return median(repeat(lambda: list(as_rows(place_series(state, tile, "ndvi", pixel))), number=1))
 
 
 def idle_share(project):

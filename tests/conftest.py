@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 import structlog
 
+from kit.browser import browser, window  # noqa: F401 (fixtures)
 from kit.cluster import dask  # noqa: F401 (a fixture)
 from kit.desk import desk  # noqa: F401 (a fixture)
 from kit.mail import mail_server  # noqa: F401 (a fixture)

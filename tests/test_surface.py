@@ -17,6 +17,7 @@ def test_nothing_public_has_gone_or_changed(tmp_path):
     now = set(surface(tmp_path))
     # A parameter that had to be given may gain a default: every call that worked still does.
     now |= {line.partition("=")[0] for line in now if line.startswith("library ")}
+    now |= {f"{line} (required)" for line in now if line.startswith("command ")}
     assert set(PINNED) - now == set()
 
 

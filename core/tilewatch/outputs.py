@@ -55,12 +55,15 @@ def _fixed(low: float, high: float, ramp: tuple[str, ...] = SEQUENCE) -> Palette
 
 @dataclass(frozen=True)
 class Band:
-    """In `unit`, {} stands for the variable's. The dashboard offers a band that has `colours`."""
+    """In `unit`, {} stands for the variable's. The dashboard offers a band that has `colours`, and explains
+    it by `about`, or else by what its product shows.
+    """
 
     name: str
     meaning: str
     unit: str = "1"
     colours: Palette | None = None
+    about: str = ""
 
 
 @dataclass(frozen=True)
@@ -153,7 +156,10 @@ BREAKS = Output(
 LOSSES = Output(
     "losses/YEAR.tif",
     "the [loss account](losses.md), for each year that has a loss",
-    bands=(Band("day", "date of the loss", "day of year", _fixed(1, 366)), _FLAG),
+    bands=(
+        Band("day", "date of the loss", "day of year", _fixed(1, 366), "when each pixel was first seen lost"),
+        _FLAG,
+    ),
     group="Breaks",
     view="day",
 )
@@ -196,8 +202,16 @@ PIA = Output(
     "how steady each pixel is",
     "each band's mean and standard deviation",
     (
-        Band("count", "clear looks", "1", _fixed(0, 1000)),
-        Band("invariant", "pseudo-invariant areas", "1", _fixed(0, 1, YES_OR_NO)),
+        Band(
+            "count", "clear looks", "1", _fixed(0, 1000), "the looks by which a pixel's steadiness is judged"
+        ),
+        Band(
+            "invariant",
+            "pseudo-invariant areas",
+            "1",
+            _fixed(0, 1, YES_OR_NO),
+            "ground whose reflectance hardly changes, so that sensors can be compared and checked on it",
+        ),
         _FLAG,
     ),
     "PIA",
@@ -207,9 +221,23 @@ RPV = Output(
     "rpv/BAND/DATE.tif",
     "the RPV model fitted to a window of days",
     bands=(
-        Band("rho", "level", "1", _values),
-        Band("k", "bowl or bell", "1", _fixed(0.3, 1.5)),
-        Band("theta", "backward or forward scattering", "1", _fixed(-0.5, 0.3)),
+        Band("rho", "level", "1", _values, "how bright the ground is, apart from the angles of sun and view"),
+        Band(
+            "k",
+            "bowl or bell",
+            "1",
+            _fixed(0.3, 1.5),
+            "under 1 the ground looks brighter at a slant, as most does; over 1 it looks darker, as where"
+            " trees stand apart on bright soil",
+        ),
+        Band(
+            "theta",
+            "backward or forward scattering",
+            "1",
+            _fixed(-0.5, 0.3),
+            "under 0 the ground throws light back toward the sun, as rough canopies do; over 0 away from it,"
+            " as snow does",
+        ),
         Band("cost", "misfit"),
         Band("count", "looks"),
         *(Band(f"{name}_sd", f"standard deviation of {name}") for name in ("rho", "k", "theta")),

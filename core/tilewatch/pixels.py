@@ -55,12 +55,16 @@ class Pixels:
         return cls(starts[first], stops[np.roll(first, -1)], sets[0].shape)
 
     def __and__(self, other: "Pixels") -> "Pixels":
+        return self.meeting(other)[0]
+
+    def meeting(self, other: "Pixels") -> tuple["Pixels", Integers]:
+        """Those that both have, and for each of their runs the one of these that it was cut from."""
         first = np.searchsorted(other.stops, self.starts, side="right")
         met = np.searchsorted(other.starts, self.stops) - first  # of the other's runs, by each of these
         ours = np.repeat(np.arange(len(met)), met)
         theirs = np.arange(len(ours)) + (first + met - met.cumsum())[ours]
         starts = np.maximum(self.starts[ours], other.starts[theirs])
-        return Pixels(starts, np.minimum(self.stops[ours], other.stops[theirs]), self.shape)
+        return Pixels(starts, np.minimum(self.stops[ours], other.stops[theirs]), self.shape), ours
 
     def __len__(self) -> int:
         return int(self.lengths.sum())

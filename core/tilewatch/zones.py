@@ -116,6 +116,11 @@ class Overlay:
 
     def shares(self, pixels: Pixels) -> tuple[Integers, Integers, Floats]:
         """Each run and zone that meet, by their indices, and the share of the run that lies in the zone."""
+        runs, zones, shared = self.pieces(pixels)
+        return runs, zones, shapely.area(shared) / pixels.lengths[runs]
+
+    def pieces(self, pixels: Pixels) -> tuple[Integers, Integers, Shapes]:
+        """Each run and zone that meet, by their indices, and the ground that they share."""
         rows, columns = np.divmod(pixels.starts, self.grid.width)
         boxes = shapely.box(columns, rows, columns + pixels.lengths, rows + 1)
         zones, runs = shapely.STRtree(boxes).query(self.zones, "intersects")
@@ -124,7 +129,7 @@ class Overlay:
         partly = ~shapely.covers(self.zones[zones], shared)
         shared[partly] = shapely.intersection(shared[partly], self.zones[zones[partly]])
         real = self._are_real(shared)
-        return runs[real], zones[real], shapely.area(shared[real]) / pixels.lengths[runs[real]]
+        return runs[real], zones[real], shared[real]
 
     def _are_real(self, overlaps: Shapes) -> Mask:
         twice = 2 * shapely.area(overlaps) * min(self.grid.pixel_metres)

@@ -38,6 +38,10 @@ class Damaged(StateError):
         return f"{self.path} is missing or damaged: stop the daemon, and run `tilewatch verify --repair`"
 
 
+class Outdated(TilewatchError):
+    """A page would write over something that it did not show."""
+
+
 class SourceError(TilewatchError):
     """A catalog or a download failed."""
 

@@ -1,63 +1,35 @@
 """The dashboard in headless Chromium, as a person uses it on the Romanian forest."""
 
+import csv
 import io
 import json
-import os
-import shutil
+import re
+from urllib.parse import parse_qs, urlencode, urlsplit
 
 import numpy as np
 import pytest
+import rasterio
+import requests
 from matplotlib.image import imread, imsave
-from selenium import webdriver
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.by import By
 from selenium.webdriver.support.select import Select
 from shapely.geometry import box, mapping
 
-from kit import real
+from kit import cubes, forest, real
+from kit.browser import downloading, find, in_view, needs_browser, refused, says, settle, shows, touch
 from kit.dashboard import dashboard
+from kit.granules import write_tiff
 from kit.project import eventually
 from kit.servers import Reply
 
-pytestmark = pytest.mark.skipif(
-    os.environ.get("TILEWATCH_BROWSER") != "1", reason="set TILEWATCH_BROWSER=1, with chromedriver on PATH"
-)
-
-_SWITCHES = [
-    "--headless=new",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    "--no-first-run",
-    "--disable-quic",
-    "--disable-dev-shm-usage",
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-]
-_DRAWN = (
-    "return [...document.images].every(i => !i.src || i.loading == 'lazy' || i.complete && i.naturalWidth)"
-)
-# The buttons, links and fields that are smaller than a thumb. A box to tick is as large as its label.
-_SMALL = """const controls = document.querySelectorAll("a, button, select, input, summary, textarea");
-return [...controls].filter((each) => {
-    const { width, height } = (each.closest("label") ?? each).getBoundingClientRect();
-    return each.checkVisibility() && Math.min(width, height) < 43.5;
-}).map((each) => each.outerHTML)"""
+pytestmark = needs_browser
 TEXT = "=Coupe <b>é"
-
-
-def chromium():
-    driver = shutil.which("chromedriver")
-    assert driver, "chromedriver is not on PATH: install chromium and chromium-driver"
-    options = webdriver.ChromeOptions()
-    for switch in _SWITCHES + ["--no-sandbox"] * (os.geteuid() == 0):
-        options.add_argument(switch)
-    options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
-    return webdriver.Chrome(options, webdriver.ChromeService(driver))
 
 
 @pytest.fixture(scope="module")
 def romania(tmp_path_factory, data):
-    """Two years of it, in which gaps are cut in the forest. One zone covers its south, and one its north."""
+    """Three years of it, in which gaps are cut in the forest. One zone is its south, and one its north."""
     folder = tmp_path_factory.mktemp("browser")
     zones = [
         {
@@ -72,9 +44,9 @@ def romania(tmp_path_factory, data):
         folder,
         data,
         "romania",
-        'start = 2017-08-01\nend = 2019-08-15\nperiod = "month"\ngapfill.method = "savgol"',
+        'start = 2017-08-01\nend = 2020-07-15\nperiod = "month"\ngapfill.method = "savgol"',
         'zones = "zones.geojson"\nzone_name = "name"',
-        real.only("composite", "gapfill", "breaks"),
+        real.only("composite", "gapfill", "breaks", "pia"),
     )
 
 
@@ -82,57 +54,6 @@ def romania(tmp_path_factory, data):
 def url(romania):
     with dashboard(romania) as url:
         yield url
-
-
-@pytest.fixture(scope="module")
-def window():
-    with chromium() as browser:
-        browser.implicitly_wait(60)
-        yield browser
-
-
-@pytest.fixture
-def browser(window, request):
-    width = getattr(request, "param", 1280)
-    screen = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": width < 600}
-    window.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
-    yield window
-    assert window.get_log("browser") == []
-
-
-def find(browser, selector):
-    """In the middle of the screen, where a person would have it."""
-    found = browser.find_element(By.CSS_SELECTOR, selector)
-    browser.execute_script("arguments[0].scrollIntoView({block: 'center'})", found)
-    return found
-
-
-def settle(browser):
-    """Every picture is drawn, nothing is wider than the screen, and a thumb can hit every control."""
-    eventually(lambda: browser.execute_script(_DRAWN), 60)
-    page = browser.find_element(By.TAG_NAME, "html")
-    assert page.get_property("scrollWidth") <= page.get_property("clientWidth")
-    assert browser.execute_script(_SMALL) == []
-
-
-def shows(browser, words):
-    eventually(lambda: words in (find(browser, "canvas").get_attribute("data-shown") or ""), 60)
-
-
-def in_view(browser):
-    """The left, top, right and bottom of what the map shows, in the tile's pixels."""
-    browser.execute_async_script("requestAnimationFrame(arguments[0])")
-    return np.array(find(browser, "canvas").get_attribute("data-window").split(","), int)
-
-
-def touch(browser, *steps):
-    """Each step has a point for each finger, counted from the middle of the map."""
-    frame = browser.execute_script("return arguments[0].getBoundingClientRect()", find(browser, "canvas"))
-    left, top = frame["x"] + frame["width"] / 2, frame["y"] + frame["height"] / 2
-    kinds = ["touchStart", *["touchMove"] * (len(steps) - 1), "touchEnd"]
-    for kind, fingers in zip(kinds, [*steps, []], strict=True):
-        points = [{"x": left + x, "y": top + y, "id": number} for number, (x, y) in enumerate(fingers)]
-        browser.execute_cdp_cmd("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
 
 
 @pytest.mark.parametrize("browser", [1280, 360], ids=["desktop", "phone"], indirect=True)
@@ -159,9 +80,7 @@ def test_a_samples_point_is_judged_from_its_pictures_and_its_series(browser, rom
 
 @pytest.mark.parametrize("browser", [1280, 360], ids=["desktop", "phone"], indirect=True)
 def test_from_the_first_page_to_an_alert_its_series_its_mark_and_the_report(browser, romania, url, tmp_path):
-    browser.execute_cdp_cmd(
-        "Browser.setDownloadBehavior", {"behavior": "allow", "downloadPath": str(tmp_path)}
-    )
+    downloading(browser, tmp_path)
     for path in romania.state.rglob("mark-*.json"):  # so that the same alert is new at either size
         path.unlink()
     browser.get(url)
@@ -170,8 +89,8 @@ def test_from_the_first_page_to_an_alert_its_series_its_mark_and_the_report(brow
     settle(browser)
     Select(find(browser, "[name=zone]")).select_by_visible_text(TEXT)
     eventually(lambda: "zone=" in browser.current_url, 60)
-    find(browser, ".alerts a").click()
-    key = browser.current_url.rpartition("/")[2]
+    find(browser, ".alerts li:last-child a").click()
+    key = find(browser, "#marking").get_attribute("data-key")
     find(browser, "#series circle")
     shows(browser, "quicklook.png")
     settle(browser)
@@ -255,7 +174,233 @@ def test_a_tiles_page_has_its_images_a_base_map_and_finer_pixels_on_zooming(
         find(browser, "#later").click()
         day = romania.dates()[romania.dates().index("2018-07-01") + 1]
         assert find(browser, "#image-name").text == f"{day} own"
+        (image,) = (each for each in romania.ask("images", "t") if each["date"] == day)
+        assert find(browser, "#use").text == image["use"].replace("_", " ")
+        assert image["why"] in find(browser, "#reason").text
         for name in ("quicklook", "mask", "variogram"):
             image = find(browser, f"#{name} img")
             eventually(lambda image=image: day in image.get_property("currentSrc"), 60)
         settle(browser)
+
+
+def parts_in(romania, zone):
+    """The hectares of each loss in a zone, by the alerts' own measure."""
+    losses = (each for each in romania.ask("alerts") if each["direction"] == "falling")
+    return {each["id"]: each["zone_hectares"][zone] for each in losses if zone in each["zones"]}
+
+
+def test_a_zones_list_is_sized_and_gone_through_by_what_lies_in_it(browser, romania, url):
+    own = parts_in(romania, TEXT)
+    browser.get(
+        f"{url}/?{urlencode({'zone': TEXT, 'sort': 'smallest', 'direction': 'falling', 'mark': 'all'})}"
+    )
+    rows = browser.find_elements(By.CSS_SELECTOR, ".alerts a")
+    ids = [each.get_attribute("data-alert") for each in rows]
+    assert ids == sorted(own, key=own.get) and len(ids) > 1
+    sizes = [float(re.match(r"Loss · (\S+) ha", each.text)[1]) for each in rows]
+    assert sizes == pytest.approx([own[each] for each in ids], abs=0.011)
+    rows[0].click()
+    for key in [*ids[1:], ids[0]]:
+        find(browser, "#next").click()
+        eventually(lambda key=key: f"/{key}?" in browser.current_url, 30)
+
+
+def test_the_pictures_show_the_forest_and_then_the_gap_and_can_be_stepped_through(
+    browser, romania, url, data
+):
+    alert = max((e for e in romania.ask("alerts") if e["date"] < "2020"), key=lambda each: each["hectares"])
+    browser.get(f"{url}/alerts/{alert['id']}")
+    settle(browser)
+    before, after = (find(browser, f".pair > :nth-child({n}) img").get_attribute("alt")[-10:] for n in (1, 2))
+    cube = cubes.romania(data, qa=True)
+    lost = np.isfinite(romania.raster("losses/2019.tif")["day"])
+    red, nir = (
+        cube.bands[name][np.searchsorted(cube.dates, np.array([before, after], "M8[D]"))]
+        for name in ("red", "nir")
+    )
+    ndvi = (nir - red) / (nir + red)
+    assert np.nanmean(ndvi[0, lost]) > 0.8, "the forest is in leaf"
+    assert np.nanmean(ndvi[1, lost]) < np.nanmean(ndvi[1, ~lost]) - 0.15, "the gaps stand out"
+
+    find(browser, '.pair > :first-child [value="1"]').click()
+    image = find(browser, ".pair img")
+    stepped = image.get_attribute("alt")
+    assert before < stepped < after
+    eventually(lambda: stepped in image.get_property("currentSrc"), 30)
+    settle(browser)
+
+
+def test_the_address_keeps_the_view_for_a_reload_and_for_another_screen(browser, url):
+    browser.get(f"{url}/tiles/t")
+    shows(browser, "quicklook.png")
+    find(browser, '#layers [value="filled/ndvi/value"]').click()
+    find(browser, "#time").send_keys(Keys.HOME, Keys.RIGHT)
+    for _ in range(2):
+        find(browser, "#zoom-in").click()
+    find(browser, "canvas").send_keys(Keys.RIGHT, Keys.UP, Keys.ENTER)
+    value, view = says(browser, "#value", "2017-09-01"), in_view(browser)
+    address = browser.current_url
+    browser.refresh()
+    shows(browser, "layer=filled%2Fndvi%2Fvalue&date=2017-09-01")
+    assert (says(browser, "#value", "2017-09-01"), in_view(browser).tolist()) == (value, view.tolist())
+
+    browser.get("about:blank")
+    phone = {"width": 360, "height": 800, "deviceScaleFactor": 1, "mobile": True}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+    browser.get(address)
+    assert says(browser, "#value", "2017-09-01") == value
+    assert in_view(browser)[[1, 3]] == pytest.approx(view[[1, 3]], abs=1)
+    browser.get(f"{url}/tiles/t#layer=gone&date=June&view=1,x,-3&pixel=900,900")
+    shows(browser, "quicklook.png")
+
+
+def test_a_click_reads_the_layer_that_is_shown_and_a_layer_keeps_the_period(browser, romania, url):
+    browser.get(f"{url}/tiles/t#layer=filled/ndvi/value&date=2019-06-01/2019-06-30&pixel=47,71")
+    shows(browser, "date=2019-06-01")
+    find(browser, '#layers [value="colour"]').click()
+    assert says(browser, "#value", "red 0.").startswith("2019-06-")
+    Select(find(browser, "#layer")).select_by_value("breaks/ndvi/change")
+    says(browser, "#value", f"{romania.raster('breaks/ndvi.tif')['change'][71, 47]:.3g}")
+    assert find(browser, "#shown").text == "NDVI: size of last break"
+    Select(find(browser, "#layer")).select_by_value("losses/day")
+    says(browser, "#value", f"2019: {romania.raster('losses/2019.tif')['day'][71, 47]:.0f}")
+    Select(find(browser, "#layer")).select_by_value("pia/statistics/invariant")
+    says(browser, "#about", "ground whose reflectance hardly changes".capitalize())
+    find(browser, '#layers [value="filled/ndvi/value"]').click()
+    shows(browser, "date=2019-06-01")
+
+    browser.get(f"{url}/tiles/t#layer=colour&date=2018-01-01/2018-01-31")
+    says(browser, "#elsewhen", "has no map for 2018-01-01 to 2018-01-31")
+
+
+def test_a_request_that_fails_leaves_nothing_of_the_last_pixel(browser, url):
+    browser.get(f"{url}/tiles/t#layer=filled/ndvi/value&date=2018-07-01&pixel=10,10")
+    find(browser, "#series circle")
+    says(browser, "#value", "observed")
+    browser.execute_cdp_cmd("Network.enable", {})
+    browser.execute_cdp_cmd("Network.setBlockedURLs", {"urls": ["*/series?*", "*/value.json?*"]})
+    find(browser, "canvas").send_keys(Keys.ENTER)
+    assert says(browser, "#value", "did not load") == "The value did not load: tilewatch did not answer."
+    says(browser, "#pixel", "did not load")
+    assert find(browser, "#series").get_attribute("innerHTML") == ""
+    browser.execute_cdp_cmd("Network.setBlockedURLs", {"urls": []})
+    find(browser, "canvas").send_keys(Keys.ENTER)
+    find(browser, "#series circle")
+
+
+def test_the_colours_hold_a_summers_map_and_can_be_fitted_to_it(browser, romania, url):
+    def limits():
+        shown = parse_qs(urlsplit(find(browser, "canvas").get_attribute("data-shown")).query)
+        return float(shown["low"][0]), float(shown["high"][0])
+
+    browser.get(f"{url}/tiles/t#layer=filled/ndvi/value&date=2018-07-01")
+    shows(browser, "map.png")
+    values = romania.raster("filled/ndvi/2018-07-01.tif")["value"]
+    low, high = limits()
+    assert np.mean((values < low) | (values > high)) < 0.03
+    find(browser, "#stretch").click()
+    eventually(lambda: limits() == pytest.approx(np.percentile(values, (1, 99)), abs=1e-3), 30)
+
+
+@pytest.mark.parametrize("browser", [360], indirect=True)
+def test_a_search_finds_a_zone_with_its_own_series_and_coordinates(browser, romania, url):
+    def search(text):
+        find(browser, "#sought").clear()
+        find(browser, "#sought").send_keys(text, Keys.ENTER)
+
+    browser.get(f"{url}/tiles/t#layer=filled/ndvi/value&date=2018-07-01")
+    shows(browser, "map.png")
+    search("coupe <B>E")
+    says(browser, "#pixel", f"NDVI in {TEXT}")
+    rows = csv.DictReader(io.StringIO(romania.invoke("zones", "t", "--zone", TEXT).stdout))
+    table = {each["date"]: float(each["mean"]) for each in rows}
+    series = requests.get(find(browser, "#series-link").get_property("href")).json()["series"]
+    assert {each["date"]: each["value"] for each in series} == pytest.approx(table, abs=1e-5)
+    says(browser, "#value", f"{table['2018-07-01']:.3g}, the zone's mean")
+    settle(browser)
+
+    search("45°12'18\"N 22°09'07\"E")
+    says(browser, "#pixel", "at 45.2050°N 22.15")
+    search("46.0, 22.0")
+    says(browser, "#found", "lies outside the tile")
+    refused(browser, "400")
+
+
+def test_downloads_bear_the_tiles_name_and_true_colour_is_a_geotiff(browser, url, data, tmp_path):
+    downloading(browser, tmp_path)
+    browser.get(f"{url}/tiles/t#layer=colour&date=2018-07-01")
+    shows(browser, "quicklook.png")
+    for selector in (
+        "#geotiff",
+        '#layers [value="filled/ndvi/value"]',
+        "#geotiff",
+        "#series-link",
+        ".files a",
+    ):
+        find(browser, selector).click()
+    names = {
+        "t-colour-2018-07-01.tif",
+        "t-filled-ndvi-2018-07-01.tif",
+        "t-ndvi-series.json",
+        "t-collection.json",
+    }
+    eventually(lambda: {each.name for each in tmp_path.iterdir()} == names, 30)
+    cube = cubes.romania(data, qa=False)
+    own = [
+        cube.bands[name][cube.dates == np.datetime64("2018-07-01")][0] for name in ("red", "green", "blue")
+    ]
+    with rasterio.open(tmp_path / "t-colour-2018-07-01.tif") as file:
+        assert [each.name for each in file.colorinterp] == ["red", "green", "blue"]
+        assert (file.crs.to_epsg(), file.res) == (3035, pytest.approx((10, 10)))
+        np.testing.assert_allclose(file.read(), own, atol=1e-6)
+
+
+@pytest.mark.parametrize("browser", [360], indirect=True)
+def test_a_reports_tables_fit_a_phone_and_its_map_has_the_zones_own_names(browser, romania, tmp_path):
+    assert romania.invoke("report", "t", "-o", str(tmp_path / "r.html")).exit_code == 0
+    browser.get((tmp_path / "r.html").as_uri())
+    cells = browser.find_elements(By.TAG_NAME, "td")
+    assert len(cells) > 20 and max(each.rect["x"] + each.rect["width"] for each in cells) <= 360
+    assert {each.text for each in browser.find_elements(By.CSS_SELECTOR, ".map .zone")} == {TEXT, "North"}
+    assert not re.search(r"\b[AZ]\d\b", find(browser, "body").text)
+
+
+@pytest.mark.parametrize("browser", [1280, 360], ids=["desktop", "phone"], indirect=True)
+def test_the_papers_pages_are_reached_from_the_tile_and_fit_the_screen(browser, url):
+    browser.get(f"{url}/tiles/t")
+    find(browser, '#studies [href$="/screening"]').click()
+    Select(find(browser, "[name=band]")).select_by_value("red")
+    eventually(lambda: "band=red" in browser.current_url, 60)
+    says(browser, "figcaption", "Variograms in red")
+    find(browser, "summary").click()
+    settle(browser)
+    for kind, table in (("pia", "#bands"), ("composites", "#methods")):
+        find(browser, f'nav [href$="/{kind}"]').click()
+        find(browser, f"{table} td")
+        settle(browser)
+    find(browser, 'nav [href$="/rpv"]').click()
+    says(browser, "#trouble", "switched off")
+
+
+def test_a_series_goes_as_far_as_the_maps_and_holds_its_error_bars(browser, project):
+    """The last two images are wholly masked, and the winters are never seen."""
+    for number in (each for each in range(32) if 3 <= each % 12 <= 9):
+        write_tiff(
+            project.inbox / f"{forest.date_of(number)}.tif", forest.image(number) * (number < 30), nodata=0
+        )
+    project.configure(forest.SOURCE, forest.PRODUCT, forest.TILE, real.only("composite", "gapfill")).run()
+    with dashboard(project) as url:
+        browser.get(f"{url}/tiles/t")
+        find(browser, "#series circle")
+        rows = requests.get(find(browser, "#series-link").get_property("href")).json()["series"]
+        settle(browser)
+    assert [each["date"] for each in rows] == sorted(
+        e.stem for e in project.state.glob("products/t/filled/ndvi/*")
+    )
+    assert (rows[-1]["date"], rows[-1]["origin"]) == ("2018-08-01", "filled")
+    bars = browser.find_elements(By.CSS_SELECTOR, "#series .error")
+    drawn = np.array([float(each.get_attribute("y1")) - float(each.get_attribute("y2")) for each in bars])
+    wanted = np.array(
+        [min(e["value"] + 1.96 * e["sd"], 1) - (e["value"] - 1.96 * e["sd"]) for e in rows if e["sd"]]
+    )
+    assert drawn / drawn.max() == pytest.approx(wanted / wanted.max(), abs=0.01) and drawn.max() < 160

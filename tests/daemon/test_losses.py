@@ -2,6 +2,7 @@
 
 import csv
 import io
+import os
 import re
 import shutil
 
@@ -113,6 +114,52 @@ def test_an_alert_tells_its_size_and_how_far_it_has_recovered(grown):
     assert [each["share"] for each in front["recovery"][:3]] == pytest.approx([0.49, 1, 1], abs=0.03)
     assert thinned["recovery"][1]["share"] < -1
     assert thinned["confidence"] < 0.8 <= front["confidence"]
+
+
+def test_only_the_ground_that_was_marked_false_leaves_the_account(copy):
+    """The front is marked when its first half has been felled, and then grows."""
+    later = [path for path in sorted(copy.inbox.iterdir()) if path.stem > "2016-05"]
+    held = {path: path.read_bytes() for path in later}
+    shutil.rmtree(copy.state)
+    for path in later:
+        path.unlink()
+    copy.run()
+    copy.invoke("mark", copy.ask("alerts")[0]["id"], "false")
+    for path, content in held.items():
+        path.write_bytes(content)
+        os.utime(path, (0, 0))
+    copy.run()
+    assert losses_of(copy)[0]["hectares_since_mark"] == pytest.approx(72 * PIXEL, abs=0.02)
+    rows = table(copy, "losses", "t", "--end", "2016-06-30")
+    assert pixels(rows, "date", name="hectares_false") == {"2016-03-01": 72}
+    assert pixels(rows, "date") == {"2016-05-01": 72}
+    assert pixels(
+        table(copy, "zones", "t", "--zone", "all", "--end", "2016-06-30"), "date", name="hectares_lost"
+    ) == {"2016-05-01": 72}
+
+
+def test_a_report_and_a_list_hold_the_ground_that_changed_in_their_zone_within_their_dates(grown):
+    """In May the front reached the east alone. Its part in the west is of March."""
+    front = losses_of(grown)[0]
+    may = "--start", "2016-05-01", "--end", "2016-05-31"
+    assert front["id"] not in report(grown, "--zone", "west", *may)
+    page = report(grown, "--zone", "east", *may)
+    assert f"{72 * PIXEL:.3g} ha of this lie here and within these dates" in page
+    assert '<td class="whole">2016-05-15' in page
+    for text, columns in (
+        (page, (8, 14)),
+        (report(grown, "--zone", "west", "--end", "2016-12-31"), (2, 5.5)),
+    ):
+        lat, lon = re.search(rf"{front['id']} · latitude (\S+), longitude ([\d.]+)", text).groups()
+        with rasterio.open(grown.state / "products/t/losses/2016.tif") as file:
+            east, _ = Transformer.from_crs(4326, file.crs, always_xy=True).transform(float(lon), float(lat))
+            assert columns[0] < (east - file.bounds.left) / file.res[0] < columns[1]
+
+    pages = create_app(load_config(grown.config), Vitals(60), None).test_client()
+    assert front["id"] not in pages.get("/?zone=west&start=2016-05-01&end=2016-05-31").text
+    listed = pages.get("/?zone=west&end=2016-12-31&hectares=3.7").text
+    assert f"Loss · {42 * PIXEL:.3g} ha" in listed
+    assert front["id"] not in pages.get("/?zone=west&end=2016-12-31&hectares=3.9").text
 
 
 @pytest.mark.parametrize("marked", [False, True])

@@ -38,6 +38,7 @@ BLOCKS = [
 RUN_BY_CI = "make demo", "python3 -m venv ~"
 COMMANDS = {text for language, text in BLOCKS if language == "sh" and not text.startswith(RUN_BY_CI)}
 TUTORIAL = {text for text in COMMANDS if text in PAGES["tutorial.md"].read_text()}
+PAPERS = {text for text in COMMANDS if text in PAGES["papers.md"].read_text()}  # see test_papers.py
 
 
 def block(words):
@@ -165,7 +166,7 @@ def test_a_newcomer_follows_the_manual(tmp_path, web, data, mail_server):
 
     see_the_dashboard(shell, project)
     prepare_the_service(shell, tmp_path / "root")
-    assert shell.typed == COMMANDS - TUTORIAL
+    assert shell.typed == COMMANDS - TUTORIAL - PAPERS
 
 
 def test_the_tutorial_leads_from_a_place_to_a_map_and_an_alert(tmp_path, web):

@@ -2,6 +2,7 @@
 
 import shutil
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import requests
@@ -12,9 +13,10 @@ from kit.desk import patch
 from kit.project import Recorder
 from kit.real import only
 from tilewatchd.alerts.triage import follow_marks
+from tilewatchd.alerts.wording import in_words
 from tilewatchd.config.loading import load_config
 from tilewatchd.runtime.service import open_service
-from tilewatchd.store.marks import LONGEST_NOTE
+from tilewatchd.store.marks import LONGEST_NOTE, records_folder, write_record
 
 NOTE = "=Coupe <b>é"
 
@@ -72,11 +74,59 @@ def test_an_alert_marked_false_sends_nothing_more_and_others_carry_their_marks(d
     false, true = ids(desk.project)
     assert "no more messages" in mark(desk.project, false, "false")
     mark(desk.project, true, "true", "--note", NOTE)
-    assert desk.find(patch(0, 4), patch(20, 4)) == ["updated"]
+    assert desk.find(patch(0, 2.2), patch(20, 4)) == ["updated"]
     assert [desk.sent[0]["data"][name] for name in ("id", "mark", "note")] == [true, "true", NOTE]
     assert desk.find() == ["withdrawn"]
     (tile,) = desk.project.ask("status")["tiles"]
     assert (tile["marks"], tile["true_share"]) == ({"true": 1, "seen": 0, "false": 1}, 0.5)
+
+
+def test_a_mark_is_taken_back_and_its_note_stays(desk):
+    desk.find(patch())
+    project, (key,) = desk.project, ids(desk.project)
+    mark(project, key, "false", "--note", NOTE)
+    assert "Took back" in mark(project, key, "none")
+    assert marks(project) == [(None, NOTE)]
+    assert project.ask("status")["tiles"][0]["marks"] == {"true": 0, "seen": 0, "false": 0}
+    assert desk.find() == ["withdrawn"]
+
+
+def since_mark(project):
+    return [each["hectares_since_mark"] for each in project.ask("alerts")]
+
+
+@pytest.mark.parametrize("word", ["true", "false", "seen"])
+def test_what_has_come_since_a_mark_is_news(desk, word):
+    desk.find(patch(0, 0.5))
+    mark(desk.project, *ids(desk.project), word)
+    assert (desk.find(patch(0, 0.55)), since_mark(desk.project)) == ([], [None])
+    assert (desk.find(patch(0, 5.6)), since_mark(desk.project)) == (["updated"], [5.1])
+    assert f"{word}, and 5.1 ha are new since" in in_words(desk.sent[0], None).text
+    mark(desk.project, *ids(desk.project), word)
+    assert since_mark(desk.project) == [None]
+
+
+def test_a_small_patch_apart_is_new_and_so_is_the_ground_that_a_marked_part_joins(desk):
+    desk.find(patch(0, 20), patch(30, 5), patch(36, 1))
+    large, _, small = ids(desk.project)
+    mark(desk.project, large, "true")
+    mark(desk.project, small, "seen")
+    parts = [patch(0, 20), patch(25, 1)]
+    grown = patch(0, 21, parts=parts)
+    grown["geometry"] = {"type": "MultiPolygon", "coordinates": [e["geometry"]["coordinates"] for e in parts]}
+    desk.find(grown, patch(30, 7))
+    assert since_mark(desk.project) == [1, 6, None]
+
+
+def test_a_mark_of_0_2_0_speaks_for_the_outline_that_the_upgrade_leaves(desk):
+    desk.find(patch(0, 2))
+    (key,) = ids(desk.project)
+    kept = {"word": "false", "note": NOTE, "time": "2025-01-01T00:00:00+00:00"}
+    write_record(records_folder(desk.project.state, "t") / f"mark-{key}.json", kept)
+    desk.state.ledger.change("UPDATE reconciled SET cause = 'upgrade'")
+    assert (desk.find(patch(0, 3)), since_mark(desk.project)) == ([], [None])
+    assert (desk.find(patch(0, 9)), since_mark(desk.project)) == (["updated"], [6])
+    assert marks(desk.project) == [("false", NOTE)]
 
 
 def test_news_that_is_still_waiting_follows_the_marks(desk):
@@ -155,6 +205,38 @@ def test_a_mark_over_http_needs_the_token(desk, address):
     assert marks(desk.project) == [("true", longest)]
 
 
+def test_of_pages_that_showed_the_same_marks_only_one_may_write(desk, address):
+    def post(note, revision):
+        return requests.post(address, json={"mark": "true", "note": note, "revision": revision}).status_code
+
+    shown = requests.get(f"{address}s").json()["revision"]
+    with ThreadPoolExecutor(6) as pages:
+        assert sorted(pages.map(post, "abcdef", [shown] * 6)) == [200] + [409] * 5
+    first = requests.get(f"{address}s").json()
+    desk.find(patch(width=9))
+    assert post("grown unseen", first["revision"]) == 409
+    assert post("from a script", None) == 200
+    assert [each["note"] for each in requests.get(f"{address}s").json()["earlier"]] == [first["note"]]
+
+
+def test_a_note_by_itself_changes_no_mark_nor_the_ground_that_it_speaks_for(desk, address):
+    def note(text):
+        alert = requests.post(address, json={"note": text}).json()
+        return [alert[name] for name in ("mark", "note", "hectares_since_mark")]
+
+    assert note("first") == [None, "first", None]
+    desk.find(patch(), patch(3, 1))
+    own, part = ids(desk.project)
+    mark(desk.project, part, "true")
+    desk.find(patch(0, 4))
+    assert note("second") == ["true", "second", 3]
+    mark(desk.project, own, "none")
+    assert note("third") == [None, "third", None]
+    mark(desk.project, own, "false")
+    desk.find(patch(0, 9))
+    assert note("fourth") == ["false", "fourth", 5]
+
+
 def test_only_the_dashboards_own_pages_may_mark(desk, address):
     own, body = address.partition("/api")[0], '{"mark": "false"}'
     for headers, code in [
@@ -176,6 +258,8 @@ def test_only_the_dashboards_own_pages_may_mark(desk, address):
         {"mark": "yes"},
         {"mark": "true", "note": 1},
         {"mark": "true", "notes": ""},
+        {"mark": ""},
+        {},
         [],
     ):
         assert requests.post(address, json=bad).status_code == 400, bad

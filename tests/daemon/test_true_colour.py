@@ -9,7 +9,7 @@ from kit import forest
 from kit.granules import write_tiff
 from kit.real import only
 from tilewatchd.config.loading import load_config
-from tilewatchd.queries.true_colour import before_and_after
+from tilewatchd.queries.before_after import before_and_after
 from tilewatchd.store.state import read_state
 
 

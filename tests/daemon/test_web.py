@@ -78,6 +78,7 @@ def test_every_link_of_every_page_leads_somewhere_on_this_server(url):
         "/pictures/alerts/trend-",
         "report.html",
         "quicklook.png",
+        "/pictures/tiles/t/screening/0.png",
         TREND,
     ):
         assert any(part in each for each in seen), part

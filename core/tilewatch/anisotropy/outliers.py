@@ -27,7 +27,7 @@ def removals(values: Floats, cost: Floats, rule: CostRule, box_plot: bool = True
     >>> removals(np.array([1.0, 2, 1, 2, 1, 2, 1, 2, 9, 1]), np.array([1.0] * 9 + [30]), 20).tolist()
     [0, 0, 0, 0, 0, 0, 0, 0, 2, 1]
     """
-    costly = np.isfinite(values) & (cost > (_histogram_limit(cost, rule) if isinstance(rule, str) else rule))
+    costly = np.isfinite(values) & (cost > cost_limit(cost, rule))
     removed = np.where(costly, Removed.BY_COST, Removed.NO).astype(np.uint8)
     if box_plot:
         kept = np.where(costly, np.nan, values)
@@ -35,6 +35,10 @@ def removals(values: Floats, cost: Floats, rule: CostRule, box_plot: bool = True
         beyond = (kept < low - 1.5 * (high - low)) | (kept > high + 1.5 * (high - low))
         removed[beyond & (np.isfinite(kept).sum(axis=0) >= _FEWEST)] = Removed.BY_BOX_PLOT
     return removed
+
+
+def cost_limit(cost: Floats, rule: CostRule) -> Floats | float:
+    return _histogram_limit(cost, rule) if isinstance(rule, str) else rule
 
 
 def _histogram_limit(cost: Floats, rule: str) -> Floats:

@@ -14,6 +14,11 @@ Looks = tuple[Floats, Floats, Floats, Floats, Floats]
 _CHANGE_A_DAY = 0.008  # of rho: about what a canopy does in spring and autumn
 
 
+def margins(widen: int) -> list[int]:
+    """The days that are added on either side, in turn."""
+    return sorted({(widen + 1) // 2, widen} - {0})
+
+
 def invert_window(
     looks_within: Callable[[int], Looks], widen: int, wanted: Mask | bool = True, prior: Floats | None = None
 ) -> Retrieval:
@@ -23,7 +28,7 @@ def invert_window(
     pixels share the fixed prior.
     """
     fit = invert_from(prior, *looks_within(0)[:4])
-    for margin in sorted({(widen + 1) // 2, widen} - {0}):
+    for margin in margins(widen):
         if not (short := np.isin(fit.flag, (Outcome.TOO_FEW_LOOKS, Outcome.DEGENERATE)) & wanted).any():
             break
         *arrays, days = looks_within(margin)

@@ -33,11 +33,18 @@ def is_loss(register: Register, variables: Sequence[Variable]) -> Mask:
 
 @dataclass(frozen=True)
 class Losses:
-    """One calendar year's, in which no pixel is lost twice. Each run of `pixels` has its day and event."""
+    """Each run of `pixels` has its day and event. In a calendar year's account no pixel is lost twice."""
 
     pixels: Pixels
     days: Integers
     events: Integers
+
+    @classmethod
+    def of(cls, pixels: Integers, days: Integers, events: Integers, shape: Shape) -> "Losses":
+        """From a day and an event for each of some flat indices, which are in order."""
+        goes_on = (np.diff(pixels) == 1) & (pixels[1:] % shape[1] > 0)
+        first = np.append(True, ~goes_on | (days[1:] != days[:-1]) | (events[1:] != events[:-1]))
+        return cls(Pixels(pixels[first], pixels[np.roll(first, -1)] + 1, shape), days[first], events[first])
 
     @classmethod
     def read(cls, file: Part, shape: Shape) -> "Losses":
@@ -52,6 +59,10 @@ class Losses:
         """From the `first` day to the one before the `end`."""
         runs = (self.days >= first) & (self.days < end)
         return Losses(self.pixels.only(runs), self.days[runs], self.events[runs])
+
+    def within(self, pixels: Pixels) -> "Losses":
+        shared, runs = self.pixels.meeting(pixels)
+        return Losses(shared, self.days[runs], self.events[runs])
 
     def totals(self, grid: Grid, zones: Overlay | None = None) -> dict[tuple[int, int, int], float]:
         """Hectares by day, event and zone. With no `zones`, the whole tile is zone 0."""
@@ -77,16 +88,14 @@ def account(lost: Register, variables: Sequence[Variable], shape: Shape) -> Iter
     """Each year's losses, from the patches for which `is_loss`."""
     patches = lost.patches
     members = lost.members[np.lexsort((lost.members["onset"], lost.members["pixel"]))]
+    del lost  # a whole tile's members take hundreds of megabytes
     least = np.array([each.least_change for each in variables])[patches["variable"]]
     slack = (1 - _RECOVERED) * np.maximum(np.abs(patches["change"]), least)
     members = members[_counted(members, patches["variable"].copy(), patches["way"].copy(), slack)]
-    for year, own in grouped(year_of(members["onset"])).items():
-        pixels, days = members["pixel"][own], members["onset"][own]
-        events = patches["event"][members["patch"][own]]
-        goes_on = (np.diff(pixels) == 1) & (pixels[1:] % shape[1] > 0)
-        first = np.append(True, ~goes_on | (np.diff(days) != 0) | (np.diff(events) != 0))
-        runs = Pixels(pixels[first], pixels[np.roll(first, -1)] + 1, shape)
-        yield year, Losses(runs, days[first], events[first])
+    days = np.unique(members["onset"])
+    for year, own in grouped(year_of(days)).items():
+        then = members[(members["onset"] >= days[own[0]]) & (members["onset"] <= days[own[-1]])]
+        yield year, Losses.of(then["pixel"], then["onset"], patches["event"][then["patch"]], shape)
 
 
 @kernel

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from tilewatch.arrays import DAYS_PER_YEAR, Days, Floats, Integers
+from tilewatch.change.mann_kendall import in_order
 from tilewatch.change.mean_year import without_season
 from tilewatch.change.seasonality import FEWEST_VALUES, Periodogram, Seasonality, seasonality
 
@@ -46,6 +47,12 @@ class PixelSeries:
         return float(
             np.median((values[second] - values[first]) / (days[second] - days[first])) * DAYS_PER_YEAR
         )
+
+    @property
+    def p(self) -> float:
+        """Of the slope, as in the trend map."""
+        adjusted, discount = without_season(self.kept[:, None], self.dates)
+        return float(in_order(adjusted, self.days, discount=discount).p[0])
 
     @property
     def trend(self) -> Floats:

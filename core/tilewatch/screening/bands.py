@@ -17,6 +17,11 @@ def screenable_bands(bands: Collection[str]) -> list[str]:
     return available(bands) + [name for name, own in COMPONENTS.items() if set(own) <= set(bands)]
 
 
+def compared_bands(bands: Collection[str]) -> list[str]:
+    """As the paper compares them: the bands themselves, and their components."""
+    return [name for name in screenable_bands(bands) if name in bands or name in COMPONENTS]
+
+
 def inputs(name: str, bands: Collection[str]) -> tuple[str, ...]:
     return (name,) if name in bands else COMPONENTS.get(name) or VARIABLES[name].bands
 

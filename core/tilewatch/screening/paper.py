@@ -1,7 +1,7 @@
 """The screening rule of Pesquer, Domingo-Marimon and Pons (2019)."""
 
 import datetime as dt
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,6 +25,22 @@ def interval(values: ArrayLike, deviations: float = DEVIATIONS) -> tuple[float, 
     return float(array.mean() - deviations * array.std()), float(array.mean() + deviations * array.std())
 
 
+def limits_of(reference: Sequence[VariogramFit], deviations: float) -> dict[str, tuple[float, float]]:
+    """Of each parameter, none of which can be negative."""
+    every = {name: interval([getattr(each, name) for each in reference], deviations) for name in PARAMETERS}
+    return {name: (max(low, 0), high) for name, (low, high) in every.items()}
+
+
+def outside(fit: VariogramFit, limits: Mapping[str, tuple[float, float]]) -> dict[str, str]:
+    """The parameters that lie "below" or "above" their limits."""
+    return {
+        name: "below" if getattr(fit, name) < low else "above"
+        for name, (low, high) in limits.items()
+        # The margin keeps rounding from deciding where every reference image has the same value.
+        if not low - 1e-9 * high <= getattr(fit, name) <= high * (1 + 1e-9)
+    }
+
+
 def trusted(valid_fraction: float) -> Judgement:
     """The reference's own images are not tested."""
     return Judgement(Verdict.ACCEPTED, f"{valid_words(valid_fraction)}: it is one of the reference images")
@@ -36,13 +52,11 @@ def judge(
     reference: Sequence[VariogramFit],
     deviations: float = DEVIATIONS,
 ) -> Judgement:
+    limits = limits_of(reference, deviations)
     faults = []
-    for name in PARAMETERS:
-        value, (low, high) = getattr(fit, name), interval([getattr(e, name) for e in reference], deviations)
-        # The margin keeps rounding from deciding where every reference image has the same value.
-        if not low - 1e-9 * high <= value <= high * (1 + 1e-9):
-            side, limits = "below" if value < low else "above", f"{figure(max(low, 0))} to {figure(high)}"
-            faults.append(f"{name} {figure(value)} is {side} the reference's {limits}")
+    for name, side in outside(fit, limits).items():
+        span = " to ".join(map(figure, limits[name]))
+        faults.append(f"{name} {figure(getattr(fit, name))} is {side} the reference's {span}")
     valid = valid_words(valid_fraction)
     if faults:
         return Judgement(Verdict.REJECTED, f"{valid}, but {' and '.join(faults)}")

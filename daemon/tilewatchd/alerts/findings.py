@@ -14,6 +14,7 @@ import shapely
 from tilewatch.change.events import NEAR_DAYS
 from tilewatchd.alerts.news import announce
 from tilewatchd.alerts.states import BACKFILL, CONFIRMED, ENDED, RESOLVED, WITHDRAWN, Alert, as_alert
+from tilewatchd.alerts.triage import pin_marks
 from tilewatchd.config.loading import Config
 from tilewatchd.log import log
 from tilewatchd.store.ledger import Ledger, Row
@@ -69,6 +70,9 @@ class Findings:
         news = fresh if before and newest and newest - before <= _OLD else set()
         why = cause or (BACKFILL if before is None or long_past else None)
         causes = {each["id"]: why for each in alerts if why and each["id"] not in news}
+        # What a setting or an upgrade does to an outline is no growth, so a mark takes that in.
+        judged = (as_alert(row if cause and row["id"] not in news else old) for row, old in revised if old)
+        pin_marks(self.config.state_dir, tile, judged)
         with self.ledger.transaction():
             changed = {row["id"] for row, old in revised if self._save(row, old)}
             queued = announce(self.ledger, self.config, alerts, changed, causes)

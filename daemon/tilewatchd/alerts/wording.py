@@ -85,6 +85,8 @@ def _facts(alert: Mapping[str, Any]) -> list[tuple[str, str]]:
         point = shape(alert["geometry"]).representative_point()
         facts["place"] = f"latitude {point.y:.5f}, longitude {point.x:.5f}"
     facts |= {name: alert.get(name) for name in ("mark", "cause", "note")}
+    if alert.get("hectares_since_mark"):
+        facts["mark"] += f", and {alert['hectares_since_mark']:,g} ha are new since"
     facts["id"] = alert["id"]
     return [
         ("dNBR" if name == "dnbr" else name.capitalize(), value) for name, value in facts.items() if value

@@ -8,8 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from tilewatch.compositing.variables import VARIABLES
-from tilewatch.screening.bands import screenable_bands
+from tilewatch.screening.bands import compared_bands
 from tilewatch.screening.verdicts import Verdict
 from tilewatchd.concurrency import Jobs, Turns
 from tilewatchd.config.text_files import read_table
@@ -46,8 +45,7 @@ def read_labels(path: Path) -> dict[dt.date, bool]:
 def rank_bands(state: State, tile: Tile, labels: Mapping[dt.date, bool] | None) -> list[dict[str, Any]]:
     """The best first. With no labels, the bands' majority stands in for them."""
     view = stored_view(state, tile)
-    layers = layers_of(view, EVERY)
-    bands = [name for name in screenable_bands(layers) if name in layers or name not in VARIABLES]
+    bands = compared_bands(layers_of(view, EVERY))
     passed = {band: _passed(view, band) for band in bands}
     images = {key for own in passed.values() for key in own}
     if labels is None:

@@ -34,10 +34,11 @@ from tilewatchd.figures import DRAWING
 from tilewatchd.planning.stage import View
 from tilewatchd.queries import Report
 from tilewatchd.queries.alert_table import as_row
-from tilewatchd.queries.alerts import is_open, list_alerts
+from tilewatchd.queries.alerts import list_alerts
 from tilewatchd.queries.images import list_images
 from tilewatchd.queries.losses import account_begins, entries, split, total, whole_periods
 from tilewatchd.queries.maps import read_band
+from tilewatchd.queries.parts import Scope, date_of, size_of
 from tilewatchd.queries.tiles import stored_view
 from tilewatchd.queries.zones import (
     find_zones,
@@ -133,11 +134,6 @@ class _Place:
             (size or 1) * grid.pixel_hectares,
         )
 
-    def hectares_in(self, alert: Report) -> float:
-        return float(
-            sum(alert["zone_hectares"].get(name, 0) for name in self.names) or alert.get("hectares", 0)
-        )
-
 
 def make_report(
     state: State,
@@ -166,8 +162,8 @@ def make_report(
     alerts = _alerts(place, start, end)
     ranked = _ranked(place, season, _lost_by_zone(place, start, end))
     # The largest are kept, and then listed with the newest first.
-    listed = sorted(alerts, key=place.hectares_in, reverse=True)[:_MOST_ALERTS]
-    listed.sort(key=lambda each: each["date"], reverse=True)
+    listed = sorted(alerts, key=size_of, reverse=True)[:_MOST_ALERTS]
+    listed.sort(key=date_of, reverse=True)
     shown = _day_to_map(place, observed)
     images = [each for each in list_images(state, tile) if str(start) <= each["date"] <= str(end)]
     return _TEMPLATES.get_template("report.html").render(
@@ -178,17 +174,14 @@ def make_report(
         variable=place.variable.title,
         hectares=max(each[2] for each in measured.values()),
         is_filled=place.is_filled,
-        pictures=_pictures(place, shown, measured, season, observed, ranked[:_MOST_ZONES], listed),
+        **_pictures(place, shown, measured, season, observed, ranked[:_MOST_ZONES], listed),
         shown=shown,
         observed=observed,
         season=season,
         has_earlier=bool(earlier),
         ranked=ranked[:_MOST_ZONES],
         zone_count=len(ranked),
-        alerts=[
-            as_row(each) | {"zones": summed_up(each["zone_hectares"]), "recovery": each.get("recovery")}
-            for each in listed
-        ],
+        alerts=list(map(_listed, listed)),
         alert_count=len(alerts),
         marks=Counter(each.get("mark") for each in alerts),
         lost=_account(place, start, end),
@@ -212,20 +205,24 @@ def _place(state: State, tile: Tile, zones: Sequence[str], variable: str | None)
 
 
 def _alerts(place: _Place, start: dt.date, end: dt.date) -> list[Report]:
-    """Those about the land that began in the range, or lasted into it."""
+    """Those about the land that have ground in the place within the same periods as the account."""
+    view = place.view
+    every = list_alerts(view.state, view.tile.name)
+    standing = [each for each in every if each["kind"] != "source" and each["state"] != WITHDRAWN]
+    return Scope(place.names, *whole_periods(view, start, end)).cut(view.state, view.tile, standing)
 
-    def until(alert: Report) -> str:
-        lasts = alert["kind"] in ("condition", "trend") and is_open(alert)
-        newest = alert.get("by") or alert["date"]
-        return str(end if lasts else alert.get("until") or newest)
 
-    return [
-        each
-        for each in list_alerts(place.view.state, place.view.tile.name)
-        if each["kind"] != "source" and each["state"] != WITHDRAWN
-        if each["date"] <= str(end) and until(each) >= str(start)
-        if not place.names or not set(place.names).isdisjoint(each["zones"])
-    ]
+def _listed(alert: Report) -> Report:
+    """Its row, with the date and the place of its part."""
+    row = as_row(alert) | {"zones": summed_up(alert["zone_hectares"]), "recovery": alert.get("recovery")}
+    if part := alert.get("part"):
+        row |= {
+            "date": part.date,
+            "part": part.hectares,
+            "longitude": part.lonlat[0],
+            "latitude": part.lonlat[1],
+        }
+    return row
 
 
 def _account(place: _Place, start: dt.date, end: dt.date) -> Report | None:
@@ -312,26 +309,31 @@ def _pictures(
     observed: Mapping[dt.date, float],
     ranked: Sequence[Report],
     alerts: Sequence[Report],
-) -> dict[str, str]:
-    """Each as a `data:` address."""
+) -> Report:
+    """The `pictures`, each as a `data:` address, and the `labels` that the page lays over the map."""
     grid = place.view.frame.grid.crop(place.window)
     label = place.variable.label
     corner = np.array([place.window[1].start, place.window[0].start])
     zones = (
         shapely.transform(place.placed.overlay.zones, lambda xy: xy - corner) if place.placed else np.empty(0)
     )
-    patches = {
-        number: on_grid(np.array([shapely.geometry.shape(each["geometry"])]), grid)[0]
-        for number, each in enumerate(alerts, 1)
-        if each["kind"] in ("break", "trend") and not is_dismissed(each)
-    }
+
+    def outline(alert: Report) -> Any:
+        if "part" in alert:
+            return shapely.transform(alert["part"].outline, lambda xy: xy - corner)
+        return on_grid(np.array([shapely.geometry.shape(alert["geometry"])]), grid)[0]
+
+    patches: dict[str, dict[str, Any]] = defaultdict(dict)
+    for number, each in enumerate(alerts, 1):
+        if each["kind"] in ("break", "trend") and not is_dismissed(each):
+            patches[each["direction"]][f"Alert {number}"] = outline(each)
     oldest = season[0] - _EARLIER_YEARS * _YEAR
     compared = place.files(CONDITION).get(day)
     with DRAWING:
         from tilewatchd.figures import report as figures
         from tilewatchd.figures.style import as_bytes
 
-        maps = figures.draw_maps(
+        maps, labels = figures.draw_maps(
             grid,
             (
                 f"{label}, {day}",
@@ -340,7 +342,7 @@ def _pictures(
             ),
             read_band(compared, "index", _MAP_SIDE, place.window) if compared else None,
             zones,
-            [zones[each["index"]] for each in ranked],
+            {each["name"]: zones[each["index"]] for each in ranked},
             patches,
         )
         drawn = {
@@ -350,10 +352,11 @@ def _pictures(
             ),
             "observed": figures.draw_observed(observed, place.view.tile.period),
         }
-        return {
+        pictures = {
             key: f"data:image/png;base64,{base64.b64encode(as_bytes(each)).decode()}"
             for key, each in drawn.items()
         }
+    return {"pictures": pictures, "labels": labels}
 
 
 def file_name(tile: Tile, zones: Sequence[str] = ()) -> str:

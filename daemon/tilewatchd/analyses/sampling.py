@@ -17,7 +17,7 @@ from tilewatchd.planning.history import EVERY, span
 from tilewatchd.planning.stage import View
 from tilewatchd.queries import Report
 from tilewatchd.queries.losses import losses_between, require_account, whole_periods
-from tilewatchd.queries.maps import lonlat_of
+from tilewatchd.queries.places import lonlat_of
 from tilewatchd.stages.change import breaks
 from tilewatchd.store.marks import FALSE, SEEN, TRUE, Mark
 from tilewatchd.store.rasters import product_name, read_raster

@@ -1,18 +1,15 @@
-"""The one-off analyses: `bands`, `normalize`, `evaluate`, `fill`, `classify`, `changes` and `misr`."""
+"""The one-off analyses: `bands`, `normalize`, `evaluate`, `fill`, `classify` and `misr`."""
 
 import datetime as dt
 import time
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import click
 from pydantic import ValidationError
 
 from tilewatch.anisotropy.outliers import MAX_COST
-from tilewatch.change.shifts import CLASSES, MIN_YEARS, Changes
-from tilewatch.change.shifts import changes as find_changes
 from tilewatch.compositing.variables import WATCHABLE
 from tilewatch.gapfill.evaluation import rank_methods
 from tilewatch.gapfill.methods import METHODS
@@ -28,7 +25,6 @@ from tilewatchd.cli.options import (
     VARIABLE,
     config_option,
     json_option,
-    plot_option,
 )
 from tilewatchd.cli.output import (
     EXISTING,
@@ -48,9 +44,7 @@ from tilewatchd.config.products import read_dates
 from tilewatchd.config.stages import Rpv
 from tilewatchd.errors import StateError
 from tilewatchd.figures.analyses import draw_samples, draw_scores
-from tilewatchd.queries.changes import published_changes
 from tilewatchd.queries.tiles import stored_view
-from tilewatchd.stages.change.shifts import SHARES, joined
 from tilewatchd.store.state import read_state
 
 
@@ -245,99 +239,6 @@ def classify(
     matrix, names = model.confusion, model.names
     say(f"Held out: {matrix.trace() / matrix.sum():.1%} of {matrix.sum()} right. Rows are your labels.")
     say_table(["", *names], ([name, *row] for name, row in zip(names, matrix.tolist(), strict=True)))
-
-
-changes_plot = plot_option("changes.png", "Draw the shares, and each method's change points.")
-
-
-@click.command()
-@click.argument("tile")
-@config_option
-@json_option
-@changes_plot
-def changes(tile: str, config_path: Path, as_json: bool, plot: Path | None) -> None:
-    """Show trends, the area per NDVI class, and change points in it."""
-    config = load_config(config_path)
-    with read_state(config.state_dir) as state:
-        view = stored_view(state, config.tile(tile))
-        shares, months, earlier = joined([each.value for each in view.results(SHARES.name).values()])
-        published = published_changes(view)
-    if not len(months) and not published["trends"]:
-        raise StateError(
-            f"{tile} has no class shares, which need {MIN_YEARS} years of ndvi: see `tilewatch status`"
-        )
-    if plot and not len(months):
-        raise StateError(f"{tile} has no class shares to draw, which need {MIN_YEARS} years of ndvi")
-    found = find_changes(shares, months, earlier)
-    (say_json if as_json else _say)(_report(found) | published)
-    if plot:
-        from tilewatchd.figures.analyses import draw_changes
-
-        save_figure(draw_changes(found, tile), plot)
-
-
-def _report(found: Changes) -> dict[str, Any]:
-    return {
-        "methods": {name: list(map(str, dates)) for name, dates in found.points.items()},
-        "agreed": [{"date": str(date), "methods": methods} for date, methods in found.agreed.items()],
-        "shifts": [
-            {
-                "date": str(each.date),
-                "size": round(each.size, 4),
-                "lost": each.lost,
-                "gained": each.gained,
-                "change": {name: round(own, 4) for name, own in zip(CLASSES, each.change, strict=True)},
-            }
-            for each in found.shifts
-        ],
-    }
-
-
-_NEWEST = 6  # periods whose areas are printed. The JSON and the product have them all.
-
-
-def _say(report: Any) -> None:
-    if trends := report["trends"]:
-        ways = ("rising", "falling", "steady")
-        rows = (
-            [name, *(None if own[way] is None else f"{own[way]:.1%}" for way in ways)]
-            for name, own in trends.items()
-        )
-        say_table(("Trend", *map(str.capitalize, ways)), rows)
-        say()
-    if areas := report["areas"]:
-        rows = (
-            [each["date"], *(f"{each[name]:,.1f}" for name in list(each)[1:])] for each in areas[-_NEWEST:]
-        )
-        say_table(("Hectares by NDVI", *CLASSES, "unseen"), rows)
-        say()
-    if classes := report["classes"]:
-        rows = (
-            [e["class"], e["date"], f"{e['share_before']:.0%}", f"{e['share_after']:.0%}"] for e in classes
-        )
-        say_table(("Class", "Changed", "From", "To"), rows)
-        say()
-    _say_shifts(report)
-
-
-def _say_shifts(report: Any) -> None:
-    methods = report["methods"]
-    say_table(("Method", "Change points"), ([name, ", ".join(own) or None] for name, own in methods.items()))
-    say()
-    lasting = {
-        each["date"]: f"{each['size']:.0%} of the area, mostly from {each['lost']} to {each['gained']}"
-        for each in report["shifts"]
-    }
-    backers = {each["date"]: f"{len(each['methods'])} of {len(methods)}" for each in report["agreed"]}
-    if not backers | lasting:
-        say(f"There is no date on which most methods agree. They need {MIN_YEARS} years of NDVI.")
-        return
-    otherwise = "none: too small, too brief or too new to tell from weather"
-    rows = (
-        [date, backers.get(date, "most, at the time"), lasting.get(date, otherwise)]
-        for date in sorted(backers | lasting)
-    )
-    say_table(("Agreed", "Methods", "Shift"), rows)
 
 
 @click.command()

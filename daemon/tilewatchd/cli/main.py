@@ -22,7 +22,8 @@ _MODULES = {
     "losses": ("losses", "sample", "estimate"),
     "alerts": ("alerts", "notify"),
     "marks": ("mark",),
-    "analyses": ("classify", "fill", "evaluate", "changes", "misr", "bands", "normalize"),
+    "studies": ("screening", "pia", "rpv", "changes", "composites"),
+    "analyses": ("classify", "fill", "evaluate", "misr", "bands", "normalize"),
     "upkeep": ("verify", "rebuild", "reread", "backup", "recover", "accept", "rename", "remove", "prune"),
 }
 

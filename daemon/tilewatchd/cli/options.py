@@ -52,3 +52,10 @@ DAY = click.DateTime(["%Y-%m-%d"])
 _day_option = partial(click.option, type=DAY, metavar="DATE", callback=lambda _, __, day: day and day.date())
 start_option = _day_option("--start", help="The first day.  [default: the tile's]")
 end_option = _day_option("--end", help="The last day.  [default: the tile's]")
+zone_option = click.option("--zone", metavar="NAME", help="One of the tile's zones.")
+
+
+def place_options(command: Any) -> Any:
+    """A pixel or a zone."""
+    lon, lat = click.option("--lon", type=LONGITUDE), click.option("--lat", type=LATITUDE)
+    return lon(lat(zone_option(command)))

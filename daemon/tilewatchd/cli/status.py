@@ -14,7 +14,7 @@ from tilewatchd.cli.output import duration, save_figure, say, say_json, say_tabl
 from tilewatchd.config.loading import load_config
 from tilewatchd.errors import StateError
 from tilewatchd.queries import Report
-from tilewatchd.queries.images import judged_variograms, list_images
+from tilewatchd.queries.images import judged_variograms, list_images, percent
 from tilewatchd.queries.status import read_status
 from tilewatchd.store.state import State, read_state
 
@@ -35,7 +35,7 @@ def status(config_path: Path, as_json: bool) -> None:
 @json_option
 @plot_option("variograms.png", "Also draw the variograms against their reference.")
 def images(tile: str, config_path: Path, as_json: bool, plot: Path | None) -> None:
-    """List a tile's images, each with its verdict, the share used and the reason."""
+    """List a tile's images, with how much of each the maps use, why, and the variogram's verdict."""
     config = load_config(config_path)
     with read_state(config.state_dir) as state:
         rows = list_images(state, config.tile(tile))
@@ -44,27 +44,30 @@ def images(tile: str, config_path: Path, as_json: bool, plot: Path | None) -> No
     if as_json:
         say_json(rows)
     elif rows:
-        columns = ("date", "product", "verdict", "nugget", "sill", "range")
-        cells = ([*(row[name] for name in columns), _used(row), _reason(row)] for row in rows)
-        say_table([*map(str.capitalize, columns), "Used", "Reason"], cells)
+        cells = ([e["date"], e["product"], _spaced(e["use"]), _used(e), _verdict(e), e["why"]] for e in rows)
+        say_table(("Date", "Product", "Use", "Share", "Verdict", "Why"), cells)
     else:
         say("No images yet: `tilewatch status` says why.")
 
 
 def _used(image: Report) -> str | None:
-    return None if image["used_fraction"] is None else f"{image['used_fraction']:.0%}"
+    return None if image["used_fraction"] is None else percent(image["used_fraction"])
 
 
-def _reason(image: Report) -> str:
-    waits = "later images may change this" if image["settled"] is False else None
-    return "; ".join(filter(None, (image["reason"], image["masked"], waits)))
+def _verdict(image: Report) -> str:
+    """A clear image is "too_cloudy" too, if it is too oblique or too hazy to stand for the landscape."""
+    return "not judged" if image["verdict"] == "too_cloudy" else str(image["verdict"])
+
+
+def _spaced(name: str) -> str:
+    return name.replace("_", " ")
 
 
 def _plot_variograms(state: State, tile: str, target: Path) -> None:
     from tilewatchd.figures.variograms import as_curves, draw_all
 
     if not (curves := as_curves(judged_variograms(state, tile))):
-        raise StateError(f"no image of {tile} has a variogram: without --plot, the reasons are listed")
+        raise StateError(f"no image of {tile} has a variogram: `tilewatch images --json` has the reasons")
     save_figure(draw_all(curves, tile), target)
 
 
@@ -103,8 +106,8 @@ def say_tile(tile: Report) -> None:
     say(f"Tile {tile['name']}: {', '.join(tile['products'])} from {tile['source']}{size}")
     say(f"  Granules: {tile['granules']} listed, {tile['backlog']} waiting, {tile['set_aside']} set aside")
     if tile["images"]:
-        verdicts = ", ".join(f"{count} {name}" for name, count in tile["verdicts"].items())
-        say(f"  Images: {tile['images']} from {tile['first']} to {tile['last']}; {verdicts}")
+        uses = ", ".join(f"{count} {_spaced(name)}" for name, count in tile["uses"].items())
+        say(f"  Images: {tile['images']} from {tile['first']} to {tile['last']}; {uses}")
         say_gap(tile["longest_gap"], "  ")
         years = (
             dt.date.fromisoformat(tile["last"]) - dt.date.fromisoformat(tile["first"])

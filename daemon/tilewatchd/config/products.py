@@ -1,12 +1,14 @@
 """The `[products.NAME]` tables, which describe a user's own files."""
 
 import datetime as dt
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
+from tilewatch.granules.builtin import PRODUCTS
 from tilewatch.granules.dates import date_in_text
 from tilewatch.granules.flags import Flag
 from tilewatch.granules.product import Band, Product, Quality, Rule, bit
@@ -44,7 +46,21 @@ class Qa(Table):
         ]
         if self.keep:
             rules.append(Rule(Flag.CLOUD, self.keep + self.water, self.bits, unless=True))
-        return Quality((self.layer,), tuple(rules))
+        return Quality((self.layer,), (*rules, *self._named()))
+
+    def _named(self) -> Iterator[Rule]:
+        """Shadow and snow, if the layer is a built-in product's. They only name what is masked anyway."""
+        layer = str(self.layer).lower()
+        every = (each for product in PRODUCTS.values() for each in product.quality)
+        known = next((each.rules for each in every if layer in (str(e).lower() for e in each.names)), ())
+        for rule in (each for each in known if each.flag in (Flag.SHADOW, Flag.SNOW)):
+            if rule.bits is None and self.bits is None and not rule.unless:
+                yield Rule(rule.flag, tuple(filter(self._masks, rule.values)))
+            elif any(rule == bit(rule.flag, position) for position in self.drop_bits):
+                yield rule
+
+    def _masks(self, value: int) -> bool:
+        return value in self.drop or (bool(self.keep) and value not in self.keep + self.water)
 
 
 class ProductSettings(Table):

@@ -18,9 +18,9 @@ Pixels = NDArray[np.uint8]  # rows, columns, RGBA
 MASK_COLOURS = {
     "not observed": "#22303c",
     "sea": "#2b6cb0",
-    "QA: cloud": "#f4f6f8",
     "QA: shadow": "#6b7683",
     "QA: snow": "#8fdcf0",
+    "QA: cloud": "#f4f6f8",
     "QA: unreliable": "#b9a88f",
     "found: cloud or haze": "#f2b632",
     "found: shadow": "#7a4fb0",
@@ -73,9 +73,15 @@ def quicklook(bands: Mapping[str, Floats], names: Sequence[str], white: float = 
     return _with_alpha(light * 255, np.asarray(np.isfinite(cube).all(axis=2)))
 
 
+def mask_key(built_in: bool) -> dict[str, str]:
+    """The QA of a user's own files may say what to drop, and not why."""
+    vague = {} if built_in else {"QA: cloud": "QA: cloud or other"}
+    return {vague.get(name, name): colour for name, colour in MASK_COLOURS.items()}
+
+
 def mask(flags: Flags, band: str, spoilt: Integers, usable: bool) -> Pixels:
     """Why each pixel is not used in that band. `spoilt` holds the pixel test's reasons."""
-    flagged = (Flag.FILL, Flag.SEA, Flag.CLOUD | Flag.CIRRUS | Flag.SUSPECT, Flag.SHADOW, Flag.SNOW)
+    flagged = (Flag.FILL, Flag.SEA, Flag.SHADOW, Flag.SNOW, Flag.CLOUD | Flag.CIRRUS | Flag.SUSPECT)
     causes = [*(has(flags, each) for each in flagged), ~is_look(flags, band)]
     causes += [*(spoilt == reason for reason in range(1, 5)), np.full(flags.shape, not usable)]
     classes = np.select(causes, list(range(len(causes))), len(causes))

@@ -3,8 +3,8 @@
 import datetime as dt
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -23,9 +23,18 @@ from tilewatchd.figures.maps import spread
 from tilewatchd.figures.style import BLUE, FAINT, GREEN, INK, new_figure
 
 _WIDTH, _DPI = 7.4, 170  # inches within the margins of A4, and enough to print sharply
-_ALERT = "#c2187a"  # no ramp has this colour
+_WAYS = {"falling": "#c2187a", "rising": "#1452d9"}  # no ramp has these colours
 _MOST_LABELS = 12  # more would hide the map
 _HALO = [withStroke(linewidth=2.2, foreground="white")]
+
+
+class Label(NamedTuple):
+    """The page writes it, since our font may lack a name's letters. Its place is in percent of the figure."""
+
+    text: str
+    kind: str
+    left: float
+    top: float
 
 
 def _figure(height: float) -> Figure:
@@ -39,10 +48,13 @@ def draw_maps(
     variable: tuple[str, Floats, bool],
     condition: Floats | None,
     zones: Any,
-    ranked: Sequence[Any],
-    alerts: Mapping[int, Any],
-) -> Figure:
-    """`variable` is a title, an image and whether it is an index. Shapes are in columns and rows."""
+    ranked: Mapping[str, Any],
+    alerts: Mapping[str, Mapping[str, Any]],
+) -> tuple[Figure, list[Label]]:
+    """`variable` is a title, an image and whether it is an index. `alerts` are by their direction.
+
+    Shapes are by their labels, in columns and rows.
+    """
     heading, values, is_index = variable
     panels = [(heading, values, GREENS if is_index else SEQUENCE, spread(values))]
     if condition is not None:
@@ -52,10 +64,11 @@ def draw_maps(
     across, down = grid.pixel_metres
     tall = (_WIDTH / len(panels) - 0.2) * grid.height * down / (grid.width * across)
     figure = _figure(min(max(tall, 1.5), 3.6 if len(panels) > 1 else 4.4) + 0.8)
-    largest = sorted(alerts, key=lambda number: -alerts[number].area)[:_MOST_LABELS]
-    for axes, (words, image, ramp, (low, high)) in zip(
-        figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True
-    ):
+    every = [(text, shape, way) for way, own in alerts.items() for text, shape in own.items()]
+    largest = sorted(every, key=lambda each: -each[1].area)[:_MOST_LABELS]
+    first = dict(list(ranked.items())[:_MOST_LABELS])
+    maps = figure.subplots(1, len(panels), squeeze=False)[0]
+    for axes, (words, image, ramp, (low, high)) in zip(maps, panels, strict=True):
         colours = LinearSegmentedColormap.from_list("", ramp).with_extremes(bad="#d9dde0")
         extent = (0, grid.width, grid.height, 0)
         drawn = axes.imshow(image, colours, vmin=low, vmax=high, extent=extent, interpolation="nearest")
@@ -65,17 +78,18 @@ def draw_maps(
         bar.ax.locator_params(nbins=5)
         _outline(axes, zones, INK, 0.5 if len(zones) < 500 else 0.15)
         if len(ranked) < len(zones):
-            _outline(axes, ranked[:_MOST_LABELS], INK, 1)
-        if axes is figure.axes[0]:
-            _outline(axes, list(alerts.values()), _ALERT, 1.1)
-            _label(axes, {f"A{number}": alerts[number] for number in largest}, _ALERT)
+            _outline(axes, list(first.values()), INK, 1)
+        if axes is maps[0]:
+            for way, own in alerts.items():
+                _outline(axes, list(own.values()), _WAYS[way], 1.1)
             _scale_bar(axes, grid)
-        if axes is not figure.axes[0] or len(panels) == 1:
-            _label(axes, {f"Z{rank}": each for rank, each in enumerate(ranked[:_MOST_LABELS], 1)}, INK)
         axes.set(xlim=extent[:2], ylim=extent[2:], aspect=down / across)
         axes.set_title(words, fontsize=9)
         axes.set_axis_off()
-    return figure
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")  # or saving it would move the maps from under their labels
+    names = [(text, shape, "zone") for text, shape in first.items()]
+    return figure, [*_labels(maps[0], largest), *_labels(maps[-1], names)]
 
 
 def _outline(axes: Axes, shapes: Any, colour: str, width: float) -> None:
@@ -83,13 +97,13 @@ def _outline(axes: Axes, shapes: Any, colour: str, width: float) -> None:
     axes.add_collection(LineCollection(list(map(shapely.get_coordinates, rings)), colors=colour, lw=width))
 
 
-def _label(axes: Axes, shapes: Mapping[str, Any], colour: str) -> None:
-    """On each one's largest part. Names are left to the tables, since a font may lack their letters."""
-    for text, shape in shapes.items():
+def _labels(axes: Any, shapes: Sequence[tuple[str, Any, str]]) -> Iterator[Label]:
+    """On each one's largest part. The figure must have been laid out."""
+    for text, shape, kind in shapes:
         if not shape.is_empty:
             point = max(shapely.get_parts(shape), key=shapely.area).representative_point()
-            style: Any = {"ha": "center", "va": "center", "weight": "bold", "size": 7.5, "clip_on": True}
-            axes.text(point.x, point.y, text, color=colour, path_effects=_HALO, **style)
+            across, up = (axes.transData + axes.figure.transFigure.inverted()).transform((point.x, point.y))
+            yield Label(text, kind, 100 * across, 100 * (1 - up))
 
 
 def _scale_bar(axes: Axes, grid: Grid) -> None:

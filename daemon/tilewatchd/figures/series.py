@@ -9,19 +9,22 @@ from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from tilewatch.change.pixel import PixelSeries
 from tilewatch.compositing.variables import Variable
+from tilewatchd.figures.panels import key_above
 from tilewatchd.figures.style import AMBER, BLUE, FAINT, GREEN, INK, RED, new_figure
 
 
 def draw_pixel(series: PixelSeries, variable: Variable, place: str) -> Figure:
     figure = new_figure(10, 6)
     by_date, by_period = figure.subplots(2, 1, height_ratios=[2, 1])
-    _draw_values(by_date, series)
+    draw_values(series, by_date, 6)
     by_date.set_title(f"{variable.label} at {place}", pad=22)
-    _draw_periodogram(by_period, series)
+    draw_periodogram(series, by_period)
+    by_period.set_title("Lomb-Scargle periodogram", pad=18)
     return figure
 
 
-def _draw_values(axes: Axes, series: PixelSeries) -> None:
+def draw_values(series: PixelSeries, axes: Axes, across: int = 3) -> None:
+    """With so many of the key's entries `across`."""
     axes.plot(series.dates, series.kept, "o", ms=3, color=BLUE, label="observed")
     if np.isfinite(series.filled).any():
         style: Any = {"fmt": "o", "ms": 3, "mfc": "white", "color": FAINT, "lw": 0.7}
@@ -34,11 +37,10 @@ def _draw_values(axes: Axes, series: PixelSeries) -> None:
         axes.plot(series.dates, series.trend, color=AMBER, lw=1.6, label=f"trend, {series.slope:+.2g} a year")
     if np.isfinite(series.seasonal).any():
         axes.plot(series.dates, series.seasonal, color=GREEN, lw=1, label="seasonal part")
-    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=6, borderpad=0, borderaxespad=0.2)
+    key_above(axes, across)
 
 
-def _draw_periodogram(axes: Axes, series: PixelSeries) -> None:
-    axes.set_title("Lomb-Scargle periodogram")
+def draw_periodogram(series: PixelSeries, axes: Axes) -> None:
     if (found := series.periodogram()) is None:
         axes.text(0.5, 0.5, "too few values", ha="center", color=FAINT, transform=axes.transAxes)
         return
@@ -47,8 +49,8 @@ def _draw_periodogram(axes: Axes, series: PixelSeries) -> None:
     axes.axhline(threshold, color=RED, lw=0.8, ls="--", label="5% false alarm")
     axes.set(xscale="log", xlabel="Period (days)", ylabel="Power")
     axes.set_xticks(
-        [each for each in (91, 122, 183, 365, 730, 1461, 3652) if periods.min() <= each <= periods.max()]
+        [each for each in (91, 183, 365, 730, 1461, 3652) if periods.min() <= each <= periods.max()]
     )
     axes.xaxis.set_major_formatter(ScalarFormatter())
     axes.xaxis.set_minor_formatter(NullFormatter())
-    axes.legend(loc="upper right")
+    key_above(axes)

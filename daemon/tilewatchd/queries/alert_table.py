@@ -12,9 +12,11 @@ from tilewatchd.queries import Report
 COLUMNS = (
     *("id", "tile", "kind", "state", "date", "severity", "variable", "direction", "change", "hectares"),
     *("confidence", "confirmed_on", "longitude", "latitude", "zones", "zone_hectares", "mark", "note"),
-    *("summary", "cause", "recovery"),
+    *("summary", "cause", "recovery", "hectares_since_mark"),
 )
-_TYPES = dict.fromkeys(("change", "hectares", "confidence", "longitude", "latitude"), "float64")
+_TYPES = dict.fromkeys(
+    ("change", "hectares", "confidence", "longitude", "latitude", "hectares_since_mark"), "float64"
+)
 _TYPES |= dict.fromkeys(("date", "confirmed_on"), "datetime64[D]")
 
 

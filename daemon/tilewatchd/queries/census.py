@@ -11,14 +11,14 @@ from tilewatchd.config.loading import Config
 from tilewatchd.config.tiles import Tile
 from tilewatchd.queries import Report
 from tilewatchd.queries.gaps import longest_gap
-from tilewatchd.queries.images import verdicts_of
+from tilewatchd.queries.images import count_uses, verdicts_of
 from tilewatchd.store.digests import digest
 from tilewatchd.store.housekeeping import stored_bytes, unused_bytes
 from tilewatchd.store.pieces import Pieces
 from tilewatchd.store.state import State
 from tilewatchd.store.tiles import TileRecord, stored_frame, unread
 
-_VERSION = 2  # raise it with any change to what is counted
+_VERSION = 3  # raise it with any change to what is counted
 
 
 def census(config: Config, state: State, tile: Tile) -> Report:
@@ -56,6 +56,7 @@ def _counted(config: Config, state: State, tile: Tile) -> Report:
         "first": str(min(verdicts).date) if verdicts else None,
         "last": str(max(verdicts).date) if verdicts else None,
         "verdicts": dict(sorted(Counter(each["verdict"] for each in verdicts.values()).items())),
+        "uses": count_uses(state, tile.name, verdicts),
         "results": _counts(state, "results", "stage", tile),
         "lost": Pieces(state, tile.name).beyond_recall(),
         "unused_bytes": unused_bytes(state, tile),

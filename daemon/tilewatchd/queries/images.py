@@ -1,4 +1,7 @@
-"""A tile's images, and what screening made of them."""
+"""A tile's images, and what became of each."""
+
+from collections import Counter
+from collections.abc import Iterable
 
 from tilewatchd.config.tiles import Tile
 from tilewatchd.queries import Report
@@ -6,6 +9,30 @@ from tilewatchd.stages.screening import ANOMALIES, USE, VARIOGRAMS, VERDICTS
 from tilewatchd.store.keys import Key
 from tilewatchd.store.results import Results, merged
 from tilewatchd.store.state import State
+
+USED, PARTLY_USED, UNUSED, WAITING = USES = ("used", "partly_used", "unused", "waiting")
+_NEARLY_ALL = 0.9  # of the tile: the clearest images lose a few percent to QA
+
+
+def use_of(used_fraction: float | None) -> str:
+    if used_fraction is None:
+        return WAITING
+    return USED if used_fraction >= _NEARLY_ALL else PARTLY_USED if used_fraction else UNUSED
+
+
+def percent(share: float) -> str:
+    """Only none and all are called so.
+
+    >>> [percent(each) for each in (0, 0.001, 0.5, 0.999, 1)]
+    ['0%', '<1%', '50%', '>99%', '100%']
+    """
+    return "<1%" if 0 < share < 0.01 else ">99%" if 0.99 < share < 1 else f"{share:.0%}"
+
+
+def count_uses(state: State, tile: str, images: Iterable[Key]) -> dict[str, int]:
+    uses = merged(Results(state, tile).of(USE))
+    counts = Counter(use_of(uses.get(key, {}).get("used_fraction")) for key in images)
+    return {name: counts[name] for name in USES if counts[name]}
 
 
 def verdicts_of(state: State, tile: str) -> dict[Key, Report]:
@@ -16,14 +43,36 @@ def list_images(state: State, tile: Tile) -> list[Report]:
     with state.ledger.transaction():
         verdicts, variograms = verdicts_of(state, tile.name), Results(state, tile.name).of(VARIOGRAMS)
         uses = merged(Results(state, tile.name).of(USE))
+    counted = {key: each.value for key, each in variograms.items() if each.value}
+    area = max((max(each["seen"], each.get("ground", 0)) for each in counted.values()), default=0)
     rows = []
     for key, verdict in sorted(verdicts.items()):
-        fit = (variograms[key].value or {}).get("fit", {}) if key in variograms else {}
-        parameters = {name: fit.get(name) for name in ("nugget", "sill", "range")}
+        counts = counted.get(key, {})
+        parameters = {name: counts.get("fit", {}).get(name) for name in ("nugget", "sill", "range")}
         shown = {name: verdict[name] for name in ("valid_fraction", "verdict", "reason")}
         use = {name: uses.get(key, {}).get(name) for name in ("used_fraction", "masked", "settled")}
-        rows.append(_named(key) | shown | parameters | use)
+        row = _named(key) | shown | parameters | use | {"use": use_of(use["used_fraction"])}
+        rows.append(row | {"why": _why(row, counts, area)})
     return rows
+
+
+def _why(image: Report, counts: Report, area: int) -> str:
+    """What kept each part of it from the maps. `counts` are of its pixels, and `area` is the tile's."""
+    if image["use"] == WAITING or "ground" not in counts:
+        return "it has yet to be tested"
+    unseen = area - counts["seen"]
+    lost = {
+        "no granule covers": unseen,
+        "QA masks": counts["ground"] - unseen - counts["clear"] - counts["snow"],
+        "snow covers": counts["snow"],
+    }
+    shares = {words: count / max(counts["ground"], 1) for words, count in lost.items()}
+    causes = [f"{words} {percent(min(share, 1))}" for words, share in shares.items() if share >= 0.01]
+    if image["masked"]:
+        causes.append("in the rest, " * bool(causes) + image["masked"])
+    elif image["use"] == UNUSED and counts["clear"]:
+        causes.append(f"screening refuses {'the rest' if causes else 'it'}: {image['reason']}")
+    return "; ".join(causes + ["later images may change this"] * (not image["settled"])) or "it is clear"
 
 
 def _named(key: Key) -> Report:

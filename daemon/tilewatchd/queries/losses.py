@@ -2,15 +2,19 @@
 
 import datetime as dt
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import NamedTuple, TypeVar
+
+import numpy as np
 
 from tilewatch.change.losses import Losses
 from tilewatch.compositing.periods import next_period, period_start
-from tilewatch.zones import Overlay
-from tilewatchd.alerts.triage import is_dismissed
+from tilewatch.pixels import Pixels
+from tilewatch.zones import Overlay, on_grid, pixels_in
+from tilewatchd.alerts.triage import Triage, is_dismissed
 from tilewatchd.errors import ConfigError, StateError
 from tilewatchd.planning.stage import View
+from tilewatchd.queries import Report
 from tilewatchd.queries.alerts import breaks_by_event
 from tilewatchd.stages.change import events
 from tilewatchd.stages.change.losses import read_losses
@@ -24,7 +28,7 @@ DECIMALS = 4  # of a hectare: a square metre
 class Entry(NamedTuple):
     """Some of one event's loss in the period that begins on `date`.
 
-    Its area counts in `hectares`, or if its `alert` is marked false, in `hectares_false`.
+    Its area counts in `hectares`, or as far as its `alert` was marked false, in `hectares_false`.
     """
 
     date: dt.date
@@ -73,14 +77,34 @@ def entries(
 ) -> list[Entry]:
     """Of the periods that meet these days: for the tile as zone 0, or for each of the `zones`."""
     alerts = breaks_by_event(view.state, view.tile.name)
+    doubted = _partly_false(view, alerts)
     found = []
     for losses in losses_between(view, *whole_periods(view, start, end)):
+        partly = {
+            key: area
+            for event, pixels in doubted.items()
+            for key, area in losses.within(pixels).totals(view.frame.grid, zones).items()
+            if key[1] == event
+        }
         for (day, event, zone), area in losses.totals(view.frame.grid, zones).items():
             alert = alerts.get(str(event), {})  # none has been raised while a backfill lasts
-            false = area if alert and is_dismissed(alert) else 0
+            false = area if alert and is_dismissed(alert) else partly.get((day, event, zone), 0)
             date = period_start(as_date(day), view.tile.period)
-            found.append(Entry(date, zone, area - false, false, alert.get("id"), alert.get("cause")))
+            found.append(
+                Entry(date, zone, round(area - false, 8), false, alert.get("id"), alert.get("cause"))
+            )
     return found
+
+
+def _partly_false(view: View, alerts: Mapping[str, Report]) -> dict[int, Pixels]:
+    """By event, the pixels that were marked false before it grew, or before it took them in."""
+    triage = Triage(view.state)
+    grid = view.frame.grid
+    return {
+        int(event): pixels_in(on_grid(np.array([ground]), grid)[0], grid)
+        for event, alert in alerts.items()
+        if not is_dismissed(alert) and not (ground := triage.false_ground(alert)).is_empty
+    }
 
 
 def split(every: Iterable[Entry], by: Callable[[Entry], _Key]) -> dict[_Key, list[Entry]]:

@@ -1,36 +1,41 @@
 """A tile's products as the dashboard offers them: its maps, their colours, and its other files."""
 
+import datetime as dt
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from tilewatch.arrays import Floats
 from tilewatch.blocks import Window
+from tilewatch.compositing.periods import Period, next_period
 from tilewatch.compositing.variables import WATCHABLE, Variable
-from tilewatch.granules.grid import LONLAT, Grid, transformer
+from tilewatch.granules.grid import Grid
 from tilewatch.outputs import COMPOSITE, CONDITION, FILLED, LOSSES, MAPS, PIA, RPV, Output
 from tilewatch.ramps import DIVERGING, SEQUENCE, YES_OR_NO
 from tilewatchd.config.tiles import Tile
 from tilewatchd.figures.maps import spread
 from tilewatchd.queries import Report
 from tilewatchd.queries.images import latest_clear, list_images
+from tilewatchd.queries.places import lonlat_of
 from tilewatchd.store.catalog import MEDIA_TYPES
 from tilewatchd.store.rasters import open_pixels, read_bands
 from tilewatchd.store.results import Results
 from tilewatchd.store.state import State
-from tilewatchd.store.tiles import stored_frame
+from tilewatchd.store.tiles import as_begun, stored_frame
 
 LONGEST_SIDE = 1200  # pixels: about what a screen shows
-_SAMPLED_DATES, _SAMPLED_SIDE = 8, 128
+_SAMPLED_DATES, _SAMPLED_SIDE = 24, 128  # about two for each month of the year
+_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 @dataclass(frozen=True)
 class Layer:
-    """`file` is below the tile's products, and has DATE in it if there is one for each period or year."""
+    """`file` is below the tile's products, and has DATE in it if there is one for each `period`."""
 
     group: str
     title: str
@@ -39,52 +44,67 @@ class Layer:
     variable: str | None = None
     ramp: tuple[str, ...] = SEQUENCE
     unit: str = ""
+    about: str = ""
+    period: Period | None = None
+
+    @classmethod
+    def of(cls, output: Output, band: str, title: str, subject: object = "", **more: Any) -> "Layer":
+        about = (own.about if (own := output.band(band)) else "") or output.shows
+        sentence = f"{about[0].upper()}{about[1:]}."
+        return cls(output.group, title, output.file(subject), band, about=sentence, **more)
 
     @property
     def id(self) -> str:
         return f"{self.file.removesuffix('.tif').removesuffix('/DATE')}/{self.band}"
+
+    @property
+    def is_variable(self) -> bool:
+        """Whether it shows its variable's own values."""
+        return self.group in (COMPOSITE.group, FILLED.group, RPV.group)
 
     def paths(self, state_dir: Path, tile: Tile) -> dict[str, Path]:
         """By date; or for a single file, under the empty name."""
         found = sorted((state_dir / "products" / tile.name).glob(self.file.replace("DATE", "[0-9]*[0-9]")))
         return {each.stem if "DATE" in self.file else "": each for each in found}
 
+    def days(self, date: str) -> tuple[str, str] | None:
+        """The first and the last that one of its maps stands for. A year's map is named by the year."""
+        if not self.period:
+            return None
+        first = dt.date.fromisoformat(f"{date}-01-01"[:10])
+        return str(first), str(next_period(first, self.period) - dt.timedelta(1))
+
 
 def layers_of(tile: Tile) -> Iterator[Layer]:
     """Whether or not their files exist yet."""
     for variable in tile.composited:
-        style = variable.name, variable.colours.ramp, variable.shown_unit
-        yield Layer(COMPOSITE.group, variable.title, COMPOSITE.path, variable.name, *style)
-        yield Layer(FILLED.group, variable.title, FILLED.file(variable), "value", *style)
+        style = {"variable": variable.name, "ramp": variable.colours.ramp, "unit": variable.shown_unit}
+        yield Layer.of(COMPOSITE, variable.name, variable.title, period=tile.period, **style)
+        yield Layer.of(FILLED, "value", variable.title, variable, period=tile.period, **style)
     for output in MAPS:
         if "VARIABLE" in output.path and output is not FILLED:
             for variable in tile.composited if output is CONDITION else tile.variables:
-                yield from _layers(output, variable)
-    yield Layer(LOSSES.group, "Losses: day of the year", LOSSES.file("DATE"), LOSSES.view)
-    for band in (each for each in PIA.bands[::-1] if each.colours):
-        assert band.colours
-        yield Layer(
-            PIA.group,
-            band.meaning.capitalize(),
-            PIA.path,
-            band.name,
-            None,
-            band.colours(tile.main_variable).ramp,
-        )
+                yield from _layers(output, variable, tile.period if "DATE" in output.path else None)
+    yield Layer.of(LOSSES, LOSSES.view, "Losses: day of the year", "DATE", period="year")
+    for band in PIA.bands[::-1]:
+        if band.colours:
+            ramp = band.colours(tile.main_variable).ramp
+            yield Layer.of(PIA, band.name, band.meaning.capitalize(), ramp=ramp)
+    window = tile.settings.rpv.window
     for each in (each for each in WATCHABLE.values() if each.parameter and each.bands[0] in tile.rpv_bands):
-        yield Layer(RPV.group, each.title, RPV.file(each.bands[0]), each.layer, each.name)
+        yield Layer.of(RPV, each.layer, each.title, each.bands[0], variable=each.name, period=window)
 
 
-def _layers(output: Output, variable: Variable) -> Iterator[Layer]:
+def _layers(output: Output, variable: Variable, period: Period | None) -> Iterator[Layer]:
     """The band that QGIS shows comes first."""
     for band in sorted(output.bands, key=lambda each: each.name != output.view):
         if band.colours:
             unit = (
                 band.unit.format(variable.shown_unit).replace("/", " a ").strip() if "{}" in band.unit else ""
             )
+            style = {"variable": variable.name, "ramp": band.colours(variable).ramp, "unit": unit}
             title = f"{variable.title}: {band.meaning}"
-            ramp = band.colours(variable).ramp
-            yield Layer(output.group, title, output.file(variable), band.name, variable.name, ramp, unit)
+            yield Layer.of(output, band.name, title, variable, period=period, **style)
 
 
 def read_band(
@@ -100,22 +120,20 @@ def read_band(
         return read_bands(file, [file.descriptions.index(band)], window, shape)[0, ...]
 
 
-def limits(layer: Layer, state_dir: Path, tile: Tile) -> tuple[float, float]:
-    """The same for every date, so that colours can be compared through time."""
+def limits(layer: Layer, paths: Sequence[Path]) -> tuple[float, float]:
+    """Colours that hold each of some maps, whatever its season."""
     if layer.ramp == YES_OR_NO:
         return 0, 1
-    dates = list(layer.paths(state_dir, tile))
-    side = _SAMPLED_SIDE if len(dates) > 1 else LONGEST_SIDE
-    samples = [
-        read_band(path, layer.band, side).ravel()
-        for date in dates[:: math.ceil(len(dates) / _SAMPLED_DATES) or 1]
-        if (path := product_path(state_dir, f"{tile.name}/{layer.file.replace('DATE', date)}"))
-    ]
-    values = np.concatenate([np.empty(0, np.float32), *samples])
-    if layer.band not in WATCHABLE and layer.band != "value" and set(layer.ramp) == set(DIVERGING):
-        reach = spread(np.abs(values))[1]
+    # Steps of the golden ratio never fall in with the seasons, as even steps through the dates may.
+    chosen = np.unique((np.arange(_SAMPLED_DATES) * _GOLDEN % 1 * len(paths)).astype(int))
+    side = _SAMPLED_SIDE if len(paths) > 1 else LONGEST_SIDE
+    maps = [read_band(paths[-1 - index], layer.band, side).ravel() for index in chosen]
+    if not layer.is_variable and set(layer.ramp) == set(DIVERGING):
+        reach = spread(np.abs(np.concatenate(maps)))[1]
         return -reach, reach
-    return spread(values)
+    ends = [np.nanpercentile(each, (1, 99)) for each in maps if np.isfinite(each).any()]
+    low, high = (float(np.min(ends)), float(np.max(ends))) if ends else (0, 1)
+    return low, high if high > low else low + 1
 
 
 def product_path(state_dir: Path, name: str) -> Path | None:
@@ -126,12 +144,6 @@ def product_path(state_dir: Path, name: str) -> Path | None:
         if path.is_relative_to(root) and path.suffix in MEDIA_TYPES and path.is_file():
             return path
     return None
-
-
-def lonlat_of(grid: Grid, row: float, column: float) -> tuple[float, float]:
-    x, y = grid.left + column * grid.dx, grid.top - row * grid.dy
-    lon, lat = transformer(grid.wkt, LONLAT).transform(x, y)
-    return round((lon + 180) % 360 - 180, 6), round(lat, 6)
 
 
 def _extent(grid: Grid) -> Report:
@@ -155,11 +167,16 @@ def describe_tile(state: State, tile: Tile) -> Report:
         "images": list_images(state, tile),
         "picture": latest_clear(state, tile.name),
         "layers": [
-            asdict(each) | {"id": each.id, "dates": dates, "limits": limits(each, state.folder, tile)}
-            for each in layers_of(tile)
-            if (dates := list(each.paths(state.folder, tile)))
+            _described(each, paths)
+            for each in layers_of(as_begun(state, tile))
+            if (paths := each.paths(state.folder, tile))
         ],
     }
+
+
+def _described(layer: Layer, paths: Mapping[str, Path]) -> Report:
+    own = {"id": layer.id, "dates": list(paths), "limits": limits(layer, list(paths.values()))}
+    return asdict(layer) | own | {"days": list(map(layer.days, paths))}
 
 
 def list_downloads(state: State, tile: Tile) -> list[Report]:

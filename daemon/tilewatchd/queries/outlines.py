@@ -13,7 +13,7 @@ from tilewatch.granules.grid import LONLAT, Grid, metres_per_unit, transformer
 from tilewatch.zones import on_grid
 from tilewatchd.alerts.states import WITHDRAWN
 from tilewatchd.queries import Report
-from tilewatchd.queries.worklist import list_of
+from tilewatchd.queries.worklist import heading_of, list_of
 from tilewatchd.store.state import State
 
 _EQUATOR_METRES, _BASE_SIDE = 40_075_017, 256  # Web Mercator's, and the pixels of a square of a base map
@@ -37,8 +37,8 @@ def alert_outlines(grid: Grid, alerts: Sequence[Report], always: str | None) -> 
     """Of those that have not been withdrawn, and of the one whose id is `always`."""
     shown = [e for e in alerts if e["geometry"] and (e["state"] != WITHDRAWN or e["id"] == always)]
     return [
-        {name: each.get(name) for name in ("id", "kind", "date", "variable")}
-        | {"list": list_of(each)}
+        {name: each.get(name) for name in ("id", "kind", "date", "variable", "direction")}
+        | {"list": list_of(each), "heading": heading_of(each)}
         | drawn
         for each, drawn in _drawn(grid, shown)
     ]

@@ -13,7 +13,7 @@ from tilewatch.outputs import COMPOSITE
 from tilewatchd.config.tiles import Tile
 from tilewatchd.figures import maps
 from tilewatchd.queries import Report
-from tilewatchd.queries.series import pixel_at
+from tilewatchd.queries.places import pixel_at
 from tilewatchd.queries.tiles import stored_series
 from tilewatchd.stages.composite.series import Series
 from tilewatchd.store.periods import read_period
@@ -39,7 +39,7 @@ class Surroundings:
     def of(cls, state: State, tile: Tile, point: Point) -> "Surroundings":
         variable = next((each for each in tile.composited if each.of_plants), tile.filled_variable(None))
         frame, series = stored_series(state, tile, variable.name)
-        pixel = pixel_at(frame, point.longitude, point.latitude)
+        pixel = pixel_at(frame.grid, point.longitude, point.latitude)
         return cls(state, tile, series, pixel, with_halo(pixel, _REACH, frame.grid.shape))
 
     def _seen(self, first: dt.date, last: dt.date) -> dict[dt.date, Floats]:

@@ -109,7 +109,9 @@ def _tile(config: Config, state: State, tile: Tile, failures: list[Report]) -> R
         "cause": row.get("cause"),
         "progress": json.loads(row.get("progress") or "null"),
         "longest_gap": counted["longest_gap"],
-    } | _marks(state, tile)
+        **_marks(state, tile),
+        "uses": counted["uses"],
+    }
 
 
 def _marks(state: State, tile: Tile) -> Report:

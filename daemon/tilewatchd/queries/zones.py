@@ -13,7 +13,6 @@ from tilewatch.arrays import Floats
 from tilewatch.blocks import Window
 from tilewatch.compositing.periods import period_start
 from tilewatch.outputs import FILLED
-from tilewatchd.alerts.triage import is_dismissed
 from tilewatchd.config.tiles import Tile
 from tilewatchd.config.zones import unknown_zone, zone_name
 from tilewatchd.errors import ConfigError, StateError
@@ -83,8 +82,8 @@ def zone_tables(
 
 
 def less_false_alerts(view: View, placed: Placed, rows: Iterator[list[str]]) -> Iterator[list[str]]:
-    """The tables know no marks. So if any changes the account, its figures are put in their place."""
-    if not any(map(is_dismissed, breaks_by_event(view.state, view.tile.name).values())):
+    """The tables know no marks. So if there is one, the account's figures are put in their place."""
+    if not any(each["mark"] for each in breaks_by_event(view.state, view.tile.name).values()):
         return rows
     groups = split(
         entries(view, zones=placed.overlay), lambda each: (placed.cells[each.zone], str(each.date))

@@ -29,8 +29,8 @@ from tilewatchd.intake.ingest import Intake, Listener
 from tilewatchd.intake.polling import Feed
 from tilewatchd.log import log
 from tilewatchd.planning.planner import Planner
+from tilewatchd.queries.before_after import before_and_after
 from tilewatchd.queries.evidence import alert_picture
-from tilewatchd.queries.true_colour import before_and_after
 from tilewatchd.runtime import systemd
 from tilewatchd.runtime.progress import Bars, Progress
 from tilewatchd.runtime.refresh import Refresher

@@ -12,16 +12,7 @@ from typing import NamedTuple
 
 from tilewatchd.errors import StateError
 from tilewatchd.store.digests import digest
-from tilewatchd.store.marks import (
-    FALSE,
-    SEEN,
-    TRUE,
-    Mark,
-    read_marks,
-    records_folder,
-    write_mark,
-    write_record,
-)
+from tilewatchd.store.marks import FALSE, SEEN, TRUE, Mark, read_marks, records_folder, write_record
 
 STRATA = ("loss", "buffer", "rest")
 POINT = "point-"  # begins a point's id
@@ -66,27 +57,26 @@ class Samples:
     tile: str
 
     @property
-    def _shelf(self) -> str:
+    def shelf(self) -> str:
         return f"{self.tile}/samples"
 
     def all(self) -> list[Sample]:
         """The newest first."""
-        paths = records_folder(self.state_dir, self._shelf).glob("sample-*.json")
+        paths = records_folder(self.state_dir, self.shelf).glob("sample-*.json")
         return sorted(map(_read, paths), key=lambda each: each.drawn, reverse=True)
 
     def add(self, sample: Sample) -> None:
         write_record(
-            records_folder(self.state_dir, self._shelf) / f"sample-{sample.name}.json", asdict(sample)
+            records_folder(self.state_dir, self.shelf) / f"sample-{sample.name}.json", asdict(sample)
         )
 
     def marks(self) -> dict[str, Mark]:
         """By the point's id."""
-        return read_marks(self.state_dir, self._shelf)
+        return read_marks(self.state_dir, self.shelf)
 
-    def mark(self, point: str, word: str, note: str | None) -> None:
-        """With no `note`, the point keeps the one that it has."""
-        kept = self.marks().get(point)
-        write_mark(self.state_dir, self._shelf, point, word, kept.note if kept and note is None else note)
+    def unjudged(self, points: Iterable[str]) -> list[str]:
+        marks = self.marks()
+        return [each for each in points if each not in marks or not marks[each].word]
 
 
 def find_point(state_dir: Path, tiles: Iterable[str], key: str) -> tuple[str, Sample] | None:

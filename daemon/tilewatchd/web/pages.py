@@ -12,15 +12,19 @@ from shapely.geometry import shape
 
 from tilewatchd.alerts.triage import Triage
 from tilewatchd.alerts.wording import map_links
+from tilewatchd.analyses.marking import marks_of_alert
 from tilewatchd.analyses.sampling import estimated
+from tilewatchd.analyses.studies import KINDS
 from tilewatchd.errors import StateError
-from tilewatchd.figures.maps import MASK_COLOURS
+from tilewatchd.figures.maps import mask_key
 from tilewatchd.queries.alerts import list_alerts, list_deliveries
+from tilewatchd.queries.before_after import before_and_after
 from tilewatchd.queries.images import verdicts_of
 from tilewatchd.queries.maps import list_downloads
+from tilewatchd.queries.parts import date_of, size_of
+from tilewatchd.queries.readiness import not_yet_known
 from tilewatchd.queries.status import read_overview, read_status
-from tilewatchd.queries.true_colour import before_and_after
-from tilewatchd.queries.worklist import ALL, NEW, ORDERS, Choice, list_of
+from tilewatchd.queries.worklist import ALL, DIRECTIONS, NEW, ORDERS, Choice, heading_of, list_of
 from tilewatchd.stages.change.sentences import certainty
 from tilewatchd.store.marks import CAUSES, LONGEST_CAUSE, LONGEST_NOTE
 from tilewatchd.store.samples import Samples
@@ -62,20 +66,29 @@ def hectares(size: float) -> str:
     return f"{size:,.0f} ha" if size >= 100 else f"{size:.3g} ha"
 
 
-routes.add_app_template_global(list_of)
-routes.add_app_template_global(site)
+@routes.app_template_global()
+def asked() -> dict[str, str]:
+    """The list that the reader has chosen, which goes with them from alert to alert."""
+    return {name: request.args[name] for name in Choice.__dataclass_fields__ if request.args.get(name)}
+
+
+for each in (date_of, heading_of, list_of, site, size_of):
+    routes.add_app_template_global(each)
 
 
 @routes.get("/")
 def overview() -> str:
-    with site().state() as state:
-        status, alerts = read_overview(site().config, state), list_alerts(state)
+    config = site().config
     choice = Choice.parse(request.args)
-    lists = choice.lists(alerts)
+    with site().state() as state:
+        status = read_overview(config, state)
+        alerts = list_alerts(state)
+        lists = choice.lists(config, state, alerts)
+        unknown = {name: not_yet_known(state, each, status) for name, each in config.tiles.items()}
     pages = math.ceil(len(lists[choice.mark]) / _PAGE_LENGTH) or 1
     page = min(max(request.args.get("page", 1, type=int), 1), pages)
     menus = {
-        "tile": {*site().config.tiles, *(each["tile"] for each in alerts), choice.tile},
+        "tile": {*config.tiles, *(each["tile"] for each in alerts), choice.tile},
         "zone": {choice.zone, *(name for each in alerts for name in each["zones"])},
         "kind": {choice.kind, *(each["kind"] for each in alerts)},
     }
@@ -85,9 +98,10 @@ def overview() -> str:
         stuck=site().vitals.stuck(),
         new=Counter(each["tile"] for each in alerts if list_of(each) == NEW),
         choice=choice,
-        asked={name: request.args[name] for name in vars(choice) if request.args.get(name)},
+        unknown={name: words for name, words in unknown.items() if words},
         menus={name: sorted(filter(None, own), key=str.casefold) for name, own in menus.items()},
         orders=ORDERS,
+        directions=DIRECTIONS,
         lists=lists,
         alerts=lists[choice.mark][(page - 1) * _PAGE_LENGTH : page * _PAGE_LENGTH],
         page=page,
@@ -98,47 +112,61 @@ def overview() -> str:
 @routes.get("/tiles/<name>")
 def tile(name: str) -> str:
     own = site().tile(name)
+    config = replace(site().config, tiles={name: own})
     with site().state() as state:
-        (summary,) = read_status(replace(site().config, tiles={name: own}), state)["tiles"]
-        alerts, downloads = (
-            Choice(sort="mark").lists(list_alerts(state, name))[ALL],
-            list_downloads(state, own),
-        )
+        status = read_status(config, state)
+        unknown = not_yet_known(state, own, status)
+        alerts = Choice(sort="mark").lists(config, state, list_alerts(state, name))[ALL]
+        downloads = list_downloads(state, own)
     kept = Samples(site().config.state_dir, name)
     marks = kept.marks()
     samples = [
-        estimated(each, marks) | {"next": min(each.by_id, key=marks.__contains__)} for each in kept.all()
+        estimated(each, marks) | {"next": [*kept.unjudged(each.by_id), *each.by_id][0]} for each in kept.all()
     ]
     return render_template(
-        "tile.html", tile=summary, alerts=alerts, downloads=downloads, samples=samples, mask=MASK_COLOURS
+        "tile.html",
+        tile=status["tiles"][0],
+        unknown=unknown,
+        alerts=alerts,
+        downloads=downloads,
+        samples=samples,
+        studies=KINDS,
+        mask=mask_key(all(each.built_in for each in own.products.values())),
     )
 
 
 @routes.get("/alerts/<key>")
 def alert(key: str) -> str:
+    choice = Choice.parse(request.args)
     with site().state() as state:
         found, deliveries = require_alert(state, key), list_deliveries(state, key)
         own, pair = site().config.tiles.get(found["tile"]), None
         if (seen := bool(verdicts_of(state, found["tile"] or ""))) and own:
-            with suppress(
-                StateError
-            ):  # the page says that there are no pictures, and the rest is still of use
+            with suppress(StateError):  # the page says that it has no pictures, and the rest is still of use
                 pair = before_and_after(state, own, found)
-        marks, new = Triage(state).marks_of(found), Choice().lists(list_alerts(state))[NEW]
-    ids = [each["id"] for each in new]
-    place = ids.index(key) if key in ids else -1
+        parts = {
+            name: each for name, each in Triage(state).marks_of(found).items() if name != key and each.word
+        }
+        marks = marks_of_alert(state, found)
+        lists = choice.lists(site().config, state, list_alerts(state))
+    part = next((each.get("part") for each in lists[ALL] if each["id"] == key), None)
+    ground = {"type": "Point", "coordinates": part.lonlat} if part else found["geometry"]
     return render_template(
         "alert.html",
         alert=found,
         deliveries=deliveries,
-        point=shape(found["geometry"]).representative_point() if found["geometry"] else None,
-        map_links=map_links(found),
+        point=shape(ground).representative_point() if ground else None,
+        map_links=map_links({"geometry": ground}),
         watched=bool(own),
         has_images=bool(own) and seen,
         pair=pair,
+        steps=[{"date": str(each.date), "product": each.product} for each in pair.every] if pair else [],
         marks=marks,
+        marked_parts=parts,
+        choice=choice,
+        part=part,
         longest_note=LONGEST_NOTE,
         causes=CAUSES,
         longest_cause=LONGEST_CAUSE,
-        others=ids[place + 1 :] + ids[: max(place, 0)],
+        others=choice.following(lists, key),
     )

@@ -1,10 +1,12 @@
-"""The pages' pictures, drawn when they are asked for, and what the map draws over and under them."""
+"""The pages' pictures, drawn when they are asked for, and what else only their scripts ask for."""
 
 import math
 import re
+import tempfile
+from pathlib import Path
 
 import numpy as np
-from flask import Blueprint, Response, abort, jsonify, request
+from flask import Blueprint, Response, abort, jsonify, request, send_file
 
 from tilewatch.arrays import Integers
 from tilewatch.blocks import Window, overlap
@@ -14,19 +16,22 @@ from tilewatchd.errors import StateError
 from tilewatchd.figures import DRAWING, maps
 from tilewatchd.planning.stage import View
 from tilewatchd.queries.alerts import list_alerts
+from tilewatchd.queries.before_after import Scene
 from tilewatchd.queries.evidence import alert_picture
 from tilewatchd.queries.images import judged_variograms, verdicts_of
-from tilewatchd.queries.maps import LONGEST_SIDE, layers_of, read_band
+from tilewatchd.queries.maps import LONGEST_SIDE, Layer, limits, read_band
 from tilewatchd.queries.outlines import alert_outlines, base_squares, zone_outlines
+from tilewatchd.queries.places import Place
+from tilewatchd.queries.readings import colour_reading, map_reading
 from tilewatchd.queries.tiles import stored_mask, stored_observation, stored_view
-from tilewatchd.queries.true_colour import before_and_after, describe_colour, read_thinned, thinned
+from tilewatchd.queries.true_colour import colour_bands, describe_colour, read_thinned, thinned, write_colour
 from tilewatchd.stages.screening import VARIOGRAMS
 from tilewatchd.store.keys import Key
 from tilewatchd.store.observations import Observation, read_mask
 from tilewatchd.store.state import State
 from tilewatchd.store.tiles import stored_frame
 from tilewatchd.web.files import require_product
-from tilewatchd.web.site import require_alert, site
+from tilewatchd.web.site import require_alert, require_layer, require_place, site
 
 routes = Blueprint("pictures", __name__, url_prefix="/pictures")
 _NO_IMAGE = "there is no such image: the tile's calendar shows them"
@@ -70,6 +75,11 @@ def _observation(state: State, name: str) -> tuple[View, Observation]:
     return view, found or abort(404, _NO_IMAGE)
 
 
+def _in_colour(state: State, name: str) -> tuple[View, Observation]:
+    view, observation = _observation(state, name)
+    return (view, observation) if colour_bands(observation) else abort(404, "this image has no colours")
+
+
 @routes.get("/tiles/<name>/quicklook.png")
 def quicklook(name: str) -> Response:
     with site().state() as state:
@@ -111,17 +121,55 @@ def variogram(name: str) -> Response:
 
 @routes.get("/tiles/<name>/map.png")
 def layer(name: str) -> Response:
-    found = next((each for each in layers_of(site().tile(name)) if each.id == request.args["layer"]), None)
-    if found is None:
-        abort(404, "there is no such map: the tile's page lists them")
+    found = require_layer(site().tile(name))
     low, high = (request.args.get(each, math.nan, type=float) for each in ("low", "high"))
     if not 0 < high - low < math.inf:
         abort(400, "give the ends of the colours as two numbers, low below high")
-    path = require_product(f"{name}/{found.file.replace('DATE', request.args.get('date', ''))}")
-    values = read_band(
-        path, found.band, LONGEST_SIDE, _part(_grid(name)) if "window" in request.args else None
-    )
+    window = _part(_grid(name)) if "window" in request.args else None
+    values = read_band(_file_of(name, found), found.band, LONGEST_SIDE, window)
     return _png(maps.as_png(maps.coloured(values, found.ramp, low, high)))
+
+
+def _file_of(name: str, layer: Layer) -> Path:
+    return require_product(f"{name}/{layer.file.replace('DATE', request.args.get('date', ''))}")
+
+
+@routes.get("/tiles/<name>/limits.json")
+def stretch(name: str) -> Response:
+    """Of one date's map."""
+    found = require_layer(site().tile(name))
+    return jsonify(limits(found, [_file_of(name, found)]))
+
+
+@routes.get("/tiles/<name>/value.json")
+def value(name: str) -> Response:
+    """In words: of a map, or with a product, of that day's image."""
+    with site().state() as state:
+        if "product" in request.args:
+            view, observation = _in_colour(state, name)
+            return jsonify(colour_reading(observation, view.frame.grid, require_place(view)))
+        found = require_layer(site().tile(name))
+        place = require_place(stored_view(state, site().tile(name)))
+    return jsonify(map_reading(found, _file_of(name, found), place))
+
+
+@routes.get("/tiles/<name>/place.json")
+def place(name: str) -> Response:
+    """What a search finds."""
+    with site().state() as state:
+        found = Place.named(stored_view(state, site().tile(name)), request.args["text"])
+    rows, columns = found.pixels.bounds
+    return jsonify({"zone": found.zone} if found.zone else {"row": rows.start, "column": columns.start})
+
+
+@routes.get("/tiles/<name>/colour.tif")
+def colour_file(name: str) -> Response:
+    with site().state() as state:
+        view, observation = _in_colour(state, name)
+    with tempfile.TemporaryDirectory() as folder:
+        write_colour(path := Path(folder, "colour.tif"), observation, view.frame.grid)
+        file = path.open("rb")  # which outlasts its name, until it has been sent
+    return send_file(file, "image/tiff", True, f"{name}-colour-{observation.date}.tif")
 
 
 @routes.get("/tiles/<name>/overlays.json")
@@ -142,12 +190,13 @@ def base(name: str) -> Response:
     return jsonify(base_squares(_grid(name), address, _window(), _positive("magnification", 1)))
 
 
-@routes.get("/alerts/<key>/<any(before, after):side>.png")
-def colour(key: str, side: str) -> Response:
+@routes.get("/alerts/<key>/colour.png")
+def colour(key: str) -> Response:
     with site().state() as state:
         alert = require_alert(state, key)
-        pair = before_and_after(state, site().tile(alert["tile"] or ""), alert)
-    return _png(pair.picture(side) if pair else abort(404, "no clear image shows this place in colour"))
+        view, observation = _in_colour(state, alert["tile"] or "")
+    scene = Scene.of(view.frame.grid, alert) or abort(404, "this alert has no place on the tile")
+    return _png(scene.picture(observation, _positive("white", maps.WHITE), str(observation.date)))
 
 
 @routes.get("/alerts/<key>.png")

@@ -3,6 +3,7 @@
 import numpy as np
 from flask import Blueprint, Response, abort, jsonify, render_template, request
 
+from tilewatchd.analyses.marking import mark_point, marks_of_point
 from tilewatchd.figures import maps
 from tilewatchd.queries.points import Surroundings
 from tilewatchd.store.marks import LONGEST_NOTE
@@ -23,7 +24,6 @@ def _sample(key: str) -> tuple[Samples, Sample]:
 @routes.get("/points/<key>")
 def point(key: str) -> str:
     samples, sample = _sample(key)
-    marks = samples.marks()
     ids = list(sample.by_id)
     place = ids.index(key)
     with site().state() as state:
@@ -40,11 +40,11 @@ def point(key: str) -> str:
         rows=around.rows(sample),
         shown=shown,
         white=around.white(shown),
-        mark=marks.get(key),
+        marks=marks_of_point(samples, key),
         answers=ANSWERS,
         longest_note=LONGEST_NOTE,
         previous=ids[place - 1] if place else None,
-        others=[each for each in ids[place + 1 :] + ids[:place] if each not in marks],
+        others=samples.unjudged(ids[place + 1 :] + ids[:place]),
     )
 
 
@@ -62,7 +62,11 @@ def picture(key: str) -> Response:
 @routes.post("/api/points/<key>/mark")
 def mark(key: str) -> Response:
     samples, _ = _sample(key)
-    given = given_mark("note")
-    samples.mark(key, given["mark"], given.get("note"))
+    mark_point(samples, key, **given_mark("note"))
     saved = samples.marks()[key]
     return jsonify(id=key, mark=saved.word, note=saved.note)
+
+
+@routes.get("/api/points/<key>/marks")
+def marks(key: str) -> Response:
+    return jsonify(marks_of_point(_sample(key)[0], key))

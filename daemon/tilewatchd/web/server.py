@@ -17,10 +17,10 @@ from werkzeug.exceptions import HTTPException
 from tilewatchd.config.loading import Config
 from tilewatchd.config.secrets import require_secret
 from tilewatchd.config.web import WebSettings
-from tilewatchd.errors import ConfigError, StateError, log_failure
+from tilewatchd.errors import ConfigError, Outdated, StateError, log_failure
 from tilewatchd.log import log
 from tilewatchd.runtime.vitals import Vitals
-from tilewatchd.web import api, files, guard, metrics, pages, pictures, points, report
+from tilewatchd.web import api, files, guard, metrics, pages, pictures, points, report, studies
 from tilewatchd.web.site import Site
 
 
@@ -31,7 +31,7 @@ def create_app(config: Config, vitals: Vitals, token: str | None) -> Flask:
     app.before_request(partial(guard.admit, config.web, token))
     app.after_request(partial(guard.harden, config.web))
     app.register_error_handler(Exception, _failure)
-    for part in (pages, api, pictures, points, files, metrics, report):
+    for part in (pages, api, pictures, points, files, metrics, report, studies):
         app.register_blueprint(part.routes)
     return app
 
@@ -43,6 +43,8 @@ def _failure(error: Exception) -> Response:
         headers = [each for each in error.get_headers() if each[0] != "Content-Type"]
     elif isinstance(error, ConfigError):
         code, reason = 400, str(error)
+    elif isinstance(error, Outdated):
+        code, reason = 409, str(error)
     elif isinstance(error, StateError):
         code, reason = 503, str(error)
     else:

@@ -14,8 +14,9 @@ from tilewatch.change.shifts import CLASSES, class_counts
 from tilewatch.granules.grid import Grid
 from tilewatch.granules.ground import SIZE_DECIMALS
 from tilewatch.outputs import CLASS_AREAS
+from tilewatch.pixels import Pixels
 from tilewatchd.planning.stage import SWITCHED_OFF, Gather, Stage, Task, View, require
-from tilewatchd.stages.change.shifts import VARIABLE
+from tilewatchd.stages.change.shifts import VARIABLE, parts_of, sizes_in
 from tilewatchd.stages.composite.series import Series, finished, series_stages
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
@@ -25,23 +26,23 @@ _COLUMNS = ("date", *CLASSES, "unseen")
 _Counts = Mapping[str, Sequence[float]]  # the pixels in each class, by their size, for each period
 
 
-def count_classes(blocks: Blocks, year: Series, grid: Grid) -> Gather:
-    counts = blocks.map(partial(_count, year, grid), blocks.cut(len(year)))
+def count_classes(blocks: Blocks, year: Series, grid: Grid, zone: Pixels | None = None) -> Gather:
+    counts = blocks.map(partial(_count, year, grid, zone), parts_of(blocks, len(year), zone))
     return partial(_by_period, year, np.sum(counts, axis=0).round(SIZE_DECIMALS))
 
 
-def _count(year: Series, grid: Grid, window: Window) -> Floats:
-    return class_counts(year.read(window), grid.ground.sizes(window))
+def _count(year: Series, grid: Grid, zone: Pixels | None, window: Window) -> Floats:
+    return class_counts(year.read(window), sizes_in(grid, zone, window))
 
 
 def _by_period(year: Series, counts: Floats, out: Path) -> _Counts:
     return dict(zip(map(str, year.dates), counts.tolist(), strict=True))
 
 
-def rows(years: Sequence[_Counts], frame: Frame) -> list[dict[str, Any]]:
-    """In hectares, which add up to the tile's area."""
+def rows(years: Sequence[_Counts], frame: Frame, zone: Pixels | None = None) -> list[dict[str, Any]]:
+    """In hectares, which add up to the area of the tile, or of a zone."""
     ground = frame.grid.ground
-    whole = sum(ground.sizes(each)[frame.inside[each]].sum() for each in strips(frame.grid.shape))
+    whole = sum(ground.sizes(each)[(zone or frame.inside)[each]].sum() for each in strips(frame.grid.shape))
 
     def row(date: str, own: Sequence[float]) -> dict[str, Any]:
         hectares = np.round(ground.middle * np.array([*own, max(whole - sum(own), 0)]), 2)

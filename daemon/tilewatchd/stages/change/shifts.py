@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from tilewatch.arrays import Days, Floats, Integers
-from tilewatch.blocks import Blocks, Window
+from tilewatch.blocks import Blocks, Window, overlap
 from tilewatch.change.change_points import METHODS
 from tilewatch.change.shifts import (
     CLASSES,
@@ -28,6 +28,7 @@ from tilewatch.compositing.variables import VARIABLES
 from tilewatch.granules.grid import Grid
 from tilewatch.outputs import CLASS_CHANGES
 from tilewatch.patches import outline_of
+from tilewatch.pixels import Pixels
 from tilewatchd.planning.history import EVERY, covered_until, whole_years
 from tilewatchd.planning.stage import SWITCHED_OFF, Gather, Stage, Task, View, require
 from tilewatchd.planning.tracing import remembered
@@ -38,21 +39,36 @@ from tilewatchd.store.keys import Key
 from tilewatchd.store.rasters import new_product
 
 VARIABLE = VARIABLES["ndvi"]
+_COLUMNS = ("class", "date", "share_before", "share_after", "hectares", "methods")
 
 
-def measure_shares(blocks: Blocks, year: Series, grid: Grid) -> Gather:
+def parts_of(blocks: Blocks, depth: int, zone: Pixels | None) -> list[Window]:
+    """The blocks, or as much of them as a zone needs."""
+    cut = blocks.cut(depth)
+    return [part for each in cut if (part := overlap(each, zone.bounds))] if zone else cut
+
+
+def sizes_in(grid: Grid, zone: Pixels | None, window: Window) -> Floats:
+    return grid.ground.sizes(window) * zone[window] if zone else grid.ground.sizes(window)
+
+
+def measure_shares(blocks: Blocks, year: Series, grid: Grid, zone: Pixels | None = None) -> Gather:
     ends = [dt.date(year.dates[0].year, month, 1) for month in (4, 7, 10)]
     lengths = {str(end): len(year.until(end)) for end in ends}
     wanted = sorted({len(year), *lengths.values()} - {0})
-    tallies = blocks.map(partial(_tallies, year, grid, wanted), blocks.cut(2 * len(year) + 100))
+    tallies = blocks.map(
+        partial(_tallies, year, grid, zone, wanted), parts_of(blocks, 2 * len(year) + 100, zone)
+    )
     counts = {length: np.sum(own, axis=0) for length, *own in zip(wanted, *tallies, strict=True)}
     return partial(_shares, year, lengths, counts)
 
 
-def _tallies(year: Series, grid: Grid, lengths: Sequence[int], window: Window) -> list[Integers]:
+def _tallies(
+    year: Series, grid: Grid, zone: Pixels | None, lengths: Sequence[int], window: Window
+) -> list[Integers]:
     cube = year.read(window)
     days = np.array(year.dates, "datetime64[D]")
-    sizes = grid.ground.sizes(window)
+    sizes = sizes_in(grid, zone, window)
     return [tally(cube[:length], days[:length], sizes) for length in lengths]
 
 
@@ -79,13 +95,13 @@ def _quarters_end(view: View, year: int) -> dt.date:
     return min(dt.date(end.year, end.month - (end.month - 1) % 3, 1), dt.date(year + 1, 1, 1))
 
 
-def _quarters(view: View, year: int) -> Series:
+def quarters(view: View, year: int) -> Series:
     return finished(view, year, VARIABLE).until(_quarters_end(view, year))
 
 
 @remembered
 def _has_quarters(view: View) -> bool:
-    return any(len(_quarters(view, year)) for year in view.years())
+    return any(len(quarters(view, year)) for year in view.years())
 
 
 def _plan_shares(view: View, year: int) -> Iterator[Task]:
@@ -96,7 +112,7 @@ def _plan_shares(view: View, year: int) -> Iterator[Task]:
     any_quarter, (years, _) = _has_quarters(view), whole_years(view)
     require(years >= MIN_YEARS, f"it needs {MIN_YEARS} whole years of images, and has {years}")
     require(any_quarter, f"no composite has {VARIABLE}")
-    if len(series := _quarters(view, year)):
+    if len(series := quarters(view, year)):
         yield Task(Key.of(year), measure_shares, {"year": series, "grid": view.frame.grid}, in_blocks=True)
 
 
@@ -122,9 +138,7 @@ def find_shifts(out: Path, years: Sequence[Mapping[str, Any]], frame: Frame) -> 
     return [_finding(each, each.size * _hectares(years, frame), frame) for each in shifts(*joined(years))]
 
 
-def date_classes(out: Path, years: Sequence[Mapping[str, Any]], frame: Frame) -> list[dict[str, Any]]:
-    """Gives the rows of the table that it writes."""
-    columns = ("class", "date", "share_before", "share_after", "hectares", "methods")
+def class_dates(years: Sequence[Mapping[str, Any]], frame: Frame) -> list[dict[str, Any]]:
     rows = [
         (
             *(each.name, str(each.date), round(each.before, 4), round(each.after, 4)),
@@ -132,9 +146,15 @@ def date_classes(out: Path, years: Sequence[Mapping[str, Any]], frame: Frame) ->
         )
         for each in class_changes(*joined(years)[:2])
     ]
+    return [dict(zip(_COLUMNS, row, strict=True)) for row in rows]
+
+
+def date_classes(out: Path, years: Sequence[Mapping[str, Any]], frame: Frame) -> list[dict[str, Any]]:
+    """Gives the rows of the table that it writes."""
+    rows = class_dates(years, frame)
     with new_product(out, CLASS_CHANGES).open("w", newline="") as file:
-        csv.writer(file).writerows([columns, *rows])
-    return [dict(zip(columns, row, strict=True)) for row in rows]
+        csv.writer(file).writerows([_COLUMNS, *(row.values() for row in rows)])
+    return rows
 
 
 def _finding(shift: Shift, hectares: float, frame: Frame) -> dict[str, Any]:

@@ -88,6 +88,11 @@ class Composition:
     def adjusted(self) -> bool:
         return any(each.sun_zenith is not None for each in self.sources)
 
+    @property
+    def depth(self) -> int:
+        """Each look's bands, angles and their copies."""
+        return len(self.sources) * (2 * len(self.bands) + 14)
+
     def apply(self, window: Window) -> Arrays:
         images = [
             each.looks(self.frame.grid, self.bands, window, self.method.takes_snow) for each in self.sources
@@ -133,8 +138,7 @@ class Composition:
 
 
 def compose(blocks: Blocks, period: Composition) -> Gather:
-    depth = len(period.sources) * (2 * len(period.bands) + 14)  # each look's bands, angles and their copies
-    return partial(period.gather, blocks.apply(period.apply, depth))
+    return partial(period.gather, blocks.apply(period.apply, period.depth))
 
 
 def _plan(view: View, year: int) -> Iterator[Task]:

@@ -81,7 +81,7 @@ class Inversion:
                 return nothing, nothing, nothing, nothing, np.empty(0)
             sun, view, azimuth = (np.stack([image.angles[name] for image in images]) for name in ANGLES)
             days = np.array([(image.date - self.start).days - middle for image in images])
-            return np.where(inside, _as_seen(images, band), np.float32("nan")), sun, view, azimuth, days
+            return np.where(inside, as_seen(images, band), np.float32("nan")), sun, view, azimuth, days
 
         nearest = within(0) or within(self.widen)
         land = inside & ~np.logical_or.reduce([has(each.flags, Flag.SEA) for each in nearest])
@@ -112,17 +112,17 @@ def invert(blocks: Blocks, inversion: Inversion) -> Gather:
     return partial(inversion.gather, blocks.apply(inversion.apply, depth))
 
 
-def _as_seen(images: Sequence[Image], band: str) -> Floats:
+def as_seen(images: Sequence[Image], band: str) -> Floats:
     """The clear looks, with no adjustment for their angles."""
     return np.where([is_look(image.flags) for image in images], stacked(images, band), np.float32("nan"))
 
 
 def _mean_ndvi(images: Sequence[Image]) -> Floats:
-    return mean_of_valid(compute("ndvi", {name: _as_seen(images, name) for name in ("red", "nir")}))
+    return mean_of_valid(compute("ndvi", {name: as_seen(images, name) for name in ("red", "nir")}))
 
 
 @derived
-def _wide_swath(view: View, year: int) -> list[Observation]:
+def wide_swath(view: View, year: int) -> list[Observation]:
     """The paper's method discards the oblique images, but they are what shape the fit."""
     observations = usable(view, year)
     if view.tile.settings.screening.method == "paper":
@@ -136,13 +136,13 @@ def _plan(view: View, year: int) -> Iterator[Task]:
     settings = view.tile.settings.rpv
     require(settings.enabled, SWITCHED_OFF)
     require(any(product.wide_swath for product in view.tile.products.values()), NEEDS_WIDE_SWATH)
-    require(layers := layers_of(view, _wide_swath), "no granule has come with its sun and view angles")
+    require(layers := layers_of(view, wide_swath), "no granule has come with its sun and view angles")
     bands = [band for band in view.tile.rpv_bands if band in layers]
     require(bands, f"the tile has none of the bands {', '.join(view.tile.rpv_bands)}")
-    observations = [each for near in (year - 1, year, year + 1) for each in _wide_swath(view, near)]
+    observations = [each for near in (year - 1, year, year + 1) for each in wide_swath(view, near)]
     dates, margin = [each.date for each in observations], dt.timedelta(settings.widen)
     shape = shape_of(view, year)
-    for start in periods_in(view, year, settings.window, _wide_swath):
+    for start in periods_in(view, year, settings.window, wide_swath):
         end = next_period(start, settings.window)
         if own := observations[bisect_left(dates, start - margin) : bisect_left(dates, end + margin)]:
             inversion = Inversion(

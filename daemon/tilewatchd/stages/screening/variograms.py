@@ -17,7 +17,13 @@ from tilewatch.granules.grid import Grid
 from tilewatch.screening.anomaly import is_dormant, thumbnail_block
 from tilewatch.screening.bands import inputs, screenable, screenable_bands, screened_values, usual_band
 from tilewatch.screening.images import Screenable
-from tilewatch.screening.variogram import Variogram, default_lag, empirical_variogram, fit_variogram
+from tilewatch.screening.variogram import (
+    Variogram,
+    VariogramFit,
+    default_lag,
+    empirical_variogram,
+    fit_variogram,
+)
 from tilewatch.screening.verdicts import FEWEST_PIXELS
 from tilewatchd.planning.stage import Gather, Stage, Task, View
 from tilewatchd.planning.tracing import derived
@@ -86,12 +92,9 @@ def _gather(
     if measured["valid"] < FEWEST_PIXELS:
         return measured
     values = screened_values(how.band, bands)
-    width, height = grid.pixel_metres
-    variogram = empirical_variogram(values, (step * width, step * height), how.max_lag, how.bins)
-    try:
-        fit = fit_variogram(variogram, how.model)
-    except InputError:
+    if not (found := _fitted(values, step, grid, how)):
         return measured
+    variogram, fit = found
     if is_dormant(values):
         measured["dormant"] = True
     # A small tile's thumbnail is the image itself, which is as quick to read again as a copy would be.
@@ -99,6 +102,25 @@ def _gather(
         thumbnail = image.thumbnail(Blocks(grid.shape))
         write_layers(out / thumbnail_name(key), (len(thumbnail), thumbnail.shape[1]), {"values": thumbnail})
     return measured | {"fit": asdict(fit), "curve": curve(variogram)}
+
+
+def _fitted(values: Floats, step: int, grid: Grid, how: Measurement) -> tuple[Variogram, VariogramFit] | None:
+    width, height = grid.pixel_metres
+    variogram = empirical_variogram(values, (step * width, step * height), how.max_lag, how.bins)
+    try:
+        return variogram, fit_variogram(variogram, how.model)
+    except InputError:
+        return None
+
+
+def fit_in_band(view: View, observation: Observation, band: str) -> VariogramFit | None:
+    """What the stage would find, were this the tile's band."""
+    grid = view.frame.grid
+    how = _measurement(view, observation, band)
+    bands, step = _screenable(observation, band, how.max_view_zenith, grid).thinned(Blocks(grid.shape))
+    values = screened_values(band, bands)
+    found = _fitted(values, step, grid, how) if np.isfinite(values).sum() >= FEWEST_PIXELS else None
+    return found[1] if found else None
 
 
 def curve(variogram: Variogram) -> list[list[float]]:
@@ -132,13 +154,17 @@ class Thumbnail:
 def _pixels_of(thumbnail: Thumbnail) -> Floats:
     if thumbnail.file:
         return LayerFile(thumbnail.file).read("values")
-    grid = thumbnail.grid
-    names = inputs(thumbnail.band, thumbnail.observation.layers)
+    image = _screenable(thumbnail.observation, thumbnail.band, thumbnail.max_view_zenith, thumbnail.grid)
+    return image.thumbnail(Blocks(thumbnail.grid.shape))
+
+
+def _screenable(observation: Observation, band: str, max_view_zenith: float, grid: Grid) -> Screenable:
+    names = inputs(band, observation.layers)
 
     def read(window: Window) -> Arrays:
-        return screenable(thumbnail.observation.read(grid, names, window), thumbnail.max_view_zenith)
+        return screenable(observation.read(grid, names, window), max_view_zenith)
 
-    return Screenable(thumbnail.band, names, read).thumbnail(Blocks(grid.shape))
+    return Screenable(band, names, read)
 
 
 @derived
@@ -165,12 +191,17 @@ def _band(wanted: str | None, method: str, layers: frozenset[str]) -> str:
     )
 
 
-def _plan(view: View, year: int) -> Iterator[Task]:
-    settings, lag = view.tile.settings.screening, longest_lag(view)
+def _measurement(view: View, observation: Observation, band: str) -> Measurement:
+    settings = view.tile.settings.screening
     thumbnail = settings.enabled and settings.method == "anomaly"
+    limit = view_limit(view, observation)
+    return Measurement(band, limit, settings.model, longest_lag(view), settings.bins, thumbnail)
+
+
+def _plan(view: View, year: int) -> Iterator[Task]:
+    settings = view.tile.settings.screening
     for each in view.observations(year):
-        band = _band(settings.band, settings.method, each.layers)
-        how = Measurement(band, view_limit(view, each), settings.model, lag, settings.bins, thumbnail)
+        how = _measurement(view, each, _band(settings.band, settings.method, each.layers))
         yield Task(
             each.key, measure, {"observation": each, "frame": view.frame.unmasked, "how": how}, in_blocks=True
         )

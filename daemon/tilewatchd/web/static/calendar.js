@@ -1,10 +1,9 @@
-// The calendar of verdicts, and the image chosen in it.
+// The calendar of what became of each image, and the one chosen in it.
 
 import { address, byId, element, showPicture } from "./dom.js";
 
-const BEST_FIRST = ["accepted", "provisional", "rejected", "too_cloudy"];
-const words = (image) => image.verdict.replace("_", " ");
-const best = (images) => [...images].sort((a, b) => BEST_FIRST.indexOf(a.verdict) - BEST_FIRST.indexOf(b.verdict))[0];
+const words = (image) => image.use.replace("_", " ");
+const best = (images) => [...images].sort((a, b) => b.used_fraction - a.used_fraction)[0];
 
 // A day is too small for a thumb, so the month is the button, and its images are listed below it.
 function monthButton(year, month, byDate, choose) {
@@ -12,7 +11,7 @@ function monthButton(year, month, byDate, choose) {
   const [cells, own] = [[], []];
   for (const day = new Date(first); day.getUTCMonth() === month; day.setUTCDate(day.getUTCDate() + 1)) {
     const images = byDate.get(day.toISOString().slice(0, 10)) ?? [];
-    cells.push(element("i", { className: `day ${best(images)?.verdict ?? ""}` }));
+    cells.push(element("i", { className: `day ${best(images)?.use ?? ""}` }));
     own.push(...images);
   }
   cells[0].style.gridColumnStart = first.getUTCDay() || 7;
@@ -25,15 +24,17 @@ function dayButton(images, chosen, choose) {
   const image = best(images);
   const title = `${image.date}: ${images.map((each) => `${each.product} ${words(each)}`).join(", ")}`;
   const properties = { title, value: image.date, ariaPressed: image.date === chosen.date, onclick: () => choose(image) };
-  return element("button", properties, element("i", { className: `day ${image.verdict}` }), `${+image.date.slice(8)}`);
+  return element("button", properties, element("i", { className: `day ${image.use}` }), `${+image.date.slice(8)}`);
 }
 
 function showImage(image, white) {
   byId("image-name").textContent = `${image.date} ${image.product}`;
-  Object.assign(byId("verdict"), { className: `badge ${image.verdict}`, textContent: words(image) });
-  const used = image.used_fraction === null ? "" : `${Math.round(100 * image.used_fraction)}% of the tile is used`;
-  const waits = image.settled === false ? "later images may change this" : "";
-  byId("reason").textContent = [image.reason, image.masked, used, waits].filter(Boolean).join("; ");
+  Object.assign(byId("use"), { className: `badge ${image.use}`, textContent: words(image) });
+  const share = image.used_fraction ? `${Math.round(100 * image.used_fraction) || "Under 1"}% of the tile` : "None of it";
+  byId("reason").textContent = `${share} is used: ${image.why}.`;
+  // That verdict is also given to a clear image that is too oblique or too hazy to stand for the landscape.
+  const verdict = image.verdict === "too_cloudy" ? "could not judge it" : `says ${image.verdict}`;
+  byId("verdict").textContent = `The variogram ${verdict}: ${image.reason}.`;
   for (const kind of ["quicklook", "mask", "variogram"]) {
     const url = address("pictures/tiles", `/${kind}.png`, { date: image.date, product: image.product, ...white });
     showPicture(byId(kind).querySelector("img"), url);

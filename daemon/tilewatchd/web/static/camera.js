@@ -30,6 +30,17 @@ export class Camera {
     return [...this.place([0, 0]).map(Math.floor), ...this.place(this.size).map(Math.ceil)];
   }
 
+  // The middle, and the rows across the shorter side, which mean the same on any screen.
+  get view() {
+    return [...this.centre, Math.min(...this.size) / this.zoom];
+  }
+
+  set view([column, row, rows]) {
+    this.zoom = this.#allowed(Math.min(...this.size) / rows);
+    this.centre = [column, row];
+    this.move([0, 0]);
+  }
+
   place(point) {
     return point.map((at, axis) => this.centre[axis] + (at - this.size[axis] / 2) / this.scale[axis]);
   }

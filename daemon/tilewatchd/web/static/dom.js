@@ -17,11 +17,30 @@ export function address(shelf, path = "", query = {}) {
   return url.href;
 }
 
+export const downloadName = (name) => `${document.body.dataset.tile}-${name.replaceAll("/", "-")}`;
+
 export async function getJson(url, options) {
-  const response = await fetch(url, options);
-  const body = await response.json();
-  if (!response.ok) throw new Error(body.error);
-  return body;
+  const response = await fetch(url, options).catch(() => null);
+  const body = await response?.json().catch(() => null);
+  if (response?.ok && body !== null) return body;
+  throw Object.assign(new Error(body?.error ?? "tilewatch did not answer"), { status: response?.status });
+}
+
+// Gives a function whose requests end in `show`, with the answer or the error, unless a later one has been made.
+export function latestJson(show) {
+  let latest;
+  return async (url) => {
+    const own = (latest = Symbol());
+    const [answer, error] = url ? await getJson(url).then((body) => [body], (failure) => [null, failure]) : [];
+    if (own === latest && url) show(answer, error);
+  };
+}
+
+// Going back shows a page as it was left.
+export function onReturn(refresh) {
+  addEventListener("pageshow", (event) => {
+    if (event.persisted || performance.getEntriesByType("navigation")[0]?.type === "back_forward") refresh();
+  });
 }
 
 // Keeps the addresses that a form leads to short.

@@ -1,13 +1,15 @@
 // The maps that a tile has: their menu, their pictures and their legends.
 
-import { address, byId, element } from "./dom.js";
+import { address, byId, downloadName, element } from "./dom.js";
 
 const FIRST_GROUPS = ["colour", "filled", "Condition", "Trend"];
 const GROUP_NAMES = { colour: "Images", observed: "Observed", filled: "Gaps filled" };
 
 export function listLayers({ colour, layers }) {
-  const images = colour && { id: "colour", group: "colour", title: colour.title, dates: Object.keys(colour.products) };
-  return images ? [images, ...layers] : layers;
+  if (!colour) return layers;
+  const dates = Object.keys(colour.products);
+  const about = "One day's image. Cloudy days are skipped.";
+  return [{ ...colour, id: "colour", group: "colour", about, dates, days: dates.map((each) => [each, each]) }, ...layers];
 }
 
 // A button for each map that people use most, and a menu of them all. Gives the first of those.
@@ -30,26 +32,42 @@ export function offerLayers(layers, variable, choose) {
   return main[0] ?? layers[0];
 }
 
-const fullTitle = ({ group, title }) => (["observed", "filled"].includes(group) ? `${title}, ${group}` : title);
+export const fullTitle = ({ group, title }) => (["observed", "filled"].includes(group) ? `${title}, ${group}` : title);
 
-export function pictureOf({ colour, layers }, layer, date) {
-  if (layer.group === "colour") {
-    return address("pictures/tiles", "/quicklook.png", { date, product: colour.products[date], white: colour.white });
-  }
-  // A filled map has the colours of the observed one, so that the two can be compared.
-  const twin = layers.find((each) => each.group === "observed" && each.variable === layer.variable);
-  if (layer.group === "filled" && twin) layer.limits = twin.limits;
-  return address("pictures/tiles", "/map.png", { layer: layer.id, date, low: layer.limits[0], high: layer.limits[1] });
+// Which of a layer's maps is for some days: the first that meets them, or else the nearest.
+export function mapFor(layer, [first, last]) {
+  const apart = (days) => Math.max(Date.parse(days[0]) - Date.parse(last), Date.parse(first) - Date.parse(days[1]), 0);
+  const gaps = layer.days.map((days) => (days ? apart(days) : 0));
+  const least = Math.min(...gaps);
+  return { index: gaps.indexOf(least), meets: !least };
 }
 
-export function describeLayer(layer, date) {
+// How a request names one of a layer's maps.
+export const mapQuery = (layer, date) => (layer.products ? { date, product: layer.products[date] } : { layer: layer.id, date });
+
+// A filled map has the colours of the observed one, so that the two can be compared.
+export function usualLimits(layers, layer) {
+  const twin = layer.group === "filled" && layers.find((each) => each.group === "observed" && each.variable === layer.variable);
+  return (twin || layer).limits;
+}
+
+export function pictureOf(layer, date, limits) {
+  const query = mapQuery(layer, date);
+  if (layer.products) return address("pictures/tiles", "/quicklook.png", { ...query, white: layer.white });
+  return address("pictures/tiles", "/map.png", { ...query, low: limits[0], high: limits[1] });
+}
+
+export function describeLayer(layer, date, limits) {
   const buttons = [...byId("layers").children];
   for (const each of buttons) each.ariaPressed = each.value === layer.id;
   byId("layer").value = buttons.some((each) => each.value === layer.id) ? "" : layer.id;
-  byId("legend").replaceChildren(...legend(layer));
+  byId("legend").replaceChildren(...legend(layer, limits));
+  byId("stretch").parentElement.hidden = !layer.period;
+  const more = layer.group === "PIA" ? [" ", element("a", { href: address("tiles", "/pia") }, "See the areas' tables.")] : [];
+  byId("about").replaceChildren(layer.about, ...more);
   const file = layer.file?.replace("DATE", date);
-  const link = file && { href: address("products", `/${file}`), download: file.replaceAll("/", "-") };
-  Object.assign(byId("geotiff"), link, { hidden: !file });
+  const href = file ? address("products", `/${file}`) : address("pictures/tiles", "/colour.tif", mapQuery(layer, date));
+  Object.assign(byId("geotiff"), { hidden: false, href, download: downloadName(file ?? `colour-${date}.tif`) });
 }
 
 function swatch(label, background) {
@@ -58,9 +76,10 @@ function swatch(label, background) {
   return element("span", {}, box, label);
 }
 
-function legend(layer) {
-  if (!layer.ramp) return ["One day's image. Cloudy days are skipped."];
-  const { ramp, unit, limits: [low, high] } = layer;
+function legend(layer, limits) {
+  if (!layer.ramp) return [];
+  const { ramp, unit } = layer;
+  const [low, high] = limits;
   const title = element("b", {}, fullTitle(layer), unit && ` (${unit.replace(/(^| )a year$/, "$1per year")})`);
   const key = (...swatches) => element("p", { className: "key" }, title, ...swatches, swatch("no value"));
   if (ramp.length === 2) return [key(swatch("yes", ramp[1]), swatch("no", ramp[0]))];

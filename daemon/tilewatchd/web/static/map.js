@@ -3,7 +3,7 @@
 import { Camera } from "./camera.js";
 import { address, byId, getJson, roundDown } from "./dom.js";
 
-const [INK, YELLOW, PINK, GREY, OUTSIDE] = ["#17242f", "#ffe14d", "#ff7ab3", "#b8c0c7", "#2c3944"];
+const [INK, YELLOW, PINK, CYAN, GREY, OUTSIDE] = ["#17242f", "#ffe14d", "#ff7ab3", "#5fd7ff", "#b8c0c7", "#2c3944"];
 const REST = 200; // milliseconds without a move, after which finer pixels and the base map are asked for
 const WIDEST_ON_BASE = 16; // times the tile's size: enough to see the nearest town
 
@@ -28,8 +28,8 @@ class Sheet {
 }
 
 export class TileMap {
-  constructor(tile, focus, onPick) {
-    Object.assign(this, { tile, focus, canvas: byId("map").querySelector("canvas"), squares: [], bases: new Map() });
+  constructor(tile, focus, { onPick, onRest }) {
+    Object.assign(this, { tile, focus, onRest, canvas: byId("map").querySelector("canvas"), squares: [], bases: new Map() });
     this.context = this.canvas.getContext("2d");
     this.based = byId("map").classList.contains("based");
     [this.overview, this.detail] = [new Sheet(() => this.draw()), new Sheet(() => this.draw())];
@@ -39,7 +39,7 @@ export class TileMap {
     byId("zoom-in").onclick = () => this.camera.move([0, 0], 2);
     byId("zoom-out").onclick = () => this.camera.move([0, 0], 0.5);
     byId("zoom-all").onclick = () => this.camera.fit(this.camera.whole);
-    for (const each of document.querySelectorAll(".switches input")) each.onchange = () => this.draw();
+    for (const each of document.querySelectorAll(".switches input")) each.addEventListener("change", () => this.draw());
     new ResizeObserver(() => this.camera.move([0, 0])).observe(this.canvas);
   }
 
@@ -71,6 +71,7 @@ export class TileMap {
   }
 
   async #rested() {
+    this.onRest();
     const { window, whole, zoom } = this.camera;
     const part = window.map((at, side) => Math.min(Math.max(at, 0), whole[2 + (side % 2)]));
     const thinned = Math.max(...whole) > this.tile.longest_side && `${part}` !== `${whole}`;
@@ -98,10 +99,14 @@ export class TileMap {
     const [chosen, others] = [true, false].map((is) => alerts.filter((each) => (each.id === this.focus) === is));
     this.#stroke(zones, "#fff", 1.2, [6, 4]);
     this.#stroke(others.filter((each) => each.list === "false"), GREY, 1);
-    this.#stroke(others.filter((each) => each.list !== "false"), PINK, this.focus ? 1.2 : 1.5);
+    for (const [direction, colour] of [["rising", CYAN], ["falling", PINK]]) {
+      const own = others.filter((each) => each.list !== "false" && each.direction === direction);
+      this.#stroke(own, colour, this.focus ? 1.2 : 1.5);
+    }
+    this.#stroke(this.tile.zones.filter((each) => each.name === this.place?.zone), "#fff", 3);
     this.#stroke(chosen, YELLOW, 2.5);
     this.#name(zones);
-    if (this.pixel) this.#ring(camera.point([this.pixel.column + 0.5, this.pixel.row + 0.5]));
+    if (this.place && !this.place.zone) this.#ring(camera.point([this.place.column + 0.5, this.place.row + 0.5]));
 
     // On a tall tile, a pixel's width on the ground changes with its row.
     const { pixel_widths: widths, rows } = this.tile.grid;

@@ -1,6 +1,6 @@
 // The first page: its filters, and keeping it fresh.
 
-import { byId, omitBlanks } from "./dom.js";
+import { byId, omitBlanks, onReturn } from "./dom.js";
 
 const form = byId("filters");
 omitBlanks(form);
@@ -8,7 +8,6 @@ if (matchMedia("(min-width: 901px)").matches) byId("sift").open = true;
 for (const menu of form.querySelectorAll("select")) menu.onchange = () => form.requestSubmit();
 
 // Each minute, but never under someone's hands; and on the way back from an alert, which may have been marked.
-setInterval(() => form.contains(document.activeElement) || location.reload(), 60e3);
-addEventListener("pageshow", (event) => {
-  if (event.persisted || performance.getEntriesByType("navigation")[0]?.type === "back_forward") location.reload();
-});
+const typed = () => [...form.querySelectorAll("input")].some((each) => each.value !== each.defaultValue);
+setInterval(() => form.contains(document.activeElement) || typed() || location.reload(), 60e3);
+onReturn(() => location.reload());

@@ -20,6 +20,6 @@ function showPicture(date) {
 
 const draw = (date) => drawSeries(byId("series"), JSON.parse(rows), { date, span: [start, end], choose: showPicture });
 
-startMarking(({ textContent }) => [textContent, `Saved: ${textContent.toLowerCase()}.`]);
+startMarking(({ textContent }) => `Saved: ${textContent.toLowerCase()}.`);
 addEventListener("resize", () => draw());
 draw();

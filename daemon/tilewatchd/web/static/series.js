@@ -1,4 +1,4 @@
-// One pixel's series, drawn to the width that the page has.
+// A pixel's or a zone's series, drawn to the width that the page has.
 
 import { roundDown } from "./dom.js";
 
@@ -40,26 +40,30 @@ function timeAxis(x, rows, width) {
     .map((label) => shape("text", { x: x(Date.parse(label)), y: HEIGHT - 6, "text-anchor": "middle" }, label));
 }
 
-function point(row, x, y, r) {
-  const [cx, reach] = [x(Date.parse(row.date)), 1.96 * (row.sd ?? 0)];
+// The 95% interval, as far as the variable can go.
+function interval({ value, sd }, [least, most]) {
+  return sd ? [Math.max(value - 1.96 * sd, least), Math.min(value + 1.96 * sd, most)] : [value];
+}
+
+function point(row, x, y, r, limits) {
+  const cx = x(Date.parse(row.date));
   const title = shape("title", {}, `${row.date}: ${row.value} (${row.origin})`);
   const dot = shape("circle", { class: row.removed ? "removed" : row.origin, cx, cy: y(row.value), r }, title);
-  // A bar is cut at the frame, or one unsure winter would flatten the whole series.
-  const [y1, y2] = [Math.max(row.value - reach, y.low), Math.min(row.value + reach, y.high)].map(y);
+  const [y1, y2] = interval(row, limits).map(y);
   const bar = { class: "error", x1: cx, x2: cx, y1, y2 };
-  return { bars: reach ? [shape("line", bar)] : [], dot };
+  return { bars: row.sd ? [shape("line", bar)] : [], dot };
 }
 
 // `date` is the map's, `onset` an alert's, `span` is shaded, and `choose` hears of the date that is clicked.
-export function drawSeries(svg, rows, { date, onset, span, choose }) {
+export function drawSeries(svg, rows, { date, onset, span, choose, limits = [-Infinity, Infinity] }) {
   const known = rows.filter((row) => row.value !== null);
-  if (!known.length) return svg.replaceChildren(shape("text", { x: LEFT, y: 40 }, "This pixel has no value."));
+  if (!known.length) return svg.replaceChildren(shape("text", { x: LEFT, y: 40 }, "There is no value here."));
   const width = svg.getBoundingClientRect().width;
-  const x = scale(rows.map((row) => Date.parse(row.date)), LEFT, width - RIGHT, DAY);
-  const y = scale(known.map((row) => row.value), HEIGHT - BOTTOM, TOP, 0.001);
-  const trend = rows.filter((row) => row.trend !== null).map((row) => [x(Date.parse(row.date)), y(row.trend)]);
+  const x = scale([...rows.map((row) => row.date), ...(date ? [date] : [])].map(Date.parse), LEFT, width - RIGHT, DAY);
+  const y = scale(known.flatMap((row) => interval(row, limits)), HEIGHT - BOTTOM, TOP, 0.001);
+  const trend = rows.filter((row) => Number.isFinite(row.trend)).map((row) => [x(Date.parse(row.date)), y(row.trend)]);
   const now = date ? [x(Date.parse(date))] : [];
-  const points = known.map((row) => point(row, x, y, width < 600 ? 1.8 : 2.6));
+  const points = known.map((row) => point(row, x, y, width < 600 ? 1.8 : 2.6, limits));
   const began = onset ? [x(Date.parse(onset))] : [];
   const [left, right] = (span ?? []).map((day) => x(Math.min(Math.max(Date.parse(day), x.low), x.high)));
   const shade = span ? [shape("rect", { class: "span", x: left, width: right - left, y: TOP, height: HEIGHT - BOTTOM - TOP })] : [];
