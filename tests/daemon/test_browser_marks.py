@@ -122,7 +122,7 @@ def test_a_tile_that_is_catching_up_is_not_said_to_have_no_alerts(browser, proje
         says(browser, "#unknown", "nothing has been listed yet")
         project.run()
         browser.refresh()
-        says(browser, "#unknown", "Losses are sought from 2017-01")
+        says(browser, "#unknown", "Losses are not sought: it needs a year of usable images")
         settle(browser)
         forest.plant(project.inbox, range(8, 20))
         project.run()

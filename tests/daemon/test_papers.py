@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import os
 import re
 import shutil
@@ -12,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import requests
+import shapely
 from selenium.webdriver import Keys
 from selenium.webdriver.support.select import Select
 
@@ -89,6 +91,22 @@ def test_the_rpv_tables_agree_with_the_maps_the_series_and_the_looks(papers):
     assert removed == [e["date"] for e in found["windows"] if e["band"] == "nir" and "rho" in e["removed"]]
 
 
+def test_a_zones_rpv_parameters_are_those_of_its_pixels(papers, tmp_path):
+    copy = Project(shutil.copytree(papers.folder, tmp_path / "copy", symlinks=True))
+    copy.config = copy.folder / "papers.toml"
+    plot = shapely.box(-109.4, 38.08, -109.38, 38.1)
+    (copy.folder / "plot.geojson").write_text(
+        json.dumps({"type": "Feature", "properties": {"name": "plot"}, "geometry": plot.__geo_interface__})
+    )
+    copy.config.write_text(
+        copy.config.read_text().replace("[tiles.utah]", '[tiles.utah]\nzones = "plot.geojson"')
+    )
+    copy.run()
+    zone, pixel = (copy.ask("rpv", "utah", *each)["windows"] for each in (("--zone", "plot"), PLACE))
+    assert len(zone) > 100
+    assert [each["rho"] for each in zone] == pytest.approx([each["rho"] for each in pixel], rel=1e-4)
+
+
 def test_the_zones_areas_add_up_to_the_tiles_and_only_the_cleared_one_shifts(papers):
     whole, north, south = (
         papers.ask("changes", "sinop", *e) for e in ((), ("--zone", "North"), ("--zone", "South"))
@@ -144,7 +162,7 @@ def test_every_tile_has_each_page_with_its_meaning_in_two_sentences(papers):
 def test_from_the_rpv_map_to_its_pixels_series_and_from_a_zone_to_its_change_points(browser, papers):
     with dashboard(papers) as url:
         browser.get(f"{url}/tiles/utah")
-        says(browser, "#pixel", "RPV rho (red) at")
+        says(browser, "#pixel", "RPV rho (blue) at")
         Select(find(browser, "#layer")).select_by_value("rpv/red/k")
         says(browser, "#about", "brighter at a slant")
         says(browser, "#pixel", "RPV k (red) at")

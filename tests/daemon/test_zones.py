@@ -179,7 +179,7 @@ def test_a_report_stands_alone_and_shows_marks_as_text(copy, tmp_path):
     assert [base64.b64decode(each.removeprefix("data:image/png;base64,"))[1:4] for each in pictures] == [
         b"PNG"
     ] * 3
-    assert re.findall(r'<td>Z\d</td><td class="text">(.*?)<', page) == ["=Coupe &lt;b&gt;é", "east", "beside"]
+    assert re.findall(r'<tr><td class="text">(.*?)<', page) == ["=Coupe &lt;b&gt;é", "east", "beside"]
     assert "<b>1.44 ha</b> lost" in page and "&lt;script&gt;a cloud" in page
     assert "<script" not in page and "<b>é" not in page
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from tilewatchd.config.tiles import Tile
 from tilewatchd.queries import Report
 from tilewatchd.stages.screening import ANOMALIES, USE, VARIOGRAMS, VERDICTS
+from tilewatchd.stages.screening.verdicts import OVERRULED
 from tilewatchd.store.keys import Key
 from tilewatchd.store.results import Results, merged
 from tilewatchd.store.state import State
@@ -72,6 +73,8 @@ def _why(image: Report, counts: Report, area: int) -> str:
         causes.append("in the rest, " * bool(causes) + image["masked"])
     elif image["use"] == UNUSED and counts["clear"]:
         causes.append(f"screening refuses {'the rest' if causes else 'it'}: {image['reason']}")
+    if OVERRULED in image["reason"] and image["use"] != UNUSED:
+        causes.append(image["reason"])
     return "; ".join(causes + ["later images may change this"] * (not image["settled"])) or "it is clear"
 
 

@@ -6,7 +6,6 @@ from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import StateError
 from tilewatchd.planning.stage import SWITCHED_OFF
 from tilewatchd.queries import Report
-from tilewatchd.queries.losses import account_begins
 from tilewatchd.queries.tiles import stored_view
 from tilewatchd.store.state import State
 from tilewatchd.store.tiles import TileRecord
@@ -34,6 +33,4 @@ def not_yet_known(state: State, tile: Tile, status: Report) -> str | None:
         newest = view.observations(view.years()[-1])[-1].date
         if own["cause"] or not told or told < newest:
             return f"{known}. The results are being made, from images up to {newest}."
-        if (first := account_begins(view)) and first > newest:
-            return f"It is learning what is usual. Losses are sought from {first}."
     return None

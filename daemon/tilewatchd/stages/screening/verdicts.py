@@ -17,6 +17,8 @@ from tilewatchd.stages.screening.groups import GroupedYear, grouped_years
 from tilewatchd.store.keys import Key
 from tilewatchd.store.results import Result
 
+OVERRULED = "in the config; by itself"
+
 # The number of images in the reference; the test of one image; and figures for a plot of the reference.
 _Method = tuple[int, Callable[[Key], Judgement], dict[str, float]]
 
@@ -48,7 +50,7 @@ def give_verdicts(
             reason += f" ({measured['misfit']}: check the product's nodata and scale)"
         if (wish := settings.overruled(key.date, key.subject)) is not None:
             verdict = Verdict.ACCEPTED if wish else Verdict.REJECTED
-            reason = f"{verdict} in the config; by itself {judgement.verdict}: {reason}"
+            reason = f"{verdict} {OVERRULED} {judgement.verdict}: {reason}"
         in_reference = key in grouped.reference and key in reference
         verdicts[key] = {"valid_fraction": valid, "verdict": verdict, "reason": reason}
         verdicts[key] |= {"in_reference": in_reference} | figures
