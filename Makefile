@@ -1,4 +1,5 @@
 PYTHON ?= python3
+VENV ?= .venv
 
 .PHONY: demo quick test lint bench
 
@@ -11,11 +12,11 @@ test: .venv/installed
 # The library, the examples in docstrings and the manual, and the daemon's tests that run no long history.
 # Two of the library's files are left out, since they would add a third to the time.
 QUICK = core daemon docs tests/library tests/test_surface.py \
-	$(patsubst %,tests/daemon/test_%.py,areas config delivery exports findings misr services) \
+	$(patsubst %,tests/daemon/test_%.py,areas config delivery exports findings misr services spellings) \
 	$(patsubst %,--ignore=tests/library/test_%.py,change_points real_granules)
 
-quick: .venv/installed
-	.venv/bin/pytest -n auto --dist worksteal $(QUICK) $(ARGS)
+quick: $(VENV)/installed
+	$(VENV)/bin/pytest -n auto --dist worksteal $(QUICK) $(ARGS)
 
 lint: .venv/installed
 	.venv/bin/ruff check .

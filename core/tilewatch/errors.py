@@ -1,5 +1,9 @@
 """The error tree. Each message names the cause and, where there is one, the remedy."""
 
+import errno
+
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT)  # the system's errors for a full disk, and for a quota
+
 
 class TilewatchError(Exception):
     """Base of every error that tilewatch raises on purpose."""

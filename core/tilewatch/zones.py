@@ -1,7 +1,7 @@
 """Zones on a grid: the pixels of each, and the area that each shares with an outline."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from tilewatch.arrays import Floats, Integers, Mask
 from tilewatch.blocks import strips
-from tilewatch.granules.grid import LONLAT, Grid, metres_per_unit, transformer
+from tilewatch.granules.grid import LONLAT, Bounds, Grid, metres_per_unit, transformer
 from tilewatch.pixels import Pixels
 
 Shapes = NDArray[Any]  # of shapely polygons and multipolygons
@@ -31,21 +31,39 @@ def on_grid(shapes: Shapes, grid: Grid) -> Shapes:
     Returns:
         Valid shapes in columns and rows from the grid's top left corner. One that is off the grid is empty.
     """
+    west, south, east, north = _neighbourhood(grid)
 
     def to_pixels(lonlat: Floats) -> Floats:
         x, y = transformer(LONLAT, grid.wkt).transform(*lonlat.T)
-        if metres_per_unit(grid.wkt) is None:
-            x = x + 360 * np.round((grid.left - x) / 360)
+        if metres_per_unit(grid.wkt) is None:  # in the turn of the globe that the grid uses
+            x = x + 360 * (np.round((lonlat[:, 0] - x) / 360) + round((grid.left - west) / 360))
         return np.column_stack([(x - grid.left) / grid.dx, (grid.top - y) / grid.dy])
 
-    # Far from the grid its projection may fold over, so shapes are cut to its neighbourhood first.
+    # Far from the grid its projection may fold over, so shapes are cut to its neighbourhood first. One that
+    # crosses the seam of a global grid comes to lie at both of its edges.
+    result = np.full(len(shapes), shapely.Polygon())
+    lefts, _, rights, _ = shapely.bounds(shapes).T
+    for turn in (0, -360, 360):
+        if (near := (lefts + turn < east) & (rights + turn > west)).any():
+            turned = shapely.transform(shapes[near], partial(np.add, [turn, 0]))
+            cut = _cut_to(turned, shapely.box(west, south, east, north))
+            placed = shapely.transform(shapely.segmentize(cut, _LONGEST_EDGE), to_pixels)
+            placed = _cut_to(placed, shapely.box(0, 0, grid.width, grid.height))
+            earlier = result[near]
+            twice = ~shapely.is_empty(earlier)
+            placed[twice] = shapely.union(earlier[twice], placed[twice])
+            result[near] = placed
+    return result
+
+
+def _neighbourhood(grid: Grid) -> Bounds:
+    """In longitude and latitude, with east beyond west, and once round the globe at most."""
     west, south, east, north = grid.bounds_in(LONLAT)
-    if np.isfinite([west, south, east, north]).all():
-        east += 360 * (east < west)
-        turns = [shapely.box(west + turn, south, east + turn, north) for turn in (-360, 0, 360)]
-        shapes = _cut_to(shapes, shapely.union_all(shapely.buffer(turns, _LONGEST_EDGE, join_style="mitre")))
-    placed = shapely.transform(shapely.segmentize(shapes, _LONGEST_EDGE), to_pixels)
-    return _cut_to(placed, shapely.box(0, 0, grid.width, grid.height))
+    if not np.isfinite([west, south, east, north]).all():
+        return -180, -90, 180, 90
+    east += 360 * (east <= west)
+    margin = _LONGEST_EDGE * (east - west < 359)
+    return west - margin, south - _LONGEST_EDGE, east + margin, north + _LONGEST_EDGE
 
 
 def _cut_to(shapes: Shapes, edge: Any) -> Shapes:

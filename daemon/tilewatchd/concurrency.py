@@ -6,8 +6,9 @@ from exiting.
 
 import itertools
 import threading
+import time
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -42,6 +43,19 @@ def for_each(work: Callable[[_Item], None], items: Iterable[_Item], threads: int
         helper.join()
     if errors:
         raise errors[0]
+
+
+def repeat(intervals: Mapping[Callable[[], object], float], stop: threading.Event) -> None:
+    """Make each call every so many seconds until the stop, whatever is done to the system's clock."""
+    due = {call: time.monotonic() + seconds for call, seconds in intervals.items()}
+    while not stop.is_set():
+        call = min(due, key=due.__getitem__)
+        if (left := due[call] - time.monotonic()) > 0:
+            # Not `stop.wait`, whose time-out goes by the system's clock where the C library is old.
+            time.sleep(min(left, 1))
+        else:
+            due[call] = time.monotonic() + intervals[call]
+            call()
 
 
 class BackgroundWork:

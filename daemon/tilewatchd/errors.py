@@ -1,5 +1,6 @@
 """The daemon's branches of the error tree, and how a failure is explained."""
 
+import sqlite3
 import traceback
 from collections.abc import Callable
 from pathlib import Path
@@ -46,6 +47,10 @@ class SourceError(TilewatchError):
     """A catalog or a download failed."""
 
 
+# The end of the reason for which such a granule is set aside.
+NOT_THERE = "the catalog lists a file that is not there, and it will be asked for again each day"
+
+
 class SourceDown(SourceError):
     """A failure that the source's other granules would meet too: no connection, or no login."""
 
@@ -74,6 +79,23 @@ class Stopping(BaseException):
     """Unwinds a thread when the daemon stops. Like KeyboardInterrupt, it is nobody's failure."""
 
 
+def _ledger_remedy(error: Exception) -> str | None:
+    """None unless it is an error of SQLite's that the machine has caused."""
+    return {
+        sqlite3.SQLITE_FULL: "free some space on the disk of the state folder, and in the temporary folder",
+        sqlite3.SQLITE_IOERR: "check the disk of the state folder, its free space and any quota",
+        sqlite3.SQLITE_CANTOPEN: "check the free space and permissions of the state folder",
+        sqlite3.SQLITE_READONLY: "check the state folder's permissions, and that its disk can be written",
+        sqlite3.SQLITE_BUSY: "close any other program that has it open",
+        sqlite3.SQLITE_CORRUPT: "stop the daemon, and restore it from a backup or run `tilewatch recover`",
+    }.get(getattr(error, "sqlite_errorcode", 0) % 256)  # the higher bytes give details
+
+
+def is_expected(error: Exception) -> bool:
+    """Whether it is no fault of the program's."""
+    return isinstance(error, TilewatchError | OSError) or bool(_ledger_remedy(error))
+
+
 def explain(error: Exception) -> str:
     """One line for the operator.
 
@@ -84,6 +106,8 @@ def explain(error: Exception) -> str:
         return str(error)
     if isinstance(error, OSError) and error.strerror:
         return f"{error.strerror}: check the free space and permissions of the state folder"
+    if remedy := _ledger_remedy(error):
+        return f"the ledger cannot be used ({error}): {remedy}"
     if isinstance(error, MemoryError):
         return "out of memory: use fewer workers, or a smaller compute.block_size"
     return f"unexpected {type(error).__name__}: {error} (please report this, with the log)"
@@ -92,7 +116,7 @@ def explain(error: Exception) -> str:
 def log_failure(event: str, error: Exception, **context: object) -> str:
     """Log a failure, with a traceback only if it is a fault of ours, and give its explanation."""
     reason = explain(error)
-    if isinstance(error, TilewatchError | OSError):
+    if is_expected(error):
         log.warning(event, **context, reason=reason)
     else:
         log.error(event, **context, reason=reason, exc_info=error)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from kit.granules import FOLDER, write_tiff
+from kit.project import Recorder
 from tilewatch.granules.builtin import PRODUCTS
 from tilewatch.granules.grid import LONLAT
 from tilewatch.granules.reading import open_granule
@@ -25,9 +26,8 @@ def configure(project, *products):
 def listed(project, *products):
     config = load_config(configure(project, *products).config)
     entries = []
-    Folder(config.sources["s"], project.state, 1).list(
-        config.tiles["t"], PRODUCTS[products[0]], None, entries.extend
-    )
+    folder = Folder(config.sources["s"], [config.tiles["t"]], project.state, 1, Recorder())
+    folder.list(config.tiles["t"], PRODUCTS[products[0]], None, entries.extend)
     return entries
 
 

@@ -1,7 +1,9 @@
 """Behind an agency's proxy and its own certificate authority."""
 
 import ssl
+import subprocess
 import threading
+import urllib.request
 
 import pytest
 import trustme
@@ -116,3 +118,26 @@ def test_a_webhook_trusts_the_same_authorities(secure, monkeypatch):
     monkeypatch.setenv("SSL_CERT_FILE", secure.bundle)
     send_webhook(hook, "id", {})
     assert len(receiver.requests) == 1
+
+
+def test_a_companys_root_need_not_keep_to_the_letter_of_the_standard(web, tmp_path, monkeypatch):
+    """From Python 3.13, a root that does not state its key's usage is refused by default."""
+
+    def openssl(words):
+        subprocess.run(["openssl", *words.split()], cwd=tmp_path, check=True, capture_output=True)
+
+    (tmp_path / "names").write_text("subjectAltName=IP:127.0.0.1")
+    key = "-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes"
+    openssl(f"req -x509 {key} -subj /CN=proxy -keyout root.key -out root.pem")
+    openssl(f"req {key} -subj /CN=host -keyout host.key -out host.csr")
+    openssl("x509 -req -in host.csr -CA root.pem -CAkey root.key -set_serial 1 -extfile names -out host.pem")
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    context.load_cert_chain(tmp_path / "host.pem", tmp_path / "host.key")
+    server = web(lambda request: [1], context)
+    strict = ssl.create_default_context(cafile=tmp_path / "root.pem")
+    strict.verify_flags |= ssl.VERIFY_X509_STRICT
+    with pytest.raises(OSError, match="key usage"):
+        urllib.request.urlopen(server.url, context=strict)
+    monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "root.pem"))
+    assert get(server.url) == [1]
+    reach_webhook(Webhook(kind="webhook", url=server.url))

@@ -33,7 +33,7 @@ def test_check_names_the_longest_gap_among_a_users_own_files(project):
 def test_init_names_the_login_that_a_product_needs(project):
     result = project.invoke("init", "--bbox", "0.1", "40.5", "3.4", "42.9", "--product", "mod09ga")
     assert "EARTHDATA_TOKEN" in result.stdout
-    assert list(load_config(project.config).tile("my-tile").products) == ["MOD09GA"]
+    assert list(load_config(project.config).tile("my-tile").products) == ["MOD09GA", "VJ109GA"]
 
 
 def test_a_config_from_init_runs(project):
@@ -70,10 +70,11 @@ def test_init_knows_bands_by_their_names_or_else_asks(project):
     assert "with red, nir" in project.invoke("init", "--folder", str(project.inbox)).stdout
 
 
-@pytest.mark.parametrize(("scale", "doubted"), [((), True), (("--scale", "1e-4"), False)])
-def test_a_missing_scale_is_pointed_out(project, scale, doubted):
+@pytest.mark.parametrize(("scale", "doubted"), [((), False), (("--scale", "1"), True)])
+def test_a_missing_scale_is_guessed_and_a_wrong_one_pointed_out(project, scale, doubted):
     write_tiff(project.inbox / "ndvi_2021-05-01.tif", np.full((8, 8), 7000, "int16"))
-    project.invoke("init", "--folder", str(project.inbox), *scale)
+    said = project.invoke("init", "--folder", str(project.inbox), *scale).stdout
+    assert ("But 100% of its ndvi" if doubted else "so it has scale = 0.0001") in said
     project.run()
     for command in ("check", "status"):
         assert ("ndvi lies outside -1 to 1, around 7000" in project.invoke(command).stdout) == doubted

@@ -1,5 +1,6 @@
 """A real mail server on loopback."""
 
+import base64
 import email
 import email.policy
 import socket
@@ -18,6 +19,15 @@ class Inbox(list):
         )
         return "250 OK"
 
+    async def auth_XOAUTH2(self, server, arguments):
+        """As Google and Microsoft describe it: a refusal first asks a question, whose answer is empty."""
+        answer = await server.challenge_auth("")
+        self.bearer = base64.b64encode(answer)
+        if answer.endswith(b"auth=Bearer secret\1\1"):
+            return AuthResult(success=True)
+        await server.challenge_auth('{"status": "401"}')
+        return AuthResult(success=False, handled=False, message="535 5.7.3 Authentication unsuccessful")
+
 
 @pytest.fixture
 def mail_server(tmp_path, monkeypatch):
@@ -27,7 +37,7 @@ def mail_server(tmp_path, monkeypatch):
     monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "ca.pem"))
     running = []
 
-    def start(security):
+    def start(security, password="secret", **more):
         with socket.create_server(("127.0.0.1", 0)) as free:
             port = free.getsockname()[1]
         options = {
@@ -37,9 +47,9 @@ def mail_server(tmp_path, monkeypatch):
         inbox = Inbox()
 
         def check(server, session, envelope, mechanism, login):
-            return AuthResult(success=login.password == b"secret", handled=False)
+            return AuthResult(success=login.password == password.encode(), handled=False)
 
-        running.append(Controller(inbox, "127.0.0.1", port, authenticator=check, **options))
+        running.append(Controller(inbox, "127.0.0.1", port, authenticator=check, **options, **more))
         running[-1].start()
         return (
             inbox,

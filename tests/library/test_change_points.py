@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 from scipy.special import ndtr
 
 from kit.series import class_shares
-from tilewatch.change import structural
+from tilewatch.change import change_points, structural
 from tilewatch.change.change_points import METHODS
 from tilewatch.change.shifts import EDGES, changes, shifts
 from tilewatch.change.structural import bfast
@@ -100,3 +100,18 @@ def test_too_little_gives_nothing_and_a_wrong_shape_is_refused():
     assert shifts(*class_shares(np.full((72, 2, 2), np.nan), months(6))) == []
     with pytest.raises(InputError, match="4 classes"):
         shifts(np.zeros((72, 3)), months(6))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_penalised_searches_agree_with_ruptures(seed):
+    ruptures = pytest.importorskip("ruptures")
+    random = np.random.default_rng(seed)
+    series = random.normal(0, 0.7, 60) + np.repeat(random.normal(0, 2, 4), [9, 21, 5, 25])
+    costs = change_points.segment_costs(series, spread=False)
+    options = {"model": "l2", "min_size": change_points.LEAST, "jump": 1}
+    for ours, theirs in (
+        (change_points.optimal_partition, ruptures.Pelt),
+        (change_points.segment_neighbourhood, ruptures.Pelt),
+        (change_points.binary_segmentation, ruptures.Binseg),
+    ):
+        assert ours(costs, 8) == theirs(**options).fit(series).predict(pen=8)[:-1] != []

@@ -11,7 +11,7 @@ from tilewatch.arrays import Dates, Days, Floats, Integers
 from tilewatch.blocks import Window, shape_of, strips
 from tilewatch.change.monitor import SENSITIVITIES, Rule
 from tilewatch.change.signals import signals_of, values_of
-from tilewatch.change.watching import IMAGES_AT_ONCE, Watch, in_order
+from tilewatch.change.watching import IMAGES_AT_ONCE, Seen, Watch, in_order
 from tilewatch.compositing.variables import VARIABLES, available
 from tilewatch.cubes import Bands, at_hand, band_cubes, leading, read_bands
 from tilewatch.errors import InputError
@@ -85,12 +85,12 @@ def detect_breaks(
     rule = Rule(signals_of(VARIABLES[variable], cubes, min_change), int(looks), sensitivity, neighbours)
     cubes = at_hand(cubes)
 
-    def images(indices: Integers, window: Window) -> Iterator[tuple[Floats, None]]:
+    def images(indices: Integers, window: Window) -> Iterator[Seen]:
         """Small images are read many at a time, and large ones singly."""
         rows, columns = shape_of(window)
         for some, _ in strips((len(indices), rows * columns), len(cubes)):
             for values in values_of(rule.signals, read_bands(cubes, indices[some], window)):
-                yield values, None
+                yield Seen(values)
 
     order = np.argsort(days, kind="stable")
     layers = None

@@ -93,35 +93,55 @@ def _leading(values: Floats) -> Floats:
     return np.asarray(left[:, 0] * np.sqrt(len(values)) * (sizes[0] > 1e-9))
 
 
-def _search(name: str, series: Floats, spread: bool) -> list[int]:
-    """One of ruptures' searches, for changes in mean, and with `spread` in variance too."""
-    import ruptures
-
-    sums, squares = (np.r_[0, np.cumsum(series**power)].tolist() for power in (1, 2))
-
-    class Cost(ruptures.base.BaseCost):  # type: ignore[misc]
-        model, min_size = "floored normal", LEAST
-
-        def fit(self, signal: Floats) -> "Cost":
-            self.signal = signal
-            return self
-
-        def error(self, start: int, end: int) -> float:
-            count = end - start
-            variance = (squares[end] - squares[start]) / count - ((sums[end] - sums[start]) / count) ** 2
-            return float(count * (math.log(variance + _VARIANCE_FLOOR) if spread else variance))
-
-    search = getattr(ruptures, name)(custom_cost=Cost(), min_size=LEAST, jump=1).fit(series)
-    penalty = (2 + spread) * math.log(len(series))
-    if name != "Dynp":
-        return list(search.predict(pen=penalty)[:-1])
-    options = [search.predict(count) for count in range(min(_MOST + 1, len(series) // LEAST))]
-    return list(min(options, key=lambda ends: search.cost.sum_of_costs(ends) + penalty * len(ends))[:-1])
+def segment_costs(series: Floats, spread: bool) -> Floats:
+    """Of a normal distribution, with `spread` one of its own variance. By (start, stop), and infinite for a
+    segment that is too short.
+    """
+    sums, squares = (np.r_[0, np.cumsum(series**power)] for power in (1, 2))
+    start, stop = np.triu_indices(len(sums), LEAST)
+    count = stop - start
+    variance = (squares[stop] - squares[start]) / count - ((sums[stop] - sums[start]) / count) ** 2
+    costs = np.full((len(sums), len(sums)), np.inf)
+    costs[start, stop] = count * (np.log(variance + _VARIANCE_FLOOR) if spread else variance)
+    return costs
 
 
-def _penalised(name: str, values: Floats, years: Floats) -> list[int]:
+def optimal_partition(costs: Floats, penalty: float) -> list[int]:
+    """The optimum that PELT finds. A series of quarters is too short to need its pruning."""
+    totals = np.zeros(len(costs))
+    cuts = [list[int]()]
+    for stop in range(1, len(costs)):
+        options = totals[:stop] + costs[:stop, stop]
+        start = int(options.argmin())
+        totals[stop] = options[start] + penalty
+        cuts.append([*cuts[start], start])
+    return cuts[-1][1:]
+
+
+def binary_segmentation(costs: Floats, penalty: float) -> list[int]:
+    """Cuts in two, and then each part, for as long as that gains more than the penalty."""
+    halves = costs[0] + costs[:, -1]
+    cut = int(halves.argmin())
+    if not halves[cut] + penalty < costs[0, -1]:
+        return []
+    before = binary_segmentation(costs[: cut + 1, : cut + 1], penalty)
+    after = binary_segmentation(costs[cut:, cut:], penalty)
+    return [*before, cut, *(cut + each for each in after)]
+
+
+def segment_neighbourhood(costs: Floats, penalty: float) -> list[int]:
+    """The best of the optima for each number of cuts."""
+    cuts, totals = structural.best_partitions(costs, min(_MOST, (len(costs) - 1) // LEAST - 1))
+    return cuts[int((totals + penalty * np.arange(len(totals))).argmin())]
+
+
+def _penalised(search: Callable[[Floats, float], list[int]], values: Floats, years: Floats) -> list[int]:
     """The mean has a search of its own, since an earlier change in variance can hide a change in it."""
-    level, both = (_search(name, _leading(values), spread) for spread in (False, True))
+    series = _leading(values)
+    level, both = (
+        search(segment_costs(series, spread), (2 + spread) * math.log(len(series)))
+        for spread in (False, True)
+    )
     return sorted(level + [each for each in both if all(abs(each - other) >= LEAST for other in level)])
 
 
@@ -136,9 +156,9 @@ def _bai_perron(values: Floats, years: Floats) -> list[int]:
 
 
 METHODS: dict[str, Callable[[Floats, Floats], list[int]]] = {
-    "PELT": partial(_penalised, "Pelt"),
-    "binary segmentation": partial(_penalised, "Binseg"),
-    "segment neighbourhood": partial(_penalised, "Dynp"),
+    "PELT": partial(_penalised, optimal_partition),
+    "binary segmentation": partial(_penalised, binary_segmentation),
+    "segment neighbourhood": partial(_penalised, segment_neighbourhood),
     "divisive energy": lambda values, years: divisive(values, LEAST),
     "agglomerative energy": lambda values, years: agglomerative(values, LEAST // 2),
     "Bai-Perron": _bai_perron,

@@ -135,6 +135,7 @@ def patches(breaks: np.ndarray, width: int, min_pixels: int) -> Iterator[Patch]:
     sure = np.isfinite(breaks["found"])
     waits = (breaks["found"] - breaks["onset"])[sure]
     together = max(_TOGETHER, float(np.quantile(waits, 0.1)) if len(waits) else 0)
+    del waits
     # A run that may yet come to nothing must not join two confirmed patches, so those are found first.
     left = np.ones(len(breaks), bool)
     for group in _groups(breaks, sure, width, together, min_pixels):
@@ -163,11 +164,12 @@ def _groups(breaks: np.ndarray, among: Mask, width: int, together: float, least:
     chosen = np.flatnonzero(among).astype(np.int32)
     chosen = chosen[np.argsort(breaks["pixel"][chosen], kind="stable")]
     labels = link(breaks["pixel"][chosen], breaks["onset"][chosen], breaks["way"][chosen], width, together)
-    large = (np.bincount(labels) >= least)[labels]
-    chosen, labels = chosen[large], labels[large]
-    if len(chosen):
-        order = np.argsort(labels, kind="stable")
-        yield from np.split(chosen[order], np.flatnonzero(np.diff(labels[order])) + 1)
+    sizes = np.bincount(labels)
+    chosen = chosen[np.argsort(labels, kind="stable")]
+    del labels  # a whole tile's take a hundred megabytes
+    large = sizes >= max(least, 1)
+    for stop, size in zip(np.cumsum(sizes)[large], sizes[large], strict=True):
+        yield chosen[stop - size : stop]
 
 
 @kernel

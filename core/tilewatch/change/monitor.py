@@ -84,13 +84,19 @@ class Monitor:
         return shared_departures(values[chosen], expected)
 
     def update(
-        self, image: Floats, day: float, weights: Floats | None = None, weather: Weather = NO_WEATHER
+        self,
+        image: Floats,
+        day: float,
+        weights: Floats | None = None,
+        weather: Weather = NO_WEATHER,
+        lags: Floats | None = None,
     ) -> Records:
         """Take in one image, and give the breaks that it confirms. No pixel's answer depends on another.
 
         `image` has the rule's signals on its last axis, and NaN where there is no look. `weights` are the
         inverses of the looks' variances, with a plain look as 1. `weather` may come from another monitor
-        with the same rule, such as one of a sample of the tile.
+        with the same rule, such as one of a sample of the tile. `lags` are the days after `day` on which a
+        composite's pixels were seen, by which breaks are dated.
         """
         values = self._values(image)
         trust = np.ones(len(values), np.float32) if weights is None else np.sqrt(weights, dtype="f4").ravel()
@@ -98,7 +104,14 @@ class Monitor:
         readings[["say", "noise", "enough"]] = [(e.say, e.noise, e.enough) for e in self.rule.signals]
         looks = cusum.Image(values, trust, *weather)
         today = cusum.Today.of(day)
-        return cusum.take_image(self._states, self._models, readings, looks, today, self.rule.watch)
+        states = self._states
+        if lags is None:
+            return cusum.take_image(states, self._models, readings, looks, today, self.rule.watch)
+        earlier = {name: states[name].copy() for name in ("calm", "onset")}
+        found = cusum.take_image(states, self._models, readings, looks, today, self.rule.watch)
+        for name, days in earlier.items():
+            states[name] += np.nan_to_num(lags).ravel() * ((states[name] == day) & (days != day))
+        return _in_sequence(found)
 
     @property
     def run(self) -> Integers:
@@ -126,7 +139,7 @@ class Monitor:
         breaks["dnbr"] = -means[:, watch.nbr] if watch.nbr >= 0 else np.nan
         breaks["way"] = np.sign(states["run"][near])
         breaks["level"] = self._models["terms"][near, 0, 0]
-        return breaks
+        return _in_sequence(breaks)
 
     @property
     def _states(self) -> Records:
@@ -138,3 +151,10 @@ class Monitor:
 
     def _values(self, image: Floats) -> Floats:
         return np.ascontiguousarray(np.reshape(image, (len(self.pixels), len(self.rule.signals))), np.float32)
+
+
+def _in_sequence(breaks: Records) -> Records:
+    """Terra's composites overlap Aqua's, so a look's own day may be later than the next image's first."""
+    breaks["onset"] = np.fmin(breaks["onset"], breaks["found"])
+    breaks["before"] = np.fmin(breaks["before"], breaks["onset"])
+    return breaks

@@ -49,17 +49,26 @@ def _segment_rss(values: Floats, design: Floats, least: int) -> Floats:
     return table
 
 
-def breakpoints(values: Floats, design: Floats, least: int) -> Partitions:
-    """No segment has fewer than `least` values."""
-    count, table = len(values), _segment_rss(values, design, least)
-    cost, paths = table[0], [list[int]() for _ in table]
-    breaks, totals = [paths[-1]], [cost[-1]]
-    for _ in range(count // least - 1):
+def best_partitions(table: Floats, most: int) -> tuple[list[list[int]], Floats]:
+    """The cheapest cuts for each number of them up to `most`, and their costs. `table` has each segment's."""
+    cost = table[0]
+    paths = [list[int]() for _ in table]
+    breaks = [paths[-1]]
+    totals = [cost[-1]]
+    for _ in range(most):
         options = cost[:, None] + table
-        cost, paths = options.min(axis=0), [[*paths[last], int(last)] for last in options.argmin(axis=0)]
+        cost = options.min(axis=0)
+        paths = [[*paths[last], int(last)] for last in options.argmin(axis=0)]
         breaks.append(paths[-1])
         totals.append(cost[-1])
-    rss, parameters = np.array(totals), (design.shape[1] + 1) * np.arange(1, len(totals) + 1)
+    return breaks, np.array(totals)
+
+
+def breakpoints(values: Floats, design: Floats, least: int) -> Partitions:
+    """No segment has fewer than `least` values."""
+    count = len(values)
+    breaks, rss = best_partitions(_segment_rss(values, design, least), count // least - 1)
+    parameters = (design.shape[1] + 1) * np.arange(1, len(rss) + 1)
     deviance = count * (np.log(2 * np.pi * np.maximum(rss / count, _TINY)) + 1)
     return Partitions(breaks, rss, deviance + parameters * np.log(count))
 

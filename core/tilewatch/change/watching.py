@@ -6,6 +6,7 @@ A day's weather is learnt from a sample of the whole tile, and every block is th
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +20,16 @@ _SAMPLE = 4096  # pixels, among which each kind of ground has a median far surer
 IMAGES_AT_ONCE = 365  # in one `Watch`, whose sample of them is held whole
 _DEPTH = 200  # values for each pixel: its state, with every band, and a copy
 
-# Gives a window of each image in turn: its signals, on the last axis, and its looks' weights if it has any.
-Images = Callable[[Window], Iterable[tuple[Floats, Floats | None]]]
+
+class Seen(NamedTuple):
+    """A window of an image: its signals, on the last axis, and its looks' weights and lags if it has any."""
+
+    values: Floats
+    weights: Floats | None = None
+    lags: Floats | None = None
+
+
+Images = Callable[[Window], Iterable[Seen]]  # gives each in turn
 
 
 @dataclass(frozen=True)
@@ -52,7 +61,7 @@ class Watch:
     def _looks_at(self, window: Window, pixels: Integers) -> Floats:
         """As (image, signal, pixel), with the weight for a last signal."""
         looks = np.ones((len(self.days), len(self.rule.signals) + 1, len(pixels)), np.float32)
-        for own, (values, weights) in zip(looks, self.images(window), strict=True):
+        for own, (values, weights, _) in zip(looks, self.images(window), strict=True):
             own[:-1] = values.reshape(-1, len(own) - 1)[pixels].T
             own[-1] = 1 if weights is None else weights.ravel()[pixels]
         return looks
@@ -73,8 +82,8 @@ class Watch:
         )
         weather_of = partial(self._weather, monitor, self.inside.sample(_SAMPLE))
         found = [np.empty(0, BREAK)]
-        for index, (values, weights) in enumerate(self.images(window)):
-            found.append(monitor.update(values, self.days[index], weights, weather_of(index, values)))
+        for index, (values, weights, lags) in enumerate(self.images(window)):
+            found.append(monitor.update(values, self.days[index], weights, weather_of(index, values), lags))
         breaks = np.concatenate(found)
         state = monitor.pixels.T.reshape(-1, *shape)
         return self._tallied(window, breaks) | {

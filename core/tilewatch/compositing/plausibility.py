@@ -10,9 +10,9 @@ import numpy as np
 from tilewatch.arrays import Floats
 from tilewatch.compositing.variables import VARIABLES, available, compute, misfit
 
-Sign = Literal["range", "pile", "negative", "swapped", "small", "bright"]
+Sign = Literal["range", "pile", "negative", "swapped", "small", "bright", "lifted"]
 # Water, snow or cloud can give one image these, so they count only where most images have them.
-OFTEN_INNOCENT: tuple[Sign, ...] = ("swapped", "small", "bright")
+OFTEN_INNOCENT: tuple[Sign, ...] = ("swapped", "small", "bright", "lifted")
 
 _FEWEST = 4  # pixels, of a pile or of an image that is judged
 _PILE = (
@@ -20,6 +20,7 @@ _PILE = (
 )
 _BELOW_ANY_LAND = -0.2  # NDVI; snow and rock stay near 0
 _OFFSET = 0.1  # that Sentinel-2 adds to reflectance since baseline 04.00
+_LANDSAT_OFFSET = 0.2  # of Collection 2
 _LEAFY = 0.2  # NIR less red, from which a pixel is vegetation whatever offset both have
 
 
@@ -60,6 +61,8 @@ def examine(bands: Mapping[str, Floats]) -> Reading:
             signs["negative"] = f"red is around {np.median(below):.2f} over vegetation"
         if dark[0] > 0.7:  # brighter than any sand
             signs["bright"] = f"its red is nowhere below {dark[0]:.2f}"
+        elif leafy and dark[0] > _LANDSAT_OFFSET:
+            signs["lifted"] = f"its red is nowhere below {dark[0]:.2f}, even over vegetation"
     return Reading({sign: text for sign, text in signs.items() if text}, dark, leafy)
 
 

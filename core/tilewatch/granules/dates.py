@@ -14,13 +14,25 @@ MONTH_NAME = "|".join((*MONTHS, "sept", *(name[:3] for name in MONTHS)))
 
 _YEAR = r"(?P<year>19[7-9]\d|20\d\d)"
 _DAY = re.compile(
-    rf"(?<!\d){_YEAR}(?:(?P<sep>[-_./ ]?)(?P<month>\d\d)(?P=sep)(?P<day>\d\d)|[-_./]?(?P<ordinal>\d{{3}}))"
-    r"(?:\d{6})?(?!\d|k?m(?![a-z]))"  # a time of day may follow at once. A size such as 10m is no day.
+    rf"(?<!\d){_YEAR}(?:(?P<sep>[-_./ ]?)(?P<month>\d\d)(?P=sep)(?P<day>\d\d)(?:\d{{4}}|\d{{6,7}})?"
+    r"|[-_./]?(?:doy[-_]?)?(?P<ordinal>\d{3})(?:\d{6})?)"  # a time of day may follow at once
+    r"(?!\d|k?m(?![a-z]))"  # a size such as 10m is no day
 )
+_MONTH = rf"[-_. ]?(?P<month>{MONTH_NAME})[-_. ]?"
+# Landsat's names before Collection 1, and ESPA's, run the path and row into the date.
+_RUN_TOGETHER = [
+    re.compile(rf"L[COTEM][1-8]\d{{6}}{_YEAR}(?P<ordinal>\d{{3}})[A-Z]{{3}}"),
+    re.compile(rf"L[COTE]0\d{{7}}{_YEAR}(?P<month>\d\d)(?P<day>\d\d)\d\d(?:T[12]|RT)"),
+]
+_SPELT_DAYS = [
+    re.compile(rf"(?<![^\W_])(?P<day>\d\d){_MONTH}{_YEAR}(?!\d)", re.IGNORECASE),
+    re.compile(rf"(?<!\d){_YEAR}{_MONTH}(?P<day>\d\d)(?![^\W_])", re.IGNORECASE),
+]
+_WEEK = re.compile(rf"VHP?\.\S*\.P{_YEAR}(?P<week>0[0-5]\d)\.")  # NOAA's Vegetation Health
 _UNPADDED_DAY = re.compile(
     rf"(?<![\d.]){_YEAR}(?P<sep>[-_./])(?P<month>\d\d?)(?P=sep)(?P<day>\d\d?)(?![^\W_]|(?P=sep)\d\d?(?!\d))"
 )
-_CLOCK = re.compile(r"[T_ ]?([01]\d|2[0-3])[-:.]?([0-5]\d)[-:.]?([0-5]\d)(?!\d)")
+_CLOCK = re.compile(r"(?:[Tt_ ]|-(?=\d{6}))?([01]\d|2[0-3])([-:.]?)([0-5]\d)\2([0-5]\d)(?!\d)")
 
 _START, _END = r"(?<![^\W_])[A-Z]?", r"(?![^\W_])"  # of a word. R puts an X before a number.
 _PART = (
@@ -51,13 +63,16 @@ def month_number(text: str) -> int:
 
 
 def _days(text: str) -> Iterator[tuple[dt.date, re.Match[str]]]:
-    for match in (*_DAY.finditer(text), *_UNPADDED_DAY.finditer(text)):
-        year = int(match["year"])
+    patterns = (_WEEK, *_RUN_TOGETHER, _DAY, _UNPADDED_DAY, *_SPELT_DAYS)
+    for match in (each for pattern in patterns for each in pattern.finditer(text)):
+        parts = match.groupdict()
+        year = int(parts["year"])
         try:
-            if match["day"]:
-                day = dt.date(year, int(match["month"]), int(match["day"]))
+            if parts.get("day"):
+                day = dt.date(year, month_number(parts["month"]), int(parts["day"]))
             else:
-                day = dt.date(year, 1, 1) + dt.timedelta(int(match["ordinal"]) - 1)
+                ordinal = int(parts.get("ordinal") or 7 * int(parts["week"]) - 6)
+                day = dt.date(year, 1, 1) + dt.timedelta(ordinal - 1)
         except ValueError:
             continue
         if day.year == year:
@@ -129,8 +144,8 @@ def time_in_text(text: str) -> dt.datetime | None:
     ['2021-08-07 23:59:50', '2021-08-07 23:59:50', 'None']
     """
     for day, match in _days(text):
-        clock = _CLOCK.match(text, match.end("day" if match["day"] else "ordinal"))
-        return clock and dt.datetime.combine(day, dt.time(int(clock[1]), int(clock[2]), int(clock[3])))
+        clock = _CLOCK.match(text, max(match.end(e) for e in match.groupdict() if match[e] is not None))
+        return clock and dt.datetime.combine(day, dt.time(int(clock[1]), int(clock[3]), int(clock[4])))
     return None
 
 

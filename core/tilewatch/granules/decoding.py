@@ -1,5 +1,6 @@
 """From a granule's stored layers, or a tool's export of them as floats, to physical values and flags."""
 
+import calendar
 import datetime as dt
 import math
 from collections.abc import Sequence
@@ -17,11 +18,12 @@ from tilewatch.errors import GranuleError
 from tilewatch.granules.flags import Flag, Flags, against
 from tilewatch.granules.grid import Grid
 from tilewatch.granules.image import Encoding, Image
-from tilewatch.granules.layer import Layer, find_layer, listing, words
+from tilewatch.granules.layer import ONE_FOR_EACH, Layer, find_layer, listing, words
 from tilewatch.granules.product import Band, Names, Product, Quality
 from tilewatch.granules.sampling import plan_sampling
 
 _TELLING = 250_000  # pixels, which are enough to tell how floats were exported
+_MONTH, _HALF_YEAR = 31, 183  # days
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Granule:
     bands: dict[str, Layer]
     angles: dict[str, Layer]
     quality: list[tuple[Quality, Layer]]
+    day: Layer | None
     _telling: dict[tuple[Names, int, Grid], NDArray[Any]] = field(default_factory=dict, repr=False)
 
     @classmethod
@@ -52,7 +55,8 @@ class Granule:
         quality = [
             (each, layer) for each in wanted if (layer := find(each.names, each.required and not waived))
         ]
-        used = [*bands.values(), *angles.values(), *(layer for _, layer in quality)]
+        day = find(product.day.names, not product.built_in) if product.day else None
+        used = [*bands.values(), *angles.values(), *(layer for _, layer in quality), *filter(None, [day])]
         for name, layer in bands.items():
             _check_number(product, name, layer, layers)
         # A band that the product reads as data is no mask, whatever its file calls it.
@@ -61,7 +65,7 @@ class Granule:
             name: replace(layer, masks=tuple(each for each in layer.masks if each.names not in data))
             for name, layer in bands.items()
         }
-        return cls(product, _common_times(used, time), bands, angles, quality)
+        return cls(product, _common_times(used, time), bands, angles, quality, day)
 
     @property
     def dates(self) -> tuple[dt.date, ...]:
@@ -89,9 +93,12 @@ class Granule:
             flags |= _flags(quality, stored, covered)
             if quality.band:
                 flags |= np.isnan(bands[quality.band]) * np.uint16(against(quality.band))
-        return Image(
-            self.times[step].date(), self.product.name, grid, bands, _folded(angles), flags, encodings
-        )
+        date = self.times[step].date()
+        lag = None
+        if self.day and self.product.day:
+            days = self._physical(self.product.day, self.day, step, grid, whole)[0]
+            lag = _lag(days, date, self.product.days)
+        return Image(date, self.product.name, grid, bands, _folded(angles), flags, encodings, lag)
 
     def quality_flags(self, step: int, grid: Grid) -> Flags:
         """What the QA layers say by themselves, with no band read."""
@@ -161,7 +168,7 @@ def _find(layers: Sequence[Layer], product: Product, names: Names, required: boo
     if layer is None and required:
         raise GranuleError(
             f"it has no layer {names[0]!r}, only {listing([each.names for each in layers])}: add the layer;"
-            " or in a product of your own, correct its bands, or narrow its files"
+            " or in a product of your own, correct its bands or its files"
         )
     if layer is not None and not layer.grid.wkt:
         raise GranuleError(
@@ -193,6 +200,8 @@ def _check_number(product: Product, band: str, layer: Layer, layers: Sequence[La
         raise GranuleError(
             f"it holds {listing([each.names for each in layers])}, and {band} = {number} would take"
             f' {layer.names[0]}: name the layer in the product\'s bands, like {band} = "{meant}"'
+            + ONE_FOR_EACH
+            * (len({each.dates for each in layers}) > 1)
         )
 
 
@@ -233,6 +242,14 @@ def _flags(quality: Quality, stored: NDArray[Any], covered: Mask) -> Flags:
         flags |= rule.matches(codes) * np.uint16(rule.flag)
     # Fill is tested first because its bits would decode as real conditions.
     return np.where(known, flags, np.uint16(Flag.FILL))
+
+
+def _lag(days_of_year: Floats, first: dt.date, length: int) -> Floats:
+    """A composite of late December has days of January. A day that lies far outside it is not believed."""
+    lag = np.rint(days_of_year) - first.timetuple().tm_yday
+    lag[lag < -_HALF_YEAR] += 365 + calendar.isleap(first.year)
+    known = (days_of_year >= 1) & (days_of_year <= 366) & (lag >= -length) & (lag < max(2 * length, _MONTH))
+    return np.where(known, lag, np.float32("nan"))
 
 
 def _folded(angles: dict[str, Floats]) -> dict[str, Floats]:

@@ -1,43 +1,65 @@
 """Telling file formats apart by their leading bytes, and opening each with its reader."""
 
 import datetime as dt
+import lzma
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from pathlib import Path
+from pathlib import Path, PurePath
+from tarfile import TarError
 from zipfile import BadZipFile
 
-from pyhdf.error import HDF4Error
 from pyproj.exceptions import ProjError
 from rasterio.errors import RasterioError
 
-from tilewatch.errors import GranuleError
+from tilewatch.errors import NO_ROOM, GranuleError
 from tilewatch.granules.geotiff import DRIVERS, TIFF_SIGNATURES, open_raster
 from tilewatch.granules.hdf4 import open_hdf4
 from tilewatch.granules.layer import Contents
 from tilewatch.granules.links import refuse_external_links
 from tilewatch.granules.netcdf import open_netcdf
+from tilewatch.granules.stores import open_store
 
 SUFFIXES = (".hdf", ".tif", ".tiff", ".nc", ".nc4", ".h5", ".jp2", ".zip")
+ARCHIVES = (".zip", ".tar", ".tgz")
+STORE = ".zarr"  # the suffix of a folder that is one cube
+HEAD = 512  # bytes, which tell a format
 
 _SIGNATURES = {
     "HDF4": (b"\x0e\x03\x13\x01",),
     "GeoTIFF": TIFF_SIGNATURES,
     "netCDF": (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"),
     "JPEG 2000": (b"\0\0\0\x0cjP  ",),
-    "zip": (b"PK\x03\x04",),
+    "an archive": (b"PK\x03\x04", b"\x1f\x8b", b"BZh", b"\xfd7zXZ"),
 }
+_TAR = slice(257, 262), b"ustar"
 _DAMAGE = (
-    HDF4Error,
     RasterioError,
     ProjError,
     BadZipFile,
+    TarError,
+    lzma.LZMAError,
     zlib.error,
     EOFError,
     OSError,
     RuntimeError,
     ValueError,
 )
+
+
+def suffix_of(path: PurePath) -> str:
+    """In lower case, and under any compression.
+
+    >>> [suffix_of(PurePath(each)) for each in ("a.TIF", "a.nc.gz", "a.tar.xz", "a.csv.xz")]
+    ['.tif', '.nc', '.tar', '.xz']
+    """
+    name = re.sub(r"\.gz$|(?<=\.tar)\.(bz2|xz)$", "", path.name.lower())
+    return name[name.rfind(".") :] if "." in name else ""
+
+
+def may_hold_images(path: PurePath) -> bool:
+    return suffix_of(path) in (*SUFFIXES, *ARCHIVES, STORE)
 
 
 def format_of(leading_bytes: bytes) -> str:
@@ -49,23 +71,29 @@ def format_of(leading_bytes: bytes) -> str:
     for name, signatures in _SIGNATURES.items():
         if leading_bytes.startswith(signatures):
             return name
+    if leading_bytes[_TAR[0]] == _TAR[1]:
+        return "an archive"
     if not leading_bytes:
         raise GranuleError("it is empty: copy or download it again")
     if leading_bytes.lstrip().lower().startswith((b"<!doctype html", b"<html")):
         raise GranuleError("it is a web page, probably a login form: check the account and download it again")
-    raise GranuleError(f"it is not a raster ({', '.join(_SIGNATURES)}): replace or remove it")
+    raise GranuleError(f"it is not a raster ({', '.join(_SIGNATURES)}): replace it, or move it elsewhere")
 
 
 def format_of_file(path: Path) -> str:
+    if path.is_dir():
+        return "Zarr"
     with path.open("rb") as file:
-        return format_of(file.read(256))
+        return format_of(file.read(HEAD))
 
 
 def open_file(path: Path, dates: tuple[dt.date, ...] = ()) -> AbstractContextManager[Contents]:
     """HDF5 opens as netCDF, whose newer format it underlies."""
     kind = format_of_file(path)
-    if kind == "zip":
-        raise GranuleError("it is a zip, which must hold a whole scene of a built-in product: unpack it")
+    if kind == "an archive":
+        raise GranuleError("it is an archive, which cannot be read here: unpack it")
+    if kind == "Zarr":
+        return open_store(path, dates)
     if kind in DRIVERS:
         return open_raster(path.absolute(), kind, dates)
     refuse_external_links(path)
@@ -82,6 +110,8 @@ def blaming(name: str) -> Iterator[None]:
     except (FileNotFoundError, PermissionError) as error:
         raise GranuleError(f"{name}: {error.strerror}: check the path and its permissions") from error
     except _DAMAGE as error:
+        if getattr(error, "errno", None) in NO_ROOM:
+            raise
         detail = getattr(error, "strerror", None) or error.__cause__ or error
         raise GranuleError(
             f"{name}: it is truncated or damaged ({detail}): copy or download it again"

@@ -5,10 +5,10 @@ import json
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
-from pathlib import Path, PurePath
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ from tilewatch.granules.dates import moment_in_text, names_a_day
 from tilewatch.granules.grid import Grid, canonical_crs
 from tilewatch.granules.layer import Contents, Layer
 from tilewatch.granules.product import Names
-from tilewatch.granules.stacks import series_in
+from tilewatch.granules.stacks import series_in, with_sensors_joined
 from tilewatch.granules.statements import (
     first_number,
     plain,
@@ -35,23 +35,29 @@ from tilewatch.granules.statements import (
 from tilewatch.granules.time_axes import decode_times
 
 DRIVERS = {"GeoTIFF": "GTiff", "JPEG 2000": "JP2OpenJPEG"}
+_NO_SIDECARS = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"}
 TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
 @contextmanager
-def open_raster(address: Path | str, kind: str, dates: tuple[dt.date, ...] = ()) -> Iterator[Contents]:
-    """`address` may be GDAL's for a zip's member. `dates` are those of a stack that carries none."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        # Naming the driver keeps a file that only poses as a TIFF, such as a VRT, from pointing elsewhere.
-        dataset = rasterio.open(address, driver=DRIVERS[kind])
-    with dataset:
-        yield _Raster(dataset, address).contents(dates)
+def open_raster(
+    path: Path, kind: str, dates: tuple[dt.date, ...] = (), address: str | None = None
+) -> Iterator[Contents]:
+    """`dates` are those of a stack that carries none. An archive's member has an `address` for GDAL."""
+    with ExitStack() as stack:
+        # In an archive, GDAL is to open no sidecar, since none can be vetted as `_has_mask` does.
+        with rasterio.Env(**_NO_SIDECARS if address else {}), warnings.catch_warnings():
+            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+            # Naming the driver keeps a file that poses as a TIFF, such as a VRT, from pointing elsewhere.
+            dataset = rasterio.open(address or path, driver=DRIVERS[kind])
+            stack.callback(dataset.close)
+            contents = _Raster(dataset, path).contents(dates)
+        yield contents
 
 
 class _Raster:
-    def __init__(self, dataset: Any, address: Path | str) -> None:
-        self._dataset, self._address, self._grid = dataset, address, _grid(dataset)
+    def __init__(self, dataset: Any, path: Path) -> None:
+        self._dataset, self._path, self._grid = dataset, path, _grid(dataset)
         # stackstac's name for an array is a random number, which may look like a date.
         self._descriptions = [re.sub(r"^stackstac-\w+$", "", each or "") for each in dataset.descriptions]
         # An alpha band has no other description. GDAL also calls the fourth of any four bytes alpha.
@@ -62,7 +68,7 @@ class _Raster:
         ]
 
     def contents(self, dates: tuple[dt.date, ...]) -> Contents:
-        count, path = self._dataset.count, PurePath(self._address)
+        count, path = self._dataset.count, self._path
         count -= self._alpha == [count - 1] and len(dates) != count
         texts, file_names = self._descriptions[:count], (path.stem, path.name)
         stamps = self._stamps()[:count]
@@ -74,6 +80,7 @@ class _Raster:
                 replace(self._layer((each.name or number, number), each.bands, each.times), in_stack=True)
                 for number, each in enumerate(series, 1)
             ]
+            layers = with_sensors_joined(layers, file_names)
         elif series or count == 1:
             bands, times, own = (
                 (series[0].bands, series[0].times, series[0].name) if series else ((0,), (), texts[0])
@@ -95,9 +102,7 @@ class _Raster:
             return decode_times(values, tags["time#units"], tags.get("time#calendar", "standard"))
         texts = [each.get("DATE_TIME", "") for each in own]
         with suppress(ValueError, LookupError, TypeError):
-            texts = (
-                texts if any(texts) else json.loads(read_sidecar(Path(f"{self._address}.aux.json")))["time"]
-            )
+            texts = texts if any(texts) else json.loads(read_sidecar(Path(f"{self._path}.aux.json")))["time"]
         return [moment_in_text(str(each)) for each in texts]
 
     def _layer(self, names: Names, bands: Sequence[int], times: tuple[dt.datetime, ...] = ()) -> Layer:
@@ -129,7 +134,7 @@ class _Raster:
             Layer(self._names(band), self._grid, partial(self._read, self._dataset.read, [band]))
             for band in self._alpha
         ]
-        if isinstance(self._address, Path) and _has_mask(self._dataset, self._address):
+        if _has_mask(self._dataset, self._path):
             masks.append(Layer((), self._grid, partial(self._read, self._dataset.read_masks, [0])))
         return tuple(masks)
 
@@ -148,7 +153,8 @@ def _has_mask(dataset: Any, path: Path) -> bool:
         with sidecar.open("rb") as file:
             if file.read(4) not in TIFF_SIGNATURES:
                 raise GranuleError(f"its mask {sidecar.name} is not a TIFF: replace or remove that")
-    with rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="TRUE"):  # so that it tries only those two names
+    # So that it tries only those two names, or in an archive, none.
+    with rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="TRUE" if path.is_file() else "EMPTY_DIR"):
         return bool(dataset.mask_flag_enums[0] == [MaskFlags.per_dataset])
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from pathlib import PurePosixPath
 
-from tilewatch.granules.formats import SUFFIXES
+from tilewatch.granules.formats import ARCHIVES, may_hold_images, suffix_of
 from tilewatch.granules.layer import words
 from tilewatch.granules.product import Product
 
@@ -71,10 +71,10 @@ def group_files(paths: Iterable[PurePosixPath], product: Product) -> list[FileGr
     layers = _layer_pattern(product)
     scenes: dict[tuple[PurePosixPath, str], dict[PurePosixPath, str]] = defaultdict(dict)
     whole = []
-    for path in sorted(path for path in paths if _may_belong(path, product)):
+    for path in sorted(path for path in paths if may_belong(path, product)):
         if scene := _scene_of(path, layers):
             scenes[scene.parent, words(scene.name)][path] = str(scene)
-        elif not product.built_in or path.suffix.lower() not in LAYER_SUFFIXES:
+        elif not product.built_in or suffix_of(path) not in LAYER_SUFFIXES:
             whole.append(path)
     by_layer = {path.parent for files in scenes.values() if len(files) > 1 for path in files}
     return [
@@ -85,7 +85,7 @@ def group_files(paths: Iterable[PurePosixPath], product: Product) -> list[FileGr
 
 def rivals(group: FileGroup, product: Product, others: Iterable[Product]) -> list[str]:
     """The products whose layers these files could as well be, and which would read them another way."""
-    if not product.built_in or group.files[0].suffix.lower() not in LAYER_SUFFIXES:
+    if not product.built_in or suffix_of(group.files[0]) not in LAYER_SUFFIXES:
         return []
     return [
         other.name
@@ -99,14 +99,14 @@ def rivals(group: FileGroup, product: Product, others: Iterable[Product]) -> lis
     ]
 
 
-def _may_belong(path: PurePosixPath, product: Product) -> bool:
-    pattern, suffix = (product.files or "").lower().removeprefix("**/"), path.suffix.lower()
-    if suffix not in (*SUFFIXES, PurePosixPath(pattern).suffix or None):
+def may_belong(path: PurePosixPath, product: Product) -> bool:
+    pattern = (product.files or "").lower().removeprefix("**/")
+    if not may_hold_images(path) and path.suffix.lower() != (PurePosixPath(pattern).suffix or None):
         return False
     if any(part.startswith(".") for part in path.parts):
         return False
-    if suffix == ".zip":
-        return product.built_in and named_product(PurePosixPath(path.name)) == product.name
+    if product.built_in and suffix_of(path) in ARCHIVES:
+        return named_product(PurePosixPath(path.name)) == product.name
     if product.built_in:
         # A SAFE's masks are named after the bands.
         return named_product(path) in (None, product.name) and not path.name.startswith("MSK_")
@@ -131,7 +131,7 @@ def _scene_of(path: PurePosixPath, layers: re.Pattern[str]) -> PurePosixPath | N
     """The path with a star for its layer's name, which a scene's files share; None if it names no layer."""
     name = _GRID_NAME.sub("", path.name)
     found = [*layers.finditer(name)] or [*_APPEEARS_GRID.finditer(name)]
-    if not found or path.suffix.lower() == ".zip":
+    if not found or suffix_of(path) in ARCHIVES:
         return None
     folders = [
         each

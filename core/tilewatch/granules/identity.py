@@ -1,28 +1,32 @@
 """Which built-in product a file or folder holds, and which of its files make up the granule."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path, PurePosixPath
 
 from tilewatch.errors import GranuleError
+from tilewatch.granules.archives import Archive
 from tilewatch.granules.builtin import PRODUCTS
-from tilewatch.granules.formats import SUFFIXES, blaming, format_of_file, open_file
+from tilewatch.granules.formats import STORE, blaming, format_of_file, may_hold_images, open_file, suffix_of
 from tilewatch.granules.geotiff import DRIVERS
 from tilewatch.granules.grouping import FileGroup, group_files, named_product, rivals
 from tilewatch.granules.product import Product
-from tilewatch.granules.zipped import rasters_in
 
 
 def identify(location: Path, product: Product | None) -> tuple[Product, list[Path]]:
     """One layer's file stands for its scene: the layers beside it come too."""
-    if location.is_dir():
+    if location.is_dir() and suffix_of(location) != STORE:
         paths = [PurePosixPath(each.relative_to(location)) for each in location.rglob("*") if each.is_file()]
         with blaming(location.name):
             product = product or _product_of_layers(location, paths)
-            return product, [location / each for each in only_granule(paths, product).files]
+            return product, [
+                location / each for each in only_granule(group_files(paths, product), product).files
+            ]
     with blaming(location.name):
         kind = format_of_file(location)
-        if kind == "zip":
-            return product or _product_of_layers(location, rasters_in(location)), [location]
+        if kind == "an archive":
+            with ExitStack() as stack:
+                return product or _product_of_layers(location, Archive(location, stack).names), [location]
         name, beside = (
             PurePosixPath(location.name),
             [PurePosixPath(each.name) for each in location.parent.iterdir()],
@@ -34,12 +38,11 @@ def identify(location: Path, product: Product | None) -> tuple[Product, list[Pat
     return product, [location.parent / each for each in scene]
 
 
-def only_granule(paths: Sequence[PurePosixPath], product: Product) -> FileGroup:
-    groups = group_files(paths, product)
+def only_granule(groups: Sequence[FileGroup], product: Product) -> FileGroup:
     if not groups:
         raise GranuleError(f"it holds no layers of {product.name}")
     if len(groups) > 1:
-        raise GranuleError(f"it holds {len(groups)} granules: name one file, or one scene's folder")
+        raise GranuleError(f"it holds {len(groups)} granules: unpack an archive, or name one scene's folder")
     return groups[0]
 
 
@@ -55,7 +58,7 @@ def _built_in(name: str | None) -> Product:
 
 
 def _product_of_layers(folder: Path, paths: Sequence[PurePosixPath]) -> Product:
-    rasters = [each for each in paths if each.suffix.lower() in SUFFIXES]
+    rasters = [each for each in paths if may_hold_images(each)]
     named = sorted({name for each in rasters if (name := named_product(folder.name / each))})
     if len(named) > 1:
         raise GranuleError(f"it holds {' and '.join(named)}: name one file, or one scene's folder")

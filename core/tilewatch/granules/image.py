@@ -12,6 +12,7 @@ from tilewatch.granules.flags import NOT_CLEAR, Flag, Flags, against, has, is_sn
 from tilewatch.granules.grid import Grid
 
 ANGLES = ("sun_zenith", "view_zenith", "relative_azimuth")
+LAG = "lag"  # its name among an image's layers
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,8 @@ class Image:
     """One product's day on one grid.
 
     Bands are physical values, NaN only where the file has fill or a value out of range: cloud is kept.
-    `relative_azimuth` is folded into 0 to 180 degrees, with 0 at the hot spot.
+    `relative_azimuth` is folded into 0 to 180 degrees, with 0 at the hot spot. A composite may have a `lag`:
+    the days after `date` on which each pixel was seen, and NaN where that is not known.
     """
 
     date: dt.date
@@ -38,6 +40,19 @@ class Image:
     angles: Mapping[str, Floats]
     flags: Flags
     encodings: Mapping[str, Encoding] = field(default_factory=dict, repr=False)
+    lag: Floats | None = field(default=None, repr=False)
+
+    @property
+    def layers(self) -> dict[str, Floats]:
+        """All but the flags."""
+        return {**self.bands, **self.angles} | ({} if self.lag is None else {LAG: self.lag})
+
+    @property
+    def days_of_year(self) -> Floats:
+        """On which its pixels were seen."""
+        lag = np.zeros((), int) if self.lag is None else np.nan_to_num(self.lag).astype(int)
+        days = np.datetime64(self.date) + lag
+        return np.broadcast_to((days - days.astype("datetime64[Y]")).astype(np.float32) + 1, self.flags.shape)
 
     @property
     def clear(self) -> Mask:
@@ -62,8 +77,7 @@ def mosaic(parts: Sequence[Image], grid: Grid, one_overpass: bool = False) -> Im
     """
     if len(parts) == 1 and parts[0].grid.shape == grid.shape:
         return parts[0]
-    bands = {name: np.full(grid.shape, np.nan, np.float32) for part in parts for name in part.bands}
-    angles = {name: np.full(grid.shape, np.nan, np.float32) for part in parts for name in part.angles}
+    layers = {name: np.full(grid.shape, np.nan, np.float32) for part in parts for name in part.layers}
     flags, best = np.full(grid.shape, Flag.FILL, np.uint16), np.full(grid.shape, np.inf)
     for part in parts:
         place = grid.window(part.grid.bounds)
@@ -74,10 +88,12 @@ def mosaic(parts: Sequence[Image], grid: Grid, one_overpass: bool = False) -> Im
         better = penalty < best[target]
         np.copyto(best[target], penalty, where=better)
         np.copyto(flags[target], part.flags[source], where=better)
-        offered = {**part.bands, **part.angles}
-        for name, values in (bands | angles).items():
+        offered = part.layers
+        for name, values in layers.items():
             np.copyto(values[target], offered[name][source] if name in offered else np.nan, where=better)
-    return Image(parts[0].date, parts[0].product, grid, bands, angles, flags)
+    bands = {name: layers[name] for part in parts for name in part.bands}
+    angles = {name: layers[name] for part in parts for name in part.angles}
+    return Image(parts[0].date, parts[0].product, grid, bands, angles, flags, lag=layers.get(LAG))
 
 
 def filled_from(image: Image, older: Image) -> Image:

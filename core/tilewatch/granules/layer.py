@@ -18,6 +18,10 @@ from tilewatch.granules.product import Names
 
 # Tools mark a missing float by one of the largest, and round it differently in the pixels and the header.
 _FLOAT_FILLS_FROM = 1e30
+# Added to the advice to choose one layer, which might otherwise lose the days of the rest.
+ONE_FOR_EACH = (
+    "; if they are one variable from several sensors, make a product for each, and give the tile all"
+)
 
 
 @dataclass(frozen=True)
@@ -98,14 +102,12 @@ def find_layer(layers: Sequence[_Named], names: Names) -> _Named | None:
             found = [layer for layer in layers if any(_matches(own, name, test) for own in layer.names)]
             if len(found) > 1 and len({layer.names[0] for layer in found}) == 1:
                 raise GranuleError(
-                    f"{len(found)} of its layers are called {found[0].names[0]}: remove the duplicates; or if"
-                    ' they are a stack, give its product dates = "FILE", with one date a line'
+                    f"{len(found)} of its layers are called {found[0].names[0]}: if they are a stack, give"
+                    ' its product dates = "FILE", with one date a line; or else give each a name of its own'
                 )
             if len(found) > 1:
                 rivals = " and ".join(str(layer.names[0]) for layer in found[:3])
-                raise GranuleError(
-                    f"{name!r} could mean {rivals}: give the layer's full name, or remove the duplicate"
-                )
+                raise GranuleError(f"{name!r} could mean {rivals}: give the layer's full name{ONE_FOR_EACH}")
             if found:
                 return found[0]
     return None

@@ -1,5 +1,6 @@
 """The MODIS products. A layer's first name is the archive's, and the rest are exporters'."""
 
+import datetime as dt
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
@@ -9,6 +10,16 @@ from tilewatch.granules.product import Band, Product, Quality, Rule, Stamp, bit
 
 _TILE_SIDE = 1111950.519667
 _STAMP = Stamp(r"(.*\.)(\d{3}\.\d{13})", r"\1", r"\2")
+# NASA's projections for Terra and Aqua, and the last delivery of Suomi NPP.
+_ENDS = {"Terra": dt.date(2027, 2, 1), "Aqua": dt.date(2027, 9, 1), "Suomi NPP": dt.date(2026, 11, 1)}
+# NOAA-20's nearest products, which go back to 2018, so that the two can be compared.
+_SUCCESSORS = {
+    "09GA": "VJ109GA",
+    "09A1": "VJ109GA",
+    "13A2": "VJ113A2",
+    "13A1": "VJ113A1",
+    "13Q1": "VJ113A1",
+}
 
 
 def sinusoidal(cells: int) -> Grid:
@@ -66,6 +77,10 @@ def index_reflectance(layer: str, *names: str) -> Band:
     return Band((f"{layer} reflectance", *names), 1e-4, 0, -1000, (0, 10000))
 
 
+def day_of_year(name: str) -> Band:
+    return Band((name, "DayOfYear"), 1, 0, -1, (1, 366))
+
+
 def _temperature_quality(name: str, band: str) -> Quality:
     """Not produced, or with an error that may pass 2 K."""
     flag = against(band)
@@ -103,6 +118,7 @@ _EIGHT_DAY_REFLECTANCE = Product(
         "view_zenith": angle(0, "sur_refl_vzen"),
         "relative_azimuth": angle(0, "sur_refl_raz"),
     },
+    day=day_of_year("sur_refl_day_of_year"),
     days=8,
     lattice=sinusoidal(2400),
 )
@@ -143,6 +159,7 @@ _INDICES = Product(
         "view_zenith": angle(-10000, "view zenith angle", "View_Zen"),
         "relative_azimuth": angle(-4000, "relative azimuth angle", "Rel_Az"),
     },
+    day=day_of_year("composite day of the year"),
     days=16,
     lattice=sinusoidal(1200),
 )
@@ -160,6 +177,8 @@ def on_satellites(
             family=f"{sensor} {product.name}",
             version=version,
             stamp=_STAMP,
+            ends=_ENDS.get(satellite),
+            successor=_SUCCESSORS.get(product.name) if satellite in _ENDS else None,
         )
         for product in products
         for prefix, satellite in satellites.items()

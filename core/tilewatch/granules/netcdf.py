@@ -26,11 +26,11 @@ from tilewatch.granules.grid import Grid
 from tilewatch.granules.layer import Contents, Layer
 from tilewatch.granules.netcdf_grids import Placing, coordinates_of, nearby, place
 from tilewatch.granules.product import Names
-from tilewatch.granules.stacks import series_in
+from tilewatch.granules.stacks import series_in, with_sensors_joined
 from tilewatch.granules.statements import first_number, numbers, stated_flags, stated_nodata, stated_range
 from tilewatch.granules.time_axes import decode_times, is_time
 
-_LOCK = threading.RLock()  # the netCDF library is not thread-safe
+LOCK = threading.RLock()  # the netCDF library is not thread-safe
 _TIME_NAMES = ("time", "t", "date", "year")
 _UNNAMED = re.compile(r"__xarray_dataarray_variable__|stackstac-\w+|band_data|Band1")
 
@@ -40,25 +40,28 @@ _Times = tuple[dt.datetime, ...]
 @contextmanager
 def open_netcdf(path: Path, dates: tuple[dt.date, ...] = ()) -> Iterator[Contents]:
     """`dates` are those of a stack that carries none."""
-    with _LOCK, netCDF4.Dataset(path.absolute()) as file:
+    with LOCK, netCDF4.Dataset(path.absolute()) as file:
         file.set_auto_maskandscale(False)
         # The classic formats read zeros past the end of a cut-off file instead of failing.
         needed = sum(each.size * np.dtype(each.dtype).itemsize for each in file.variables.values())
         if file.data_model.startswith("NETCDF3") and path.stat().st_size < needed:
             raise GranuleError("it is shorter than its header says: copy or download it again")
-        variables = list(_variables(file))
-        eos_grids = _eos_grids(variables)
-        layers = [
-            layer for each in variables for layer in _layers(each, dates) or _eos_layers(each, eos_grids)
-        ]
-        if not layers:
-            raise GranuleError(_why_none(variables))
-        if len(layers) == 1:
-            own = (path.stem,) if _UNNAMED.fullmatch(str(layers[0].names[0])) else ()
-            layers = [replace(layers[0], names=(*own, *layers[0].names, 1))]
-        scalars = (_times(each) for each in variables if not each.dimensions and each.name.lower() == "time")
-        time = next((each[0] for each in scalars if each), None)
-        yield Contents(layers, lambda: str(getattr(file, "LocalGranuleID", "")), time)
+        yield contents_of(file, path.stem, dates)
+
+
+def contents_of(root: Any, name: str, dates: tuple[dt.date, ...]) -> Contents:
+    """`root` is an open file's top group, and `name` the file's."""
+    variables = list(_variables(root))
+    eos_grids = _eos_grids(variables)
+    layers = [layer for each in variables for layer in _layers(each, dates) or _eos_layers(each, eos_grids)]
+    if not layers:
+        raise GranuleError(_why_none(variables))
+    if len(layers) == 1:
+        own = (name,) if _UNNAMED.fullmatch(str(layers[0].names[0])) else ()
+        layers = [replace(layers[0], names=(*own, *layers[0].names, 1))]
+    scalars = (_times(each) for each in variables if not each.dimensions and each.name.lower() == "time")
+    time = next((each[0] for each in scalars if each), None)
+    return Contents(layers, lambda: str(getattr(root, "LocalGranuleID", "")), time)
 
 
 def _why_none(variables: Sequence[Any]) -> str:
@@ -117,10 +120,11 @@ def _layers(variable: Any, dates: tuple[dt.date, ...]) -> list[Layer]:
     if len(series) == 1:
         names = variable.name, *filter(None, [series[0].name])
         return [layer(names, series[0].times, {}, rest[0], series[0].bands)]
-    return [
+    stacked = [
         replace(layer((each.name or number, number), each.times, {}, rest[0], each.bands), in_stack=True)
         for number, each in enumerate(series, 1)
-    ] or [
+    ]
+    return with_sensors_joined(stacked, (variable.name,)) or [
         layer((*filter(None, [label]), band + 1), times, {rest[0]: band}, time, range(len(times)))
         for band, label in enumerate(labels)
     ]
@@ -199,7 +203,7 @@ def _layer(
 
     # Cells that were never written hold the library's own fill value.
     stated = unsigned or attributes.keys() & {"_FillValue", "missing_value"}
-    default = () if stated else (netCDF4.default_fillvals[variable.dtype.str[1:]],)
+    default = () if stated else numbers(netCDF4.default_fillvals.get(variable.dtype.str[1:]))
     limits = {
         name: as_read(numbers(value)) for name, value in attributes.items() if name.startswith("valid_")
     }

@@ -111,7 +111,7 @@ def _spacing(
     ):
         values = values * 1000 / unit
     step = (values[-1] - values[0]) / (count - 1) if count > 1 else lattice[1] if lattice else 0
-    if not step or not (np.abs(np.diff(values) - step) <= 0.1 * abs(step)).all():
+    if not step or not _are_even(values, step):
         fault = "are not evenly spaced: resample it to a regular grid"
         fault = fault if count > 1 else "are too few to tell a pixel's size: export a larger area"
         raise GranuleError(f"its {coordinate.name} coordinates {fault}")
@@ -121,6 +121,15 @@ def _spacing(
     cells = (values[0] - edge) / size if np.isclose(abs(size), abs(step), 1e-4, 0) else 0.5
     centre = values[0] + (size / 2 if abs(cells - round(cells)) < 0.01 else 0)
     return float(centre - step / 2), float(step), count
+
+
+def _are_even(values: Floats, step: float) -> bool:
+    """But for rounding: to a few decimals, or to single precision, which at 150 degrees is 1.7 m."""
+    if (np.abs(np.diff(values) - step) <= 0.1 * abs(step)).all():
+        return True
+    single = float(np.spacing(np.abs(values).max().astype(np.float32)))
+    slack = max(abs(step) / 4, single) if single < abs(step) else 0
+    return bool((np.abs(values - np.linspace(values[0], values[-1], len(values))) <= slack).all())
 
 
 def _mapping(variable: Any) -> Attributes:

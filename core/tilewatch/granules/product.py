@@ -117,6 +117,11 @@ class Product:
     satellites: Mapping[str, str] = field(default_factory=dict)
     # Whether editions of one granule may hold different parts of its ground.
     partial_editions: bool = False
+    # Of a composite: the day of the year on which each pixel was seen.
+    day: Band | None = None
+    # The month in which its satellite's data end, or are due to; and the product that carries on from it.
+    ends: dt.date | None = None
+    successor: str | None = None
 
     @property
     def table(self) -> str:
@@ -137,9 +142,8 @@ class Product:
 
     @property
     def layers(self) -> list[Names]:
-        return [each.names for each in (*self.bands.values(), *self.angles.values())] + [
-            each.names for each in self.quality
-        ]
+        every = *self.bands.values(), *self.angles.values(), *self.quality, self.day
+        return [each.names for each in every if each]
 
     @property
     def metres(self) -> int | None:

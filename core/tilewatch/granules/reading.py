@@ -1,4 +1,4 @@
-"""Opening a granule's files."""
+"""A granule from its files: its date, its sensor and its offset."""
 
 import datetime as dt
 import os
@@ -9,18 +9,18 @@ from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 from tilewatch.errors import GranuleError, InputError
-from tilewatch.granules.baseline import read_sidecar, scene_offset
+from tilewatch.granules.baseline import METADATA, scene_offset
 from tilewatch.granules.builtin import PRODUCTS, find_product
 from tilewatch.granules.dates import date_in_path, moment_in_text, time_in_path, time_in_text
 from tilewatch.granules.decoding import Granule
-from tilewatch.granules.formats import blaming, format_of_file, open_file
+from tilewatch.granules.formats import blaming
 from tilewatch.granules.grouping import named_product
-from tilewatch.granules.identity import identify, only_granule
+from tilewatch.granules.identity import identify
 from tilewatch.granules.image import Image
 from tilewatch.granules.layer import Layer, find_layer, words
+from tilewatch.granules.opening import OpenFile, layers_of, open_files
 from tilewatch.granules.product import Product
-from tilewatch.granules.statements import Stated, stated_crs
-from tilewatch.granules.zipped import metadata_in, open_member, rasters_in
+from tilewatch.granules.statements import Stated
 
 
 @contextmanager
@@ -36,102 +36,58 @@ def open_granule(
     `offset` is the Sentinel-2 reflectance offset that a catalog implies. Other products ignore it.
     `stated` is what else the catalog says, by each file's name.
     """
-    first, stated = files[0].absolute(), stated or {}
-    told, times = stated.get(first.name, Stated()), list[dt.datetime]()
+    stated = stated or {}
+    told = stated.get(files[0].name, Stated())
     with ExitStack() as stack:
-        with blaming(first.name):
-            zipped = product.built_in and len(files) == 1 and format_of_file(first) == "zip"
-            members = only_granule(rasters_in(first), product).files if zipped else ()
-        if members:
-            layers = _member_layers(stack, first, members, product)
-            date = date_in_path(members[0]) or date
-        else:
-            layers, date, times = _file_layers(stack, files, product, date, stated)
-        with blaming(first.name if len(files) == 1 else f"the scene of {first.name}"):
-            path = first.joinpath(*members[:1])
-            time = _overpass(path, date or next((each.date() for each in times), None), told, times)
-            granule = Granule.match(_for_sensor(product, path, layers), layers, time)
+        opened = open_files(stack, files, product)
+        if not opened:
+            raise GranuleError(f"{files[0].name}: it holds no layers of {product.name}")
+        first = opened[0]
+        date = _date(opened, product, date)
+        times = [each.contents.time for each in opened if each.contents.time]
+        layers = layers_of(opened, product, stated)
+        with blaming(files[0].name if len(files) == 1 else f"the scene of {files[0].name}"):
+            time = _overpass(first, date or next((each.date() for each in times), None), told, times)
+            granule = Granule.match(_for_sensor(product, first.path, layers), layers, time)
             if product.offset_by_baseline:
                 if offset is None and told.doubt:
                     raise GranuleError(told.doubt)
                 if offset is None:
-                    offset = scene_offset(
-                        path, granule.dates[0], metadata_in(first, members[0]) if members else ""
-                    )
+                    metadata = first.sidecar(METADATA) if first.archive else ""
+                    offset = scene_offset(first.path, granule.dates[0], metadata)
                 granule = _with_offset(granule, offset)
         yield granule
 
 
+def _date(files: Sequence[OpenFile], product: Product, date: dt.date | None) -> dt.date | None:
+    """A member's name knows better than its archive's, and a built-in product's metadata best."""
+    if archive := files[0].archive:
+        date = date_in_path(files[0].path.relative_to(archive)) or date
+    for each in files:
+        if product.built_in and not (date and named_product(PurePosixPath(each.path.name))):
+            with blaming(each.label):
+                date = _check_identity(each.contents.original_name(), product) or date
+    return date
+
+
 def _overpass(
-    path: Path, date: dt.date | None, told: Stated, recorded: Sequence[dt.datetime]
+    file: OpenFile, date: dt.date | None, told: Stated, recorded: Sequence[dt.datetime]
 ) -> dt.datetime | None:
     """The time on that day that the catalog, the files or their names give; or else its midnight."""
     if date is None:
         return None
-    times = (moment_in_text(told.time or ""), *recorded, time_in_path(path), _landsat_time(path))
+    times = (moment_in_text(told.time or ""), *recorded, time_in_path(file.path), _landsat_time(file))
     known = (each for each in times if each and each.date() == date and each.time() != dt.time())
     return next(known, dt.datetime.combine(date, dt.time()))
 
 
-def _landsat_time(path: Path) -> dt.datetime | None:
+def _landsat_time(file: OpenFile) -> dt.datetime | None:
     """A scene's name has only its day. The time is in the metadata beside it."""
-    if not (scene := re.match(r"L[COTE]0\d_L2S[PR]_\d{6}_(\d{8})_\d{8}_\d\d_\w\w", path.name)):
+    if not (scene := re.match(r"L[COTE]0\d_L2S[PR]_\d{6}_(\d{8})_\d{8}_\d\d_\w\w", file.path.name)):
         return None
-    texts = (read_sidecar(path.with_name(f"{scene[0]}_MTL.{suffix}")) for suffix in ("txt", "json", "xml"))
+    texts = (file.sidecar(f"{scene[0]}_MTL.{suffix}") for suffix in ("txt", "json", "xml"))
     clocks = (re.search(r"SCENE_CENTER_TIME\D+(\d\d:\d\d:\d\d)", text) for text in texts)
     return next((time_in_text(f"{scene[1]}T{clock[1]}") for clock in clocks if clock), None)
-
-
-def _file_layers(
-    stack: ExitStack,
-    files: Sequence[Path],
-    product: Product,
-    date: dt.date | None,
-    stated: Mapping[str, Stated],
-) -> tuple[list[Layer], dt.date | None, list[dt.datetime]]:
-    """With the granule's date, and the times that the files record."""
-    layers, times = list[Layer](), list[dt.datetime]()
-    for path in files:
-        with blaming(path.name):
-            contents = stack.enter_context(open_file(path, product.dates))
-            if product.built_in and not (date and named_product(PurePosixPath(path.name))):
-                date = _check_identity(contents.original_name(), product) or date
-        told = stated.get(path.name, Stated())
-        layers += [
-            _guarded(_as_stated(layer, band, told), path.name, product)
-            for band, layer in enumerate(contents.layers)
-        ]
-        times += filter(None, [contents.time])
-    return layers, date, times
-
-
-def _as_stated(layer: Layer, band: int, told: Stated) -> Layer:
-    """What the catalog says of a layer yields to what its file says."""
-    scale, offset, nodata = (
-        own[band] if band < len(own) else own[0] if len(own) == 1 else None
-        for own in (told.scales, told.offsets, told.nodata)
-    )
-    names = told.names[band] if band < len(told.names) and layer.names == (band + 1,) else ()
-    return replace(
-        layer,
-        names=(*names, *layer.names),
-        grid=layer.grid if layer.grid.wkt else replace(layer.grid, wkt=stated_crs({"crs": told.crs})),
-        scale=scale if scale and layer.scale == 1 else layer.scale,
-        offset=layer.offset or offset or 0,
-        nodata=layer.nodata if nodata is None else (*layer.nodata, nodata),
-    )
-
-
-def _member_layers(
-    stack: ExitStack, archive: Path, members: Sequence[PurePosixPath], product: Product
-) -> list[Layer]:
-    layers: list[Layer] = []
-    for member in members:
-        name = f"{member.name} in {archive.name}"
-        with blaming(name):
-            contents = stack.enter_context(open_member(archive, member))
-        layers += [_guarded(layer, name, product) for layer in contents.layers]
-    return layers
 
 
 def _check_identity(original_name: str, product: Product) -> dt.date | None:
@@ -140,12 +96,6 @@ def _check_identity(original_name: str, product: Product) -> dt.date | None:
     if actual not in (None, product.name):
         raise GranuleError(f"it is {actual}, not {product.name}: give it back its name, {original_name}")
     return date_in_path(PurePosixPath(original_name))
-
-
-def _guarded(layer: Layer, name: str, product: Product) -> Layer:
-    grid = layer.grid if layer.grid.wkt else replace(layer.grid, wkt=product.crs or "")
-    masks = tuple(replace(each, read=blaming(name)(each.read)) for each in layer.masks)
-    return replace(layer, grid=grid, read=blaming(name)(layer.read), masks=masks)
 
 
 def _for_sensor(product: Product, path: Path, layers: Sequence[Layer]) -> Product:
@@ -174,7 +124,7 @@ def read_granule(path: str | os.PathLike[str], product: str | None = None) -> Im
     """Read one granule of a built-in product, on its finest grid.
 
     Args:
-        path: The granule's file, or the folder or zip that holds one scene's layers.
+        path: The granule's file, or the folder, zip or tar that holds one scene's layers.
         product: Its name, such as "MOD09GA". It is needed only where the path, the metadata and the layers'
             names do not tell it.
 

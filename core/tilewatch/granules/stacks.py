@@ -3,16 +3,27 @@
 import datetime as dt
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import takewhile
+from dataclasses import dataclass, replace
+from itertools import combinations, takewhile
+from typing import Any
 
+from tilewatch.blocks import Window
+from tilewatch.compositing.variables import VARIABLES
 from tilewatch.errors import GranuleError
 from tilewatch.granules.dates import find_date, moment_in_text
+from tilewatch.granules.layer import Layer, words
+from tilewatch.granules.product import Names
 
 # Words that tell scenes apart, and not variables: numbers, times, map tiles, satellites and processing.
 _OF_A_SCENE = re.compile(
     r"\d+z?|.*\d{3}.*|t?\d\d[a-z]{3}|h\d\dv\d\d|s2[a-d]?|l[cote]?0?[4-9]|[ls]30|l[12][a-z]{1,2}|t[12]?|rt|x|z"
     r"|m[oy]d\d\d\w*|terra|aqua|t\d\d|doy",
+    re.IGNORECASE,
+)
+# Satellites and their instruments, as FORCE and others put them in a name.
+SENSOR = re.compile(
+    r"(?<![^\W_])(?:(?:sen|sentinel-?|s)[123][a-d]?|s1[a-d]i[ad]|(?:lnd|landsat-?|l[cote]?)0?[4-9]|landsat|[ls]30"
+    r"|oli|etm|tm|msi|olci|modis|m[oy]d0[12]|terra|aqua|viirs|s?npp|noaa-?\d\d|probav|ps[2b])(?![^\W_])",
     re.IGNORECASE,
 )
 
@@ -93,3 +104,36 @@ def _by_variable(names: Sequence[str], times: Sequence[dt.datetime]) -> list[Ser
         )
         for own in bands.values()
     ]
+
+
+def with_sensors_joined(layers: Sequence[Layer], file_names: Names) -> list[Layer]:
+    """A stack's layers, and before them one for each variable that they hold from several sensors."""
+    variables: dict[str, list[Layer]] = {}
+    unknown_sensors = _seldom_meet(layers)
+    for each in layers:
+        name = SENSOR.sub("", str(each.names[0])).strip("_") if isinstance(each.names[0], str) else ""
+        variables.setdefault("" if unknown_sensors else name, []).append(each)
+    if len(variables) != 1:
+        joined = [_joined((name,), own) for name, own in variables.items() if name and len(own) > 1]
+        return [*joined, *layers]
+    whole = replace(_joined((*file_names, *filter(None, variables), 1), layers), in_stack=False)
+    return [whole, replace(layers[0], names=(str(layers[0].names[0]),)), *layers[1:]]
+
+
+def _seldom_meet(layers: Sequence[Layer]) -> bool:
+    """The variables of a stack share their days, and its sensors do not."""
+    names = [words(str(each.names[0])) for each in layers]
+    if any(words(variable) in name for variable in VARIABLES for name in names):
+        return False
+    pairs = combinations((set(each.dates) for each in layers), 2)
+    return all(2 * len(ours & theirs) <= min(len(ours), len(theirs)) for ours, theirs in pairs)
+
+
+def _joined(names: Names, layers: Sequence[Layer]) -> Layer:
+    steps = sorted((time, own, step) for own, e in enumerate(layers) for step, time in enumerate(e.times))
+
+    def read(step: int, window: Window) -> Any:
+        _, own, its_step = steps[step]
+        return layers[own].read(its_step, window)
+
+    return replace(layers[0], names=names, read=read, times=tuple(each[0] for each in steps))

@@ -1,9 +1,12 @@
 """The VIIRS products, which carry on from MODIS on its grid."""
 
+from dataclasses import replace
+
 from tilewatch.granules.flags import Flag
 from tilewatch.granules.modis import (
     INDEX_RULES,
     angle,
+    day_of_year,
     index_reflectance,
     on_satellites,
     reflectance,
@@ -100,10 +103,18 @@ _INDICES = Product(
         "view_zenith": angle(-20000, "view zenith angle"),
         "relative_azimuth": angle(-20000, "relative azimuth angle"),
     },
+    day=day_of_year("composite day of the year"),
     days=16,
     lattice=sinusoidal(1200),
 )
 
 PRODUCTS = on_satellites(
-    (_DAILY_REFLECTANCE, _INDICES), "VIIRS", "002", {"VNP": "Suomi NPP", "VJ1": "NOAA-20", "VJ2": "NOAA-21"}
+    (
+        _DAILY_REFLECTANCE,
+        replace(_INDICES, name="13A1", title="vegetation indices, 16 days, 500 m", lattice=sinusoidal(2400)),
+        _INDICES,
+    ),
+    "VIIRS",
+    "002",
+    {"VNP": "Suomi NPP", "VJ1": "NOAA-20", "VJ2": "NOAA-21"},
 )

@@ -1,19 +1,16 @@
 """Alerts by e-mail."""
 
-import smtplib
-import ssl
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from email.message import EmailMessage
 from email.utils import formatdate, parseaddr
 from html import escape
 from typing import Any
 
+from tilewatchd.alerts.smtp import mail_session
 from tilewatchd.alerts.wording import Link, Words, in_words
 from tilewatchd.config.notify import Email
-from tilewatchd.config.secrets import require_secret
-from tilewatchd.errors import DeliveryError, Rejected, Unreachable, log_failure
+from tilewatchd.errors import log_failure
 from tilewatchd.log import log
 
 
@@ -31,8 +28,6 @@ Picture = Callable[[Mapping[str, Any]], Iterable[Drawn]]
 # Gives the pages that go with a summary, by their file names.
 Reports = Callable[[Mapping[str, Any]], Mapping[str, str]]
 
-_PORTS = {"starttls": 587, "tls": 465, "none": 25}
-
 
 def send_email(
     settings: Email,
@@ -46,43 +41,22 @@ def send_email(
     if settings.report and reports and payload["type"] == "alert.summary":
         for name, page in reports(payload["data"]).items():
             message.add_attachment(page, "html", filename=name, cte="base64")
-    with _session(settings) as server:
+    with mail_session(settings) as server:
         if refused := server.send_message(message):
-            log.warning("some recipients were refused", host=settings.host, recipients=sorted(refused))
+            reasons = [
+                f"{code} {reply.decode(errors='replace')}" for _, (code, reply) in sorted(refused.items())
+            ]
+            log.warning(
+                "some recipients were refused",
+                host=settings.host,
+                recipients=sorted(refused),
+                reasons=reasons,
+            )
 
 
 def reach_mail_server(settings: Email) -> None:
-    with _session(settings) as server:
+    with mail_session(settings) as server:
         server.noop()
-
-
-@contextmanager
-def _session(settings: Email) -> Iterator[smtplib.SMTP]:
-    password = require_secret(settings.password_env) if settings.password_env else ""
-    host, port = settings.host, settings.port or _PORTS[settings.security]
-    greeted = False
-    try:
-        if settings.security == "tls":
-            server: smtplib.SMTP = smtplib.SMTP_SSL(
-                host, port, timeout=settings.timeout, context=ssl.create_default_context()
-            )
-        else:
-            server = smtplib.SMTP(host, port, timeout=settings.timeout)
-        with server:
-            if settings.security == "starttls":
-                server.starttls(context=ssl.create_default_context())
-            if settings.username:
-                server.login(settings.username, password)
-            greeted = True
-            yield server
-    except smtplib.SMTPAuthenticationError:
-        raise Unreachable(f"{host} refused the login: check username and {settings.password_env}") from None
-    except smtplib.SMTPDataError as error:
-        raise Rejected(f"{host} refused the message ({error}): check the mail server's rules") from None
-    except OSError as error:
-        # A server that hangs up, or falls silent, once it has greeted us may be choking on this one message.
-        kind = DeliveryError if greeted else Unreachable
-        raise kind(f"{host}:{port} took no mail ({error}): check host, port and security") from None
 
 
 def _drawn(picture: Picture | None, alert: Mapping[str, Any]) -> list[Drawn]:

@@ -78,7 +78,7 @@ class Findings:
             queued = announce(self.ledger, self.config, alerts, changed, causes)
             if advanced := not only_fresh and (newest != before or (cause and not waiting)):
                 # A cause that was noted meanwhile is for the next time.
-                done = "iif(cause IS ?5 AND NOT ?4, NULL, cause)"
+                done = "CASE WHEN cause IS ?5 AND NOT ?4 THEN NULL ELSE cause END"
                 self.ledger.change(
                     "INSERT INTO reconciled VALUES (?1, ?2, ?3, NULL)"
                     f" ON CONFLICT DO UPDATE SET newest = ?3, cause = {done}",

@@ -4,7 +4,7 @@ import datetime as dt
 import shutil
 import statistics
 import time
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import pairwise
 from typing import Any
@@ -36,15 +36,21 @@ def note_poll(ledger: Ledger, tile: str, product: str, news: bool) -> None:
     """Call this after each poll of a feed."""
     with ledger.transaction():
         ledger.change(
-            "UPDATE feeds SET failures = iif(error IS NULL, 0, failures + 1),"
-            " news_at = iif(?, polled_at, coalesce(news_at, answered_at)),"
-            f" quiet_for = iif(?, 0, coalesce(answered_at - news_at, 0)) WHERE {_FEED}",
+            "UPDATE feeds SET failures = (error NOT NULL) * (failures + 1),"
+            " news_at = CASE WHEN ? THEN polled_at ELSE coalesce(news_at, answered_at) END,"
+            f" quiet_for = (NOT ?) * coalesce(answered_at - news_at, 0) WHERE {_FEED}",
             *(news, news, tile, product),
         )
 
 
-def check_health(state: State, config: Config, token_ends: float, unchecked: Collection[str] = ()) -> None:
-    """`token_ends` is when EARTHDATA_TOKEN expires.
+def check_health(
+    state: State,
+    config: Config,
+    token_ends: float,
+    unchecked: Collection[str] = (),
+    silences: Mapping[str, float] | None = None,
+) -> None:
+    """`token_ends` is when EARTHDATA_TOKEN expires, and `silences` are the seconds since each source's poll.
 
     `unchecked` are the sources that are having their first poll since the start. What that finds during an
     upgrade was so before it, and is told along with it.
@@ -53,6 +59,7 @@ def check_health(state: State, config: Config, token_ends: float, unchecked: Col
     with ledger.transaction():
         troubles = dict(_disk(state, was_low="disk" in findings.open_troubles()))
         troubles.update(_token(config, token_ends))
+        troubles.update(_overdue(config, silences or {}))
         for name in config.notify:
             troubles.update(_deliveries(ledger, name))
         for tile in config.tiles.values():
@@ -125,6 +132,13 @@ def _polls(ledger: Ledger, tile: Tile, product: str, failures: int) -> Iterator[
     for row in ledger.rows(f"SELECT error FROM feeds WHERE {failing}", tile.name, product):
         summary = f"Polls of {source} keep failing: {row['error']}"
         yield f"polls/{source}", _trouble(summary, "warning", source=source)
+
+
+def _overdue(config: Config, silences: Mapping[str, float]) -> Iterator[Trouble]:
+    for source, seconds in silences.items():
+        if seconds > config.sources[source].overdue_after:
+            summary = f"A poll of {source} is overdue: see the log, and check its address or its mount."
+            yield f"polls/{source}", _trouble(summary, "warning", source=source)
 
 
 def _downloads(ledger: Ledger, tile: Tile, product: str, remote: bool) -> Iterator[Trouble]:

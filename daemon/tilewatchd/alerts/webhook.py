@@ -14,7 +14,7 @@ from urllib3.exceptions import ProtocolError
 from tilewatchd.config.notify import Webhook
 from tilewatchd.config.secrets import require_secret
 from tilewatchd.errors import ConfigError, DeliveryError, Rejected, Unreachable
-from tilewatchd.sources.network import Blocked, login_wanted, obstacle, options_for
+from tilewatchd.sources.network import Blocked, login_wanted, obstacle, open_session, options_for
 
 
 def send_webhook(settings: Webhook, message_id: str, payload: Mapping[str, Any]) -> None:
@@ -29,15 +29,14 @@ def send_webhook(settings: Webhook, message_id: str, payload: Mapping[str, Any])
     # A webhook's path is often its only secret, so messages name the host alone.
     host = urlsplit(settings.url).hostname
     with (
-        _answering(settings.url),
-        requests.post(
+        answering(settings.url) as session,
+        session.post(
             settings.url,
             body,
             headers=headers,
             timeout=settings.timeout,
             allow_redirects=False,
             stream=True,
-            auth=lambda request: request,  # keeps netrc's default login out of it
             **options_for(settings.url),
         ) as response,
     ):
@@ -54,17 +53,19 @@ def reach_webhook(settings: Webhook) -> None:
     """Any answer will do: only a POST, which would be taken for an alert, could show more."""
     if settings.secret_env:
         _signer(settings.secret_env)
-    with _answering(settings.url):
+    with answering(settings.url) as session:
         options = options_for(settings.url)
-        response = requests.head(settings.url, timeout=settings.timeout, auth=lambda each: each, **options)
+        response = session.head(settings.url, timeout=settings.timeout, **options)
         if response.status_code == 407:
             raise login_wanted(settings.url)
 
 
 @contextmanager
-def _answering(url: str) -> Iterator[None]:
+def answering(url: str) -> Iterator[requests.Session]:
+    """A session whose failures to reach that address are put into words."""
     try:
-        yield
+        with open_session() as session:
+            yield session
     except Blocked as error:
         raise Unreachable(str(error)) from None
     except requests.RequestException as error:

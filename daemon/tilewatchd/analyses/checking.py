@@ -30,9 +30,10 @@ from tilewatchd.intake.decoding import decode, survey
 from tilewatchd.intake.grids import choose_grid, declared_lattice
 from tilewatchd.intake.quality_first import fill_the_tile, is_scene
 from tilewatchd.queries import Report
+from tilewatchd.queries.endings import ending
 from tilewatchd.queries.gaps import longest_gap
 from tilewatchd.sources.kinds import open_source
-from tilewatchd.sources.source import Source
+from tilewatchd.sources.source import Source, Unread
 from tilewatchd.stages.composite.units import can_be_misread, doubt_about, doubt_about_period, reading_of
 from tilewatchd.stages.costs import Cost, backfill_cost
 from tilewatchd.stages.masking import masked
@@ -69,20 +70,25 @@ class Trial:
     cost: str | None = None  # why the download is much larger than it need be
     state_bytes: int | None = None
     seconds: int | None = None
+    ending: str | None = None  # that all of the tile's satellites end
+    unread: Sequence[Unread] = ()  # of the whole source
+    source: str | None = None
 
 
 def check(config: Config, workers: Executor) -> Iterator[Trial]:
     """Nothing is written to the state folder, and no alert is sent."""
     stop = threading.Event()
     for name, settings in config.sources.items():
-        source = open_source(config, name, stop)
+        source = open_source(config, name, stop, workers)
         for tile in config.tiles_of(name):
             listed: set[str] | None = set()
             for product in tile.products.values():
-                trial = Trial(f"{tile.name}: {product.name} from {name}")
+                trial = Trial(f"{tile.name}: {product.name} from {name}", source=name)
+                if product.name == list(tile.products)[-1]:
+                    trial.ending = ending(tile, settings)
                 try:
                     feed = _Feed(source, settings, tile, product, workers, config.compute.at_once)
-                    entries = feed.entries()
+                    entries, trial.unread = feed.entries()
                     listed = listed if listed is None else listed | {each.id for each in entries}
                     feed.fill_in(trial, entries)
                 except Exception as error:
@@ -200,15 +206,15 @@ class _Feed:
         images = (Observation("", e.date, (e.path,), frozenset(e.layers), "") for e in _spread(pieces))
         return {each.date: reading_of(each, frame) for each in images}
 
-    def entries(self) -> list[Entry]:
+    def entries(self) -> tuple[list[Entry], Sequence[Unread]]:
         listed: dict[str, Entry] = {}
 
         def found(entries: Sequence[Entry]) -> None:
             listed.update((each.id, each) for each in entries)
 
-        self.source.list(self.tile, self.product, None, found)
+        listing = self.source.list(self.tile, self.product, None, found)
         wanted = (e for e in listed.values() if not (e.date and e.one_date) or self.tile.covers(e.date))
-        return sorted(wanted, key=lambda each: (each.date or dt.date.max, each.id))
+        return sorted(wanted, key=lambda each: (each.date or dt.date.max, each.id)), listing.cursor.unread
 
     def _read(self, entry: Entry, downloads: Path, pieces: Path) -> tuple[Frame, list[Piece], float]:
         """And the seconds that it took to fetch."""

@@ -1,14 +1,16 @@
 """The group of commands, and how errors become exit codes."""
 
+import errno
 import gc
+import sqlite3
 from functools import cache
 from importlib import import_module
 from typing import Any
 
 import click
 
-from tilewatch.errors import TilewatchError
-from tilewatchd.errors import ConfigError, StateError
+from tilewatch.errors import NO_ROOM, TilewatchError
+from tilewatchd.errors import ConfigError, StateError, explain, is_expected
 from tilewatchd.runtime.logs import configure_logging
 
 # Only the module of the command that is run is imported, which keeps the quick commands quick.
@@ -58,6 +60,11 @@ class _Commands(click.Group):
         except TilewatchError as error:
             click.echo(f"Error: {error}", err=True)
             ctx.exit(2 if isinstance(error, ConfigError | StateError) else 1)
+        except (sqlite3.Error, OSError) as error:
+            if not is_expected(error) or getattr(error, "errno", errno.ENOSPC) not in NO_ROOM:
+                raise
+            click.echo(f"Error: {explain(error)}", err=True)
+            ctx.exit(1)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

@@ -15,7 +15,7 @@ import click
 
 from tilewatchd.cli.options import config_option, once_option, verbose_option
 from tilewatchd.cli.output import progress_bars, say
-from tilewatchd.cli.status import say_failures, say_tile, say_warnings
+from tilewatchd.cli.status import say_failures, say_tile, say_unread, say_warnings
 from tilewatchd.config.loading import Config, load_config
 from tilewatchd.demo.setup import TILE, demo_archive
 from tilewatchd.log import log
@@ -106,9 +106,11 @@ def _serve(
                 for tile in status["tiles"]:
                     say_tile(tile)
                     say_warnings(tile)
+                for source in status["sources"]:
+                    say_unread(source["name"], source["unread"])
                 say_failures(status["failures"])
             afterword()
-            return not status["failures"]
+            return all(each.get("known") for each in status["failures"])
 
         if not once:
             watch(config, signals, progress, serving, started, caught_up)

@@ -3,7 +3,7 @@
 import datetime as dt
 import shlex
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 
@@ -16,12 +16,12 @@ from tilewatch.granules.product import Product
 from tilewatchd.analyses import checking
 from tilewatchd.cli.options import BAND, DAY, LATITUDE, LONGITUDE, config_option, json_option
 from tilewatchd.cli.output import EXISTING, duration, say, say_json, say_table
-from tilewatchd.cli.status import say_gap
-from tilewatchd.config import starter
+from tilewatchd.cli.status import say_gap, say_unread
+from tilewatchd.config import guessing, starter
 from tilewatchd.config.fields import nearest
+from tilewatchd.config.guessing import OwnProduct
 from tilewatchd.config.loading import load_config, parse_config
 from tilewatchd.config.sources import SERVICES, kinds_offering
-from tilewatchd.config.starter import OwnProduct
 from tilewatchd.config.text_files import read_text
 from tilewatchd.errors import ConfigError
 from tilewatchd.intake.grids import check_sizes
@@ -100,18 +100,25 @@ def init(
         if wrong:
             raise click.UsageError(remedy)
     if folder and not names:
-        products = starter.products_in(folder, told)
+        products = guessing.products_in(folder, told)
     else:
         products = [_built_in(each) for each in names or [_USUAL_PRODUCT]]
     first = None if isinstance(products, OwnProduct) else products[0]
     if lon is not None and lat is not None:
         bbox = starter.box_around(lon, lat, km or _USUAL_PIXELS * ((first and first.metres) or 30) / 1000)
     day = start.date() if start else None
-    if first and not folder:
-        source = source or kinds_offering(first)[0]
+    successors = []
+    if not (folder or isinstance(products, OwnProduct)):
+        source = source or kinds_offering(products[0])[0]
+        successors = _successors(products, source)
+        products += successors
         day = day or dt.date(dt.datetime.now(dt.UTC).year - _USUAL_YEARS, 1, 1)
     tile = starter.NewTile(name, products, folder or source or "", bbox or area, day)
-    footprint = starter.footprint_in(folder, told) if folder else None
+    footprint = (
+        guessing.footprint_in(folder, products if isinstance(products, OwnProduct) else told)
+        if folder
+        else None
+    )
     footprints = {name: footprint} if footprint else {}
     if add:
         _append(config_path, tile, footprints)
@@ -121,6 +128,11 @@ def init(
     say(f"{'Added to' if add else 'Wrote'} {config_path}: the tile {name}, with {what} from {tile.source}.")
     if isinstance(products, OwnProduct) and products.period:
         say(f'Its dates keep a step, so the tile has period = "{products.period}".')
+    if isinstance(products, OwnProduct):
+        for remark in products.remarks:
+            say(remark)
+    for each in successors:
+        say(f"{each.name} carries the tile on when the other satellites end, and is corrected to match them.")
     if source in starter.LOGINS:
         say(f"Downloads need {starter.LOGINS[source]} in the environment.")
     option = "" if config_path == Path("config.toml") else f" -c {shlex.quote(str(config_path))}"
@@ -131,6 +143,14 @@ def _built_in(name: str) -> Product:
     if product := find_product(name):
         return product
     raise click.UsageError(f'unknown product "{name}": {nearest(name, PRODUCTS)}')
+
+
+def _successors(products: Sequence[Product], source: str | None) -> list[Product]:
+    """One, where all of them end. A daily product for an 8-day one is too large a download to impose."""
+    if not all(each.ends for each in products):
+        return []
+    pairs = ((each, PRODUCTS[each.successor]) for each in products if each.successor)
+    return [new for old, new in pairs if new.days == old.days and source in kinds_offering(new)][:1]
 
 
 def _create(path: Path, text: str, footprints: Mapping[str, Grid]) -> None:
@@ -180,15 +200,21 @@ def check(config_path: Path, as_json: bool) -> None:
                 _say_trial(trial)
     if as_json:
         say_json([asdict(each) for each in trials])
-    elif stored := sum(each.stored_bytes or 0 for each in trials):
-        free = free_bytes(config.state_dir)
+    else:
+        _say_totals(trials, free_bytes(config.state_dir))
+    sys.exit(1 if any(each.failure for each in trials) else 0)
+
+
+def _say_totals(trials: Sequence[checking.Trial], free: int) -> None:
+    for source, unread in {each.source: each.unread for each in trials if each.unread}.items():
+        say_unread(str(source), unread)
+    if stored := sum(each.stored_bytes or 0 for each in trials):
         size = sum(each.state_bytes or 0 for each in trials)
         say(f"A backfill will take about {duration(sum(each.seconds or 0 for each in trials))}.")
         say(
             f"Observations will take about {decimal(stored)}, and with the products {decimal(size)};"
             f" {decimal(free)} is free."
         )
-    sys.exit(1 if any(each.failure for each in trials) else 0)
 
 
 def _say_trial(trial: checking.Trial) -> None:
@@ -197,8 +223,8 @@ def _say_trial(trial: checking.Trial) -> None:
         say(f"        {trial.failure}")
     elif trial.note:
         say(f"        but {trial.note}")
-    if trial.cost:
-        say(f"        but {trial.cost}")
+    for warning in filter(None, (trial.cost, trial.ending)):
+        say(f"        but {warning}")
     say_gap(trial.longest_gap, "        ")
 
 

@@ -1,8 +1,9 @@
 """The commands `status` and `images`. They only read, so they work beside a running daemon."""
 
 import datetime as dt
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import click
 from rich.filesize import decimal
@@ -72,6 +73,7 @@ def _plot_variograms(state: State, tile: str, target: Path) -> None:
 
 
 _MOST_FAILURES = 20
+_MOST_KINDS = 8
 
 
 def say_status(status: Report) -> None:
@@ -80,6 +82,10 @@ def say_status(status: Report) -> None:
         ("Source", "Kind", "State", "Last answer"),
         ([each[key] for key in columns] for each in status["sources"]),
     )
+    for each in status["sources"]:
+        if each["state"] == "overdue":
+            say(f"{each['name']} was last polled at {each['last_poll']}: check the daemon, and the clock")
+        say_unread(each["name"], each["unread"])
     for tile in status["tiles"]:
         say()
         say_tile(tile)
@@ -128,6 +134,21 @@ def say_tile(tile: Report) -> None:
         say(f"  {_work_in_hand(tile['cause'], tile['progress'])}")
     for reason in tile["held"]:
         say(f"  Waiting for you: {reason}")
+    if tile["ending"]:
+        say(f"  Warning: {tile['ending']}")
+
+
+def say_unread(source: str, kinds: Sequence[Mapping[str, Any]]) -> None:
+    """Kinds that may hold images come first."""
+    if total := sum(each["count"] for each in kinds):
+        say(f"Not read as images, in {source}: {total:,} file{'s' * (total > 1)} that no product takes")
+    for each in kinds[:_MOST_KINDS]:
+        more = each["count"] - len(each["names"])
+        say(
+            f"  {each['count']:,} {each['suffix'] or 'other'}: {', '.join(each['names'])}{', ...' * bool(more)}"
+        )
+    if kinds[_MOST_KINDS:]:
+        say("  and more kinds, which --json lists")
 
 
 def say_gap(gap: Report | None, indent: str) -> None:

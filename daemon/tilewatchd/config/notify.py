@@ -3,6 +3,7 @@
 import datetime as dt
 import re
 from typing import Annotated, Any, Literal, Self
+from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
@@ -73,6 +74,23 @@ class Webhook(_Notifier):
     provisional: bool = True
 
 
+class OAuth(Table):
+    """With no refresh token, the application logs in as itself."""
+
+    token_url: Url
+    client_id: str = Field(min_length=1)
+    secret_env: SecretName
+    scope: str | None = None
+    refresh_token_env: SecretName | None = None
+
+    @model_validator(mode="after")
+    def _is_private(self) -> Self:
+        address = urlsplit(self.token_url)
+        if address.scheme != "https" and address.hostname not in ("localhost", "127.0.0.1", "::1"):
+            raise ValueError("the secret would travel in the clear: begin token_url with https://")
+        return self
+
+
 class Email(_Notifier):
     kind: Literal["email"]
     host: str = Field(min_length=1)
@@ -83,6 +101,7 @@ class Email(_Notifier):
     username: str | None = None
     password_env: SecretName | None = None
     report: bool = False
+    oauth: OAuth | None = None
 
     @model_validator(mode="after")
     def _report_has_a_digest(self) -> Self:
@@ -92,8 +111,10 @@ class Email(_Notifier):
 
     @model_validator(mode="after")
     def _login_is_whole_and_private(self) -> Self:
-        if (self.username is None) != (self.password_env is None):
-            raise ValueError("a login needs both username and password_env")
+        if self.password_env and self.oauth:
+            raise ValueError("give password_env or oauth, not both")
+        if (self.username is None) != ((self.password_env or self.oauth) is None):
+            raise ValueError("a login needs both username and password_env, or username and oauth")
         if self.username and self.security == "none":
             raise ValueError(
                 'a login would travel in the clear: set security to "starttls" or "tls", or for a relay'

@@ -6,15 +6,18 @@ hold no link. GeoJSON, in which even the coordinate system may be a link, is rea
 """
 
 import json
+import re
 import shutil
 import sqlite3
 import tempfile
+import unicodedata
 import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
 from xml.etree import ElementTree
@@ -25,7 +28,7 @@ import shapely
 from tilewatch.errors import InputError
 from tilewatch.granules.grid import LONLAT, canonical_crs, metres_per_unit, reproject
 from tilewatchd.config.fields import nearest
-from tilewatchd.config.text_files import read_text
+from tilewatchd.config.text_files import json_values, read_text
 from tilewatchd.errors import ConfigError
 
 _DRIVERS = ("GPKG", "ESRI Shapefile", "LIBKML", "KML")
@@ -78,32 +81,47 @@ def named_crs(document: dict[str, Any]) -> str:
 
 def _from_geojson(path: Path) -> list[Feature]:
     try:
-        document = json.loads(read_text(path))
-        members = document["features"] if document["type"].lower() == "featurecollection" else [document]
-        crs = named_crs(document)
-        return [
-            Feature(_in_lonlat(list(_json_polygons(each)), crs, path), dict(each.get("properties") or {}))
-            for each in filter(None, members)
-        ]
+        documents = json_values(read_text(path))
     except json.JSONDecodeError as error:
         raise ConfigError(f"{path} is not GeoJSON ({error}): export it as {_FORMATS}") from error
+    features: list[Feature] = []
+    try:
+        for document in map(_members, documents):
+            crs = named_crs(document)
+            for each in map(_members, filter(None, document.get("features", [document]))):
+                polygons = _in_lonlat(list(_json_polygons(each)), crs, path)
+                features.append(Feature(polygons, dict(each.get("properties") or {})))
     except InputError:
         raise
     except (AttributeError, LookupError, TypeError, ValueError, shapely.errors.ShapelyError) as error:
-        raise ConfigError(f"{path} is not valid GeoJSON ({error!r}): export it again") from error
+        fault = f"feature {len(features) + 1}: {error}"
+        raise ConfigError(f"{path} is not valid GeoJSON ({fault}): mend it, or export it again") from error
+    return features
+
+
+def _plain(word: str) -> str:
+    """Whatever its letter case, accents, width, spaces and punctuation."""
+    return re.sub(r"[^a-z]", "", unicodedata.normalize("NFKD", word).lower())
+
+
+def _members(node: dict[str, Any]) -> dict[str, Any]:
+    return {_plain(name): value for name, value in node.items()} | node
 
 
 def _json_polygons(node: dict[str, Any] | None) -> Iterator[Any]:
+    """A feature or a collection is known by its members. Only a geometry needs its type."""
     if node is None:
         return
-    kind = node["type"].lower()
-    if kind == "feature":
-        yield from _json_polygons(node["geometry"])
-    elif kind in ("featurecollection", "geometrycollection"):
-        for member in node["features" if kind == "featurecollection" else "geometries"]:
+    node = _members(node)
+    if "coordinates" not in node:
+        if not node.keys() & {"geometry", "features", "geometries"}:
+            raise ValueError("it has no geometry")
+        for member in (node.get("geometry"), *node.get("features", ()), *node.get("geometries", ())):
             yield from _json_polygons(member)
-    elif kind in ("polygon", "multipolygon"):
-        yield from _polygons(shapely.force_2d(shapely.geometry.shape(node)))
+    elif (kind := _plain(node["type"])) in ("polygon", "multipolygon"):
+        yield from _polygons(shapely.force_2d(shapely.geometry.shape(node | {"type": kind})))
+    elif kind.removeprefix("multi") not in ("point", "linestring"):
+        raise ValueError(f'its type "{node["type"]}" is unknown, and may be "Polygon" or "MultiPolygon"')
 
 
 def _polygons(shape: Any) -> Iterator[Any]:
@@ -163,9 +181,21 @@ def _through_gdal(path: Path, head: bytes, wanted: str) -> list[Feature]:
 def _layer(copy: str, name: str, path: Path) -> Iterator[Feature]:
     import pyogrio.raw
 
-    if pyogrio.read_info(copy, name)["driver"] not in _DRIVERS:
+    if (driver := pyogrio.read_info(copy, name)["driver"]) not in _DRIVERS:
         raise ConfigError(f"{path} is not {_FORMATS}: export it as one of those")
-    about, _, geometries, columns = pyogrio.raw.read(copy, name, force_2d=True, datetime_as_string=True)
+    # A shapefile's column of over 18 digits would be taken for floats, even where its values fit an integer.
+    options = {"ADJUST_TYPE": "YES"} if driver == "ESRI Shapefile" else {}
+    read = partial(pyogrio.raw.read, copy, name, force_2d=True, datetime_as_string=True, **options)
+    about, ids, geometries, columns = read(return_fids=True)
+    columns = list(columns)
+    for index, (field, kind) in enumerate(zip(about["fields"], about["dtypes"], strict=True)):
+        if (
+            kind == "int64" and columns[index].dtype.kind == "f"
+        ):  # a null has made them floats, and rounded them
+            given = ~np.isnan(columns[index])
+            columns[index] = np.full(len(ids), None)
+            if given.any():
+                columns[index][given] = read(columns=[field], fids=ids[given], read_geometry=False)[3][0]
     if not about["crs"] or "Undefined" in about["crs"] or about["crs"].startswith(("LOCAL_CS", "ENGCRS")):
         raise ConfigError(
             f"{path} has no coordinate system: export it with one, and keep a shapefile's .prj beside it"

@@ -76,6 +76,7 @@ class ProductSettings(Table):
     crs: Crs | None = None
     dates: Location | None = None
     days: int = Field(1, ge=1, le=366)
+    day: LayerName | None = None
 
     def describe(self, name: str) -> Product:
         return Product(
@@ -88,6 +89,7 @@ class ProductSettings(Table):
             angles={angle: Band((layer,), self.angle_scale) for angle, layer in self.angles.items()},
             family=name,
             days=self.days,
+            day=Band((self.day,)) if self.day else None,
             wide_swath=len(self.angles) >= 3 and self.days == 1,
             files=self.files,
             crs=self.crs,

@@ -17,6 +17,11 @@ class _Source(Table):
     poll: Seconds = 3600.0
     keep_removed: bool = False
 
+    @property
+    def overdue_after(self) -> float:
+        """Seconds since its last poll: two intervals, and an hour for a long listing."""
+        return 2 * self.poll + 3600
+
 
 class FolderSource(_Source):
     kind: Literal["folder"]

@@ -4,6 +4,7 @@ import codecs
 import csv
 import datetime as dt
 import io
+import json
 import math
 import re
 import unicodedata
@@ -12,7 +13,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice, product
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from tilewatch.granules.dates import MONTH_NAME, date_in_text, month_number
 from tilewatchd.errors import ConfigError
@@ -50,6 +51,26 @@ def read_text(path: Path, otherwise: str | None = None) -> str:
 def read_table_text(path: Path) -> str:
     """Excel saves a CSV in the machine's code page, which in western Europe and the Americas is this one."""
     return read_text(path, "windows-1252")
+
+
+# A string, which is kept; or else a comment, a fence of Markdown's, a record separator or a trailing comma.
+_JSON_STRING = r'("(?:[^"\\]|\\.)*")'
+_NOT_JSON = (r"//.*|/\*[\s\S]*?\*/|#.*|```\w*|\x1e", r",(?=\s*[]}])")
+
+
+def json_values(text: str) -> list[Any]:
+    """The one value of a file as a person may have edited it; or those of a list, or of one a line."""
+    with suppress(json.JSONDecodeError):
+        return value if isinstance(value := json.loads(text), list) else [value]
+    for pattern in _NOT_JSON:
+        text = re.sub(f"{_JSON_STRING}|{pattern}", lambda found: found[1] or "", text)
+    decoder = json.JSONDecoder()
+    values: list[Any] = []
+    end = 0
+    while (start := re.compile(r"\S").search(text, end)) or not end:
+        value, end = decoder.raw_decode(text, start.start() if start else 0)
+        values += value if isinstance(value, list) else [value]
+    return values
 
 
 _YEAR_LAST = re.compile(r"\s*(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4})(?!\d)")
@@ -94,7 +115,9 @@ def as_cell(text: str) -> str:
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
-_MISSING = ("", "na", "n/a", "nan", "null", "none", "#n/a", "-")
+_MISSING = ("", "na", "n/a", "nan", "null", "none", "-")
+_CELL_ERROR = re.compile(r"#(n/a|div/0!|value!|num!|ref!|null!|name\?)")  # as spreadsheets show them
+_SPREADSHEET_EPOCH = dt.date(1899, 12, 30)
 _TITLE_LINES = 20  # that may stand above the headings, as exports' notes do
 
 
@@ -106,6 +129,7 @@ class Line:
     cells: Mapping[str, str]
     decimal_comma: bool
     order: Order = None
+    decimal_point: bool = False  # whether the table has one anywhere
 
     def text(self, column: str) -> str:
         if not (text := self.cells.get(column, "")):
@@ -114,6 +138,10 @@ class Line:
 
     def date(self, column: str = "date") -> dt.date:
         text = self.text(column)
+        if re.fullmatch(
+            r"[345]\d{4}(\.\d+)?", text
+        ):  # a spreadsheet's own number for a day from 1982 to 2064
+            return _SPREADSHEET_EPOCH + dt.timedelta(int(float(text)))
         if not (day := read_date(text, self.order)):
             unsure = _YEAR_LAST.match(text) and not self.order
             fault = "could have the day or the month first" if unsure else "is not a date"
@@ -123,15 +151,27 @@ class Line:
     def number(self, column: str) -> float:
         """NaN where it is missing."""
         text = self.cells.get(column, "").replace("\N{MINUS SIGN}", "-")
-        if text.lower() in _MISSING:
+        if text.lower() in _MISSING or _CELL_ERROR.fullmatch(text.lower()):
             return math.nan
         try:
-            value = float(text.replace(",", ".") if self.decimal_comma else text)
+            value = float(self._as_python(text))
         except ValueError:
             value = math.inf
         if math.isinf(value):
             raise ConfigError(f"{self.place}: {column} {text!r} is not a number: write it like 1234.5")
         return value
+
+    def _as_python(self, text: str) -> str:
+        """With no accountant's minus, and no marks between thousands where those cannot be decimal ones."""
+        text = re.sub(r"^\((.*)\)$|^(.*)-$", r"-\1\2", text)
+        mark = "[ '\N{RIGHT SINGLE QUOTATION MARK}]"
+        if re.search(r"\.\d{3},", text):
+            mark = r"\."
+        elif "." in text or (self.decimal_point and not self.decimal_comma):
+            mark = "[ ',]"
+        if re.match(rf"[-+]?[1-9]\d{{0,2}}({mark}\d{{3}})+($|[.,])", text):
+            text = re.sub(mark, "", text)
+        return text.replace(",", ".") if self.decimal_comma else text
 
 
 def read_table(path: Path, columns: Mapping[str, Sequence[str]]) -> list[Line]:
@@ -182,7 +222,7 @@ def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     try:
         for row in reader:
             cells = [_plain(cell) for cell in row]
-            if any(cells):
+            if any(cells) and not cells[0].startswith("```"):
                 yield reader.line_num, cells
     except csv.Error as error:
         raise ConfigError(f"line {reader.line_num} is not CSV ({error}): check its quotes") from error
@@ -213,7 +253,8 @@ def _lines(
         told = "lines that start with # are left out as comments: if they are data, remove the #"
         log.warning(told, path=str(path), count=len(comments), first_line=comments[0])
     order = date_order(each.get("date", "") for each in cells.values())
-    lines = [Line(f"{path}, line {number}", each, delimiter != ",", order) for number, each in cells.items()]
+    point = any(re.fullmatch(r"\W?\d+\.\d+", text) for each in cells.values() for text in each.values())
+    lines = [Line(f"{path}, line {n}", each, delimiter != ",", order, point) for n, each in cells.items()]
     if not lines:
         raise ConfigError(f"{path} has headings but no data")
     return lines

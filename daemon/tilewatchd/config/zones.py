@@ -21,6 +21,7 @@ from tilewatchd.config.polygons import read_features
 from tilewatchd.errors import ConfigError
 
 _RASTERS = (".tif", ".tiff", ".nc")
+_EXACT_FLOATS = 2**53
 _NUMBER = r"-?\d+(?:\.\d+)?"
 
 
@@ -77,7 +78,13 @@ def read_zones(path: Path, attribute: str | None) -> Zones:
     column = wanted if wanted in known else next((e for e in known if e.lower() == wanted.lower()), "")
     if attribute and not column:
         raise ConfigError(f'zone_name: {path} has no attribute "{attribute}": {nearest(attribute, known)}')
-    given = [zone_name(each.attributes.get(column)) for each in features]
+    values = [each.attributes.get(column) for each in features]
+    if rounded := [each for each in values if isinstance(each, float) and abs(each) >= _EXACT_FLOATS]:
+        raise ConfigError(
+            f'zone_name: {path} keeps "{column}" as a real number, so that {rounded[0]:.0f} may have lost its'
+            " last digits: store it as text or as an integer, or name another attribute"
+        )
+    given = [zone_name(each) for each in values]
     taken, parts = set(given), defaultdict(list)
     for number, (name, feature) in enumerate(zip(given, features, strict=True), 1):
         spare = f"zone {number}" + " (unnamed)" * (f"zone {number}" in taken)

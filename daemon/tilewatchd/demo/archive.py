@@ -5,20 +5,21 @@ import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
+import netCDF4
 from numpy.typing import NDArray
-from pyhdf.SD import SD, SDC
 
+from tilewatch.granules import hdf4, netcdf
 from tilewatch.granules.grid import LONLAT, Bounds, Grid, transformer
-from tilewatch.granules.hdf4 import LOCK
 from tilewatch.granules.modis import sinusoidal
 
 # In tile h18v04, at 41.5 degrees north. Both are even, so that the 1 km grid nests.
 _TOP, _LEFT = -10_010, 4
-_TYPES = {"int16": SDC.INT16, "uint16": SDC.UINT16, "uint32": SDC.UINT32}
+_SIMULATED = "Simulated by tilewatch. Not an observation."
 # The fill value, and the scale factor as real files give it: a divisor for one, a multiplier for another.
 _ATTRIBUTES = {
     "sur_refl": (-28672, 10_000.0),
@@ -44,20 +45,36 @@ def granule_name(product: str, day: dt.date, produced: dt.datetime) -> str:
 
 
 def write_granule(path: Path, layers: Mapping[str, NDArray[Any]], grid: Grid, deflated: bool = True) -> None:
-    with LOCK:
+    """As HDF4, or on a machine without pyhdf, as HDF5 with the same layers."""
+    if not find_spec("pyhdf"):
+        return _write_hdf5(path, layers, grid)
+    from pyhdf.SD import SD, SDC
+
+    with hdf4.LOCK:
         file = SD(str(path), SDC.WRITE | SDC.CREATE | SDC.TRUNC)
         try:
             setattr(file, "StructMetadata.0", _struct_metadata(grid))
             setattr(file, "CoreMetadata.0", f'OBJECT = LOCALGRANULEID\n  VALUE = "{path.name}"\nEND_OBJECT\n')
-            file.comment = "Simulated by tilewatch. Not an observation."
+            file.comment = _SIMULATED
             for name, values in layers.items():
                 _write_layer(file, name, values, "500m" if values.shape == grid.shape else "1km", deflated)
         finally:
             file.end()
 
 
-def _write_layer(file: SD, name: str, values: NDArray[Any], size: str, deflated: bool) -> None:
-    layer = file.create(name, _TYPES[values.dtype.name], values.shape)
+def _write_hdf5(path: Path, layers: Mapping[str, NDArray[Any]], grid: Grid) -> None:
+    with netcdf.LOCK, netCDF4.Dataset(path, "w") as file:
+        file.comment = _SIMULATED
+        file.createVariable("StructMetadata.0", str)[...] = _struct_metadata(grid)
+        for name, values in layers.items():
+            axes = [file.createDimension(f"{name}_{axis}", size) for axis, size in enumerate(values.shape)]
+            file.createVariable(name, values.dtype, axes)[:] = values
+
+
+def _write_layer(file: hdf4.SD, name: str, values: NDArray[Any], size: str, deflated: bool) -> None:
+    from pyhdf.SD import SDC
+
+    layer = file.create(name, getattr(SDC, values.dtype.name.upper()), values.shape)
     for axis, dimension in enumerate(("YDim", "XDim")):
         layer.dim(axis).setname(f"{dimension}:MODIS_Grid_{size}_2D")
     fill, scale = next(each for prefix, each in _ATTRIBUTES.items() if name.startswith(prefix))

@@ -113,5 +113,6 @@ def _cut_out(image: Image, inside: Mask) -> Image:
         image,
         bands={name: np.where(inside, values, np.nan) for name, values in image.bands.items()},
         angles={name: np.where(inside, values, np.nan) for name, values in image.angles.items()},
+        lag=None if image.lag is None else np.where(inside, image.lag, np.nan),
         flags=np.where(inside, image.flags, np.uint16(Flag.FILL)),
     )

@@ -1,16 +1,19 @@
 """The status of the sources, tiles and notifiers, and whatever has failed."""
 
 import json
+import time
 from collections import Counter
 
 from tilewatchd.config.loading import Config
 from tilewatchd.config.sources import Catalog
 from tilewatchd.config.tiles import Tile
+from tilewatchd.errors import NOT_THERE
 from tilewatchd.queries import Report, as_time
 from tilewatchd.queries.alerts import is_open, list_alerts
 from tilewatchd.queries.census import census
+from tilewatchd.queries.endings import ending
 from tilewatchd.queries.images import latest_clear
-from tilewatchd.store.granules import Granules
+from tilewatchd.store.granules import Granules, Record
 from tilewatchd.store.holds import Holds
 from tilewatchd.store.housekeeping import stored_bytes, stored_tiles
 from tilewatchd.store.marks import FALSE, TRUE, WORDS, read_marks
@@ -63,13 +66,25 @@ def _source(config: Config, state: State, name: str, failures: list[Report]) -> 
     failures += [
         _failure("source", f"{name} ({row['product']})", row["error"], row["tile"]) for row in failing
     ]
+    newest = max(feeds, key=lambda row: row["polled_at"], default={})
+    # A poll that lies in the future shows a clock that has been set back.
+    overdue = newest and abs(time.time() - newest["polled_at"]) > config.sources[name].overdue_after
+    states = {"failing": failing, "held": held, "overdue": overdue, "ok": feeds}
     return {
         "name": name,
         "kind": config.sources[name].kind,
-        "state": "failing" if failing else "held" if held else "ok" if feeds else "not polled",
-        "last_poll": as_time(max((row["polled_at"] for row in feeds), default=None)),
+        "state": next((word for word, holds in states.items() if holds), "not polled"),
+        "last_poll": as_time(newest.get("polled_at")),
         "last_answer": as_time(min((row["answered_at"] or 0 for row in feeds), default=None)),
+        "unread": json.loads(newest.get("cursor") or "{}").get("unread", []),
     }
+
+
+def _set_aside(tile: Tile, record: Record, has_images: bool) -> Report:
+    """A `known` failure is the provider's, has been told before, and leaves the tile working."""
+    reason = str(record.error)
+    known = has_images and record.attempts > 1 and reason.endswith(NOT_THERE)
+    return _failure("granule", record.entry.id, reason, tile.name) | ({"known": True} if known else {})
 
 
 def _tile(config: Config, state: State, tile: Tile, failures: list[Report]) -> Report:
@@ -79,7 +94,7 @@ def _tile(config: Config, state: State, tile: Tile, failures: list[Report]) -> R
     stages, granules = json.loads(row.get("stages", "{}")), counted["granules"]
     if row.get("error"):
         failures.append(_failure("tile", tile.name, row["error"], tile.name))
-    failures += [_failure("granule", each.entry.id, each.error, tile.name) for each in waiting if each.error]
+    failures += [_set_aside(tile, each, bool(counted["images"])) for each in waiting if each.error]
     holds, strays = Holds(state, tile.name).all(), _strays(state, tile, json.loads(row.get("strays") or "{}"))
     if "change" in holds:
         failures.append(_failure("tile", tile.name, holds["change"]["reason"], tile.name))
@@ -111,6 +126,7 @@ def _tile(config: Config, state: State, tile: Tile, failures: list[Report]) -> R
         "longest_gap": counted["longest_gap"],
         **_marks(state, tile),
         "uses": counted["uses"],
+        "ending": ending(tile, config.sources[tile.settings.source]),
     }
 
 

@@ -1,6 +1,5 @@
 """The daemon's loop. A poll wakes the intake, a stored granule its tile's planner, a finding the outbox."""
 
-import datetime as dt
 import threading
 import time
 from collections import defaultdict
@@ -10,15 +9,13 @@ from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
-from apscheduler.schedulers.background import BackgroundScheduler
-
 from tilewatchd.alerts import outbox
 from tilewatchd.alerts.email import Drawn
 from tilewatchd.alerts.health import check_health, note_poll
 from tilewatchd.alerts.notifiers import sender
 from tilewatchd.alerts.triage import follow_marks
 from tilewatchd.analyses.report import digest_reports
-from tilewatchd.concurrency import BackgroundWork, Jobs, Turns
+from tilewatchd.concurrency import BackgroundWork, Jobs, Turns, repeat
 from tilewatchd.config.loading import Config
 from tilewatchd.config.secrets import find_secret
 from tilewatchd.config.tiles import Tile
@@ -48,6 +45,7 @@ from tilewatchd.store.state import State, open_state
 from tilewatchd.store.tiles import TileRecord
 
 _RETRY_SECONDS = 60  # as short as the first back-off
+_CLOCK_SECONDS = 5  # between looks at the system's clock, which cost next to nothing
 # During a backfill a tile is refreshed now and then, for at most about a tenth of the time.
 _FIRST_REFRESH, _SHORTEST_REST, _REST_FACTOR = 3, 15, 9
 # The first has a fixed cost, in compiling, so it waits for so many granules, or else so many seconds more.
@@ -87,12 +85,14 @@ class Service:
         self._unprepared, self._unchecked = list(config.tiles.values()), set(config.sources)
         self._barred: set[str] = set()  # until the operator has accepted a change
         self._fetching: set[str] = set()  # sources
+        self._clock = time.time() - time.monotonic()
+        self._polled = dict.fromkeys(config.sources, time.monotonic())
         self._feeds: dict[str, list[Feed]] = {}
         self._intakes: dict[str, Intake] = {}
         listener = Listener(self._granule_done, self._news_read, lambda tile: self._behind.add(tile.name))
         for name, settings in config.sources.items():
             if tiles := config.tiles_of(name):
-                source = open_source(config, name, stop)
+                source = open_source(config, name, stop, executor)
                 self._feeds[name] = [
                     Feed(state, source, settings, tile, each)
                     for tile in tiles
@@ -126,24 +126,27 @@ class Service:
 
     def watch(self, caught_up: Callable[[], object] = lambda: None) -> None:
         """Run until told to stop."""
-        # Jobs only wake other work, so they take no time. One that is late, as after a suspend, still runs.
-        scheduler = BackgroundScheduler(
-            timezone=dt.UTC, job_defaults={"misfire_grace_time": None, "coalesce": True}
-        )
-        every = partial(scheduler.add_job, self._background.wake, "interval")
-        for name in self._feeds:
-            every([self._poll, name], seconds=self._config.sources[name].poll)
-        every([self._retry], seconds=_RETRY_SECONDS)
+        wake = partial(partial, self._background.wake)  # the calls only wake other work, so none is late
+        intervals: dict[Callable[[], object], float] = {wake(self._retry): _RETRY_SECONDS}
+        intervals |= {wake(self._poll, name): self._config.sources[name].poll for name in self._feeds}
+        intervals[wake(self._follow_clock)] = _CLOCK_SECONDS
         if seconds := systemd.watchdog_seconds():
-            every([self._show_life], seconds=seconds)
-        scheduler.start()
-        try:
+            intervals[wake(self._show_life)] = seconds
+        threading.Thread(target=repeat, args=(intervals, self._stop), daemon=True).start()
+        self._start()
+        if self._wait_until_idle():
+            caught_up()
+        self._stop.wait()
+
+    def _follow_clock(self) -> None:
+        """The ledger's times are the system's. After a step, or a suspend, they no longer say what is due."""
+        step = time.time() - time.monotonic() - self._clock
+        self._clock += step
+        if abs(step) > _RETRY_SECONDS:
+            log.warning(
+                "the system's clock has jumped, so all is polled and tried again", seconds=round(step)
+            )
             self._start()
-            if self._wait_until_idle():
-                caught_up()
-            self._stop.wait()
-        finally:
-            scheduler.shutdown()
 
     def close(self) -> None:
         """Leave what makes `status` quick. It can do without."""
@@ -153,7 +156,7 @@ class Service:
             log_failure("`status` will count every year", error)
 
     def _show_life(self) -> None:
-        """Only if the scheduler fires, the ledger answers, and all the work in hand has moved."""
+        """Only if the timer fires, the ledger answers, and all the work in hand has moved."""
         self._state.ledger.rows("SELECT 1")
         if stuck := self.vitals.stuck():
             log.error("work is stuck, so systemd's watchdog will restart the daemon", work=stuck)
@@ -204,7 +207,8 @@ class Service:
     def _check_health(self) -> None:
         try:
             token_ends = token_expiry(find_secret("EARTHDATA_TOKEN") or "")
-            check_health(self._state, self._config, token_ends, set(self._unchecked))
+            silences = {name: time.monotonic() - self._polled[name] for name in self._feeds}
+            check_health(self._state, self._config, token_ends, set(self._unchecked), silences)
         finally:
             self._wake_outbox()
 
@@ -224,12 +228,14 @@ class Service:
             self._background.wake(self._take_news, source, False)
             feeds = [each for each in feeds if each not in watching]
         self._poll_feeds(source, feeds)
+        self._polled[source] = time.monotonic()
         self._background.wake(self._take_news, source, True)
 
     def _poll_feeds(self, source: str, feeds: list[Feed]) -> None:
         for feed in feeds:
             with self.vitals.working(f"poll of {source}"):
                 news = feed.poll()
+            self._polled[source] = time.monotonic()
             if news:
                 self._behind.add(feed.tile.name)
             note_poll(self._state.ledger, feed.tile.name, feed.product.name, news)

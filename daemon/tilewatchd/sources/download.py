@@ -9,11 +9,11 @@ from pathlib import Path
 import requests
 
 from tilewatch.granules.cog import Block, blocks_under
-from tilewatch.granules.formats import blaming, format_of
+from tilewatch.granules.formats import HEAD, blaming, format_of
 from tilewatch.granules.grid import Grid
 from tilewatch.granules.jp2 import END, parts_up_to
-from tilewatchd.errors import SourceError
-from tilewatchd.sources.transport import TRIES, BrokenOff, Refused, Transport
+from tilewatchd.errors import NOT_THERE, SourceError
+from tilewatchd.sources.transport import TRIES, BrokenOff, Refused, Transport, public
 from tilewatchd.store.granules import Asset
 
 _HEADS = 2**14, 2**16  # bytes, which hold the header of a Sentinel-2 band, and of any usual COG
@@ -30,6 +30,15 @@ def download(transport: Transport, asset: Asset, target: Path, grids: Sequence[G
 
     The file then has holes where the rest would be.
     """
+    try:
+        _download(transport, asset, target, grids)
+    except Refused as error:
+        if error.status not in (404, 410):
+            raise
+        raise SourceError(f"{public(asset.href)} answered {error.status}: {NOT_THERE}") from None
+
+
+def _download(transport: Transport, asset: Asset, target: Path, grids: Sequence[Grid]) -> None:
     target.touch()
     transfer, suffix = _Transfer(transport, asset, target), target.suffix.lower()
     if copy_window := {".tif": _copy_blocks, ".tiff": _copy_blocks, ".jp2": _copy_tiles}.get(suffix):
@@ -197,7 +206,7 @@ def _copy_spans(transfer: _Transfer, wanted: Sequence[tuple[int, int]]) -> bool:
 
 def _check_kind(asset: Asset, path: Path) -> None:
     with path.open("rb") as file, blaming(asset.name):
-        format_of(file.read(256))
+        format_of(file.read(HEAD))
 
 
 def _check_size(asset: Asset, size: int) -> None:

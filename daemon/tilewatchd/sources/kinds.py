@@ -1,6 +1,7 @@
 """The table of source kinds, and the STAC services that each have their own way to download."""
 
 import threading
+from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -15,11 +16,12 @@ from tilewatchd.sources.logins import copernicus, earthdata, planetary
 from tilewatchd.sources.logins.login import FixedToken, Hosts, Keeper, login_address
 from tilewatchd.sources.source import Source
 from tilewatchd.sources.stac import Stac
-from tilewatchd.sources.transport import Transport, public
+from tilewatchd.sources.transport import Pace, Transport, public
 from tilewatchd.sources.usgs import Usgs
 from tilewatchd.store.granules import Entry
 
 _COPERNICUS_CONNECTIONS = 4  # the most that the service allows an account
+_COPERNICUS_PACE = 0.25  # seconds between searches, of which it allows about five a second
 
 
 class AnyStac(Stac):
@@ -40,16 +42,16 @@ class Copernicus(Stac):
     def __init__(self, settings: CopernicusSource, stop: threading.Event) -> None:
         super().__init__(settings, stop)
         url = login_address(settings.login_url, self.url, copernicus.DOMAINS, copernicus.LOGIN_URL)
-        keeper, self.quota = _copernicus_account(url, stop)
+        keeper, self.quota, self.transport.pace = _copernicus_account(url, stop)
         hosts = Hosts(copernicus.DOMAINS, [self.url, *settings.trusted_hosts])
         self.downloads = Transport(settings.timeout, stop, copernicus.CopernicusLogin(keeper, hosts))
 
 
 @cache
-def _copernicus_account(url: str, stop: threading.Event) -> tuple[Keeper, threading.Semaphore]:
-    """The quotas are the account's, so every source of one daemon shares a token and the connections."""
+def _copernicus_account(url: str, stop: threading.Event) -> tuple[Keeper, threading.Semaphore, Pace]:
+    """The quotas are the account's, so every source of one daemon shares them, and a token."""
     keeper = Keeper(partial(copernicus.obtain, Transport(60, stop), url))
-    return keeper, threading.Semaphore(_COPERNICUS_CONNECTIONS)
+    return keeper, threading.Semaphore(_COPERNICUS_CONNECTIONS), Pace(_COPERNICUS_PACE)
 
 
 class PlanetaryComputer(Stac):
@@ -65,10 +67,12 @@ class PlanetaryComputer(Stac):
         return replace(entry, assets=tuple(replace(each, href=public(each.href)) for each in entry.assets))
 
 
-def open_source(config: Config, name: str, stop: threading.Event) -> Source:
+def open_source(config: Config, name: str, stop: threading.Event, workers: Executor) -> Source:
     match settings := config.sources[name]:
         case sources.FolderSource():
-            return Folder(settings, config.state_dir, config.compute.workers + 1)
+            return Folder(
+                settings, config.tiles_of(name), config.state_dir, config.compute.workers + 1, workers
+            )
         case sources.EarthdataSource():
             return Earthdata(settings, stop)
         case sources.StacSource():

@@ -14,7 +14,9 @@ from typing import Any
 from urllib.parse import quote, urlsplit
 
 import requests
+from requests.adapters import HTTPAdapter
 from requests.utils import get_environ_proxies, select_proxy, should_bypass_proxies
+from urllib3.util import create_urllib3_context
 
 from tilewatchd.errors import SourceDown
 
@@ -28,10 +30,42 @@ _AUTHORITIES = (
 )
 # OpenSSL's codes for a chain of certificates that ends at no authority that we trust.
 _UNKNOWN_AUTHORITY = (2, 18, 19, 20, 21)
+_WRONG_TIME_OR_HOST = (9, 10, 62, 64)
 
 
 class Blocked(SourceDown):
     """A proxy's refusal, a certificate or a variable is in the way, and trying again at once cannot help."""
+
+
+def tolerant(context: ssl.SSLContext) -> ssl.SSLContext:
+    """Python 3.13 began to hold authorities to the letter of RFC 5280, which many companies' own roots fail.
+
+    Without that, as in earlier Pythons and in curl, the chain, the dates and the host are still verified.
+    """
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+    return context
+
+
+class _Adapter(HTTPAdapter):
+    """Is `tolerant` of the authorities that the operator has named. Public ones have no need of it."""
+
+    def __init__(self) -> None:
+        super().__init__(pool_maxsize=32)
+        self._contexts = cache(lambda authorities: tolerant(create_urllib3_context()))
+
+    def build_connection_pool_key_attributes(self, request: Any, verify: Any, cert: Any = None) -> Any:
+        host, pool = super().build_connection_pool_key_attributes(request, verify, cert)
+        named = host["scheme"] == "https" and isinstance(verify, str)
+        return host, ({**pool, "ssl_context": self._contexts(verify)} if named else pool)
+
+
+def open_session() -> requests.Session:
+    session = requests.Session()
+    # Without an `auth` of its own, requests would send netrc's default login to any host.
+    session.auth = lambda request: request
+    for scheme in ("http://", "https://"):
+        session.mount(scheme, _Adapter())
+    return session
 
 
 def options_for(url: str) -> dict[str, Any]:
@@ -111,9 +145,13 @@ def obstacle(url: str, error: Exception) -> SourceDown | None:
 
 def _untrusted(host: str | None, error: ssl.SSLCertVerificationError) -> str:
     if error.verify_code not in _UNKNOWN_AUTHORITY:
+        advice = (
+            "check the address, and this machine's clock"
+            if error.verify_code in _WRONG_TIME_OR_HOST
+            else "if it is your proxy's, ask its keepers for a sound one"
+        )
         return (
-            f"{host} has a certificate that cannot be verified ({error.verify_message.rstrip('.')}):"
-            " check the address, and this machine's clock"
+            f"{host} has a certificate that cannot be verified ({error.verify_message.rstrip('.')}): {advice}"
         )
     remedy = (
         f"add that authority's certificate to those in {name}"

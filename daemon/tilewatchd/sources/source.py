@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
+from typing import Protocol, TypedDict
 
 from tilewatch.granules.grid import Grid
 from tilewatch.granules.product import Product
@@ -15,6 +15,14 @@ from tilewatchd.store.granules import Entry
 Found = Callable[[Sequence[Entry]], None]
 
 
+class Unread(TypedDict):
+    """The files of one kind that lie in a folder and belong to no granule, with the first few `names`."""
+
+    suffix: str
+    count: int
+    names: list[str]
+
+
 @dataclass(frozen=True)
 class Cursor:
     """How far a listing got. `updated` is None where the source cannot be asked what has changed."""
@@ -22,6 +30,7 @@ class Cursor:
     updated: dt.datetime | None = None
     newest: dt.date | None = None
     contents: str | None = None  # a folder's digest: if it has changed, the folder is listed whole
+    unread: Sequence[Unread] = ()
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """HTTP for catalogs and downloads: time-outs, retries, and redirects that carry no credential astray."""
 
 import json
+import math
 import random
 import re
 import threading
@@ -18,7 +19,7 @@ from urllib3.util import Retry
 
 from tilewatchd.errors import SourceDown, SourceError, Stopping
 from tilewatchd.sources.logins.login import Login, origin
-from tilewatchd.sources.network import Blocked, login_wanted, obstacle, options_for
+from tilewatchd.sources.network import Blocked, login_wanted, obstacle, open_session, options_for
 
 TRIES = 4  # for a brief fault. A longer one is left to the next poll.
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 300
@@ -37,6 +38,24 @@ class Refused(SourceError):
         self.status = status
 
 
+class Failing(Refused, SourceDown):
+    """The server's own error, as it gives in an outage. It may also be how it refuses this one request."""
+
+
+class Pace:
+    """Keeps the requests of any number of threads so many seconds apart."""
+
+    def __init__(self, seconds: float) -> None:
+        self._seconds = seconds
+        self._lock = threading.Lock()
+        self._last = -math.inf
+
+    def wait(self) -> None:
+        with self._lock:
+            time.sleep(max(self._last + self._seconds - time.monotonic(), 0))
+            self._last = time.monotonic()
+
+
 def public(url: str) -> str:
     """An address without its user and query, where signatures travel.
 
@@ -49,12 +68,9 @@ def public(url: str) -> str:
 class Transport:
     def __init__(self, timeout: float, stop: threading.Event, login: Login | None = None) -> None:
         self._timeout, self._stop, self._login = timeout, stop, login or Login()
-        self._session = requests.Session()
+        self.pace: Pace | None = None
+        self._session = open_session()
         self._session.headers["User-Agent"] = f"tilewatch/{version('tilewatch')}"
-        # Without an `auth` of its own, requests would send netrc's default login to any host.
-        self._session.auth = lambda request: request
-        for scheme in ("http://", "https://"):
-            self._session.mount(scheme, requests.adapters.HTTPAdapter(pool_maxsize=32))
 
     def json(self, url: str, method: str = "GET", **options: Any) -> tuple[Any, Mapping[str, str]]:
         """The body and the headers."""
@@ -140,6 +156,8 @@ class Transport:
         # Files are fetched side by side, so a request may meet the end of more than one token.
         for left in reversed(range(TRIES)):
             self.check_stop()
+            if self.pace:
+                self.pace.wait()
             grant = self._login.grant(url)
             sent: Any = options | {"headers": {**(options.get("headers") or {}), **grant.headers}}
             sent |= options_for(grant.url)
@@ -199,8 +217,9 @@ def _refusal(response: requests.Response) -> SourceError:
         return SourceDown(f"{answer}: the service is busy, and will be asked again later")
     if status in (401, 403):
         return Refused(f"{answer}: check the source's login", status)
-    remedy = "the service is failing, and will be asked again later" if status >= 500 else "check the address"
-    return Refused(f"{answer}: {remedy}", status)
+    if status == 408 or status >= 500:
+        return Failing(f"{answer}: the service is failing, and will be asked again later", status)
+    return Refused(f"{answer}: check the address", status)
 
 
 def _retry_after(response: requests.Response) -> float | None:

@@ -86,6 +86,7 @@ class Record:
     retry_at: float = 0
     missing: Missing = Missing.NO
     withdrawn: bool = False
+    attempts: int = 0
 
 
 @dataclass(frozen=True)
@@ -232,8 +233,8 @@ class Granules:
             # A whole listing brings what the catalog states of each granule up to date.
             self.state.ledger.change("UPDATE feeds SET audited_at = 0 WHERE tile = ?", self.tile)
             return self.state.ledger.change(
-                "UPDATE granules SET stored = iif(stored ISNULL, NULL, ''), surveyed = NULL, error = NULL,"
-                " attempts = 0, retry_at = 0 WHERE tile = ? AND NOT missing",
+                "UPDATE granules SET stored = CASE WHEN stored NOT NULL THEN '' END, surveyed = NULL,"
+                " error = NULL, attempts = 0, retry_at = 0 WHERE tile = ? AND NOT missing",
                 self.tile,
             )
 
@@ -318,5 +319,6 @@ def _record(row: Row) -> Record:
         zone=row["zone"],
     )
     footprint = grid_from_json(row["footprint"]) if row["footprint"] else None
-    surveyed, absence = row["surveyed"] == entry.revision, (Missing(row["missing"]), bool(row["withdrawn"]))
-    return Record(row["product"], entry, footprint, surveyed, row["error"], row["retry_at"], *absence)
+    surveyed = row["surveyed"] == entry.revision
+    fate = row["error"], row["retry_at"], Missing(row["missing"]), bool(row["withdrawn"]), row["attempts"]
+    return Record(row["product"], entry, footprint, surveyed, *fate)

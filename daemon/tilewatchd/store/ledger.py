@@ -13,9 +13,12 @@ from tilewatchd.store.schema import MIGRATIONS
 
 Row = dict[str, Any]
 
+_OLDEST_SQLITE = (3, 26)  # that of RHEL 8, and the oldest that has been tried
+
 
 class Ledger:
     def __init__(self, connection: sqlite3.Connection) -> None:
+        _require_sqlite(connection)
         self._connection = connection
         self._lock = threading.RLock()
         self._closed = False
@@ -160,6 +163,19 @@ class _Reader(Ledger):
             yield
         finally:
             self.tuples("RELEASE reading")
+
+
+def _require_sqlite(connection: sqlite3.Connection) -> None:
+    remedy = "use a Python that has a newer one, such as conda-forge's"
+    if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
+        oldest = ".".join(map(str, _OLDEST_SQLITE))
+        raise StateError(f"this Python has SQLite {sqlite3.sqlite_version}, and {oldest} is needed: {remedy}")
+    try:
+        connection.execute("SELECT json('[]')")
+    except sqlite3.OperationalError as error:
+        if "no such function" not in str(error):
+            raise
+        raise StateError(f"this Python's SQLite was built without JSON: {remedy}") from None
 
 
 def _read_only(path: Path) -> sqlite3.Connection:

@@ -21,7 +21,7 @@ from tilewatch.arrays import Floats, Integers
 from tilewatch.blocks import Window, overlap, within
 from tilewatch.granules.flags import Flag
 from tilewatch.granules.grid import Grid
-from tilewatch.granules.image import ANGLES, Image, filled_from, mosaic
+from tilewatch.granules.image import ANGLES, LAG, Image, filled_from, mosaic
 from tilewatch.pia.corrections import Correction
 from tilewatchd.store.digests import checked, digest
 from tilewatchd.store.keys import Key
@@ -70,14 +70,14 @@ class Observation:
     def read(
         self, grid: Grid, bands: Collection[str], window: Window | None = None, angles: bool = True
     ) -> Image:
-        """These bands, where it has them, with the flags and `angles`, over a window of the tile's grid."""
+        """Those of these bands that it has, and the flags, over a window. `angles` brings any lag too."""
         window = window or grid.whole
         wanted = ANGLES if angles else ("view_zenith",) * (len(self.pieces) > 1)  # by which a mosaic chooses
         corrections = self.corrections or (_UNCORRECTED,) * len(self.pieces)
         target, overpasses = grid.crop(window), defaultdict[int, list[Image]](list)
         sources = zip(self.pieces, corrections, strict=True)
         images = (
-            self._read_piece(path, correction, grid, (*bands, *wanted), window)
+            self._read_piece(path, correction, grid, (*bands, *wanted, *[LAG] * angles), window)
             for path, correction in sources
         )
         current = len(self.pieces) - self.superseded
@@ -108,7 +108,9 @@ class Observation:
             return None
         flags = layers.pop("flags").astype(np.uint16)
         angles = {name: layers.pop(name) for name in ANGLES if name in layers}
-        return Image(self.date, self.product, grid.crop(shared), correction.apply(layers), angles, flags)
+        lag = layers.pop(LAG, None)
+        bands = correction.apply(layers)
+        return Image(self.date, self.product, grid.crop(shared), bands, angles, flags, lag=lag)
 
 
 def _read_layers(

@@ -1,7 +1,7 @@
 """Writing the pieces that observations are made of, a strip at a time."""
 
 import tempfile
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -24,7 +24,7 @@ from tilewatch.blocks import (
 )
 from tilewatch.granules.flags import Flag
 from tilewatch.granules.grid import Grid
-from tilewatch.granules.image import ANGLES, Encoding, Image
+from tilewatch.granules.image import ANGLES, LAG, Encoding, Image
 from tilewatch.pixels import Pixels
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.layers import Spilling
@@ -33,10 +33,16 @@ from tilewatchd.store.rasters import creating, crs_for_files, spans_of
 
 DEPTH = 3  # of the strips, which leaves room for a dozen layers and their copies
 _ANGLE = Encoding("int16", 0.01, 0)
+_WHOLE = Encoding("int16", 1, 0)
 _AS_IS = Encoding("float32", 1, 0)
 _NODATA = {"int16": -32768, "uint16": 65535, "float32": np.nan}
 _FLAGS_ONLY = "flags_only"  # a tag
 _TILES = {"tiled": True, "blockxsize": 128, "blockysize": 128}  # of which a block's halo takes in little
+
+
+def bands_and_angles(layers: Iterable[str]) -> list[str]:
+    """Those of a piece's layers that the ledger lists."""
+    return [name for name in layers if name not in (LAG, "flags")]
 
 
 def write_piece(
@@ -52,8 +58,8 @@ def write_piece(
     def stored(window: Window) -> Floats:
         image = image_of(moved(window, place))
         own = {name: _exact(image.encodings[name]) for name in image.bands}
-        own |= dict.fromkeys(image.angles, _ANGLE) | {"flags": Encoding("int16", 1, 0)}
-        layers = {**image.bands, **image.angles, "flags": image.flags}
+        layers = {**image.layers, "flags": image.flags}
+        own |= {name: _ANGLE if name in image.angles else _WHOLE for name in layers if name not in own}
         # A strip that a layer does not reach cannot tell how that is stored.
         encodings.update({e: own[e] for e in own if e not in encodings or np.isfinite(layers[e]).any()})
         tags.update(
@@ -63,7 +69,7 @@ def write_piece(
 
     with _held(stored, shape_of(place), path.parent) as layers:
         _write(path, layers, encodings, grid, place, tags, _AS_IS in encodings.values())
-    return list(encodings)[:-1]
+    return bands_and_angles(encodings)
 
 
 def recut_piece(
@@ -75,7 +81,9 @@ def recut_piece(
     """
     with open_piece(source) as file:
         place = frame.grid.place_of(made_for.crop(place_in(file)))
-        kept = {name: i for i, name in enumerate(file.descriptions) if name in (*bands, *ANGLES, "flags")}
+        kept = {
+            name: i for i, name in enumerate(file.descriptions) if name in (*bands, *ANGLES, LAG, "flags")
+        }
         shared = place and overlap(place, frame.grid.whole)
         if not (place and shared and kept.keys() & bands):
             return []
@@ -98,7 +106,7 @@ def recut_piece(
 
         with _held(stored, shape_of(cut), target.parent) as layers:
             _write(target, layers, encodings, frame.grid, cut, tags, file.dtypes[0] == "float32")
-    return list(kept)[:-1]
+    return bands_and_angles(kept)
 
 
 @contextmanager

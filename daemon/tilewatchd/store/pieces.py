@@ -30,6 +30,7 @@ _OF_GRANULE = "tile = ? AND product = ? AND granule = ?"
 _ITS_PIECES = (
     "FROM pieces WHERE (tile, product, granule, recipe) = (granules.tile, granules.product, granules.id, ?3)"
 )
+_STORED = f"(SELECT CASE WHEN NOT max(lost) THEN max(revision) END {_ITS_PIECES})"
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,8 @@ class Pieces:
         """
         name = " || char(9) || json_array(id, slot, version, zone)" if named else ""
         rows = self.state.ledger.tuples(
-            f"SELECT date || ' ' || digest || ' ' || layers || iif(old, '{SUPERSEDED}', ''){name} FROM ("
+            f"SELECT date || ' ' || digest || ' ' || layers || "
+            f"CASE WHEN old THEN '{SUPERSEDED}' ELSE '' END{name} FROM ("
             f"SELECT pieces.date, digest, layers, slot, version, zone, id, {_OLD} AS old FROM {WITH_GRANULES}"
             " WHERE pieces.tile = ?1 AND pieces.product = ?2 AND pieces.recipe = ?3"
             f" AND +pieces.date BETWEEN ?4 AND ?5 AND {_USABLE}"
@@ -128,7 +130,7 @@ class Pieces:
         """Granules that this recipe has read before need not be read again. Counts them."""
         return self.state.ledger.change(
             f"UPDATE granules SET recipe = ?3, error = NULL, attempts = 0, retry_at = 0,"
-            f" stored = (SELECT iif(max(lost), NULL, max(revision)) {_ITS_PIECES})"
+            f" stored = {_STORED}"
             f" WHERE tile = ?1 AND product = ?2 AND recipe IS NOT ?3 AND EXISTS (SELECT 1 {_ITS_PIECES})",
             *(self.tile, product, recipe),
         )
@@ -236,7 +238,7 @@ class Pieces:
             f"SELECT product, granule, recipe FROM pieces {same}", *key
         ):
             ledger.change(
-                f"UPDATE granules SET stored = (SELECT iif(max(lost), NULL, max(revision)) {_ITS_PIECES})"
+                f"UPDATE granules SET stored = {_STORED}"
                 " WHERE tile = ?1 AND product = ?2 AND recipe = ?3 AND id = ?4",
                 *(self.tile, product, recipe, granule),
             )

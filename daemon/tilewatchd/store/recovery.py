@@ -15,6 +15,7 @@ from tilewatchd.store.frame import Frame, grid_to_json
 from tilewatchd.store.granules import Missing
 from tilewatchd.store.ledger import Ledger
 from tilewatchd.store.observations import place_of
+from tilewatchd.store.piece_files import bands_and_angles
 from tilewatchd.store.recipes import recipes, save_recipes
 from tilewatchd.store.records import INDEX, take_stock
 from tilewatchd.store.state import LEDGER, State, install, locked
@@ -65,7 +66,7 @@ def _adopt_unindexed(state: State, tile: Tile) -> int:
             if (product := file.tags()["product"]) in tile.products:
                 corner = round(left / dx - columns.start, 2), round(top / dy - rows.start, 2)
                 found[corner].append(
-                    (row | {"product": product, "layers": " ".join(file.descriptions[:-1])}, own)
+                    (row | {"product": product, "layers": " ".join(bands_and_angles(file.descriptions))}, own)
                 )
     if not found:
         return 0

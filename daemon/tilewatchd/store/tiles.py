@@ -107,7 +107,7 @@ class TileRecord:
 
     def note_cause(self, cause: str) -> None:
         """What now changes in the tile's findings is no news about the land. An upgrade outranks the rest."""
-        keep = "cause = iif(cause = 'upgrade', cause, ?)"
+        keep = "cause = CASE cause WHEN 'upgrade' THEN cause ELSE ? END"
         with self.state.ledger.transaction():
             if self.newest_told:
                 self.state.ledger.change(f"UPDATE tiles SET {keep} WHERE name = ?", cause, self.name)

@@ -10,13 +10,12 @@ from pathlib import Path
 import numpy as np
 
 from tilewatch.anisotropy.outliers import MAX_COST
-from tilewatch.arrays import Floats
 from tilewatch.blocks import Blocks, Layers, Part, Window
 from tilewatch.change.events import Event, events, sealed
 from tilewatch.change.monitor import BREAK, Rule
 from tilewatch.change.register import Register
 from tilewatch.change.signals import signals_of, values_of
-from tilewatch.change.watching import IMAGES_AT_ONCE, Watch, in_order
+from tilewatch.change.watching import IMAGES_AT_ONCE, Seen, Watch, in_order
 from tilewatch.compositing.variables import Variable
 from tilewatchd.config.tiles import Tile
 from tilewatchd.planning.history import kinds, span
@@ -68,18 +67,18 @@ class Monitored:
             )
         return Followed(self, replay.kept, runs, [day.year for day, _ in replay.images])
 
-    def _looks(self, images: Sequence[DatedImage], window: Window) -> Iterator[tuple[Floats, Floats | None]]:
+    def _looks(self, images: Sequence[DatedImage], window: Window) -> Iterator[Seen]:
         for _, source in images:
             if isinstance(source, Stored):
                 values, cost = (read_period(source, name, window) for name in (self.variable.layer, "cost"))
-                yield np.where(cost > MAX_COST, np.nan, values), None
+                yield Seen(np.where(cost > MAX_COST, np.nan, values))
                 continue
             layers = source.observation.layers
             # A granule may lack some of its product's bands.
             given = (each.variable for each in self.rule.signals if each.variable.is_given_by(layers))
             bands = {band for each in given for band in each.inputs(layers)}
             image = source.looks(self.frame.grid, bands, window)
-            yield values_of(self.rule.signals, image.bands), weights_of(image)
+            yield Seen(values_of(self.rule.signals, image.bands), weights_of(image), image.lag)
 
     def events(self, breaks: np.ndarray) -> list[Event]:
         grid = self.frame.grid

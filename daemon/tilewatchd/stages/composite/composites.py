@@ -117,10 +117,10 @@ class Composition:
             layers[f"{name} valid"] = np.array([np.isfinite(values).sum()])
         if composite.cover is not None:
             layers["class"] = np.where(composite.cover, composite.cover, np.nan)
-        days = np.array([*(image.date.timetuple().tm_yday for image in images), np.nan], np.float32)
+        days = np.stack([*(image.days_of_year for image in images), nothing])
         flag = np.where(clear.any(axis=0), Origin.OBSERVED, why_empty(images, self.frame.inside[window]))
         return layers | {
-            "day": days[composite.chosen],
+            "day": np.take_along_axis(days, composite.chosen[None], axis=0)[0],
             "count": clear.sum(axis=0, dtype=np.uint16),
             "flag": flag.astype(np.uint8),
             "weight": rounded((clear * looks.weights).sum(axis=0), _WEIGHT_STEP),

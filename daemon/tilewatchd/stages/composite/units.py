@@ -35,12 +35,16 @@ _READ = 50_000  # pixels, which are enough to tell how a tile was read
 Dated = Sequence[tuple[dt.date, Reading]]
 
 _REMEDIES: dict[Sign, str] = {
-    "range": "give {name} a scale (often 0.0001), offset or nodata",
+    "range": (
+        "give {name} a scale (often 0.0001), offset or nodata"
+        " (Landsat's scale is 0.0000275, with offset = -0.2)"
+    ),
+    "bright": "unless this is snow, correct scale and offset in {table} (Landsat's are 0.0000275 and -0.2)",
     "pile": "if that marks missing pixels, set nodata to its stored value in {table}",
     "negative": "the offset seems to be subtracted twice: if so, set offset = 0 in {table}",
     "swapped": "unless this is water, red and nir are swapped",
     "small": "it seems to be scaled twice: correct scale in {table}",
-    "bright": "unless this is snow, correct scale and offset in {table} (Landsat's are 0.0000275 and -0.2)",
+    "lifted": "if it is Landsat's, set offset = -0.2 in {table}",
 }
 
 
@@ -149,5 +153,5 @@ def _plan(view: View) -> Iterator[Task]:
         )
 
 
-SIGNS = Stage("composite.signs", 3, _plan_signs, yearly=True, optional=True)
+SIGNS = Stage("composite.signs", 4, _plan_signs, yearly=True, optional=True)
 STAGE = Stage("composite.units", 2, _plan, [SIGNS.name])

@@ -1,5 +1,6 @@
 """A gap-free image of each watched variable for each period. Fills draw on observed values only."""
 
+import calendar
 import csv
 import datetime as dt
 from collections.abc import Iterator, Mapping, Sequence
@@ -75,6 +76,8 @@ class Periods:
                 continue
             values = read_period(file, name, window) if window else read_sample(file, name, inside)
             np.subtract(values, day.timetuple().tm_yday * (layer == "delay"), out=image)
+            if layer == "delay" and day.month == 12:  # a composite of the year's end has looks of January
+                image[image < -183] += 365 + calendar.isleap(day.year)
         return cube
 
     def _lost(self, images: Sequence[int], window: Window | None) -> np.ndarray:
