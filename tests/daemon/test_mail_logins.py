@@ -7,7 +7,9 @@ import pytest
 from kit.granules import FOLDER, NDVI_TILE
 from kit.servers import Reply
 from tilewatchd.alerts.email import reach_mail_server
+from tilewatchd.alerts.notifiers import open_apprise
 from tilewatchd.config.loading import load_config
+from tilewatchd.config.notify import Apprise
 from tilewatchd.errors import ConfigError, Unreachable
 
 LOGIN = 'username = "me@example.org"\n'
@@ -70,3 +72,10 @@ def test_oauth_gets_a_token_and_sends_with_it(project, mail_server, web, monkeyp
 def test_a_server_that_wants_a_login_is_quoted(project, mail_server):
     settings(project, mail_server("starttls")[1])
     assert "refused the sender (530 5.7.0 Authentication required)" in project.invoke("notify").output
+
+
+def test_apprise_takes_both_of_the_manuals_addresses_for_teams():
+    native = "https://a.logic.azure.com:443/workflows/643e69f8/triggers/manual/paths/invoke?api-version=2016-06-01&sig=KOD"
+    for url in (native, "workflows://a.logic.azure.com:443/643e69f8/KOD"):
+        (service,) = open_apprise(Apprise(kind="apprise", url=url))
+        assert (service.workflow, service.signature) == ("643e69f8", "KOD")
