@@ -199,6 +199,6 @@ def test_check_estimates_the_backfill_and_names_what_fails(project, web):
 
 def test_products_are_listed_with_where_to_get_them(project):
     listed = {each["name"]: each for each in json.loads(project.invoke("products", "--json").stdout)}
-    assert len(listed) == 24
+    assert len(listed) == 27
     assert listed["MOD13Q1"]["sources"] == ["earthdata", "planetary-computer"]
     assert "lst_day" in project.invoke("products").stdout

@@ -70,7 +70,13 @@ def test_a_cube_is_the_same_in_any_wrapping(tmp_path, form):
 def test_a_store_that_would_run_code_is_refused(tmp_path):
     cube().to_zarr(store := tmp_path / "a.zarr", zarr_format=2)
     described = json.loads((store / "lon/.zarray").read_text())
-    (store / "lon/.zarray").write_text(json.dumps(described | {"compressor": {"id": "pickle"}}))
+    hidden = {
+        "dtype": "|O",
+        "fill_value": "",
+        "filters": [{"id": "vlen-utf8"}],
+        "compressor": {"id": "pickle"},
+    }
+    (store / "lon/.zarray").write_text(json.dumps(described | hidden))
     with pytest.raises(GranuleError, match="its lon is pickled"):
         series(store)
 

@@ -41,6 +41,7 @@ def test_layers_saved_under_their_first_names_are_told_apart(tmp_path, product):
     ]
     with open_granule(files, product, DAY, offset=0) as granule:
         found = [*granule.bands.values(), *granule.angles.values(), *(layer for _, layer in granule.quality)]
+        found += filter(None, [granule.day])
     assert [layer.names[1] for layer in found] == [path.name for path in files]
 
 

@@ -270,7 +270,7 @@ def test_a_stack_from_terra_has_its_dates(tmp_path, sidecar):
         ("ndvi_2021_8_5", "2021-08-05"),
         ("S2_NDVI_2021", "2021-01-01"),
         ("ndvi_2021-08-32", "None"),
-        ("ndvi_10_Aug_2021", "None"),
+        ("ndvi_10_Aug_2021", "2021-08-10"),
         ("ndvi_2019_2021", "None"),
     ],
 )
