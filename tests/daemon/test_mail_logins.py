@@ -46,7 +46,8 @@ def test_oauth_gets_a_token_and_sends_with_it(project, mail_server, web, monkeyp
 
     issuer = web(issue)
     inbox, notifier = mail_server("starttls")
-    oauth = f'oauth = {{ token_url = "{issuer.url}", client_id = "app", secret_env = "KEY", scope = "mail"{refresh} }}'
+    keys = 'client_id = "app", secret_env = "KEY", scope = "mail"'
+    oauth = f'oauth = {{ token_url = "{issuer.url}", {keys}{refresh} }}'
     mail = settings(project, notifier, LOGIN, oauth)
     monkeypatch.setenv("REFRESH", "again")
     monkeypatch.setenv("KEY", "secret")

@@ -79,8 +79,8 @@ class Archive:
         self._size += size
         if self._size > self._limit:
             raise GranuleError(
-                f"it would unpack to over {self._limit / 1e9:.1f} GB, more than {_MOST_PACKED} times its size:"
-                " if you trust it, unpack it yourself"
+                f"it would unpack to over {self._limit / 1e9:.1f} GB, more than {_MOST_PACKED} times its"
+                " size: if you trust it, unpack it yourself"
             )
 
     @property

@@ -81,7 +81,7 @@ class Findings:
                 done = "CASE WHEN cause IS ?5 AND NOT ?4 THEN NULL ELSE cause END"
                 self.ledger.change(
                     "INSERT INTO reconciled VALUES (?1, ?2, ?3, NULL)"
-                    f" ON CONFLICT DO UPDATE SET newest = ?3, cause = {done}",
+                    f" ON CONFLICT (tile, kind) DO UPDATE SET newest = ?3, cause = {done}",
                     *(tile, kind, newest and str(newest), bool(waiting), cause),
                 )
             if changed or queued or advanced:

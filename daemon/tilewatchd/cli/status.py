@@ -143,10 +143,8 @@ def say_unread(source: str, kinds: Sequence[Mapping[str, Any]]) -> None:
     if total := sum(each["count"] for each in kinds):
         say(f"Not read as images, in {source}: {total:,} file{'s' * (total > 1)} that no product takes")
     for each in kinds[:_MOST_KINDS]:
-        more = each["count"] - len(each["names"])
-        say(
-            f"  {each['count']:,} {each['suffix'] or 'other'}: {', '.join(each['names'])}{', ...' * bool(more)}"
-        )
+        names = each["names"] + ["..."] * (each["count"] > len(each["names"]))
+        say(f"  {each['count']:,} {each['suffix'] or 'other'}: {', '.join(names)}")
     if kinds[_MOST_KINDS:]:
         say("  and more kinds, which --json lists")
 
