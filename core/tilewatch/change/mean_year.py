@@ -7,7 +7,8 @@ import numpy as np
 from tilewatch.arrays import DAYS_PER_YEAR, Days, Floats, Integers, median_of_valid, ratio
 
 _SEASONS = 24
-_EARLY = 4  # days by which they begin early, so that a leap day moves no month's first or middle across one
+# They begin so much early, so that a leap day moves no month's first or middle across one.
+_EARLY = np.timedelta64(4, "D")
 SHORTEST_TREND = 690  # days from a series' first value to its last: two years, less the last period
 
 

@@ -51,7 +51,7 @@ class Image:
     def days_of_year(self) -> Floats:
         """On which its pixels were seen."""
         lag = np.zeros((), int) if self.lag is None else np.nan_to_num(self.lag).astype(int)
-        days = np.datetime64(self.date) + lag
+        days = np.datetime64(self.date) + lag.astype("timedelta64[D]")
         return np.broadcast_to((days - days.astype("datetime64[Y]")).astype(np.float32) + 1, self.flags.shape)
 
     @property
