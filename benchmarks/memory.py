@@ -67,9 +67,9 @@ def gather_breaks(side):
     monitored = Monitored(VARIABLES["ndvi"], Frame(grid, None), Rule(signals_of(VARIABLES["ndvi"], [])), 12)
     with workspace() as folder:
         run = Spilling(grid.shape, scratch=folder).apply(partial(_felled, grid.shape))
-        history = Followed(monitored, None, [run], [2020, 2021]).history()
-        write_layers(folder / "ndvi", grid.shape, vars(history.register(monitored, np.empty(0, BREAK))))
-        del history  # each step is a job of its own
+        register = Followed(monitored, None, [run], [2020, 2021]).register(np.empty(0, BREAK))
+        write_layers(folder / "ndvi", grid.shape, vars(register))
+        del register  # each step is a job of its own
         watched = [monitored.variable]
         events.merge_events(
             folder, watched, [Stored(folder / "ndvi", "")], monitored.frame, dt.date(2020, 1, 1)

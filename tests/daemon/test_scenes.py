@@ -144,7 +144,8 @@ def test_files_that_are_each_whole_stay_granules_of_their_own(project):
     for name in ("north", "south"):
         write_tiff(project.inbox / f"2021-08-05_{name}.tif", flat(1, 2), names=["red", "nir"])
     (project.inbox / "notes.txt").write_text("no raster")
-    shutil.make_archive(project.inbox / "parcels", "zip", project.inbox, "notes.txt")
+    for name, kind in (("parcels_2021-08-05", "zip"), ("notes", "gztar")):
+        shutil.make_archive(project.inbox / name, kind, project.inbox, "notes.txt")
     assert list(granules(project)) == ["2021-08-05_north.tif", "2021-08-05_south.tif"]
 
 

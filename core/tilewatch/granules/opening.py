@@ -9,7 +9,7 @@ from pathlib import Path
 from tilewatch.errors import GranuleError
 from tilewatch.granules.archives import Archive
 from tilewatch.granules.baseline import read_sidecar
-from tilewatch.granules.formats import blaming, format_of_file, open_file
+from tilewatch.granules.formats import ARCHIVES, blaming, format_of_file, open_file, suffix_of
 from tilewatch.granules.grouping import FileGroup
 from tilewatch.granules.identity import only_granule
 from tilewatch.granules.layer import Contents, Layer, find_layer, words
@@ -62,7 +62,7 @@ def _members(stack: ExitStack, path: Path, product: Product) -> list[OpenFile]:
         return _holding(list(opened(group)), product)
 
     names = archive.names
-    if len(names) == 1 and path.suffix.lower() == ".gz":  # one layer of a scene, perhaps
+    if len(names) == 1 and path.suffix.lower() == ".gz" and suffix_of(path) not in ARCHIVES:
         return list(opened(FileGroup(path.name, (names[0],))))
     groups = scenes_in(names, product if product.built_in else replace(product, files="*"), peek)
     return list(opened(only_granule(groups, product))) if groups else []

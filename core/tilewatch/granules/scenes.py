@@ -79,7 +79,7 @@ def scenes_in(paths: Sequence[PurePosixPath], product: Product, peek: Peek) -> l
     if product.built_in:
         return groups
     peek = cache(peek)
-    groups = [each for each in groups if not (_is_undated_archive(each) and _holds_nothing(peek(each)))]
+    groups = [each for each in groups if not (_is_to_be_vetted(each, product) and _holds_nothing(peek(each)))]
     if len(product.layers) == 1:
         return groups
     listed = {path for each in groups for path in each.files}
@@ -90,8 +90,12 @@ def scenes_in(paths: Sequence[PurePosixPath], product: Product, peek: Peek) -> l
     return [scene for day, own in days for scene in _scenes(own, spare_by_day[day], product)]
 
 
-def _is_undated_archive(group: FileGroup) -> bool:
-    return suffix_of(group.files[0]) in ARCHIVES and not date_in_path(group.files[0])
+def _is_to_be_vetted(group: FileGroup, product: Product) -> bool:
+    """An archive may be of anything, unless it has a date and is asked for or is too slow to open."""
+    path = group.files[0]
+    suffix = path.suffix.lower()
+    trusted = suffix not in (".zip", ".tar") or str(product.files).lower().endswith(suffix)
+    return suffix_of(path) in ARCHIVES and not (trusted and date_in_path(path))
 
 
 def _holds_nothing(holding: Holding | None) -> bool:

@@ -114,11 +114,8 @@ def init(
         products += successors
         day = day or dt.date(dt.datetime.now(dt.UTC).year - _USUAL_YEARS, 1, 1)
     tile = starter.NewTile(name, products, folder or source or "", bbox or area, day)
-    footprint = (
-        guessing.footprint_in(folder, products if isinstance(products, OwnProduct) else told)
-        if folder
-        else None
-    )
+    own = products if isinstance(products, OwnProduct) else told
+    footprint = guessing.footprint_in(folder, own) if folder else None
     footprints = {name: footprint} if footprint else {}
     if add:
         _append(config_path, tile, footprints)
@@ -126,11 +123,10 @@ def init(
         _create(config_path, starter.head(state_dir) + starter.tables(config_path, tile, {}), footprints)
     what = ", ".join(products.bands if isinstance(products, OwnProduct) else (e.name for e in products))
     say(f"{'Added to' if add else 'Wrote'} {config_path}: the tile {name}, with {what} from {tile.source}.")
-    if isinstance(products, OwnProduct) and products.period:
-        say(f'Its dates keep a step, so the tile has period = "{products.period}".')
-    if isinstance(products, OwnProduct):
-        for remark in products.remarks:
-            say(remark)
+    if own.period:
+        say(f'Its dates keep a step, so the tile has period = "{own.period}".')
+    for remark in own.remarks:
+        say(remark)
     for each in successors:
         say(f"{each.name} carries the tile on when the other satellites end, and is corrected to match them.")
     if source in starter.LOGINS:

@@ -56,7 +56,7 @@ def register_name(variable: Variable) -> str:
 def _gather(followed: Followed, layers: Layers, out: Path) -> None:
     monitored = followed.monitored
     grid = monitored.frame.grid
-    register = followed.history().register(monitored, layers.listed("unconfirmed"))
+    register = followed.register(layers.listed("unconfirmed"))
     write_layers(out / register_name(monitored.variable), grid.shape, vars(register))
     alerted = Pixels.at(register.members["pixel"][register.confirmed[register.members["patch"]]], grid.shape)
 

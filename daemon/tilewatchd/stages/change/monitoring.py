@@ -107,11 +107,6 @@ class History:
         over, left[: len(earlier)] = sealed(earlier, monitored.events(earlier), day)
         return History(self.year + 1, self.over + Register.of(earlier, over), self.breaks[left])
 
-    def register(self, monitored: Monitored, unconfirmed: np.ndarray) -> Register:
-        """Of every event so far."""
-        breaks = in_order([self.breaks, unconfirmed])
-        return self.over + Register.of(breaks, monitored.events(breaks))
-
 
 @dataclass(frozen=True)
 class Followed:
@@ -132,6 +127,14 @@ class Followed:
         while history.year < max(self.years, default=0):
             history = history.in_next_year(self.monitored)
         return history
+
+    def register(self, unconfirmed: np.ndarray) -> Register:
+        """Of every event so far."""
+        history = self.history()
+        over = history.over
+        breaks = in_order([history.breaks, unconfirmed])
+        del history  # a whole tile's breaks take hundreds of megabytes
+        return over + Register.of(breaks, self.monitored.events(breaks))
 
     def write_checkpoint(self, name: str, out: Path) -> None:
         last = self.runs[-1]
