@@ -29,9 +29,7 @@ def test_a_password_need_not_be_ascii_and_a_refusal_has_the_servers_words(
     reach_mail_server(mail)
     for wrong in ("sécret", "secret"):
         monkeypatch.setenv("WORD", wrong)
-        with pytest.raises(
-            Unreachable, match=r"refused the login \(535 5.7.8 Authentication credentials invalid"
-        ):
+        with pytest.raises(Unreachable, match=r"and WORD \(535 5.7.8 Authentication credentials invalid"):
             reach_mail_server(mail)
 
 

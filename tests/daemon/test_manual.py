@@ -21,7 +21,7 @@ from shapely import Point
 from shapely.geometry import shape
 
 from kit.catalogs import StacApi
-from kit.granules import FOLDER, MODIS_TILE, START, holding, write_tiff
+from kit.granules import FOLDER, MODIS_TILE, START, holding, viirs_holding, write_tiff
 from kit.nasa import Nasa
 from kit.project import INSTALLED, Project, bands_of, eventually
 from kit.servers import Reply
@@ -138,7 +138,7 @@ def test_a_newcomer_follows_the_manual(tmp_path, web, data, mail_server):
     api = sentinel_catalog(web, tmp_path / "cogs", 0.09, 41.66, recent)
     nasa, outside = Nasa(web), web(lambda request: Reply(status=502))
     days = (holding((dt.date(2026, 6, 1) - START).days + number) for number in range(2))
-    nasa.holdings = {each.name: each for each in days}
+    nasa.holdings = {each.name: each for each in (*days, viirs_holding(dt.date(2026, 6, 3)))}
     earthdata = "\\n".join(nasa.config[0].splitlines()[2:])
     shell = Shell(tmp_path, outside.url, {"planetary-computer": f'url = "{api.url}"', "earthdata": earthdata})
 
@@ -156,7 +156,7 @@ def test_a_newcomer_follows_the_manual(tmp_path, web, data, mail_server):
     shell.environment |= dict(re.findall(r"(EARTHDATA_\w+)=(\w+)", block("--product MOD09GA")))
     export_romania(data, project.folder / "exports")
     assert "lies outside" not in shell.type("--folder exports")
-    assert (len(project.dates("modis")), len(project.dates("field"))) == (2, 3)
+    assert (len(project.dates("modis")), len(project.dates("field"))) == (3, 3)
 
     inbox, notifier = mail_server("starttls")
     server = "\n".join(re.findall(r"(?:host|port) = .*", notifier))

@@ -8,10 +8,9 @@ import numpy as np
 import pytest
 
 from kit import simulated
-from kit.granules import FOLDER, write_tiff
+from kit.granules import FOLDER, drop, viirs_holding, write_tiff
 from kit.landsat import CLEAR, FILL, LANDSAT, corrections, landsat_tile, stored, write_scene
 from kit.project import Project
-from tilewatchd.demo.archive import _write_hdf5, grid_of
 from tilewatchd.demo.landscape import Landscape
 from tilewatchd.demo.sensor import Sensor
 from tilewatchd.stages.pia import roster
@@ -149,14 +148,7 @@ def test_viirs_carries_on_from_terra_at_terras_level(project):
     land, sensor = Landscape((40, 40), seed=6), Sensor(cloudiness=0, blind_days=0)
     days = simulated.near_nadir(sensor, 0, 330, 2)
     simulated.observe(project, land, sensor, days[:-12:2])
-    for day in days[13::2]:
-        own = sensor.observe(land, day).layers
-        layers = {name: values for name, values in own.items() if name.startswith("S")}
-        for band in (1, 2):
-            layers[f"SurfReflect_I{band}_1"] = np.rint(1.06 * own[f"sur_refl_b0{band}_1"]).astype("int16")
-        layers["SurfReflect_QF1_1"] = np.zeros(own["state_1km_1"].shape, "uint8")
-        layers["SurfReflect_QF2_1"] = np.where(own["state_1km_1"] >> 3 & 7 == 1, 1, 2).astype("uint8")
-        _write_hdf5(project.inbox / f"VJ109GA.A{day:%Y%j}.h18v04.002.h5", layers, grid_of(land.shape))
+    drop(project.inbox, *(viirs_holding(day, sensor, land, gain=1.06) for day in days[13::2]))
     off = "gapfill", "breaks", "trend", "seasonality", "condition"
     levels = []
     for harmonize in ("false", "true"):

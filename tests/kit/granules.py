@@ -1,12 +1,14 @@
 """Small granules of known content, and the config text that watches them."""
 
 import datetime as dt
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import rasterio
 from rasterio.transform import Affine
 
-from tilewatchd.demo.archive import box_inside, grid_of
+from tilewatchd.demo.archive import Holding, _write_hdf5, box_inside, grid_of
 from tilewatchd.demo.landscape import Landscape
 from tilewatchd.demo.sensor import Sensor
 from tilewatchd.demo.setup import simulated_holding
@@ -44,6 +46,21 @@ def day(number):
 
 def holding(number, sensor=FAIR, delay_days=1, land=LAND):
     return simulated_holding(land, sensor, day(number), delay_days)
+
+
+def viirs_holding(date, sensor=FAIR, land=LAND, gain=1):
+    """The red and NIR that MODIS would see, times a gain, in VJ109GA's layers. Its QA marks no cloud."""
+    own = sensor.observe(land, date).layers
+    layers = {name: values for name, values in own.items() if name.startswith("S")}
+    for band in (1, 2):
+        layers[f"SurfReflect_I{band}_1"] = np.rint(gain * own[f"sur_refl_b0{band}_1"]).astype("int16")
+    layers["SurfReflect_QF1_1"] = np.zeros(own["state_1km_1"].shape, "uint8")
+    layers["SurfReflect_QF2_1"] = np.where(own["state_1km_1"] >> 3 & 7 == 1, 1, 2).astype("uint8")
+    with tempfile.TemporaryDirectory() as folder:
+        _write_hdf5(path := Path(folder, "granule.h5"), layers, grid_of(land.shape))
+        content = path.read_bytes()
+    revised = dt.datetime.combine(date, dt.time(), dt.UTC)
+    return Holding(f"VJ109GA.A{date:%Y%j}.h18v04.002", date, revised, lambda: content)
 
 
 def drop(folder, *holdings):

@@ -40,6 +40,7 @@ class Nasa:
                 },
             }
             for name, each in self.holdings.items()
+            if name.startswith(request.query.get("short_name", ""))
         ]
         return Reply({"hits": len(items), "items": items}, headers=self.headers)
 

@@ -35,7 +35,7 @@ def mail_session(settings: Email) -> Iterator[smtplib.SMTP]:
             yield server
     except smtplib.SMTPAuthenticationError as error:
         remedy = settings.password_env or "the application's right to send as that user"
-        raise Unreachable(f"{host} refused the login ({_said(error)}): check username and {remedy}") from None
+        raise Unreachable(f"{host} refused the login: check username and {remedy} ({_said(error)})") from None
     except smtplib.SMTPDataError as error:
         raise Rejected(
             f"{host} refused the message ({_said(error)}): check the mail server's rules"
