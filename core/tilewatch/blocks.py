@@ -70,6 +70,20 @@ def with_halo(window: Window, halo: int, shape: Shape) -> Window:
     return rows, columns
 
 
+def centred_on(window: Window, side: int, shape: Shape) -> Window:
+    """A square about its middle, moved as far as it must be to lie on the tile, and cut if it is too wide.
+
+    >>> centred_on((slice(0, 2), slice(40, 60)), 10, (6, 100))
+    (slice(0, 6, None), slice(45, 55, None))
+    """
+
+    def centred(span: slice, length: int) -> slice:
+        start = max(min((span.start + span.stop - side) // 2, length - side), 0)
+        return slice(start, min(start + side, length))
+
+    return centred(window[0], shape[0]), centred(window[1], shape[1])
+
+
 def _spans(length: int, side: int, sliver: float = 0) -> list[slice]:
     starts = range(0, max(length - int(sliver * side), 1), side)
     return [slice(start, stop) for start, stop in pairwise([*starts, length])]

@@ -11,7 +11,7 @@ import tempfile
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path, PurePosixPath
 from typing import Any
 from zipfile import ZipFile
@@ -83,7 +83,7 @@ class Archive:
                 " size: if you trust it, unpack it yourself"
             )
 
-    @property
+    @cached_property
     def _store(self) -> PurePosixPath | None:
         """The folder of a zipped Zarr store."""
         folders = (each.parent for each in self._members if self._is_zip and each.name in MARKERS)

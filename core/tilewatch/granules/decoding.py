@@ -200,8 +200,7 @@ def _check_number(product: Product, band: str, layer: Layer, layers: Sequence[La
         raise GranuleError(
             f"it holds {listing([each.names for each in layers])}, and {band} = {number} would take"
             f' {layer.names[0]}: name the layer in the product\'s bands, like {band} = "{meant}"'
-            + ONE_FOR_EACH
-            * (len({each.dates for each in layers}) > 1)
+            + (ONE_FOR_EACH if len({each.dates for each in layers}) > 1 else "")
         )
 
 

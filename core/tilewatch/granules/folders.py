@@ -32,8 +32,9 @@ def facts_of(path: str) -> tuple[int, int, int]:
     The change time shows a rewrite even where a copy has put the old modification time back.
     """
     status = os.stat(path)  # noqa: PTH116 (a Path takes longer to make than this)
-    every = [(status.st_size, status.st_mtime_ns, status.st_ctime_ns)]
-    if path.lower().endswith(STORE):
-        every += [facts_of(f"{folder}/{name}") for folder, _, names in os.walk(path) for name in names]
-    sizes, modified, changed = zip(*every, strict=True)
+    own = status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    if not path.lower().endswith(STORE):
+        return own
+    inside = (facts_of(f"{folder}/{name}") for folder, _, names in os.walk(path) for name in names)
+    sizes, modified, changed = zip(own, *inside, strict=True)
     return sum(sizes), max(modified), max(changed)

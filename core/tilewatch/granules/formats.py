@@ -23,6 +23,7 @@ from tilewatch.granules.stores import open_store
 
 SUFFIXES = (".hdf", ".tif", ".tiff", ".nc", ".nc4", ".h5", ".jp2", ".zip")
 ARCHIVES = (".zip", ".tar", ".tgz")
+AN_ARCHIVE = "an archive"  # the name of the format of any of them, or of a gzip
 STORE = ".zarr"  # the suffix of a folder that is one cube
 HEAD = 512  # bytes, which tell a format
 
@@ -31,7 +32,7 @@ _SIGNATURES = {
     "GeoTIFF": TIFF_SIGNATURES,
     "netCDF": (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"),
     "JPEG 2000": (b"\0\0\0\x0cjP  ",),
-    "an archive": (b"PK\x03\x04", b"\x1f\x8b", b"BZh", b"\xfd7zXZ"),
+    AN_ARCHIVE: (b"PK\x03\x04", b"\x1f\x8b", b"BZh", b"\xfd7zXZ"),
 }
 _TAR = slice(257, 262), b"ustar"
 _DAMAGE = (
@@ -72,7 +73,7 @@ def format_of(leading_bytes: bytes) -> str:
         if leading_bytes.startswith(signatures):
             return name
     if leading_bytes[_TAR[0]] == _TAR[1]:
-        return "an archive"
+        return AN_ARCHIVE
     if not leading_bytes:
         raise GranuleError("it is empty: copy or download it again")
     if leading_bytes.lstrip().lower().startswith((b"<!doctype html", b"<html")):
@@ -90,7 +91,7 @@ def format_of_file(path: Path) -> str:
 def open_file(path: Path, dates: tuple[dt.date, ...] = ()) -> AbstractContextManager[Contents]:
     """HDF5 opens as netCDF, whose newer format it underlies."""
     kind = format_of_file(path)
-    if kind == "an archive":
+    if kind == AN_ARCHIVE:
         raise GranuleError("it is an archive, which cannot be read here: unpack it")
     if kind == "Zarr":
         return open_store(path, dates)

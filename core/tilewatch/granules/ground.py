@@ -18,9 +18,8 @@ _KNOTS = 257, 33
 # Of a pixel's size. Sums that are rounded alike come out the same in any order.
 SIZE_DECIMALS = 4
 _EVEN = 0.01  # the change in a pixel's area within one of the `slices`
-_RUNS = (
-    100_000  # that are measured at once. Each takes over 100 bytes meanwhile, and a tile may have millions
-)
+# So many are measured at once. Each takes over 100 bytes meanwhile, and a tile may have millions.
+_RUNS = 100_000
 _RADIUS = 6_378_137.0  # of WGS 84, in metres
 _ECCENTRICITY_SQUARED = 0.006_694_379_990_14
 

@@ -7,7 +7,15 @@ from pathlib import Path, PurePosixPath
 from tilewatch.errors import GranuleError
 from tilewatch.granules.archives import Archive
 from tilewatch.granules.builtin import PRODUCTS
-from tilewatch.granules.formats import STORE, blaming, format_of_file, may_hold_images, open_file, suffix_of
+from tilewatch.granules.formats import (
+    AN_ARCHIVE,
+    STORE,
+    blaming,
+    format_of_file,
+    may_hold_images,
+    open_file,
+    suffix_of,
+)
 from tilewatch.granules.geotiff import DRIVERS
 from tilewatch.granules.grouping import FileGroup, group_files, named_product, rivals
 from tilewatch.granules.product import Product
@@ -24,7 +32,7 @@ def identify(location: Path, product: Product | None) -> tuple[Product, list[Pat
             ]
     with blaming(location.name):
         kind = format_of_file(location)
-        if kind == "an archive":
+        if kind == AN_ARCHIVE:
             with ExitStack() as stack:
                 return product or _product_of_layers(location, Archive(location, stack).names), [location]
         name, beside = (

@@ -1,15 +1,15 @@
 """The layers of a granule's files, be they loose or in an archive."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import partial
-from pathlib import Path
+from functools import cache, partial
+from pathlib import Path, PurePosixPath
 
 from tilewatch.errors import GranuleError
 from tilewatch.granules.archives import Archive
 from tilewatch.granules.baseline import read_sidecar
-from tilewatch.granules.formats import ARCHIVES, blaming, format_of_file, open_file, suffix_of
+from tilewatch.granules.formats import AN_ARCHIVE, ARCHIVES, blaming, format_of_file, open_file, suffix_of
 from tilewatch.granules.grouping import FileGroup
 from tilewatch.granules.identity import only_granule
 from tilewatch.granules.layer import Contents, Layer, find_layer, words
@@ -37,7 +37,7 @@ def open_files(stack: ExitStack, files: Sequence[Path], product: Product) -> lis
     opened = []
     for path in (each.absolute() for each in files):
         with blaming(path.name):
-            if format_of_file(path) == "an archive":
+            if format_of_file(path) == AN_ARCHIVE:
                 opened += _members(stack, path, product)
             else:
                 contents = stack.enter_context(open_file(path, product.dates))
@@ -52,20 +52,20 @@ def _beside(path: Path, name: str) -> str:
 def _members(stack: ExitStack, path: Path, product: Product) -> list[OpenFile]:
     archive = Archive(path, stack)
 
-    def opened(group: FileGroup) -> Iterator[OpenFile]:
-        for name in group.files:
-            with blaming(name.name):
-                contents = stack.enter_context(archive.open(name, product.dates))
-            yield OpenFile(path / name, contents, archive.text, path)
+    @cache  # a member that was looked into is not unpacked again
+    def opened(name: PurePosixPath) -> OpenFile:
+        with blaming(name.name):
+            contents = stack.enter_context(archive.open(name, product.dates))
+        return OpenFile(path / name, contents, archive.text, path)
 
     def peek(group: FileGroup) -> Holding:
-        return _holding(list(opened(group)), product)
+        return _holding([opened(name) for name in group.files], product)
 
     names = archive.names
     if len(names) == 1 and path.suffix.lower() == ".gz" and suffix_of(path) not in ARCHIVES:
-        return list(opened(FileGroup(path.name, (names[0],))))
+        return [opened(names[0])]
     groups = scenes_in(names, product if product.built_in else replace(product, files="*"), peek)
-    return list(opened(only_granule(groups, product))) if groups else []
+    return [opened(name) for name in only_granule(groups, product).files] if groups else []
 
 
 def holding_of(files: Sequence[Path], product: Product) -> Holding | None:

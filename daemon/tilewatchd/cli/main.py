@@ -1,6 +1,5 @@
 """The group of commands, and how errors become exit codes."""
 
-import errno
 import gc
 import sqlite3
 from functools import cache
@@ -61,7 +60,7 @@ class _Commands(click.Group):
             click.echo(f"Error: {error}", err=True)
             ctx.exit(2 if isinstance(error, ConfigError | StateError) else 1)
         except (sqlite3.Error, OSError) as error:
-            if not is_expected(error) or getattr(error, "errno", errno.ENOSPC) not in NO_ROOM:
+            if not is_expected(error) or (isinstance(error, OSError) and error.errno not in NO_ROOM):
                 raise
             click.echo(f"Error: {explain(error)}", err=True)
             ctx.exit(1)

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatch
+from functools import cache
 from glob import escape
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from tilewatch.arrays import Floats
-from tilewatch.blocks import moved
+from tilewatch.blocks import centred_on, whole
 from tilewatch.compositing.periods import USUAL_DAYS, Period, period_of
 from tilewatch.compositing.variables import BANDS, misfit
 from tilewatch.errors import GranuleError
@@ -23,7 +24,7 @@ from tilewatch.granules.builtin import PRODUCTS
 from tilewatch.granules.dates import date_in_path
 from tilewatch.granules.decoding import Granule
 from tilewatch.granules.folders import walk
-from tilewatch.granules.formats import blaming, format_of_file, may_hold_images, open_file
+from tilewatch.granules.formats import AN_ARCHIVE, blaming, format_of_file, may_hold_images, open_file
 from tilewatch.granules.grid import Grid
 from tilewatch.granules.grouping import FileGroup, group_files, named_product
 from tilewatch.granules.layer import Layer, listing, words
@@ -233,7 +234,7 @@ def _layers(folder: Path, paths: Sequence[PurePosixPath], told: OwnProduct) -> l
     for path in (folder / each for each in paths[:_FILES_OPENED]):
         try:
             with blaming(path.name), ExitStack() as stack:
-                if format_of_file(path) != "an archive":
+                if format_of_file(path) != AN_ARCHIVE:
                     layers += stack.enter_context(open_file(path, dates)).layers
                     continue
                 archive = Archive(path, stack)
@@ -253,6 +254,7 @@ def _tried(folder: Path, paths: list[PurePosixPath], guess: OwnProduct) -> OwnPr
     """With the scale that its values call for. It raises if a sound file does not fit the guess."""
     product = guess.describe()
 
+    @cache
     def peek(group: FileGroup) -> Any:
         return holding_of([folder / each for each in group.files], product)
 
@@ -271,9 +273,7 @@ def _tried(folder: Path, paths: list[PurePosixPath], guess: OwnProduct) -> OwnPr
 
 def _clear_values(granule: Granule) -> Iterator[Mapping[str, Floats]]:
     """From the middle of a few of its images."""
-    height, width = granule.grid.shape
-    middle = slice(max(height - _SIDE, 0) // 2, height), slice(max(width - _SIDE, 0) // 2, width)
-    window = moved((slice(0, min(height, _SIDE)), slice(0, min(width, _SIDE))), middle)
+    window = centred_on(whole(granule.grid.shape), _SIDE, granule.grid.shape)
     for step in range(0, len(granule.dates), len(granule.dates) // _GRANULES_TRIED + 1):
         image = granule.decode(step, granule.grid.crop(window))
         yield {name: values[image.clear] for name, values in image.bands.items()}

@@ -189,9 +189,8 @@ def _layer(copy: str, name: str, path: Path) -> Iterator[Feature]:
     about, ids, geometries, columns = read(return_fids=True)
     columns = list(columns)
     for index, (field, kind) in enumerate(zip(about["fields"], about["dtypes"], strict=True)):
-        if (
-            kind == "int64" and columns[index].dtype.kind == "f"
-        ):  # a null has made them floats, and rounded them
+        if kind == "int64" and columns[index].dtype.kind == "f":
+            # A null has made them floats, and rounded them.
             given = ~np.isnan(columns[index])
             columns[index] = np.full(len(ids), None)
             if given.any():

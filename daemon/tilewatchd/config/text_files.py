@@ -138,9 +138,8 @@ class Line:
 
     def date(self, column: str = "date") -> dt.date:
         text = self.text(column)
-        if re.fullmatch(
-            r"[345]\d{4}(\.\d+)?", text
-        ):  # a spreadsheet's own number for a day from 1982 to 2064
+        # A spreadsheet's own number for a day from 1982 to 2064.
+        if re.fullmatch(r"[345]\d{4}(\.\d+)?", text):
             return _SPREADSHEET_EPOCH + dt.timedelta(int(float(text)))
         if not (day := read_date(text, self.order)):
             unsure = _YEAR_LAST.match(text) and not self.order

@@ -9,7 +9,7 @@ import numpy as np
 from shapely.geometry import box
 
 from tilewatch.arrays import Floats
-from tilewatch.blocks import Blocks, Read, Window, moved, shape_of
+from tilewatch.blocks import Blocks, Read, Window, centred_on, moved, shape_of
 from tilewatch.granules.flags import is_look
 from tilewatch.granules.grid import Grid
 from tilewatchd.figures import maps
@@ -94,11 +94,7 @@ def square_around(grid: Grid, outline: Any, least_side: int) -> Window:
     """Twice as wide as the outline, and moved as far as it must be to lie on the grid."""
     spans = grid.window(outline.bounds)
     side = max(least_side, *(2 * (each.stop - each.start) for each in spans))
-    rows, columns = (
-        slice(start := max(min((e.start + e.stop - side) // 2, size - side), 0), min(start + side, size))
-        for e, size in zip(spans, grid.shape, strict=True)
-    )
-    return rows, columns
+    return centred_on(spans, side, grid.shape)
 
 
 def write_colour(path: Path, observation: Observation, grid: Grid) -> None:

@@ -116,9 +116,8 @@ class Folder:
 
     def _entry(self, group: FileGroup, product: Product) -> Entry:
         name = _as_text(group.name)
-        twins = len({each.name for each in group.files}) < len(
-            group.files
-        )  # such as a mask in a folder of masks
+        # A mask in a folder of masks may have its image's name.
+        twins = len({each.name for each in group.files}) < len(group.files)
         assets = tuple(Asset(str(path), str(path) if twins else path.name) for path in group.files)
         date = date_in_path(group.files[0]) or date_in_path(PurePosixPath(self._root.name, "file"))
         # A file of any other kind may be a stack, with more dates than its name shows.

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.colors import ListedColormap
 
 from tilewatch.arrays import Floats, mean_of_valid
-from tilewatch.blocks import Arrays, Blocks, Window, moved, shape_of
+from tilewatch.blocks import Arrays, Blocks, Window, centred_on, moved, shape_of
 from tilewatch.compositing.methods import METHODS
 from tilewatch.compositing.periods import period_start
 from tilewatch.compositing.spectra import Cover
@@ -42,7 +42,8 @@ def study(view: View, asked: Asked) -> Study:
     images = usable_images(view, start.year, EVERY if asked.unscreened else usable)
     sources = by_period(images, view.tile.period)[start]
     period = Composition(start, sources, view.tile.composited, view.tile.settings.composite, view.frame)
-    window = _window(asked.place or Place.middle(view.frame))
+    pixels = (asked.place or Place.middle(view.frame)).pixels
+    window = centred_on(pixels.bounds, _SIDE, pixels.shape)
     lacking = {name: set(each.needs) - set(available(period.bands)) for name, each in METHODS.items()}
     made = {name: _composed(period, name, window) for name, needs in lacking.items() if not needs}
 
@@ -87,18 +88,6 @@ def _period(view: View, day: dt.date | None) -> Menu:
     return Menu.of(
         "period with a usable image from", asked, list(counts), max(reversed(counts), key=counts.__getitem__)
     )
-
-
-def _window(place: Place) -> Window:
-    """Around the place, and moved as far as it must be to lie on the grid."""
-    rows, columns = (
-        slice(
-            start := max(min((each.start + each.stop - _SIDE) // 2, size - _SIDE), 0),
-            min(start + _SIDE, size),
-        )
-        for each, size in zip(place.pixels.bounds, place.pixels.shape, strict=True)
-    )
-    return rows, columns
 
 
 def _composed(period: Composition, method: str, window: Window) -> Arrays:

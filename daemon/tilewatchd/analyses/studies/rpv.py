@@ -249,9 +249,8 @@ def _draw_shape(looks: Sequence[Report], fit: Mapping[str, float], axes: Any) ->
     if looks:
         order = np.argsort(across)
         views = np.linspace(-_WIDEST_VIEW, _WIDEST_VIEW, 131)
-        aside = np.interp(
-            views, across[order], (90 - np.abs(90 - np.abs(azimuth)))[order]
-        )  # of the sun's plane
+        off_sun_plane = 90 - np.abs(90 - np.abs(azimuth))
+        aside = np.interp(views, across[order], off_sun_plane[order])
         angles = sun.mean(), np.abs(views), np.where(views < 0, aside, 180 - aside)
         axes.plot(views, _modelled(fit, *angles), color=FAINT, label="shape")
     axes.plot(across, seen, "o", ms=4, color=BLUE, label="looks")
