@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from tilewatch.compositing.cube import make_composites
     from tilewatch.gapfill.cube import fill_gaps
     from tilewatch.granules.reading import read_granule
+    from tilewatch.phenology.cube import find_seasons
     from tilewatch.pia.cube import find_invariant_areas
     from tilewatch.products import open_products
     from tilewatch.screening.cube import screen
@@ -41,6 +42,7 @@ __all__ = [
     "fill_gaps",
     "find_change_points",
     "find_invariant_areas",
+    "find_seasons",
     "fit_variogram",
     "invert_rpv",
     "lomb_scargle",
@@ -60,6 +62,7 @@ _HOMES = {
     "find_change_points": "change.series_changes",
     "make_composites": "compositing.cube",
     "find_invariant_areas": "pia.cube",
+    "find_seasons": "phenology.cube",
     "morans_i": "screening.moran",
     "invert_rpv": "anisotropy.inversion",
     "rpv": "anisotropy.model",

@@ -13,10 +13,13 @@ from tilewatch.errors import InputError
 Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
+Records = NDArray[Any]  # of a type with named fields
+Record = Any  # one of them, whose fields numba gives as attributes
 Days = NDArray[np.datetime64]
 Dates = Sequence[dt.date] | Sequence[np.datetime64] | Days
 
 DAYS_PER_YEAR = 365.25
+_EPOCH = dt.date(1970, 1, 1)
 # A sorting network beats NumPy on at most so many images, of at least so many pixels.
 _FEW_IMAGES, _LARGE_IMAGE = 24, 2000
 
@@ -43,6 +46,15 @@ def as_days(dates: Dates, count: int) -> Days:
     if days.shape != (count,) or np.isnat(days).any():
         raise InputError(f"each of the {count} images needs one date, but {days.size} were given")
     return days
+
+
+def as_number(date: dt.date) -> int:
+    """Days since 1970, as NumPy counts them."""
+    return (date - _EPOCH).days
+
+
+def as_date(day: float) -> dt.date:
+    return _EPOCH + dt.timedelta(int(day))
 
 
 def ratio(numerator: NDArray[Any], denominator: NDArray[Any]) -> Floats:

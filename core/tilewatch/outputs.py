@@ -35,6 +35,7 @@ class Origin(IntEnum):
     NOT_SIGNIFICANT = 17
     SNOW = 18
     GAP_TOO_LONG = 19
+    NO_SEASON = 20
 
 
 Palette = Callable[[Variable], Colours]
@@ -68,9 +69,10 @@ class Band:
 
 @dataclass(frozen=True)
 class Output:
-    """`path` is below the tile's products. DATE in it is a period's first day, and any other word in capitals
-    is the subject, such as a variable. `more` tells of a table's columns, or of the bands that a map has
-    ahead of `bands`, since they vary by tile. `group` is its heading in the dashboard, and QGIS shows `view`.
+    """`path` is below the tile's products. DATE in it is a period's first day, YEAR is a year, and any
+    other word in capitals is the subject, such as a variable. `more` tells of a table's columns, or of the
+    bands that a map has ahead of `bands`, since they vary by tile. `group` is its heading in the dashboard,
+    and QGIS shows `view`.
     """
 
     path: str
@@ -86,13 +88,18 @@ class Output:
         >>> FILLED.file("ndvi", "2021-06-02"), FILLED.subject_of("filled/ndvi/2021-06-02.tif")
         ('filled/ndvi/2021-06-02.tif', 'ndvi')
         """
-        return re.sub("[A-Z]+", lambda word: str(date if word[0] == "DATE" else subject), self.path)
+        return re.sub("[A-Z]+", lambda word: str(date if word[0] in ("DATE", "YEAR") else subject), self.path)
 
     def subject_of(self, file: str) -> str | None:
         """None if the file is not of this product, and empty if the product has no subject."""
-        pattern = re.escape(self.file("@", "%")).replace("%", r"\d{4}-\d\d-\d\d").replace("@", "([^/]+)")
+        date = r"\d{4}" if self.is_yearly else r"\d{4}-\d\d-\d\d"
+        pattern = re.escape(self.file("@", "%")).replace("%", date).replace("@", "([^/]+)")
         found = re.fullmatch(pattern, file)
         return found and "".join(found.groups())
+
+    @property
+    def is_yearly(self) -> bool:
+        return "YEAR" in self.path
 
     def band(self, name: str) -> Band | None:
         return next((each for each in self.bands if each.name == name), None)
@@ -181,8 +188,63 @@ SEASONALITY = Output(
         _FLAG,
         Band("crests", "crests of the mean year: 1, or 2 for two or more, as with two crops"),
     ),
-    group="Seasons",
+    group="Cycles",
     view="amplitude",
+)
+_DAY = _fixed(1, 366)
+_OF_A_SEASON = (
+    Band("start", "start", "day of year", _DAY, "when the year's first season was halfway up its rise"),
+    Band("peak", "peak", "day of year", _DAY, "when the year's first season was at its greenest"),
+    Band("end", "end", "day of year", _DAY, "when the year's first season was halfway down its fall"),
+    Band("length", "length", "days", _fixed(0, 300), "the days from the first season's start to its end"),
+    Band(
+        "amplitude",
+        "amplitude",
+        "{}",
+        lambda own: Colours(0, 2 * own.large_change, GREENS),
+        "how far the first season rose",
+    ),
+    Band("integral", "sum above its trough, from greenup to dormancy", "day"),
+    Band(
+        "departure",
+        "days late",
+        "days",
+        _fixed(-30, 30, DIVERGING[::-1]),
+        "how many days later than in earlier years the first season started; under 0 it was early",
+    ),
+    Band("end_departure", "the same for its end", "days"),
+    Band("provisional", "1 while it is under way"),
+    *(
+        Band(name, f"{share} of the rise", "day of year")
+        for name, share in (("greenup", "15%"), ("maturity", "90%"))
+    ),
+    *(
+        Band(name, f"{share} left in the fall", "day of year")
+        for name, share in (("senescence", "90%"), ("dormancy", "15%"))
+    ),
+    *(Band(f"{name}_sd", f"standard deviation of the {name}", "days") for name in ("start", "peak", "end")),
+)
+# Each of those bands' measure, and which of the year's three seasons it is of.
+SEASON_BANDS = {
+    band.name + suffix: (band.name, number)
+    for number, suffix in enumerate(("", "_2", "_3"))
+    for band in _OF_A_SEASON
+}
+SEASONS = Output(
+    "seasons/VARIABLE/YEAR.tif",
+    "the [seasons](seasons.md) that peak in a year",
+    bands=(
+        *_OF_A_SEASON,
+        Band("count", "number of seasons", "1", _fixed(0, 3), "how many seasons peaked in the year"),
+        _FLAG,
+        *(
+            Band(f"{band.name}_{rank}", f"{band.name} of season {rank}", band.unit)
+            for rank in (2, 3)
+            for band in _OF_A_SEASON
+        ),
+    ),
+    group="Seasons",
+    view="start",
 )
 CONDITION = Output(
     "condition/VARIABLE/DATE.tif",

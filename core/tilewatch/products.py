@@ -21,7 +21,8 @@ from tilewatch.compositing.variables import VARIABLES
 from tilewatch.errors import InputError
 from tilewatch.outputs import COMPOSITE, FILLED, MAPS, RPV, Output
 
-_DATE = "[0-9][0-9][0-9][0-9]-[0-9][0-9]-[0-9][0-9]"
+_YEAR = "[0-9][0-9][0-9][0-9]"
+_DATE = f"{_YEAR}-[0-9][0-9]-[0-9][0-9]"
 # As UDUNITS spells them. xarray would turn "days" into a time span.
 _UNITS = {"days": "day", "day of year": "1", "%": "percent"}
 
@@ -37,7 +38,8 @@ def open_products(path: str | os.PathLike[str]) -> xr.Dataset:
         each period. A variable such as `ndvi` is the filled map, with `ndvi_sd`, `ndvi_flag` and
         `ndvi_distance`; one that is not filled is the composite. Any other band is named after its file, as
         in `composite_ndvi`, `condition_ndvi_score` and `trend_ndvi_slope`. RPV windows, such as `rpv_red_k`,
-        lie along `rpv_time`. A date that a variable has no map for is NaN.
+        lie along `rpv_time`, and seasons and losses along `year`. A date that a variable has no map for
+        is NaN.
 
     Raises:
         InputError: The folder holds no maps, or one of them cannot be read.
@@ -65,6 +67,8 @@ def open_products(path: str | os.PathLike[str]) -> xr.Dataset:
                 lazy = indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy))  # type: ignore[no-untyped-call]
                 variables.setdefault(name, xr.Variable(dims, lazy, described))
     coordinates = _place(shape, transform, crs)
+    if years := dates.pop("year", None):
+        coordinates["year"] = xr.Variable("year", np.array(years, int), {"long_name": "calendar year"})
     for axis, days in dates.items():
         named = {"standard_name": "time", "long_name": "first day of the period", "axis": "T"}
         coordinates[axis] = xr.Variable(axis, np.array(days, "datetime64[ns]"), named)
@@ -87,6 +91,8 @@ class _Product:
     @property
     def axis(self) -> str | None:
         """That of its dates, if it has a file for each."""
+        if self.output.is_yearly:
+            return "year"
         if "DATE" not in self.output.path:
             return None
         return "rpv_time" if self.output is RPV else "time"
@@ -96,7 +102,7 @@ def _products(folder: Path) -> Iterator[_Product]:
     """Filled maps come first, so that they and not the composites take the variables' own names."""
     for output in MAPS:
         subjects = defaultdict(list)
-        for each in sorted(folder.glob(output.file("*", _DATE))):
+        for each in sorted(folder.glob(output.file("*", _YEAR if output.is_yearly else _DATE))):
             subjects[output.subject_of(each.relative_to(folder).as_posix()) or ""].append(each)
         yield from (_Product(output, *each) for each in subjects.items())
 

@@ -41,6 +41,7 @@ def detect_breaks(
     min_change: float | None = None,
     looks: int = 3,
     neighbours: bool = False,
+    harvests: bool = False,
 ) -> Breaks:
     """Find each pixel's abrupt changes, such as felling and fire, from its second year of looks on.
 
@@ -61,6 +62,8 @@ def detect_breaks(
         looks: The fewest unusual looks that confirm a break, from 2 to 20.
         neighbours: Whether to put down to weather what like pixels share, as the daemon does. Use it if the
             pixels are of one place.
+        harvests: Whether to find breaks on fields too. A field has greened from bare soil within the last
+            year, and keeps to no yearly curve.
 
     Returns:
         For each break: its `row` and `column`; the dates of its first unusual look, `onset`, and of the look
@@ -82,7 +85,9 @@ def detect_breaks(
         variable = next(name for name in (*_PREFERRED, *cubes) if name in offered)
     elif variable not in offered:
         raise InputError(f"the bands do not give {variable!r}: they give {', '.join(offered)}")
-    rule = Rule(signals_of(VARIABLES[variable], cubes, min_change), int(looks), sensitivity, neighbours)
+    rule = Rule(
+        signals_of(VARIABLES[variable], cubes, min_change), int(looks), sensitivity, neighbours, harvests
+    )
     cubes = at_hand(cubes)
 
     def images(indices: Integers, window: Window) -> Iterator[Seen]:

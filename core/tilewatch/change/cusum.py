@@ -5,12 +5,11 @@ from them are joined into one score, and a cumulative sum (CUSUM) gathers the sc
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from tilewatch.arrays import DAYS_PER_YEAR, Floats
+from tilewatch.arrays import DAYS_PER_YEAR, Floats, Record, Records
 from tilewatch.kernels import kernel
 
 _Terms = tuple[float, ...]  # a number for each term of the model
@@ -53,6 +52,10 @@ class Tuning(NamedTuple):
     hazy_blue: float = 0.01  # reflectance: this much more blue halves a look's weight
     alike: float = 0.25  # of a rise in blue. Haze varies by more than this from look to look
     lasting: int = 2  # looks. What is so often the same again is ground
+    # Fields, whose harvests are no loss. Tuned on Mato Grosso's, so as to spare broadleaf forest.
+    erratic: float = 0.5  # least changes of noise: crops keep to no yearly curve, as leaves do
+    sown: float = 2.5  # least changes above bare soil, which is a crop
+    field_days: int = 400  # since it last greened from bare soil: a year, and a late sowing
     # Weather.
     known_looks: int = 3  # before which a pixel's departure says nothing of the weather
     fewest_pixels: int = 16  # among fewer, one small patch would be the majority
@@ -80,6 +83,8 @@ STATE = np.dtype(
         ("shared_step", "f4"),  # how far that usually moves between looks
         ("haze", "f4"),  # the last look's rise in blue, if it was hazy
         ("hazy", "f4"),  # how many looks in a row have had that rise again
+        ("bare", "f4"),  # how many looks in a row have shown bare soil
+        ("greened", "f4"),  # the last day on which it was seen green again after that
         ("evidence", "f4"),  # this and the rest are of the present run of unusual looks
         ("run", "f4"),  # their number, which is negative for a fall
         ("before", "f4"),  # the last calm day before them
@@ -100,9 +105,6 @@ READING = np.dtype([(e, "f8") for e in ("say", "noise", "enough", "value", "depa
 _MEASURES = ("before", "onset", "found", "change", "dnbr")
 BREAK = np.dtype([("pixel", "i4"), *((name, "f4") for name in _MEASURES), ("way", "i1"), ("level", "f4")])
 
-Record = Any  # one element of an array of these types, whose fields numba gives as attributes
-Records = NDArray[Any]
-
 
 class Watch(NamedTuple):
     """A `Rule` in numbers. `blue`, `red` and `nbr` are places among the signals, or -1."""
@@ -110,6 +112,7 @@ class Watch(NamedTuple):
     limits: Limits
     sensitivity: float
     least_change: float
+    soil: tuple[float, float]
     looks: int
     blue: int
     red: int
@@ -181,6 +184,9 @@ def take_image(
         score = _score(its_models, readings, doubt, watch)
         look = _in_season(state, today, score, image.trust[pixel] * clearness)
         excess = _strength(readings, look.score, watch) - watch.limits.allowance
+        _note_soil(state, readings[0].value, look, today, watch)
+        if not state.run and _is_field(state, its_models[0], today, watch):
+            excess = 0.0
         if state.run and not _weigh_evidence(state, look, excess, watch):
             _dismiss_run(state, its_models, today)
         if not _joins_run(state, look, excess, today, watch):
@@ -210,6 +216,7 @@ def _advance(state: Record, models: Records, today: Today) -> None:
         state.last = today.day
         state.calm = today.day
         state.lost = -np.inf
+        state.greened = -np.inf
         for season in range(_SEASONS):
             state.scatter[season] = 1
     gap = today.day - state.last
@@ -315,6 +322,26 @@ def _strength(readings: Records, score: float, watch: Watch) -> float:
         size = max(size, way * readings[i].departure / readings[i].enough)
     strength = watch.sensitivity * abs(score)
     return min(strength, watch.limits.allowance * size) if size < 1 else strength
+
+
+@kernel
+def _note_soil(state: Record, value: float, look: _Look, today: Today, watch: Watch) -> None:
+    """Keep track of when the pixel last greened from bare soil."""
+    if look.weight <= TUNING.counts:
+        return
+    if watch.soil[0] < value < watch.soil[1]:
+        state.bare += 1
+    elif state.bare < TUNING.lasting:
+        state.bare = 0
+    elif value > watch.soil[1] + TUNING.sown * watch.least_change:
+        state.greened = today.day
+        state.bare = 0
+
+
+@kernel
+def _is_field(state: Record, model: Record, today: Today, watch: Watch) -> bool:
+    erratic = model.variance > (TUNING.erratic * watch.least_change) ** 2
+    return bool(erratic and today.day - state.greened < TUNING.field_days)
 
 
 @kernel

@@ -9,12 +9,13 @@ from functools import cached_property
 
 import numpy as np
 
-from tilewatch.arrays import Floats, Integers, Mask
+from tilewatch.arrays import Floats, Integers, Mask, Records
 from tilewatch.change import cusum
 from tilewatch.change.cusum import BREAK as BREAK
-from tilewatch.change.cusum import MODEL, STATE, TUNING, Records
+from tilewatch.change.cusum import MODEL, STATE, TUNING
 from tilewatch.change.signals import Signal
 from tilewatch.change.weather import NO_WEATHER, Weather, shared_departures
+from tilewatch.compositing.variables import NO_SOIL
 
 # What a look's score is multiplied by.
 SENSITIVITIES = {"low": 0.8, "medium": 1.0, "high": 1.25}
@@ -28,12 +29,14 @@ class Rule:
     """What a monitor reads, and when it confirms: after `looks` unusual looks at the least.
 
     `neighbours` tells the caller to learn each day's weather, and to give it to `Monitor.update`.
+    With `harvests`, fields are watched as any other ground is.
     """
 
     signals: tuple[Signal, ...]
     looks: int = 3
     sensitivity: str = "medium"
     neighbours: bool = True
+    harvests: bool = False
 
     def index(self, *names: str) -> int:
         """The place of the signal that has one of these names, or -1."""
@@ -45,6 +48,7 @@ class Rule:
             limits=TUNING.together if len(self.signals) > 1 else TUNING.alone,
             sensitivity=SENSITIVITIES[self.sensitivity],
             least_change=float(self.signals[0].variable.least_change),
+            soil=NO_SOIL if self.harvests else self.signals[0].variable.soil,
             looks=self.looks,
             blue=self.index("blue", "green"),
             red=self.index("red"),

@@ -11,6 +11,7 @@ from tilewatch.ramps import DIVERGING, GREENS, SEQUENCE, Colours
 
 _GREENNESS = Colours(0, 0.9, GREENS)
 _ANY_INDEX = Colours(-1, 1, SEQUENCE)
+NO_SOIL = (0.0, 0.0)
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,8 @@ class Variable:
     least_anomaly: float = 0.03  # angles and haze alone move a composite by this much
     least_trend: float = 0.05  # in a decade. Less is seldom worth a message
     large_change: float = 0.4  # what a clearing or a drought does
+    soil: tuple[float, float] = NO_SOIL  # what bare soil and stubble read, and neither snow nor bare trees
+    evergreen: float = 1.7  # sun and haze swing a canopy that is never bare by its value's square over this
     colours: Colours = _ANY_INDEX  # they hold nearly all land that is free of snow
     # How an alert says that it is far from usual: what is, and the words for below and for above.
     departure: tuple[str, str, str] = ("{}", "far below what is", "far above what is")
@@ -92,6 +95,12 @@ def _evi(nir: Floats, red: Floats, blue: Floats) -> Floats:
 def _msavi2(nir: Floats, red: Floats) -> Floats:
     root: Floats = np.sqrt(np.maximum((2 * nir + 1) ** 2 - 8 * (nir - red), 0))
     return (2 * nir + 1 - root) / 2
+
+
+def _nirv2(nir: Floats, red: Floats) -> Floats:
+    """The NIR that leaves reflect. NIRv takes NDVI for their cover, which goes more nearly as its square."""
+    ndvi = _normalised_difference(nir, red)
+    return np.asarray(ndvi * np.abs(ndvi) * nir)
 
 
 def _index(name: str, *bands: str) -> Variable:
@@ -164,13 +173,25 @@ _TEMPERATURES = _by_name(
     _temperature("lst_night", "Night-time surface temperature"),
 )
 _INDICES = _by_name(
-    _greenness("ndvi", _normalised_difference, "nir", "red"),
-    _greenness("evi", _evi, "nir", "red", "blue"),
+    replace(_greenness("ndvi", _normalised_difference, "nir", "red"), soil=(0.1, 0.32)),
+    replace(_greenness("evi", _evi, "nir", "red", "blue"), soil=(0.05, 0.2), evergreen=0.7),
     replace(_index("ndwi", "green", "nir"), of_plants=False, colours=Colours(-0.8, 0.8, DIVERGING)),
     replace(_index("ndmi", "nir", "swir1"), colours=Colours(-0.4, 0.9, GREENS)),
-    replace(_index("nbr", "nir", "swir2"), colours=Colours(-0.4, 0.9, GREENS)),
+    replace(_index("nbr", "nir", "swir2"), soil=(-0.2, 0.12), colours=Colours(-0.4, 0.9, GREENS)),
     _index("nbr2", "swir1", "swir2"),
-    _greenness("msavi2", _msavi2, "nir", "red"),
+    replace(_greenness("msavi2", _msavi2, "nir", "red"), soil=(0.05, 0.2), evergreen=0.7),
+    replace(
+        _greenness("nirv2", _nirv2, "nir", "red"),
+        title="NIRv2",
+        noise=0.003,
+        least_change=0.035,
+        least_anomaly=0.015,
+        least_trend=0.02,
+        large_change=0.2,
+        soil=(0.003, 0.02),
+        evergreen=0.09,
+        colours=Colours(0, 0.45, GREENS),
+    ),
 )
 BANDS = (*REFLECTANCES, *_TEMPERATURES, "ndvi", "evi")  # that a granule may hold
 VARIABLES = REFLECTANCES | _TEMPERATURES | _INDICES  # that one image can give
@@ -187,7 +208,7 @@ def available(bands: Collection[str]) -> list[str]:
     """Every built-in variable that these bands give.
 
     >>> available(["red", "nir"])
-    ['red', 'nir', 'ndvi', 'msavi2']
+    ['red', 'nir', 'ndvi', 'msavi2', 'nirv2']
     """
     return [name for name, each in VARIABLES.items() if each.is_given_by(bands)]
 

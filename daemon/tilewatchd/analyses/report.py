@@ -16,10 +16,12 @@ import numpy as np
 import rasterio
 import shapely
 
+from tilewatch.arrays import as_number
 from tilewatch.blocks import Window, moved, shape_of, strips, with_halo
 from tilewatch.compositing.periods import next_period, period_start, periods_between
 from tilewatch.compositing.variables import Variable
 from tilewatch.outputs import COMPOSITE, CONDITION, FILLED, Origin, Output
+from tilewatch.phenology.zonal import Course
 from tilewatch.pixels import Pixels
 from tilewatch.zones import Overlay, on_grid
 from tilewatchd.alerts.states import WITHDRAWN
@@ -39,6 +41,7 @@ from tilewatchd.queries.images import list_images
 from tilewatchd.queries.losses import account_begins, entries, split, total, whole_periods
 from tilewatchd.queries.maps import read_band
 from tilewatchd.queries.parts import Scope, date_of, size_of
+from tilewatchd.queries.seasons import ZoneSeasons
 from tilewatchd.queries.tiles import stored_view
 from tilewatchd.queries.zones import (
     find_zones,
@@ -48,6 +51,7 @@ from tilewatchd.queries.zones import (
     why_no_table,
     zone_tables,
 )
+from tilewatchd.stages.seasons.zones import year_file
 from tilewatchd.stages.zones import Placed
 from tilewatchd.store.rasters import band_names, read_raster
 from tilewatchd.store.samples import Samples
@@ -165,6 +169,7 @@ def make_report(
     listed = sorted(alerts, key=size_of, reverse=True)[:_MOST_ALERTS]
     listed.sort(key=date_of, reverse=True)
     shown = _day_to_map(place, observed)
+    course, seasons = _seasons(place, start, end)
     images = [each for each in list_images(state, tile) if str(start) <= each["date"] <= str(end)]
     return _TEMPLATES.get_template("report.html").render(
         tile=tile,
@@ -174,7 +179,8 @@ def make_report(
         variable=place.variable.title,
         hectares=max(each[2] for each in measured.values()),
         is_filled=place.is_filled,
-        **_pictures(place, shown, measured, season, observed, ranked[:_MOST_ZONES], listed),
+        **_pictures(place, shown, measured, season, observed, ranked[:_MOST_ZONES], listed, course),
+        seasons=seasons,
         shown=shown,
         observed=observed,
         season=season,
@@ -202,6 +208,17 @@ def _place(state: State, tile: Tile, zones: Sequence[str], variable: str | None)
     if not place.maps:
         raise StateError(f"{tile.name} has no map yet: start `tilewatch run`, or see `tilewatch status`")
     return place
+
+
+def _seasons(place: _Place, start: dt.date, end: dt.date) -> tuple[Course | None, list[Report]]:
+    """Of a report on one zone: its curve up to the end, and the rows of its seasons in those years."""
+    if len(place.chosen) != 1 or not any(year_file(place.view, each) for each in place.view.years()):
+        return None, []
+    found = ZoneSeasons.read(place.view)
+    rows = [
+        each for each in found.rows(place.chosen, {}, empty=True) if start.year <= each["year"] <= end.year
+    ]
+    return found.course(place.chosen[0], as_number(end)) if rows else None, rows[::-1][:_MOST_ZONES]
 
 
 def _alerts(place: _Place, start: dt.date, end: dt.date) -> list[Report]:
@@ -309,6 +326,7 @@ def _pictures(
     observed: Mapping[dt.date, float],
     ranked: Sequence[Report],
     alerts: Sequence[Report],
+    course: Course | None,
 ) -> Report:
     """The `pictures`, each as a `data:` address, and the `labels` that the page lays over the map."""
     grid = place.view.frame.grid.crop(place.window)
@@ -328,9 +346,11 @@ def _pictures(
         if each["kind"] in ("break", "trend") and not is_dismissed(each):
             patches[each["direction"]][f"Alert {number}"] = outline(each)
     oldest = season[0] - _EARLIER_YEARS * _YEAR
+    means = {start: each[:2] for start, each in measured.items() if start >= oldest}
     compared = place.files(CONDITION).get(day)
     with DRAWING:
         from tilewatchd.figures import report as figures
+        from tilewatchd.figures.seasons import figure_of_seasons
         from tilewatchd.figures.style import as_bytes
 
         maps, labels = figures.draw_maps(
@@ -347,9 +367,7 @@ def _pictures(
         )
         drawn = {
             "map": maps,
-            "season": figures.draw_season(
-                {d: e[:2] for d, e in measured.items() if d >= oldest}, season, label
-            ),
+            "season": figure_of_seasons(course) if course else figures.draw_season(means, season, label),
             "observed": figures.draw_observed(observed, place.view.tile.period),
         }
         pictures = {

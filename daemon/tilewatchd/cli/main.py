@@ -21,6 +21,7 @@ _MODULES = {
     "export": ("export",),
     "zones": ("zones", "report"),
     "losses": ("losses", "sample", "estimate"),
+    "seasons": ("seasons",),
     "alerts": ("alerts", "notify"),
     "marks": ("mark",),
     "studies": ("screening", "pia", "rpv", "changes", "composites"),

@@ -10,7 +10,8 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from tilewatchd.config.fields import Listed, Seconds, SecretName, Table, Url, one_of
 from tilewatchd.config.zones import zone_name
 
-KINDS = ("trend", "break", "shift", "drift", "source", "condition")
+KINDS = ("trend", "break", "shift", "drift", "source", "condition", "season")
+_UNASKED = KINDS[:-1]  # a field left fallow is news only to some
 SEVERITIES = ("info", "warning", "critical")
 
 
@@ -50,7 +51,7 @@ class Silence(Table):
 class _Notifier(Table):
     timeout: Seconds = 30.0
     tiles: Annotated[tuple[str, ...], Listed] | None = None
-    kinds: Annotated[tuple[Kind, ...], Listed] = KINDS
+    kinds: Annotated[tuple[Kind, ...], Listed] = _UNASKED
     zones: Annotated[tuple[ZoneName, ...], Listed] | None = Field(None, min_length=1)
     losses_only: bool = False
     min_severity: Annotated[str, one_of(SEVERITIES, "severity")] = "info"

@@ -4,7 +4,7 @@ import datetime as dt
 from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from tilewatch.anisotropy.outliers import MAX_COST
 from tilewatch.change import condition, spells
@@ -177,6 +177,10 @@ class Condition(StageSettings):
         return self
 
 
+class Seasons(StageSettings):
+    variable: Annotated[str, AfterValidator(str.lower)] | None = None
+
+
 class Trend(StageSettings):
     min_slope: float | None = Field(None, ge=0)
     min_pixels: int = Field(25, ge=1)
@@ -187,3 +191,4 @@ class Breaks(StageSettings):
     min_pixels: int = Field(12, ge=1)
     looks: int = Field(3, ge=2, le=20)
     sensitivity: Literal["low", "medium", "high"] = "medium"
+    harvests: bool = False

@@ -14,6 +14,7 @@ from tilewatch.compositing.variables import WATCHABLE, Variable, available
 from tilewatch.granules.builtin import PRODUCTS, find_product
 from tilewatch.granules.grid import Bounds
 from tilewatch.granules.product import Product
+from tilewatch.phenology.greenness import INDICES
 from tilewatch.screening.bands import screenable_bands
 from tilewatchd.config import stages
 from tilewatchd.config.area import Area, area_of_box, read_area
@@ -58,6 +59,7 @@ class TileSettings(Table):
     composite: stages.Composite = stages.Composite()
     gapfill: stages.Gapfill = stages.Gapfill()
     seasonality: stages.StageSettings = stages.StageSettings()
+    seasons: stages.Seasons = stages.Seasons()
     trend: stages.Trend = stages.Trend()
     breaks: stages.Breaks = stages.Breaks()
     shifts: stages.StageSettings = stages.StageSettings()
@@ -112,7 +114,7 @@ class Tile:
     @property
     def formulas(self) -> list[str]:
         """Those of the user's own indices that it watches."""
-        return [each.digest for each in self.variables if each.name in self.indices]
+        return [each.digest for each in (*self.variables, *self.season_indices) if each.name in self.indices]
 
     def variable(self, name: str) -> Variable:
         """Whether or not it is watched."""
@@ -141,6 +143,13 @@ class Tile:
     def retrieved(self) -> tuple[Variable, ...]:
         """The watched RPV parameters."""
         return tuple(each for each in self.variables if each.parameter)
+
+    @property
+    def season_indices(self) -> tuple[Variable, ...]:
+        """Those by which its seasons may be dated, the best first. None unless it watches vegetation."""
+        if name := self.settings.seasons.variable:
+            return (self.variable(name),)
+        return INDICES if any(each.of_plants for each in self.variables) else ()
 
     def filled_variable(self, name: str | None) -> Variable:
         """The one that a user has asked for, or else the first."""
@@ -233,9 +242,11 @@ def _variables(
     ]
     if settings.composite.nadir and not wide:
         raise ConfigError("composite.nadir needs a daily product with angles, such as MOD09GA")
-    for name in settings.variables or ():
+    for name in (*(settings.variables or ()), *filter(None, [settings.seasons.variable])):
         if _variable(name, indices).name not in offered:
             raise ConfigError(f'its bands do not give "{name}": they give {", ".join(offered)}')
+    if (index := settings.seasons.variable) and index not in indices and not WATCHABLE[index].of_plants:
+        raise ConfigError(f'seasons.variable: "{index}" is no vegetation index: use one such as "ndvi"')
     if settings.variables is not None:
         return tuple(_variable(name, indices) for name in settings.variables)
     return (WATCHABLE["ndvi" if "ndvi" in offered else offered[0]],)

@@ -17,7 +17,7 @@ from pydantic import BeforeValidator
 
 from tilewatch.errors import GranuleError
 from tilewatchd.config.fields import nearest
-from tilewatchd.config.polygons import read_features
+from tilewatchd.config.polygons import Feature, read_features
 from tilewatchd.errors import ConfigError
 
 _RASTERS = (".tif", ".tiff", ".nc")
@@ -73,11 +73,33 @@ def zone_name(value: Any) -> str:
 def read_zones(path: Path, attribute: str | None) -> Zones:
     """Polygons that share a name are one zone. One that has none is named by its place in the file."""
     features = read_features(path)
+    parts = defaultdict(list)
+    for name, feature in zip(_names(path, features, attribute), features, strict=True):
+        for polygon in feature.polygons:
+            parts[name].append(polygon)
+    shapes = tuple(own[0] if len(own) == 1 else shapely.union_all(own) for own in parts.values())
+    return Zones(tuple(parts), shapes, sum(not each.polygons for each in features))
+
+
+def read_attribute(path: Path, naming: str | None, attribute: str) -> dict[str, str]:
+    """By the zone's name, as text. A zone of several features has that of its first."""
+    features = read_features(path)
+    column = _column(path, features, attribute, "--by")
+    values = [zone_name(each.attributes.get(column)) for each in features]
+    return dict(zip(_names(path, features, naming)[::-1], values[::-1], strict=True))
+
+
+def _column(path: Path, features: Sequence[Feature], wanted: str, asker: str = "") -> str:
+    """Whatever its case. It is an error that there is none only if an `asker` has named it."""
     known = dict.fromkeys(name for each in features for name in each.attributes)
-    wanted = attribute or "name"
     column = wanted if wanted in known else next((e for e in known if e.lower() == wanted.lower()), "")
-    if attribute and not column:
-        raise ConfigError(f'zone_name: {path} has no attribute "{attribute}": {nearest(attribute, known)}')
+    if asker and not column:
+        raise ConfigError(f'{asker}: {path} has no attribute "{wanted}": {nearest(wanted, known)}')
+    return column
+
+
+def _names(path: Path, features: Sequence[Feature], attribute: str | None) -> list[str]:
+    column = _column(path, features, attribute or "name", "zone_name" * bool(attribute))
     values = [each.attributes.get(column) for each in features]
     if rounded := [each for each in values if isinstance(each, float) and abs(each) >= _EXACT_FLOATS]:
         raise ConfigError(
@@ -85,13 +107,11 @@ def read_zones(path: Path, attribute: str | None) -> Zones:
             " last digits: store it as text or as an integer, or name another attribute"
         )
     given = [zone_name(each) for each in values]
-    taken, parts = set(given), defaultdict(list)
-    for number, (name, feature) in enumerate(zip(given, features, strict=True), 1):
-        spare = f"zone {number}" + " (unnamed)" * (f"zone {number}" in taken)
-        for polygon in feature.polygons:
-            parts[name or spare].append(polygon)
-    shapes = tuple(own[0] if len(own) == 1 else shapely.union_all(own) for own in parts.values())
-    return Zones(tuple(parts), shapes, sum(not each.polygons for each in features))
+    taken = set(given)
+    spares = (f"zone {number}" for number in range(1, len(given) + 1))
+    return [
+        name or spare + " (unnamed)" * (spare in taken) for name, spare in zip(given, spares, strict=True)
+    ]
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from tilewatch.arrays import as_date, as_number
 from tilewatch.change.losses import Losses
 from tilewatch.compositing.periods import next_period, period_start
 from tilewatch.pixels import Pixels
@@ -18,7 +19,6 @@ from tilewatchd.queries import Report
 from tilewatchd.queries.alerts import breaks_by_event
 from tilewatchd.stages.change import events
 from tilewatchd.stages.change.losses import read_losses
-from tilewatchd.stages.change.monitoring import as_date, as_number
 from tilewatchd.store.tiles import TileRecord
 
 _Key = TypeVar("_Key", bound=Hashable)

@@ -15,7 +15,7 @@ from tilewatch.blocks import Window
 from tilewatch.compositing.periods import Period, next_period
 from tilewatch.compositing.variables import WATCHABLE, Variable
 from tilewatch.granules.grid import Grid
-from tilewatch.outputs import COMPOSITE, CONDITION, FILLED, LOSSES, MAPS, PIA, RPV, Output
+from tilewatch.outputs import COMPOSITE, CONDITION, FILLED, LOSSES, MAPS, PIA, RPV, SEASONS, Output
 from tilewatch.ramps import DIVERGING, SEQUENCE, YES_OR_NO
 from tilewatchd.config.tiles import Tile
 from tilewatchd.figures.maps import spread
@@ -82,10 +82,12 @@ def layers_of(tile: Tile) -> Iterator[Layer]:
         yield Layer.of(COMPOSITE, variable.name, variable.title, period=tile.period, **style)
         yield Layer.of(FILLED, "value", variable.title, variable, period=tile.period, **style)
     for output in MAPS:
-        if "VARIABLE" in output.path and output is not FILLED:
+        if "VARIABLE" in output.path and output not in (FILLED, SEASONS):
             for variable in tile.composited if output is CONDITION else tile.variables:
                 yield from _layers(output, variable, tile.period if "DATE" in output.path else None)
-    yield Layer.of(LOSSES, LOSSES.view, "Losses: day of the year", "DATE", period="year")
+    yield Layer.of(LOSSES, LOSSES.view, "Losses: day of the year", period="year")
+    for index in tile.season_indices:
+        yield from _layers(SEASONS, index, "year")
     for band in PIA.bands[::-1]:
         if band.colours:
             ramp = band.colours(tile.main_variable).ramp
@@ -102,7 +104,9 @@ def _layers(output: Output, variable: Variable, period: Period | None) -> Iterat
             unit = (
                 band.unit.format(variable.shown_unit).replace("/", " a ").strip() if "{}" in band.unit else ""
             )
-            style = {"variable": variable.name, "ramp": band.colours(variable).ramp, "unit": unit}
+            # The seasons' index need not be watched, and so may have no series to show.
+            own = None if output is SEASONS else variable.name
+            style = {"variable": own, "ramp": band.colours(variable).ramp, "unit": unit}
             title = f"{variable.title}: {band.meaning}"
             yield Layer.of(output, band.name, title, variable, period=period, **style)
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import shapely
 
+from tilewatch.arrays import as_date, as_number
 from tilewatch.change.losses import Losses
 from tilewatch.change.register import Register, grouped
 from tilewatch.granules.grid import Grid
@@ -23,7 +24,6 @@ from tilewatchd.queries.places import lonlat_of
 from tilewatchd.queries.tiles import stored_view
 from tilewatchd.queries.zones import stored_zones
 from tilewatchd.stages.change import events
-from tilewatchd.stages.change.monitoring import as_date, as_number
 from tilewatchd.store.layers import LayerFile
 from tilewatchd.store.state import State
 

@@ -23,6 +23,9 @@ from tilewatchd.stages.gapfill import covariates, fills
 from tilewatchd.stages.pia import areas, calibration, drift, pairs, sensors, sums
 from tilewatchd.stages.rpv import outliers, retrievals, shapes
 from tilewatchd.stages.screening import anomalies, groups, pixels, use, variograms, verdicts
+from tilewatchd.stages.seasons import failures
+from tilewatchd.stages.seasons import maps as season_maps
+from tilewatchd.stages.seasons import zones as zone_seasons
 
 # Where their needs leave a choice, the earlier in this list runs first.
 STAGES = (
@@ -39,6 +42,7 @@ STAGES = (
     *(shifts.SHARES, shifts.STAGE, shifts.CLASS_DATES, class_areas.YEARLY, class_areas.TABLE),
     *(condition.STAGE, spells.SHARES, spells.STAGE),
     *(zones.OUTLINES, zones.TABLES),
+    *(season_maps.DATING, season_maps.STAGE, zone_seasons.SERIES, zone_seasons.STAGE, failures.STAGE),
 )
 URGENT = (events.ALERTS,)
 FIRST_MAPS = (fills.GLIMPSE,)

@@ -19,7 +19,7 @@ from tilewatchd.store.rasters import open_pixels
 from tilewatchd.store.state import State, has_text, install, names_in, remove, start_writing, sync
 from tilewatchd.store.views import qgis_style, style_of, virtual_raster
 
-_VERSION = 1  # raise it with any change to what an item or a view says
+_VERSION = 2  # raise it with any change to what an item or a view says
 _FOLDERS = ("views", "stac")  # in the order of writing, since an item points to its view
 # Not later versions: stackstac knows only `proj:epsg`, and odc-stac names bands by `eo:bands`.
 _EXTENSIONS = tuple(
@@ -38,7 +38,7 @@ _KEY_ORDER = (
     "bbox",
     "geometry",
 )
-_DATED = re.compile(r"/(\d{4}-\d\d-\d\d)\.(?:tif|csv)$")
+_DATED = re.compile(r"/(\d{4})(-\d\d-\d\d)?\.(?:tif|csv)$")
 MEDIA_TYPES = {
     ".tif": "image/tiff; application=geotiff; profile=cloud-optimized",
     ".geojson": "application/geo+json",
@@ -193,10 +193,13 @@ def _collection(tile: str, box: list[float], span: tuple[dt.date, dt.date], item
 def _item(
     tile: str, name: str, box: list[float], geometry: Any, span: tuple[dt.date, dt.date]
 ) -> pystac.Item:
-    if dated := _DATED.search(name):
-        item = pystac.Item(_id(name), geometry, box, dt.datetime.fromisoformat(f"{dated[1]}T00:00Z"), {})
+    dated = _DATED.search(name)
+    if dated and dated[2]:
+        day = dt.datetime.fromisoformat(f"{dated[1]}{dated[2]}T00:00Z")
+        item = pystac.Item(_id(name), geometry, box, day, {})
     else:
-        first, last = _times(*span)
+        year = dated and (dt.date(int(dated[1]), 1, 1), dt.date(int(dated[1]), 12, 31))
+        first, last = _times(*(year or span))
         item = pystac.Item(_id(name), geometry, box, None, {"datetime": None}, first, last)
     item.collection_id = tile
     item.links = [_link("root", "../../catalog.json")]

@@ -64,6 +64,13 @@ KINDS = {
         " it and the change has lasted.",
         "A zone",
     ),
+    "seasons": Kind(
+        "Seasons",
+        "Liu (2017), with the definitions of NASA's MCD12Q2",
+        "A season starts when greenness is halfway up its rise, and ends when it is halfway down its fall."
+        " Set against earlier years, it shows whether a field is early or late, and how well it stands.",
+        "A zone",
+    ),
     "composites": Kind(
         "Composite methods",
         "Park, Asanuma, Yasuda and Suzaki",

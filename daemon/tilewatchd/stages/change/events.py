@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from tilewatch.arrays import as_date
 from tilewatch.change.losses import account, is_loss, year_of
 from tilewatch.change.register import Register, grouped, merged
 from tilewatch.compositing.variables import Variable
@@ -16,7 +17,7 @@ from tilewatch.pixels import Pixels
 from tilewatchd.planning.stage import Stage, Task, View
 from tilewatchd.planning.tracing import derived, remembered
 from tilewatchd.stages.change import breaks, sentences
-from tilewatchd.stages.change.monitoring import as_date, sought_from
+from tilewatchd.stages.change.monitoring import sought_from
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import WHOLE, Key
 from tilewatchd.store.layers import LayerFile, write_layers

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tilewatch.arrays import Floats
+from tilewatch.arrays import Floats, as_date, as_number
 from tilewatch.blocks import Blocks, Window
 from tilewatch.change.losses import Losses, accounted, is_loss
 from tilewatch.change.recovery import YEARS_AFTER, YEARS_BEFORE, recovery
@@ -22,7 +22,6 @@ from tilewatchd.planning.history import EVERY, open_period
 from tilewatchd.planning.stage import Gather, Stage, Task, View
 from tilewatchd.planning.tracing import derived, remembered
 from tilewatchd.stages.change import RECOVERY, events
-from tilewatchd.stages.change.monitoring import as_date, as_number
 from tilewatchd.stages.composite.series import Series, between, series_stages
 from tilewatchd.store.digests import digest
 from tilewatchd.store.frame import Frame
@@ -50,7 +49,7 @@ def map_losses(out: Path, year: int, file: Stored, frame: Frame) -> dict[str, st
         flags = np.array([Origin.OUTSIDE_AREA, Origin.NOT_SIGNIFICANT], np.uint8)
         return np.where(day > 0, np.uint8(Origin.OBSERVED), flags[frame.inside[window].view(np.uint8)])
 
-    write_raster(new_product(out, LOSSES, year), frame.grid, read, units_of(LOSSES))
+    write_raster(new_product(out, LOSSES, date=year), frame.grid, read, units_of(LOSSES))
     runs = np.column_stack([losses.pixels.starts, losses.pixels.stops])
     return {str(as_date(day)): digest(runs[own].tolist()) for day, own in grouped(losses.days).items()}
 

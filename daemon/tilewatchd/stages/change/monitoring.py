@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from tilewatch.anisotropy.outliers import MAX_COST
+from tilewatch.arrays import as_number
 from tilewatch.blocks import Blocks, Layers, Part, Window
 from tilewatch.change.events import Event, events, sealed
 from tilewatch.change.monitor import BREAK, Rule
@@ -31,20 +32,10 @@ from tilewatchd.store.layers import LayerFile, write_layers
 from tilewatchd.store.periods import read_period
 from tilewatchd.store.results import Stored
 
-VERSION = 6  # of this stage and of `breaks` alike, which starts from its checkpoints
-_EPOCH = dt.date(1970, 1, 1)
+VERSION = 7  # of this stage and of `breaks` alike, which starts from its checkpoints
 _LEARNING = dt.timedelta(350)  # a year of images, less the last period
 
 DatedImage = tuple[dt.date, UsableImage | Stored]
-
-
-def as_number(date: dt.date) -> int:
-    """As the monitor counts days."""
-    return (date - _EPOCH).days
-
-
-def as_date(day: float) -> dt.date:
-    return _EPOCH + dt.timedelta(int(day))
 
 
 @dataclass(frozen=True)
@@ -180,7 +171,7 @@ def timelines(view: View) -> Iterator[Timeline]:
     require(_has_learnt(view), "it needs a year of usable images")
     for variable in view.tile.variables:
         signals = signals_of(variable, _common_bands(view.tile, variable), settings.min_change)
-        rule = Rule(signals, settings.looks, settings.sensitivity)
+        rule = Rule(signals, settings.looks, settings.sensitivity, harvests=settings.harvests)
         monitored = Monitored(variable, view.frame, rule, settings.min_pixels)
         if timeline := Timeline(view, STAGE.name, variable.name, monitored, _images, (variable,)):
             yield timeline

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from tilewatch.arrays import Floats
-from tilewatch.blocks import Blocks, Shape, Window
+from tilewatch.blocks import Blocks, Window
 from tilewatch.granules.flags import is_look
 from tilewatch.granules.grid import Grid
 from tilewatch.screening.images import Suspect, Tested, run_pixel_test
@@ -47,10 +47,13 @@ def _recent_values(
 
 @dataclass(frozen=True)
 class Trial:
+    """`one_sky` says that its pixels were seen together, as neither a composite's nor scattered points are."""
+
     observation: Observation
     neighbours: Sequence[Observation]
     bands: Sequence[str]
     frame: Frame
+    one_sky: bool
 
     @property
     def suspect(self) -> Suspect:
@@ -62,19 +65,20 @@ class Trial:
 def find_mask(blocks: Blocks, batch: Sequence[Trial]) -> Iterator[Gather]:
     tests = run_pixel_test(blocks, [each.suspect for each in batch], max(batch[0].frame.grid.pixel_metres))
     for trial, tested in zip(batch, tests, strict=True):
-        yield partial(_gather, trial.observation.key, tested, blocks.shape)
+        yield partial(_gather, trial, tested)
 
 
-def _gather(key: Key, tested: Tested, shape: Shape, out: Path) -> dict[str, Any]:
+def _gather(trial: Trial, tested: Tested, out: Path) -> dict[str, Any]:
     """Gives the number of pixels that QA kept, and of those spoilt for each reason."""
     if tested.spoilt:
+        key = trial.observation.key
         path = out / f"work/masks/{key.year}/{key}"
-        write_layers(path, shape, {"spoilt": tested.read})
+        write_layers(path, trial.frame.grid.shape, {"spoilt": tested.read})
         path.rename(f"{path}_{file_digest(path)}.layers")
     return {
         "clear": tested.clear,
         "spoilt": {why.name.lower(): count for why, count in tested.spoilt.items()},
-        "dropped": shape[0] > 1 and is_mostly_spoilt(sum(tested.spoilt.values()), tested.clear),
+        "dropped": trial.one_sky and is_mostly_spoilt(sum(tested.spoilt.values()), tested.clear),
     }
 
 
@@ -162,8 +166,9 @@ def _plan(view: View, year: int) -> Iterator[Task]:
     require(testable, "temperature has no pixel test, since a cold spell looks like cloud")
     neighbours = _neighbours(view, year)
     for number, each in enumerate(each for each in view.observations(year) if each.key in neighbours):
-        trial = Trial(each, neighbours[each.key], _tested(each.layers), view.frame.unmasked)
+        one_sky = view.frame.grid.height > 1 and view.tile.products[each.product].days == 1
+        trial = Trial(each, neighbours[each.key], _tested(each.layers), view.frame.unmasked, one_sky)
         yield Task(each.key, find_mask, {"trial": trial}, batch=(year, number // _BATCH))
 
 
-STAGE = Stage(PIXELS, 3, _plan, [VARIOGRAMS], yearly=True)
+STAGE = Stage(PIXELS, 4, _plan, [VARIOGRAMS], yearly=True)

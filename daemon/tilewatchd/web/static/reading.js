@@ -52,7 +52,8 @@ export class Reading {
     const where = answer.zone ? `in ${answer.zone}` : `at ${degrees([answer.lon, answer.lat], 4)}`;
     const href = address("tiles", this.studyOf ?? "", { place: answer.zone ?? `${answer.lat},${answer.lon}` });
     const more = element("a", { className: "action", href }, this.studyOf === "/rpv" ? "RPV here ›" : "Change points ›");
-    byId("pixel").replaceChildren(`${answer.title} ${where} `, this.studyOf ? more : "");
+    const seasons = element("a", { className: "action", href: address("tiles", "/seasons", { place: answer.zone }) }, "Seasons ›");
+    byId("pixel").replaceChildren(`${answer.title} ${where} `, this.studyOf ? more : "", ...(answer.zone ? [" ", seasons] : []));
     drawSeries(byId("series"), answer.series, { date: this.first, onset, choose, limits: answer.limits });
   }
 }

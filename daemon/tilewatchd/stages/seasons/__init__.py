@@ -1,0 +1,1 @@
+"""Seasons: their maps, each zone's own, and the fields that fail to green."""
