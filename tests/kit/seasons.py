@@ -204,14 +204,14 @@ def errors_in_deviations(whole, part, name):
 
 
 def clear_meadows(data):
-    """The mown parcels' NDVI as (date, 1, parcel) where nine tenths were clear, the dates, and their names."""
+    """The mown parcels' NDVI as (date, 1, parcel) where 90% was clear, the dates, and their names."""
     series = table(data / "mowing-jrc/sentinel2.csv")
     cubes, dates, names = as_cubes(only(series, numbers(series["clear"]) >= 0.9), "parcel", ["ndvi"])
     return cubes["ndvi"], dates, names
 
 
 def score_cuts(data, found):
-    """How many of the listed cuts have one of those `found` by parcel within 12 days, and how many more these are."""
+    """Of the cuts `found` by parcel: how many listed ones they hit within 12 days, and how many hit none."""
     listed = table(data / "mowing-jrc/cuts.csv")
     near = [
         np.abs(np.subtract.outer(own, days(listed["date"][listed["parcel"] == name]))) <= 12
@@ -242,10 +242,10 @@ def cuts_of(project):
 
 
 def announcements(sites, site, year):
-    """A site's year replayed every fourth day. For each season that had looks close by: the days from its
+    """A site's year replayed every other day. For each season that had looks close by: the days from its
     final start until it was first given, and how far the start that was then given lay from the final one.
     """
-    first = np.datetime64(f"{year - 6}-01-01")
+    first = np.datetime64(f"{year - 6}-07-01")
 
     def until(day):
         kept = (sites.dates >= first) & (sites.dates <= day)
@@ -255,7 +255,7 @@ def announcements(sites, site, year):
 
     final = until(np.datetime64(f"{year + 1}-07-01"))
     for start in final.start[(final.year == year) & (final.start_sd <= 6)]:
-        for lag in range(-60, 120, 4):
+        for lag in range(-60, 120, 2):
             found = until(start + np.timedelta64(lag, "D"))
             errors = days(found.start) - days(start)
             if len(near := np.flatnonzero(np.abs(errors) <= 60)):
@@ -263,3 +263,13 @@ def announcements(sites, site, year):
                 break
         else:
             yield np.inf, np.nan, np.nan
+
+
+def lost_on(data, project):
+    """The pixels of the cube's loss maps on ground that was bare in its first dry season, and on forest."""
+    with netCDF4.Dataset(data / "crops-mato-grosso-cube/mod13q1.nc") as file:
+        months = _dates_of(file).astype("datetime64[M]").astype(str)
+        dry = np.ma.median(file["ndvi"][np.isin(months, ("2008-07", "2008-08"))], axis=0)
+    years = project.state.glob("products/t/losses/*.tif")
+    lost = sum(np.isfinite(project.raster(f"losses/{each.name}")["day"]) for each in years)
+    return int(lost[dry < 0.4].sum()), int(lost[dry > 0.7].sum())

@@ -12,7 +12,7 @@ from tilewatch.blocks import Window, shape_of
 from tilewatch.compositing.variables import VARIABLES, Variable, available
 from tilewatch.cubes import Bands, Cube, band_cubes, leading, physical
 from tilewatch.errors import InputError
-from tilewatch.phenology.curves import Bins, Span
+from tilewatch.phenology.bins import Bins, Span
 from tilewatch.phenology.dating import DATES, date_seasons
 from tilewatch.phenology.greenness import bands_for, best_index, greenness
 from tilewatch.phenology.tuning import TUNING, Tuning
@@ -100,10 +100,10 @@ def find_seasons(
     for window in model.blocks.cut(len(record.days) * (len(record.bands) + 4) + 600):
         for number, (seasons, own) in enumerate(record.seasons(window, TUNING)):
             flag[number, *window] = own.reshape(shape_of(window))
-            pixel, place = np.nonzero(np.isfinite(seasons["phase"]))
+            place, pixel = np.nonzero(np.isfinite(seasons["phase"]))
             row, column = np.divmod(pixel, shape_of(window)[1])
             year = np.full(len(pixel), record.years[number])
-            parts.append((row + window[0].start, column + window[1].start, year, seasons[pixel, place]))
+            parts.append((row + window[0].start, column + window[1].start, year, seasons[place, pixel]))
     row, column, year, found = map(np.concatenate, zip(*parts, strict=True))
     order = np.lexsort((column, row))
     measures: dict[str, Any] = {name: each.astype(float) for name, each in measures_of(found[order]).items()}
@@ -155,11 +155,12 @@ class _Record:
         for span in map(Span, self.years):
             bins = Bins(span, values[0].size)
             for image in order[(latest[order] >= span.first) & (earliest[order] < span.end)]:
-                bins.add(days[image], values[image], weights[image])
-            year = date_seasons(bins, self.variable, tuning)
-            seasons = against_earlier(year.seasons, earlier, tuning)
-            yield seasons, flags_of(seasons, year.seen)
-            earlier = [*earlier, year.seasons][-tuning.years :]
+                own = days[image] if days[image].size == 1 else np.broadcast_to(days[image], values.shape[1:])
+                bins.add(own, values[image], weights[image])
+            dated = date_seasons(bins, self.variable, tuning)
+            seasons = against_earlier(dated, earlier, tuning)
+            yield seasons, flags_of(seasons, bins.seen(tuning))
+            earlier = [*earlier, dated][-tuning.years :]
 
     def _own_days(self, window: Window) -> Floats:
         """Since 1970, on three axes."""

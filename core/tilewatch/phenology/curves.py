@@ -5,156 +5,101 @@ measured from July to June. Two years' curves then agree at the New Year between
 which peaks there falls to just one of the two.
 """
 
-import datetime as dt
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from tilewatch.arrays import Floats, Mask, Record, Records, as_number
+from tilewatch.arrays import Floats, Integers, Record, Records
+from tilewatch.compositing.variables import Variable
 from tilewatch.kernels import kernel
+from tilewatch.phenology.bins import STEP, Bins
 from tilewatch.phenology.tuning import Tuning
 
-STEP = 5  # days between a curve's nodes. Looks keep their own days, so dates are finer than this
-# The looks from one node to the next: their weight, and the weighted sums of value and place in the step.
-BIN = np.dtype([("weight", "f4"), ("value", "f4"), ("place", "f4")])
 # Of one pixel from July to June: its `dormant` level, its `swing` above that, and a plain look's `noise`.
-GROUND = np.dtype([("dormant", "f4"), ("swing", "f4"), ("noise", "f4")])
-# The number of a pixel's looks in the year itself, and its first and last day in the span. Snow counts.
-_SEEN = np.dtype([("looks", "i4"), ("first", "f4"), ("last", "f4")])
-# A bin's mean look. Its `node` has a fraction.
-_LOOK = np.dtype([("node", "f8"), ("value", "f8"), ("weight", "f8")])
-# A row of the smoother's equations: the diagonal, the next two entries, and the right-hand side.
-_ROW = np.dtype([("own", "f8"), ("next", "f8"), ("beyond", "f8"), ("value", "f8")])
+_GROUND = np.dtype([("dormant", "f4"), ("swing", "f4"), ("noise", "f4")])
+# The mean of a step's looks. Its `node` has a fraction.
+_LOOK = np.dtype([("node", "f4"), ("value", "f4"), ("weight", "f4")])
+# The smoother's equations are (node, term, pixel): the diagonal, the next two, and the right-hand side.
+_OWN, _NEXT, _BEYOND, _VALUE = range(4)
+_AT_ONCE = (
+    32  # pixels whose equations are solved side by side, which the processor does several times as fast
+)
 
 
-@dataclass(frozen=True)
-class Span:
-    """The days that a year's seasons rest on. All are counted from 1970."""
-
-    year: int
-
-    @property
-    def first(self) -> int:
-        return self._july(self.year - 1)
-
-    @property
-    def end(self) -> int:
-        return self._july(self.year + 1)
-
-    @property
-    def middle(self) -> int:
-        """The node at which its second July to June begins."""
-        return (self._july(self.year) - self.first) // STEP
-
-    @property
-    def own(self) -> tuple[int, int]:
-        """The year's first day, and the next year's."""
-        return as_number(dt.date(self.year, 1, 1)), as_number(dt.date(self.year + 1, 1, 1))
-
-    @property
-    def days(self) -> Floats:
-        """Of its nodes."""
-        return np.arange(self.first, self.end + 1, STEP, dtype=float)
-
-    @staticmethod
-    def _july(year: int) -> int:
-        return as_number(dt.date(year, 7, 1)) // STEP * STEP
-
-
-class Bins:
-    """Some pixels' looks in a span, which are added an image at a time."""
-
-    def __init__(self, span: Span, pixels: int) -> None:
-        self.span = span
-        self.sums = np.zeros((pixels, len(span.days)), BIN)
-        self._seen = np.full(pixels, np.array((0, np.inf, -np.inf), _SEEN))
-
-    def add(self, days: Floats | float, values: Floats, weights: Floats) -> None:
-        """NaN is no look. `days` is one for the image, or one for each pixel."""
-        days, values, weights = (
-            np.broadcast_to(each, values.shape).astype("f4").ravel() for each in (days, values, weights)
-        )
-        _add(self.sums, self._seen, days, values, weights, self.span.first, self.span.own)
-
-    def seen(self, tuning: Tuning) -> Mask:
-        """The pixels that were seen enough in the year itself for a season to have shown."""
-        first, end = self.span.own
-        days = np.minimum(self._seen["last"], end) - np.maximum(self._seen["first"], first)
-        return np.asarray((self._seen["looks"] >= tuning.fewest_looks) & (days >= tuning.least_seen))
-
-
-@kernel
-def _add(
-    sums: Records,
-    seen: Records,
-    days: Floats,
-    values: Floats,
-    weights: Floats,
-    first: int,
-    own: tuple[int, int],
-) -> None:
-    for pixel in range(len(values)):
-        node = (days[pixel] - first) / STEP
-        if math.isfinite(values[pixel]) and 0 <= node < sums.shape[1] - 1:
-            total = sums[pixel, int(node)]
-            total.weight += weights[pixel]
-            total.value += weights[pixel] * values[pixel]
-            total.place += weights[pixel] * (node - int(node))
-            seen[pixel].looks += own[0] <= days[pixel] < own[1]
-            seen[pixel].first = min(seen[pixel].first, days[pixel])
-            seen[pixel].last = max(seen[pixel].last, days[pixel])
-
-
-@kernel
-def fit_curves(sums: Records, middle: int, least: float, tuning: Tuning) -> tuple[Floats, Records]:
-    """The curves as (pixel, node), NaN beyond a pixel's looks, and the `GROUND` before and after `middle`.
-
-    `least` is the variable's least change.
+class Curves(NamedTuple):
+    """By pixel: `values` at each node, NaN beyond its looks; its `looks`, with their number in `counts`;
+    and its `grounds` before and after the span's middle.
     """
-    curves = np.full(sums.shape, np.nan, np.float32)
-    grounds = np.zeros((len(sums), 2), GROUND)
-    room = np.empty(sums.shape[1], _LOOK)
-    rows = np.empty(sums.shape[1] + 2, _ROW)
-    for pixel in range(len(sums)):
-        looks = room[: _mean_looks(sums[pixel], room)]
-        if len(looks) < tuning.fewest_looks:
-            continue
-        split = 0
-        while split < len(looks) and looks[split].node < middle:
-            split += 1
-        for half, own in enumerate((looks[:split], looks[split:])):
-            enough = len(own) >= tuning.fewest_looks and _days_across(own) >= tuning.enough_days
-            telling = own if enough else looks
-            grounds[pixel, half].noise = max(_noise(telling), tuning.quietest * least)
-            _measure_levels(grounds[pixel, half], telling, tuning)
-        first = int(looks[0].node)
-        last = int(looks[-1].node) + 1
-        _stiffen(rows, first, last, grounds[pixel], middle, tuning)
-        _pull(rows, looks, grounds[pixel], middle, tuning)
-        _solve(rows, first, last)
-        for node in range(first, last + 1):
-            curves[pixel, node] = rows[node].value
-    return curves, grounds
+
+    values: Floats
+    looks: Records
+    counts: Integers
+    grounds: Records
+
+
+def curves_of(bins: Bins, pixels: slice, variable: Variable, tuning: Tuning) -> Curves:
+    sums = bins.sums(pixels)
+    count = sums.shape[2]
+    curves = Curves(
+        np.full((count, len(bins.span.days)), np.nan, np.float32),
+        np.zeros((count, len(sums)), _LOOK),
+        np.zeros(count, np.int64),
+        np.zeros((count, 2), _GROUND),
+    )
+    _fit(curves, sums, bins.nodes, bins.span.middle, tuning.quietest * variable.least_change, tuning)
+    return curves
 
 
 @kernel
-def _mean_looks(sums: Records, looks: Records) -> int:
+def _fit(curves: Curves, sums: Floats, nodes: Integers, middle: int, quietest: float, tuning: Tuning) -> None:
+    values, every, counts, grounds = curves
+    equations = np.empty((values.shape[1] + 2, 4, _AT_ONCE))
+    penalties = np.ones((2, _AT_ONCE))
+    for first in range(0, len(values), _AT_ONCE):
+        pixels = range(first, min(first + _AT_ONCE, len(values)))
+        equations.fill(0)
+        for pixel in pixels:
+            counts[pixel] = _mean_looks(every[pixel], sums, nodes, pixel)
+            looks = every[pixel, : counts[pixel]]
+            if len(looks) >= tuning.fewest_looks:
+                _measure(grounds[pixel], looks, middle, quietest, tuning)
+                _pull(equations, pixel - first, looks, grounds[pixel], middle, tuning)
+                for half in range(2):
+                    penalties[half, pixel - first] = _penalty(grounds[pixel, half], tuning)
+        _stiffen(equations, penalties, middle)
+        _solve(equations)
+        for pixel in pixels:
+            if counts[pixel] >= tuning.fewest_looks:
+                for node in range(int(every[pixel, 0].node), int(every[pixel, counts[pixel] - 1].node) + 2):
+                    values[pixel, node] = equations[node, _VALUE, pixel - first]
+
+
+@kernel
+def _mean_looks(looks: Records, sums: Floats, nodes: Integers, pixel: int) -> int:
     """Gives their number."""
     count = 0
-    for node in range(len(sums)):
-        total = sums[node]
-        if total.weight > 0:
-            looks[count].node = node + min(total.place / total.weight, 0.999)
-            looks[count].value = total.value / total.weight
-            looks[count].weight = total.weight
+    for step in range(len(nodes)):
+        weight = sums[step, 0, pixel]
+        if weight > 0:
+            looks[count].weight = weight
+            looks[count].value = sums[step, 1, pixel] / weight
+            looks[count].node = nodes[step] + min(sums[step, 2, pixel] / weight, 0.999)
             count += 1
     return count
 
 
 @kernel
-def _days_across(looks: Records) -> float:
-    return float(looks[-1].node - looks[0].node) * STEP
+def _measure(grounds: Records, looks: Records, middle: int, quietest: float, tuning: Tuning) -> None:
+    """A half of the span that has too few looks of its own takes those of the whole."""
+    split = 0
+    while split < len(looks) and looks[split].node < middle:
+        split += 1
+    for half, own in enumerate((looks[:split], looks[split:])):
+        enough = len(own) >= tuning.fewest_looks and (own[-1].node - own[0].node) * STEP >= tuning.enough_days
+        telling = own if enough else looks
+        grounds[half].noise = max(_noise(telling), quietest)
+        _measure_levels(grounds[half], telling, tuning)
 
 
 @kernel
@@ -186,26 +131,15 @@ def _measure_levels(ground: Record, looks: Records, tuning: Tuning) -> None:
 
 
 @kernel
-def _stiffen(rows: Records, first: int, last: int, grounds: Records, middle: int, tuning: Tuning) -> None:
-    """Begin the equations with the penalty on bends."""
-    for node in range(first, last + 3):
-        rows[node].own = 0
-        rows[node].next = 0
-        rows[node].beyond = 0
-        rows[node].value = 0
-    for node in range(first, last - 1):
-        ground = grounds[int(node >= middle)]
-        penalty = max(tuning.stiffness * (ground.noise / ground.swing) ** 2, tuning.least_stiffness) / STEP**3
-        rows[node].own += penalty
-        rows[node].next -= 2 * penalty
-        rows[node].beyond += penalty
-        rows[node + 1].own += 4 * penalty
-        rows[node + 1].next -= 2 * penalty
-        rows[node + 2].own += penalty
+def _penalty(ground: Record, tuning: Tuning) -> float:
+    """On the square of the curve's bend at a node."""
+    return float(tuning.stiffness * (ground.noise / ground.swing) ** 2 / STEP**3)
 
 
 @kernel
-def _pull(rows: Records, looks: Records, grounds: Records, middle: int, tuning: Tuning) -> None:
+def _pull(
+    equations: Floats, pixel: int, looks: Records, grounds: Records, middle: int, tuning: Tuning
+) -> None:
     """Add the looks. None counts as lower than dormant, or what is left of snow would deepen the winter."""
     margin = tuning.dormant_gap / 2 / STEP
     for i in range(len(looks)):
@@ -214,32 +148,50 @@ def _pull(rows: Records, looks: Records, grounds: Records, middle: int, tuning: 
         share = look.node - node
         ground = grounds[int(node >= middle)]
         value = max(look.value, ground.dormant)
-        rows[node].own += look.weight * (1 - share) ** 2
-        rows[node].next += look.weight * (1 - share) * share
-        rows[node].value += look.weight * (1 - share) * value
-        rows[node + 1].own += look.weight * share**2
-        rows[node + 1].value += look.weight * share * value
+        equations[node, _OWN, pixel] += look.weight * (1 - share) ** 2
+        equations[node, _NEXT, pixel] += look.weight * (1 - share) * share
+        equations[node, _VALUE, pixel] += look.weight * (1 - share) * value
+        equations[node + 1, _OWN, pixel] += look.weight * share**2
+        equations[node + 1, _VALUE, pixel] += look.weight * share * value
         # A gap between high values is a cloudy growing season, and is only bridged.
         if i and max(value, looks[i - 1].value) < ground.dormant + ground.swing / 2:
             for within in range(math.ceil(looks[i - 1].node + margin), math.floor(look.node - margin) + 1):
-                rows[within].own += tuning.dormant_weight * STEP
-                rows[within].value += tuning.dormant_weight * STEP * ground.dormant
+                equations[within, _OWN, pixel] += tuning.dormant_weight * STEP
+                equations[within, _VALUE, pixel] += tuning.dormant_weight * STEP * ground.dormant
 
 
 @kernel
-def _solve(rows: Records, first: int, last: int) -> None:
-    """By elimination, which leaves the curve in `value`. The two rows after the last are zeros."""
-    for node in range(first, last + 1):
-        row = rows[node]
-        inverse = 1 / row.own
-        rows[node + 1].own -= row.next * row.next * inverse
-        rows[node + 1].next -= row.next * row.beyond * inverse
-        rows[node + 2].own -= row.beyond * row.beyond * inverse
-        rows[node + 1].value -= row.next * row.value * inverse
-        rows[node + 2].value -= row.beyond * row.value * inverse
-        row.next *= inverse
-        row.beyond *= inverse
-        row.value *= inverse
-    for node in range(last, first - 1, -1):
-        row = rows[node]
-        row.value -= row.next * rows[node + 1].value + row.beyond * rows[node + 2].value
+def _stiffen(equations: Floats, penalties: Floats, middle: int) -> None:
+    for node in range(len(equations) - 4):
+        half = int(node >= middle)
+        for pixel in range(_AT_ONCE):
+            penalty = penalties[half, pixel]
+            equations[node, _OWN, pixel] += penalty
+            equations[node, _NEXT, pixel] -= 2 * penalty
+            equations[node, _BEYOND, pixel] += penalty
+            equations[node + 1, _OWN, pixel] += 4 * penalty
+            equations[node + 1, _NEXT, pixel] -= 2 * penalty
+            equations[node + 2, _OWN, pixel] += penalty
+
+
+@kernel
+def _solve(equations: Floats) -> None:
+    """By elimination, which leaves the curves for the right-hand sides. The last two rows are only room."""
+    for node in range(len(equations) - 2):
+        for pixel in range(_AT_ONCE):
+            inverse = 1 / equations[node, _OWN, pixel]
+            near = equations[node, _NEXT, pixel]
+            far = equations[node, _BEYOND, pixel]
+            value = equations[node, _VALUE, pixel]
+            equations[node + 1, _OWN, pixel] -= near * near * inverse
+            equations[node + 1, _NEXT, pixel] -= near * far * inverse
+            equations[node + 1, _VALUE, pixel] -= near * value * inverse
+            equations[node + 2, _OWN, pixel] -= far * far * inverse
+            equations[node + 2, _VALUE, pixel] -= far * value * inverse
+            equations[node, _OWN, pixel] = inverse
+    for node in range(len(equations) - 3, -1, -1):
+        for pixel in range(_AT_ONCE):
+            value = equations[node, _VALUE, pixel]
+            value -= equations[node, _NEXT, pixel] * equations[node + 1, _VALUE, pixel]
+            value -= equations[node, _BEYOND, pixel] * equations[node + 2, _VALUE, pixel]
+            equations[node, _VALUE, pixel] = value * equations[node, _OWN, pixel]

@@ -4,15 +4,15 @@ The definitions are those of NASA's MCD12Q2. The rise and the fall are each meas
 """
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from tilewatch.arrays import Floats, Integers, Mask, Record, Records
-from tilewatch.compositing.variables import Variable, rounded
+from tilewatch.arrays import Floats, Integers, Record, Records
+from tilewatch.compositing.variables import Variable
 from tilewatch.kernels import kernel
-from tilewatch.phenology.curves import STEP, Bins, fit_curves
+from tilewatch.phenology.bins import STEP, Bins
+from tilewatch.phenology.curves import Curves, curves_of
 from tilewatch.phenology.tuning import TUNING, Tuning
 
 MOST_SEASONS = 3  # in a year
@@ -23,28 +23,18 @@ DEVIATIONS = ("start_sd", "peak_sd", "end_sd")
 # season. The departures and `years` are left to `usual.py`.
 _OTHERS = ("amplitude", "base", "integral", "phase", "departure", "end_departure", "years")
 SEASON = np.dtype([(name, "f4") for name in (*DATES, *DEVIATIONS, *_OTHERS)])
-NO_SEASON = np.array(np.nan).astype(SEASON)
 OVER, FALLING, RISING = range(3)
 LOW, HALF, HIGH = 0.15, 0.5, 0.9
-
-
-@dataclass(frozen=True)
-class Year:
-    """`seasons` is (pixel, 3), in order of date. `curves` is (pixel, node).
-
-    `seen` says which pixels had looks enough to show a season.
-    """
-
-    seasons: Records
-    seen: Mask
-    curves: Floats
+_AT_ONCE = 2000  # pixels, whose curves stay in the processor's cache
 
 
 class _Rule(NamedTuple):
-    """`own` has the nodes at which the year's first day and the next year's begin."""
+    """The variable and the span, in numbers. `own` has the nodes at which the year begins and ends."""
 
     least: float
     evergreen: float
+    step: float
+    first: int
     middle: int
     own: tuple[float, float]
 
@@ -60,50 +50,54 @@ class _Side(NamedTuple):
 _UNKNOWN = _Side(math.nan, math.nan, math.nan)
 
 
-def date_seasons(bins: Bins, variable: Variable, tuning: Tuning = TUNING) -> Year:
-    """No pixel's answer depends on another."""
+def date_seasons(bins: Bins, variable: Variable, tuning: Tuning = TUNING) -> Records:
+    """As (3, pixel), in order of date. No pixel's answer depends on another."""
     span = bins.span
-    least = float(variable.least_change)
-    curves, grounds = fit_curves(bins.sums, span.middle, least, tuning)
     first, end = ((day - 0.5 - span.first) / STEP for day in span.own)
-    rule = _Rule(least, float(variable.evergreen), span.middle, (first, end))
-    seasons = np.full((len(curves), MOST_SEASONS), NO_SEASON)
-    _find(seasons, curves, bins.sums, grounds, rule, tuning)
-    for name in DATES:
-        seasons[name] = np.floor(seasons[name] * STEP + 0.5) + span.first
-    for name in DEVIATIONS:
-        seasons[name] = np.ceil(seasons[name])
-    for name, step in (("amplitude", 8), ("base", 8), ("integral", 1024)):
-        seasons[name] = rounded(seasons[name], step * variable.step)
-    return Year(seasons, bins.seen(tuning), curves)
+    rule = _Rule(
+        float(variable.least_change),
+        float(variable.evergreen),
+        8 * variable.step,
+        span.first,
+        span.middle,
+        (first, end),
+    )
+    seasons = no_seasons(bins.pixels)
+    for start in range(0, bins.pixels, _AT_ONCE):
+        _find(seasons, start, curves_of(bins, slice(start, start + _AT_ONCE), variable, tuning), rule, tuning)
+    return seasons
+
+
+def no_seasons(pixels: int) -> Records:
+    return np.full((MOST_SEASONS, pixels * SEASON.itemsize // 4), np.nan, np.float32).view(SEASON)
 
 
 @kernel
-def _find(
-    seasons: Records, curves: Floats, sums: Records, grounds: Records, rule: _Rule, tuning: Tuning
-) -> None:
-    turns = np.empty(curves.shape[1] + 1, np.int64)
-    for pixel in range(len(curves)):
-        curve = curves[pixel]
-        first = 0
-        last = len(curve) - 1
-        while first < last and math.isnan(curve[first]):
-            first += 1
-        while first < last and math.isnan(curve[last]):
-            last -= 1
-        ground = grounds[pixel]
-        count = _turns(turns, curve, first, last, ground, rule, tuning)
+def _find(seasons: Records, start: int, curves: Curves, rule: _Rule, tuning: Tuning) -> None:
+    """The curves are those of the pixels from `start` on."""
+    values, every, counts, grounds = curves
+    turns = np.empty(values.shape[1] + 1, np.int64)
+    for pixel in range(len(values)):
+        if counts[pixel] < tuning.fewest_looks:
+            continue
+        curve = values[pixel]
+        looks = every[pixel, : counts[pixel]]
+        own = seasons[:, start + pixel]
+        first = int(looks[0].node)
+        last = int(looks[-1].node) + 1
+        count = _turns(turns, curve, first, last, grounds[pixel], rule, tuning)
         for i in range(1, count, 2):
             top = _top(curve, turns[i], last)
             spent = (len(curve) - last) * STEP < tuning.dormant_gap  # no later look can show its fall
             lasts = i + 1 == count and (spent or (last - top) * STEP > tuning.longest_top)
             if lasts or not rule.own[0] <= top < rule.own[1]:
                 continue
-            place = _room(seasons[pixel], curve[turns[i]] - curve[turns[i - 1]])
+            place = _room(own, curve[turns[i]] - curve[turns[i - 1]])
             if place >= 0:
                 around = turns[i - 1], turns[i], turns[i + 1] if i + 1 < count else -1
-                _describe(seasons[pixel, place], curve, around, first, last, tuning)
-                _doubt(seasons[pixel, place], sums[pixel], ground[int(top >= rule.middle)].noise, tuning)
+                _describe(own[place], curve, around, first, last, tuning)
+                _doubt(own[place], looks, grounds[pixel, int(top >= rule.middle)].noise, tuning)
+                _round(own[place], rule)
 
 
 @kernel
@@ -216,14 +210,14 @@ def _crossing(curve: Floats, node: int, way: int, level: float) -> tuple[float, 
 
 
 @kernel
-def _doubt(season: Record, sums: Records, noise: float, tuning: Tuning) -> None:
+def _doubt(season: Record, looks: Records, noise: float, tuning: Tuning) -> None:
     """Gives the three dates their deviations, and takes away those that lie in a long gap."""
     # The nodes that the curve takes to move by a look's noise.
     slowness = noise / season.amplitude / (HIGH - LOW)
-    season.start_sd = _deviation(sums, season.start, slowness * (season.maturity - season.greenup), tuning)
-    season.end_sd = _deviation(sums, season.end, slowness * (season.dormancy - season.senescence), tuning)
+    season.start_sd = _deviation(looks, season.start, slowness * (season.maturity - season.greenup), tuning)
+    season.end_sd = _deviation(looks, season.end, slowness * (season.dormancy - season.senescence), tuning)
     top = STEP * (np.fmax(season.senescence, season.peak) - np.fmin(season.maturity, season.peak))
-    season.peak_sd = math.hypot(_deviation(sums, season.peak, 0.0, tuning), tuning.top_error * top)
+    season.peak_sd = math.hypot(_deviation(looks, season.peak, 0.0, tuning), tuning.top_error * top)
     if math.isnan(season.start_sd):
         season.greenup, season.start, season.maturity = _UNKNOWN
         season.integral = math.nan
@@ -233,23 +227,40 @@ def _doubt(season: Record, sums: Records, noise: float, tuning: Tuning) -> None:
 
 
 @kernel
-def _deviation(sums: Records, date: float, blur: float, tuning: Tuning) -> float:
+def _deviation(looks: Records, date: float, blur: float, tuning: Tuning) -> float:
     """In days, and NaN in a long gap. One plain look would place the date to within `blur` nodes."""
     if math.isnan(date):
         return math.nan
-    before = int(date)
-    after = before + 1
-    while before > 0 and not sums[before].weight:
-        before -= 1
-    while after < len(sums) - 1 and not sums[after].weight:
+    after = 1
+    while after < len(looks) - 1 and looks[after].node < date:
         after += 1
-    gap = (after - before) * STEP
+    gap = (looks[after].node - looks[after - 1].node) * STEP
     if gap > tuning.longest_gap:
         return math.nan
-    near = int(tuning.near_days / STEP)
     weight = 0.0
-    for node in range(
-        max(min(int(date) - near, before), 0), min(max(int(date) + near, after) + 1, len(sums))
-    ):
-        weight += sums[node].weight
+    for i in range(len(looks)):
+        if after - 1 <= i <= after or abs(looks[i].node - date) * STEP <= tuning.near_days:
+            weight += looks[i].weight
     return math.hypot(tuning.gap_error * gap, blur * STEP / math.sqrt(weight))
+
+
+@kernel
+def _round(season: Record, rule: _Rule) -> None:
+    """From nodes to whole days, and sizes to a step that packs well."""
+
+    def day(node: float) -> float:
+        return float(rule.first + np.floor(node * STEP + 0.5))
+
+    season.greenup = day(season.greenup)
+    season.start = day(season.start)
+    season.maturity = day(season.maturity)
+    season.peak = day(season.peak)
+    season.senescence = day(season.senescence)
+    season.end = day(season.end)
+    season.dormancy = day(season.dormancy)
+    season.amplitude = rule.step * np.rint(season.amplitude / rule.step)
+    season.base = rule.step * np.rint(season.base / rule.step)
+    season.integral = np.rint(season.integral * 8) / 8
+    season.start_sd = np.ceil(season.start_sd)
+    season.peak_sd = np.ceil(season.peak_sd)
+    season.end_sd = np.ceil(season.end_sd)

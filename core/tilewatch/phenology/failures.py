@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilewatch.arrays import DAYS_PER_YEAR, Floats, Records
-from tilewatch.phenology.curves import Span
+from tilewatch.arrays import DAYS_PER_YEAR, Floats, Mask, Records
+from tilewatch.phenology.bins import Span
 from tilewatch.phenology.dating import HALF, OVER
 
 _LATE = 30  # days after its usual peak, within which a late crop has at least started
@@ -29,21 +29,21 @@ class Failure(NamedTuple):
 
 @dataclass(frozen=True)
 class Fields:
-    """Some zones' `curves` and their looks' `weights`, as (zone, node), and `places` in metres."""
+    """Some zones' `curves` and where they `looked`, as (zone, node), and `places` in metres."""
 
     span: Span
     curves: Floats
-    weights: Floats
+    looked: Mask
     places: Floats
 
     def failures(self, last_year: Records) -> Iterator[Failure]:
         """`last_year` has their published seasons. One is due again only if it has come twice already."""
-        zones, places = np.nonzero((last_year["phase"] == OVER) & (last_year["years"] >= 1))
-        usual = last_year[zones, places]
+        places, zones = np.nonzero((last_year["phase"] == OVER) & (last_year["years"] >= 1))
+        usual = last_year[places, zones]
         start, due = (np.rint(usual[name] + DAYS_PER_YEAR)[:, None] for name in ("start", "peak"))
         days = self.span.days
         curves = self.curves[zones]
-        looked = self.weights[zones] > 0
+        looked = self.looked[zones]
         half = (usual["base"] + HALF * usual["amplitude"])[:, None]
         greened = ((days >= start) & (days <= due + _LATE) & (curves >= half)).any(axis=1)
         seen = (looked & (np.abs(days - due) <= _LATE)).sum(axis=1) >= _FEWEST_LOOKS

@@ -8,7 +8,6 @@ class Tuning(NamedTuple):
 
     # The curve.
     stiffness: float = 6e4  # times the square of noise over swing. Tuned: it bends within about ten days
-    least_stiffness: float = 100.0  # or a very clean series would be followed from one step to the next
     quietest: float = 0.05  # of the variable's least change: the noise that even the steadiest ground has
     hazy_dip: float = 2.0  # deviations, by which a doubtful look may read too low
     dormant_gap: float = 40.0  # a longer one between two low values is winter

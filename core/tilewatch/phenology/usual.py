@@ -8,16 +8,18 @@ import numpy as np
 from tilewatch.arrays import DAYS_PER_YEAR, Floats, Integers, Mask, Record, Records
 from tilewatch.kernels import kernel
 from tilewatch.outputs import Origin
-from tilewatch.phenology.dating import DATES, DEVIATIONS, FALLING, HALF, HIGH, NO_SEASON, RISING
+from tilewatch.phenology.dating import DATES, DEVIATIONS, FALLING, HALF, HIGH, RISING
 from tilewatch.phenology.tuning import TUNING, Tuning
 
-_COMPARED = np.dtype([(name, "f4") for name in ("start", "end", "amplitude")])
+COMPARED = np.dtype([(name, "f4") for name in ("start", "end", "amplitude")])
 _MEASURES = (*DATES, *DEVIATIONS, "amplitude", "integral", "departure", "end_departure")
 
 
 def compared(seasons: Records) -> Records:
     """All that later years read of some seasons."""
-    return seasons if seasons.dtype == _COMPARED else seasons[list(_COMPARED.names or ())].astype(_COMPARED)
+    if seasons.dtype == COMPARED:
+        return seasons
+    return np.stack([seasons[name] for name in COMPARED.names or ()], axis=-1).view(COMPARED)[..., 0]
 
 
 def against_earlier(seasons: Records, earlier: Sequence[Records], tuning: Tuning = TUNING) -> Records:
@@ -27,16 +29,19 @@ def against_earlier(seasons: Records, earlier: Sequence[Records], tuning: Tuning
     usual height, and it is left out until it has. A peak in a long gap has no date.
 
     Args:
-        seasons: as (pixel, 3), from `date_seasons`.
+        seasons: as (3, pixel), from `date_seasons`.
         earlier: the same of the last `tuning.years` years, or what `compared` gives of them.
     """
-    published = seasons.copy()
-    _compare(published, np.stack([*map(compared, earlier), compared(seasons)]), tuning)
+    # NumPy copies plain numbers far faster than records.
+    published = seasons.view(np.float32).copy().view(seasons.dtype)
+    others = np.concatenate([compared(each).view(np.float32) for each in (*earlier, seasons)])
+    _compare(published, others.view(COMPARED), tuning)
     rising = published["phase"] == RISING
+    untold = rising & np.isnan(published["start"])
     for name in ("maturity", "peak_sd", "amplitude"):
         published[name][rising] = np.nan
     published["peak"][np.isnan(published["peak_sd"])] = np.nan
-    published[rising & np.isnan(published["start"])] = NO_SEASON
+    published[untold] = np.array(np.nan).astype(seasons.dtype)
     return published
 
 
@@ -51,31 +56,33 @@ def measures_of(seasons: Records) -> dict[str, Floats]:
 
 def flags_of(seasons: Records, seen: Mask) -> Integers:
     """For each pixel, from its published seasons."""
-    has_one = np.isfinite(seasons["phase"]).any(axis=1)
+    has_one = np.isfinite(seasons["phase"]).any(axis=0)
     return np.select([has_one, seen], [Origin.OBSERVED, Origin.NO_SEASON], Origin.TOO_FEW_VALUES).astype("u1")
 
 
 @kernel
 def _compare(seasons: Records, others: Records, tuning: Tuning) -> None:
-    """`others` are (year, pixel, season). This year's are there for last winter's crop."""
-    starts, ends, heights = np.empty((3, others.shape[0] * others.shape[2]))
-    for pixel in range(len(seasons)):
-        for place in range(seasons.shape[1]):
-            season = seasons[pixel, place]
+    """`others` are (season, pixel). This year's are among them, for last winter's crop."""
+    starts = np.empty(len(others))
+    ends = np.empty(len(others))
+    heights = np.empty(len(others))
+    for pixel in range(seasons.shape[1]):
+        for place in range(len(seasons)):
+            season = seasons[place, pixel]
             if math.isnan(season.start):
                 continue
             count = 0
             ended = 0
-            for year in range(others.shape[0]):
-                for other in others[year, pixel]:
-                    ago = np.rint((season.start - other.start) / DAYS_PER_YEAR) * DAYS_PER_YEAR
-                    if ago > 0 and abs(season.start - other.start - ago) <= tuning.same_season:
-                        _insert(starts, count, other.start + ago)
-                        _insert(heights, count, other.amplitude)
-                        count += 1
-                        if math.isfinite(other.end):
-                            _insert(ends, ended, other.end + ago)
-                            ended += 1
+            for row in range(len(others)):
+                other = others[row, pixel]
+                ago = np.rint((season.start - other.start) / DAYS_PER_YEAR) * DAYS_PER_YEAR
+                if ago > 0 and abs(season.start - other.start - ago) <= tuning.same_season:
+                    _insert(starts, count, other.start + ago)
+                    _insert(heights, count, other.amplitude)
+                    count += 1
+                    if math.isfinite(other.end):
+                        _insert(ends, ended, other.end + ago)
+                        ended += 1
             if season.phase == RISING:
                 season.start = _start_if(season, _median(heights, count))
                 season.start_sd = math.ceil(math.hypot(season.start_sd, tuning.unripe_error))

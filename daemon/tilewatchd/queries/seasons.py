@@ -11,7 +11,7 @@ import numpy as np
 from tilewatch.arrays import Floats, Records, as_date
 from tilewatch.change.register import grouped
 from tilewatch.compositing.variables import Variable
-from tilewatch.phenology.curves import Span
+from tilewatch.phenology.bins import Span
 from tilewatch.phenology.dating import DATES
 from tilewatch.phenology.tuning import TUNING
 from tilewatch.phenology.usual import against_earlier, measures_of
@@ -70,7 +70,7 @@ class ZoneSeasons:
         for year, own in self.years.items():
             earlier = [each.seasons for other, each in self.years.items() if 0 < year - other <= TUNING.years]
             found.append(against_earlier(own.seasons, earlier))
-        return np.stack(found, axis=1)
+        return np.stack(found).transpose(2, 0, 1)
 
     def rows(
         self, zones: Sequence[int], groups: Mapping[str, str], first_month: int = 1, empty: bool = False

@@ -42,6 +42,8 @@ _SHARES = {
     "breaks": 2,
     "trend": 3,
     "condition": 3,
+    "seasons.dates": 6,
+    "seasons": 2,
 }
 _LEAST_SHARE = 0.1
 

@@ -47,7 +47,7 @@ def _recent_values(
 
 @dataclass(frozen=True)
 class Trial:
-    """`one_sky` says that its pixels were seen together, as neither a composite's nor scattered points are."""
+    """`one_sky` says that its pixels were seen together, unlike a composite's or scattered points."""
 
     observation: Observation
     neighbours: Sequence[Observation]

@@ -9,7 +9,7 @@ import shapely
 from tilewatch.arrays import as_date
 from tilewatch.compositing.variables import Variable
 from tilewatch.patches import outline_of
-from tilewatch.phenology.curves import Span
+from tilewatch.phenology.bins import Span
 from tilewatch.phenology.failures import Failure, Fields
 from tilewatch.phenology.tuning import TUNING
 from tilewatch.phenology.usual import against_earlier
@@ -31,8 +31,8 @@ def find_failures(
     *earlier, last, now = map(ZoneYear.read, years)
     own = Placed.read(placed.checked, frame.grid)
     places = shapely.get_coordinates(shapely.centroid(own.overlay.zones)) * frame.grid.pixel_metres
-    usual = against_earlier(last.seasons, [each.seasons for each in earlier])[: len(places)]
-    found = Fields(span, now.curves, now.weights, places).failures(usual)
+    usual = against_earlier(last.seasons, [each.seasons for each in earlier])[:, : len(places)]
+    found = Fields(span, now.curves, now.looked, places).failures(usual)
     return [_finding(each, own, variable) for each in found]
 
 

@@ -13,11 +13,11 @@ from tilewatch.blocks import Arrays, Blocks, Layers, Window, shape_of
 from tilewatch.compositing.variables import Variable
 from tilewatch.granules.flags import Flag, has
 from tilewatch.outputs import SEASON_BANDS, SEASONS, Origin
-from tilewatch.phenology.curves import Bins, Span
-from tilewatch.phenology.dating import DATES, MOST_SEASONS, date_seasons
+from tilewatch.phenology.bins import STEP, Bins, Span
+from tilewatch.phenology.dating import DATES, MOST_SEASONS, SEASON, date_seasons
 from tilewatch.phenology.greenness import greenness
 from tilewatch.phenology.tuning import TUNING
-from tilewatch.phenology.usual import against_earlier, compared, flags_of, measures_of
+from tilewatch.phenology.usual import COMPARED, against_earlier, compared, flags_of, measures_of
 from tilewatchd.planning.history import record_ends
 from tilewatchd.planning.stage import Gather, Stage, Task, View
 from tilewatchd.planning.tracing import remembered
@@ -30,7 +30,8 @@ from tilewatchd.store.layers import LayerFile, write_layers
 from tilewatchd.store.rasters import new_product, units_of, write_raster
 from tilewatchd.store.results import Stored
 
-_MAP_DEPTH = 300  # values for each pixel: its seasons, their bands, and what is compared of earlier years
+_SEASONS_DEPTH = 80  # values for each pixel: its seasons, and the image at hand
+_MAP_DEPTH = 250  # its seasons, their bands, and what is compared of earlier years
 
 
 def _file_name(year: int) -> str:
@@ -48,8 +49,9 @@ class Dating:
 
     @property
     def depth(self) -> int:
-        """Each node's three sums, and its curve."""
-        return len(self.span.days) * 4
+        """Three sums for each step that has looks, and then the seasons."""
+        steps = sum((each.days - 1) // STEP + 1 + (each.days > 1) for each in self.images)
+        return 3 * min(steps, len(self.span.days)) + _SEASONS_DEPTH
 
     def apply(self, window: Window) -> Arrays:
         shape = shape_of(window)
@@ -60,12 +62,11 @@ class Dating:
             values, trust = greenness(self.index, image.bands)
             bins.add(each.own_days(image), values, trust * weights_of(image))
             sea |= has(image.flags, Flag.SEA)
-        year = date_seasons(bins, self.index)
-        seasons = year.seasons.T.reshape(MOST_SEASONS, *shape)
+        seasons = date_seasons(bins, self.index).reshape(MOST_SEASONS, *shape)
         return {
-            "seasons": seasons,
-            "compared": compared(seasons),
-            "seen": year.seen.reshape(shape),
+            "seasons": _as_bytes(seasons),
+            "compared": _as_bytes(compared(seasons)),
+            "seen": bins.seen(TUNING).reshape(shape),
             "sea": sea,
         }
 
@@ -111,19 +112,18 @@ class SeasonMap:
     def apply(self, window: Window) -> Arrays:
         shape = shape_of(window)
         file = LayerFile(self.dated.path)
-        earlier = [_by_pixel(LayerFile(each.path).read("compared", window)) for each in self.earlier]
-        seasons = against_earlier(_by_pixel(file.read("seasons", window)), earlier)
+        earlier = [_read(each, "compared", window).view(COMPARED) for each in self.earlier]
+        seasons = against_earlier(_read(self.dated, "seasons", window).view(SEASON), earlier)
         measures = measures_of(seasons)
         for name in DATES:
             measures[name] = measures[name] - (Span(self.year).own[0] - 1)
         bands = {
-            name: measures[measure][:, number].reshape(shape)
-            for name, (measure, number) in SEASON_BANDS.items()
+            name: measures[measure][number].reshape(shape) for name, (measure, number) in SEASON_BANDS.items()
         }
         flag = flags_of(seasons, file.read("seen", window).ravel()).reshape(shape)
         flag[file.read("sea", window) & (flag == Origin.TOO_FEW_VALUES)] = Origin.SEA
         flag[~self.frame.inside[window]] = Origin.OUTSIDE_AREA
-        count = np.isfinite(seasons["phase"]).sum(axis=1, dtype=np.float32).reshape(shape)
+        count = np.isfinite(seasons["phase"]).sum(axis=0, dtype=np.float32).reshape(shape)
         count[(flag != Origin.OBSERVED) & (flag != Origin.NO_SEASON)] = np.nan
         return bands | {"count": count, "flag": flag}
 
@@ -132,8 +132,13 @@ class SeasonMap:
         write_raster(path, self.frame.grid, layers.read, units_of(SEASONS, self.index), measured=True)
 
 
-def _by_pixel(seasons: Records) -> Records:
-    return np.ascontiguousarray(seasons.reshape(MOST_SEASONS, -1).T)
+def _as_bytes(seasons: Records) -> Records:
+    """NumPy copies them ten times as fast if it does not know their fields."""
+    return seasons.view(f"V{seasons.itemsize}")
+
+
+def _read(file: Stored, name: str, window: Window) -> Records:
+    return LayerFile(file.path).read(name, window).reshape(MOST_SEASONS, -1)
 
 
 def map_seasons(blocks: Blocks, seasons: SeasonMap) -> Gather:

@@ -16,10 +16,12 @@ from tilewatch.arrays import Floats, Integers, Mask, Records, as_number
 from tilewatch.blocks import Blocks, Window
 from tilewatch.compositing.variables import Variable
 from tilewatch.patches import Patches
-from tilewatch.phenology.curves import Bins, Span
+from tilewatch.phenology.bins import Bins, Span
+from tilewatch.phenology.curves import curves_of
 from tilewatch.phenology.cuts import find_cuts, is_grassland
-from tilewatch.phenology.dating import date_seasons
+from tilewatch.phenology.dating import MOST_SEASONS, date_seasons
 from tilewatch.phenology.greenness import NDVI, greenness
+from tilewatch.phenology.tuning import TUNING
 from tilewatch.phenology.zonal import LOOK, ZoneSample
 from tilewatchd.planning.stage import Stage, Task, View
 from tilewatchd.planning.tracing import remembered
@@ -94,15 +96,15 @@ def _plan_looks(view: View, year: int) -> Iterator[Task]:
 
 @dataclass(frozen=True)
 class ZoneYear:
-    """Each array has the zones on axis 0. `cuts` has each one's days, and NaN after them.
+    """`seasons` are (3, zone), and the rest have the zones on axis 0.
 
-    `weights` are those of the looks at each node of the `curves`.
+    `looked` says which nodes of the `curves` had looks. `cuts` has each zone's days, and NaN after them.
     """
 
     seasons: Records
     seen: Mask
     curves: Floats
-    weights: Floats
+    looked: Mask
     grassland: Mask
     cuts: Floats
 
@@ -110,9 +112,10 @@ class ZoneYear:
     def read(cls, file: Stored) -> "ZoneYear":
         lists = LayerFile(file.path)
         seen, grassland = map(lists.read, ("seen", "grassland"))
-        names = "seasons", "curves", "weights", "cuts"
-        tables = {name: lists.read(name).reshape(len(seen), -1) for name in names}
-        return cls(seen=seen, grassland=grassland, **tables)
+        curves, looked, cuts = (
+            lists.read(name).reshape(len(seen), -1) for name in ("curves", "looked", "cuts")
+        )
+        return cls(lists.read("seasons").reshape(MOST_SEASONS, -1), seen, curves, looked, grassland, cuts)
 
 
 def date_zones(
@@ -123,12 +126,14 @@ def date_zones(
     bins = Bins(span, looks.shape[1])
     for each in looks:
         bins.add(each["day"], each["value"], each["weight"])
-    year = date_seasons(bins, index)
+    curves = curves_of(bins, slice(None), index, TUNING).values
+    looked = np.zeros(curves.shape, bool)
+    looked[:, bins.nodes] = bins.sums(slice(None))[:, 0].T > 0
     grassland, cuts = zip(*(_cuts(span, each) for each in looks.T), strict=True)
     days = np.full((len(cuts), max(1, *map(len, cuts))), np.nan, np.float32)
     for row, own in zip(days, cuts, strict=True):
         row[: len(own)] = own
-    found = ZoneYear(year.seasons, year.seen, year.curves, bins.sums["weight"], np.array(grassland), days)
+    found = ZoneYear(date_seasons(bins, index), bins.seen(TUNING), curves, looked, np.array(grassland), days)
     write_layers(out / _file_name(Key.of(span.year)), (1, 1), {k: e.ravel() for k, e in vars(found).items()})
     return {"index": index.name, "zones": zones}
 
