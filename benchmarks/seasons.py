@@ -18,6 +18,12 @@ CHOICES = list(itertools.product((3e4, 6e4, 1.2e5), (1.5, 2.0, 3.0)))
 FOLDS = 5
 
 
+def watch(*arguments):
+    project = real.watch(*arguments)
+    quiet()  # each command turns the log on again
+    return project
+
+
 def tuned(stiffness, apart):
     return mock.patch.object(cube, "TUNING", cube.TUNING._replace(stiffness=stiffness, surely_apart=apart))
 
@@ -52,7 +58,7 @@ def held_out(groups, outcomes, loss):
     folds = np.unique(groups, return_inverse=True)[1] % FOLDS
     held = np.empty_like(outcomes[0])
     for fold in range(FOLDS):
-        best = min(outcomes, key=lambda each: loss(each[..., folds != fold]))  # noqa: B023
+        best = min(outcomes, key=lambda each: loss(each[..., folds != fold]))
         held[..., folds == fold] = best[..., folds == fold]
     return held
 
@@ -99,9 +105,9 @@ def crops(data, folder):
     print(
         f"  cross-validated by place: {held_out(points['place'], outcomes, lambda e: -e.mean()).mean():.1%}"
     )
-    project = real.watch(folder / "crops", data, "mato-grosso")
+    project = watch(folder / "crops", data, "mato-grosso")
     say_crops("its cube, through the daemon", seasons.cube_crops(data, project))
-    watched = real.watch(folder / "harvests", data, "mato-grosso", "breaks.harvests = true")
+    watched = watch(folder / "harvests", data, "mato-grosso", "breaks.harvests = true")
     for name, each in (("by default", project), ("with `harvests`", watched)):
         print(
             f"  pixels lost on its old fields, and on its first forest, {name}: {seasons.lost_on(data, each)}"
@@ -125,8 +131,9 @@ def fields(data, folder):
         print(f"Bihar, {sensor}: {np.nanmedian(lags):g} days after sowing, scatter {seasons.scatter(lags):g}")
     hit, more = seasons.score_cuts(data, seasons.cuts_of(seasons.meadow_project(data, folder / "meadows")))
     print(f"mowing, through the daemon: {hit} of 17 cuts, and {more} that are not listed")
+    quiet()
     parcels = f"zones = '{data}/s2-cube-slovenia/parcels.gpkg'"
-    rows = seasons.rows_of(real.watch(folder / "slovenia", data, "slovenia", parcels), "--by", "LULC_NAME")
+    rows = seasons.rows_of(watch(folder / "slovenia", data, "slovenia", parcels), "--by", "LULC_NAME")
     for use in ("grassland", "forest"):
         cuts = {
             (e["zone"], e["year"]): int(e["cuts"] or 0)

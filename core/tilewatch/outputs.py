@@ -232,7 +232,8 @@ SEASON_BANDS = {
 }
 SEASONS = Output(
     "seasons/VARIABLE/YEAR.tif",
-    "the [seasons](seasons.md) that peak in a year",
+    "the first of the [seasons](seasons.md) that peak in a year. After `flag`, the bands up to `end_sd` come"
+    " again for the second and the third, ending in `_2` and `_3`",
     bands=(
         *_OF_A_SEASON,
         Band("count", "number of seasons", "1", _fixed(0, 3), "how many seasons peaked in the year"),

@@ -45,7 +45,7 @@ def test_it_is_a_variable_like_any_other(reservoir, tmp_path):
     bands = reservoir.raster("composite/2019-05-01.tif")
     expected = (bands["green"] - bands["swir1"]) / (bands["green"] + bands["swir1"])
     assert bands["mndwi"] == pytest.approx(expected, abs=1e-4)
-    names = {"mndwi", "mndwi_sd", "trend_mndwi_slope", "condition_mndwi_index", "losses_2020_day"}
+    names = {"mndwi", "mndwi_sd", "trend_mndwi_slope", "condition_mndwi_index", "losses_day"}
     assert names <= set(tilewatch.open_products(reservoir.state / "products/t"))
     (alert,) = reservoir.ask("alerts", "--kind", "break")
     assert (alert["variable"], alert["date"], alert["hectares"]) == ("mndwi", "2020-01-15", 7.21)

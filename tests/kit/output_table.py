@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from tilewatch.outputs import OUTPUTS
+from tilewatch.outputs import OUTPUTS, SEASON_BANDS, SEASONS
 
 PAGE = Path(__file__).parents[2] / "docs/outputs.md"
 _HEAD = "| File | What it is | Bands or content |\n|---|---|---|\n"
@@ -14,8 +14,14 @@ def _band(band):
     return f"`{band.name}`, {band.meaning}" + f" ({unit})" * (unit != "1" and unit not in band.meaning)
 
 
+def _listed(output):
+    """The later seasons' bands are told of in a sentence."""
+    later = {name for name, (_, number) in SEASON_BANDS.items() if number and output is SEASONS}
+    return [each for each in output.bands if each.name not in later]
+
+
 def table():
-    contents = ("; ".join(filter(None, [each.more, *map(_band, each.bands)])) for each in OUTPUTS)
+    contents = ("; ".join(filter(None, [each.more, *map(_band, _listed(each))])) for each in OUTPUTS)
     return _HEAD + "".join(
         f"| `{e.path}` | {e.shows} | {own} |\n" for e, own in zip(OUTPUTS, contents, strict=True)
     )

@@ -1,4 +1,4 @@
-"""A summary of what each stage makes of three tiles. `python -m kit.stage_results` records it anew.
+"""A summary of what each stage makes of four tiles. `python -m kit.stage_results` records it anew.
 
 Machines differ in their last digits, so the summary is of counts and sizes, and not of bytes.
 """
@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from kit import every_stage, forest, real
+from kit import every_stage, farm, forest, real
 from kit.measuring import real_data
 from kit.project import Project, bands_of
 from tilewatchd.config.loading import load_config
@@ -28,7 +28,7 @@ _NUMBER = re.compile(r"(?<![\w.])-?\d+(?:\.\d+)?(?:e-?\d+)?(?![\w.])")
 
 
 def run(folder, data):
-    """A simulated tile with angles, two sensors and zones; Chile, for its drought; and an old felling."""
+    """A simulated tile with angles, two sensors and zones; Chile, for its drought; a felling; a farm."""
     simulated = every_stage.project_in(folder / "simulated", (24, 24), 6)
     simulated.run()
     assert simulated.failures() == []
@@ -36,7 +36,9 @@ def run(folder, data):
     felled = Project(folder / "forest")
     forest.plant(felled.inbox)
     felled.configure(forest.SOURCE, forest.PRODUCT, forest.TILE, real.only("composite", "breaks")).run()
-    return simulated, real.watch(folder / "chile", data, "chile", settings), felled
+    fields = farm.project_in(folder / "farm", farm.ZONES)
+    fields.run()
+    return simulated, real.watch(folder / "chile", data, "chile", settings), felled, fields
 
 
 def summary(projects):
@@ -77,7 +79,7 @@ def _arrays(path):
             yield from (
                 ((f"{name} {e}", values[e]) for e in values.dtype.names)
                 if values.dtype.names
-                else [(name, values)]
+                else [(name, values.view("f4") if values.dtype.kind == "V" else values)]
             )
     elif path.suffix == ".npy":
         yield path.suffix, np.load(path)
