@@ -48,7 +48,7 @@ def test_a_daemon_that_has_seen_it_all_arrive_ends_like_one_clean_run(tmp_path):
     for shelf in ("products", "work"):
         assert lived.contents(shelf) == clean.contents(shelf)
     off = [each["name"] for each in lived.ask("status")["tiles"][0]["stages"] if each["state"] != "on"]
-    assert sorted(off) == ["gapfill.covariates", "rpv.outliers"]
+    assert sorted(off) == ["gapfill.covariates", "rpv.outliers", "seasons.alerts"]
 
 
 def write_ndvi(project, days):

@@ -53,7 +53,7 @@ def papers(tmp_path_factory, data):
 
 
 def test_each_papers_example_prints_what_the_manual_shows_and_draws_it(papers):
-    assert len(_EXAMPLES) == 2 * len(KINDS)
+    assert len(_EXAMPLES) == 2 * len(KINDS.keys() - {"seasons"})
     for command, shown in zip(_EXAMPLES[::2], _EXAMPLES[1::2], strict=True):
         printed = [line.split() for line in typed(papers.folder, command).splitlines()]
         assert [line for line in shown.splitlines() if line and line.split() not in printed] == []

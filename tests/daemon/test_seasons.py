@@ -34,7 +34,7 @@ def copy(grown, tmp_path):
 
 
 def client_of(project):
-    return create_app(load_config(project.config), Vitals(60)).test_client()
+    return create_app(load_config(project.config), Vitals(60), None).test_client()
 
 
 def test_the_maps_hold_what_the_library_finds(grown):

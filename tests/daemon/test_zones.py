@@ -119,7 +119,7 @@ def test_alerts_are_routed_by_zone_and_new_zones_are_no_news(copy, web):
 
     receiver.requests.clear()
     write_shapes(copy.folder / "stands.gpkg", [(COUPE, cells(0, 0, 18, 18))])
-    assert set(copy.run()) == {"place_zones", "tabulate"}
+    assert set(copy.run()) == {"place_zones", "tabulate", "measure_zones", "date_zones", "find_failures"}
     assert [(each["id"], each["zones"]) for each in copy.ask("alerts")] == [(each, [COUPE]) for each in ids]
     (only,) = receiver.requests
     assert (only.path, only.json["data"]["cause"], set(only.json["data"]["ids"])) == (

@@ -50,7 +50,7 @@ def test_sacs_priority_can_be_changed_and_snow_needs_most_days():
     assert compose("sac", ["snow", "cloud", "cloud"]) == ("cloud", 5)
 
 
-def test_the_seven_indices():
+def test_the_built_in_indices():
     forest = dict(zip(NAMES, np.array(SPECTRA["forest"]), strict=True))
     expected = {
         "ndvi": 0.8228,
@@ -60,6 +60,7 @@ def test_the_seven_indices():
         "nbr": 0.6744,
         "nbr2": 0.4167,
         "msavi2": 0.5607,
+        "nirv2": 0.8228**2 * forest["nir"],
     }
     assert {
         name: float(compute(name, forest)) for name, each in VARIABLES.items() if each.formula

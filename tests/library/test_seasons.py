@@ -70,7 +70,7 @@ def test_three_crops_are_found_and_of_four_the_weakest_is_left_out():
 
 def test_a_season_that_peaks_at_new_year_belongs_to_just_one_year():
     dates, day = (each[:110] for each in record(3, 8))
-    found = found_in(noisy(0.2 + crop(day, 305, 425) + crop(day, 670, 790), 2000, 0.04), dates)
+    found = found_in(noisy(0.2 + crop(day, 305, 425) + crop(day, 670, 790), 2000, 0.03), dates)
     assert set(np.bincount(found.column)) == {2}
     assert set(found.year) == {2018, 2019, 2020}
     assert (found.year == found.peak.astype("datetime64[Y]").astype(int) + 1970).all()

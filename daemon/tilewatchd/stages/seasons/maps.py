@@ -93,7 +93,7 @@ def _plan_dates(view: View, year: int) -> Iterator[Task]:
     end = _end_of(view, year)
     near = (each for own in years_around(view, year) for each in green_images(view, own, index))
     images = [each for each in near if span.first < each.first + each.days and each.first < end]
-    if any(span.own[0] <= each.first < span.own[1] for each in images):
+    if len(images) >= TUNING.fewest_looks and any(span.own[0] <= e.first < span.own[1] for e in images):
         yield Task(
             Key.of(year), date_year, {"dating": Dating(span, index, images, view.frame)}, in_blocks=True
         )
