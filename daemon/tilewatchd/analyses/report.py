@@ -211,7 +211,7 @@ def _place(state: State, tile: Tile, zones: Sequence[str], variable: str | None)
 
 
 def _seasons(place: _Place, start: dt.date, end: dt.date) -> tuple[Course | None, list[Report]]:
-    """Of a report on one zone's vegetation: its curve up to the end, and the rows of its seasons in those years."""
+    """Of a report on one zone's vegetation: its curve up to the end, and its seasons in those years."""
     dated = any(year_file(place.view, each) for each in place.view.years())
     if len(place.chosen) != 1 or not (dated and place.variable.of_plants):
         return None, []
