@@ -6,7 +6,7 @@ A `Cube` has its axes in the library's order, and loads only the part that is as
 import itertools
 import math
 import tempfile
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -243,21 +243,21 @@ def broadcast_by_name(given: Mapping[str, Any]) -> list[Floats]:
     return [_arranged(each.read(), each.dims, dims) if each.dims else each.read() for each in cubes]
 
 
-def band_cubes(bands: Bands) -> dict[str, Cube]:
+def band_cubes(bands: Bands, known: Collection[str] = tuple(VARIABLES)) -> dict[str, Cube]:
     """A public call's bands, checked for their names and shapes. A Dataset may hold other layers too."""
     if hasattr(bands, "data_vars"):
         held = [str(name) for name in bands]
-        if not (bands := {name: bands[name] for name in held if name in VARIABLES}):
+        if not (bands := {name: bands[name] for name in held if name in known}):
             raise InputError(
                 f"the Dataset has {', '.join(held) or 'nothing'}: rename its bands to some of "
-                f'{", ".join(VARIABLES)}, as with .rename(B04="red")'
+                f'{", ".join(known)}, as with .rename(B04="red")'
             )
     if not isinstance(bands, Mapping) or not bands:
         raise InputError(
             'bands must be a dict of cubes, such as {"red": red, "nir": nir} or {"ndvi": ndvi}, or a Dataset'
         )
-    if unknown := [name for name in bands if name not in VARIABLES]:
-        raise InputError(f"unknown band {unknown[0]!r}: use some of {', '.join(VARIABLES)}")
+    if unknown := [name for name in bands if name not in known]:
+        raise InputError(f"unknown band {unknown[0]!r}: use some of {', '.join(known)}")
     cubes = {name: Cube.of(cube, name, ndim=3) for name, cube in bands.items()}
     model = leading(cubes)
     cubes = {name: each._on(model) if each.dims else each for name, each in cubes.items()}

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
 
-from tilewatch.compositing.variables import Variable
+from tilewatch.compositing.variables import BACKSCATTER, Variable
 from tilewatch.ramps import DIVERGING, GREENS, SEQUENCE, YES_OR_NO, Colours
 
 TRUE_COLOUR = ("red", "green", "blue")
@@ -131,6 +131,16 @@ COMPOSITE = Output(
         Band("weight", "sum of the looks' weights"),
     ),
     "observed",
+)
+RADAR = Output(
+    "radar/DATE.tif",
+    "the mean power of a period's [radar](radar.md) passes",
+    bands=(
+        *(Band(name, f"{name.upper()} backscatter", "dB") for name in BACKSCATTER),
+        Band("count", "passes"),
+        _FLAG,
+    ),
+    group="Radar",
 )
 TREND = Output(
     "trend/VARIABLE.tif",

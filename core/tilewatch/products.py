@@ -19,7 +19,7 @@ from xarray.core import indexing
 from tilewatch.arrays import Floats
 from tilewatch.compositing.variables import VARIABLES
 from tilewatch.errors import InputError
-from tilewatch.outputs import COMPOSITE, FILLED, MAPS, RPV, Output
+from tilewatch.outputs import COMPOSITE, FILLED, MAPS, RADAR, RPV, Output
 
 _YEAR = "[0-9][0-9][0-9][0-9]"
 _DATE = f"{_YEAR}-[0-9][0-9]-[0-9][0-9]"
@@ -134,9 +134,9 @@ def _names(product: _Product, band: str) -> Iterator[tuple[str, str]]:
 
 
 def _bands(product: _Product) -> dict[str, dict[str, Any]]:
-    """The attributes of each. Only composites differ in their bands, as their periods do in sensors."""
+    """The attributes of each. Only composites and radar differ in their bands, as periods do in sensors."""
     found: dict[str, dict[str, Any]] = {}
-    for path in product.files[::-1] if product.output is COMPOSITE else product.files[-1:]:
+    for path in product.files[::-1] if product.output in (COMPOSITE, RADAR) else product.files[-1:]:
         quiet = warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning)
         with quiet, _opened(path, GEOREF_SOURCES="NONE") as file:  # parsing its place is most of the cost
             for index, band, unit in zip(file.indexes, file.descriptions, file.units, strict=True):

@@ -51,6 +51,10 @@ class SourceError(TilewatchError):
 NOT_THERE = "the catalog lists a file that is not there, and it will be asked for again each day"
 
 
+class NoCollection(SourceError):
+    """A catalog does not hold a product at all."""
+
+
 class SourceDown(SourceError):
     """A failure that the source's other granules would meet too: no connection, or no login."""
 

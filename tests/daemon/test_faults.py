@@ -107,7 +107,7 @@ def test_a_silent_feed_that_is_back_filled_and_the_audit(project, api):
     config = load_config(project.config)
     tile, catalog = config.tile("t"), open_source(config, "s", threading.Event(), None)
     with open_state(project.state) as state:
-        feed = Feed(state, catalog, config.sources["s"], tile, tile.products["MOD09GA"])
+        feed = Feed(state, catalog, "s", tile, tile.products["MOD09GA"])
 
         def poll():
             feed.poll()

@@ -118,7 +118,7 @@ def test_alerts_export_as_geojson(desk):
 def list_granules(desk, count, every):
     days = [dt.date(2021, 1, 1) + dt.timedelta(every * n) for n in range(count)]
     granules = Granules(desk.state, "t")
-    granules.note("MOD09GA", [Entry(str(day), str(day), "1", "1", day, ()) for day in days])
+    granules.note("MOD09GA", [Entry(str(day), str(day), "1", "1", day, (), source="s") for day in days])
     return granules
 
 

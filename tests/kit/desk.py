@@ -48,11 +48,11 @@ class Desk:
         return self.heard()
 
     def poll(self, days=0, error=None, news=False):
-        now, key = time.time() + days * DAY, {"tile": "t", "product": "MOD09GA"}
+        now, key = time.time() + days * DAY, {"tile": "t", "product": "MOD09GA", "source": "s"}
         self.state.ledger.put(
             "feeds", key, polled_at=now, error=error, **{} if error else {"answered_at": now}
         )
-        note_poll(self.state.ledger, "t", "MOD09GA", news)
+        note_poll(self.state.ledger, "t", "MOD09GA", "s", news)
         return self.check()
 
 

@@ -38,6 +38,8 @@ SETS = {
         "mod13q1.nc",
         'bands = { blue = "blue", red = "red", nir = "nir", swir2 = "mir", ndvi = "ndvi" }\ndays = 16\n',
     ),
+    "myanmar": ("s1-cube-myanmar", "s1.nc", 'bands = { vv = "vv", vh = "vh" }\n'),
+    "riau": ("s1-cube-riau", "s1.nc", 'bands = { vh = "vh" }\n'),
     "wadi": ("landsat-ndvi-wadi-sirhan", "field2*.tif", _NDVI + "days = 365\n"),
 }
 BUILT_IN = {"buffalo-evi": ("appeears-buffalo", "MOD13A2"), "buffalo-lst": ("appeears-buffalo", "MOD11A2")}

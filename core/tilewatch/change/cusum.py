@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilewatch.arrays import DAYS_PER_YEAR, Floats, Record, Records
+from tilewatch.arrays import DAYS_PER_YEAR, Floats, Mask, Record, Records
 from tilewatch.kernels import kernel
 
 _Terms = tuple[float, ...]  # a number for each term of the model
@@ -101,8 +101,9 @@ READING = np.dtype([(e, "f8") for e in ("say", "noise", "enough", "value", "depa
 # `before` is the day of the last ordinary look, `onset` of the first unusual one, and `found` of the one that
 # confirmed it. `change` is the mean departure of the unusual looks, and `dnbr` the same for the fall in NBR.
 # `way` is -1 for a loss and 1 for a gain: the sign of `change`, unless only other bands showed the break.
-# `level` is the variable's mean over the year, as it stood before the break.
-_MEASURES = ("before", "onset", "found", "change", "dnbr")
+# `level` is the variable's mean over the year, as it stood before the break. `decibels` is the change in
+# backscatter. It is NaN unless radar saw the break, and `change` is NaN if only radar did.
+_MEASURES = ("before", "onset", "found", "change", "dnbr", "decibels")
 BREAK = np.dtype([("pixel", "i4"), *((name, "f4") for name in _MEASURES), ("way", "i1"), ("level", "f4")])
 
 
@@ -185,7 +186,7 @@ def take_image(
         look = _in_season(state, today, score, image.trust[pixel] * clearness)
         excess = _strength(readings, look.score, watch) - watch.limits.allowance
         _note_soil(state, readings[0].value, look, today, watch)
-        if not state.run and _is_field(state, its_models[0], today, watch):
+        if not state.run and _is_field(state, its_models[0], today.day, watch):
             excess = 0.0
         if state.run and not _weigh_evidence(state, look, excess, watch):
             _dismiss_run(state, its_models, today)
@@ -339,9 +340,18 @@ def _note_soil(state: Record, value: float, look: _Look, today: Today, watch: Wa
 
 
 @kernel
-def _is_field(state: Record, model: Record, today: Today, watch: Watch) -> bool:
+def are_fields(states: Records, models: Records, days: Floats, watch: Watch) -> Mask:
+    """Whether each pixel is a field on its day."""
+    found = np.empty(len(states), np.bool_)
+    for pixel in range(len(states)):
+        found[pixel] = _is_field(states[pixel], models[pixel, 0], days[pixel], watch)
+    return found
+
+
+@kernel
+def _is_field(state: Record, model: Record, day: float, watch: Watch) -> bool:
     erratic = model.variance > (TUNING.erratic * watch.least_change) ** 2
-    return bool(erratic and today.day - state.greened < TUNING.field_days)
+    return bool(erratic and day - state.greened < TUNING.field_days)
 
 
 @kernel
@@ -399,6 +409,7 @@ def _report(found: Record, state: Record, models: Records, today: Today, watch: 
     found.change = models[0].total / state.weight
     has_nbr = watch.nbr >= 0 and models[watch.nbr].total != 0
     found.dnbr = -models[watch.nbr].total / state.weight if has_nbr else np.nan
+    found.decibels = np.nan
     found.way = np.sign(state.run)
     found.level = models[0].terms[0]
 

@@ -19,6 +19,7 @@ _NEAR_PIXELS = 3
 NEAR_DAYS = 180
 _LONGEST = 365  # days. Work that goes on for longer is news again
 _AGAIN = 0.5  # of a patch. If an event already holds more, this is a second change of the same ground
+_SEEN = 0.1  # of a patch. A sensor that shows less of it may do so by chance
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,8 @@ class Patch:
 
     It was confirmed on day `found`, which is None until then. It began after day `before`, and `onset` is
     when a tenth had changed of what had by its confirmation. Nine tenths of it all had changed by `until`.
-    `dnbr` is NaN without NBR. `members` index its breaks.
+    `dnbr` is NaN without NBR, `decibels` unless radar saw it, and `change` if only radar did. `members` index
+    its breaks.
     """
 
     pixels: Integers
@@ -38,6 +40,7 @@ class Patch:
     found: float | None
     change: float
     dnbr: float
+    decibels: float
     members: Integers
 
 
@@ -153,10 +156,15 @@ def _patch(every: np.ndarray, members: Integers, found: float | None) -> Patch:
     onset = float(np.quantile(begun, 0.1, method="lower"))
     until = float(np.quantile(breaks["onset"], 0.9, method="lower"))
     before = float(np.quantile(breaks["before"][breaks["onset"] <= onset], 0.5, method="lower"))
-    change, dnbr = float(breaks["change"].mean(dtype=float)), breaks["dnbr"][np.isfinite(breaks["dnbr"])]
-    mean = float(dnbr.mean(dtype=float)) if len(dnbr) else np.nan
+    measures = _mean(breaks["change"], _SEEN), _mean(breaks["dnbr"], 0), _mean(breaks["decibels"], _SEEN)
     way = int(breaks["way"][0])
-    return Patch(np.unique(breaks["pixel"]), way, before, onset, until, found, change, mean, members)
+    return Patch(np.unique(breaks["pixel"]), way, before, onset, until, found, *measures, members)
+
+
+def _mean(values: Floats, least_share: float) -> float:
+    """NaN unless more than that share of them is known."""
+    known = values[np.isfinite(values)]
+    return float(known.mean(dtype=float)) if len(known) > least_share * len(values) else np.nan
 
 
 def _groups(breaks: np.ndarray, among: Mask, width: int, together: float, least: int) -> Iterator[Integers]:

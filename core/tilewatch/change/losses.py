@@ -90,7 +90,7 @@ def account(lost: Register, variables: Sequence[Variable], shape: Shape) -> Iter
     members = lost.members[np.lexsort((lost.members["onset"], lost.members["pixel"]))]
     del lost  # a whole tile's members take hundreds of megabytes
     least = np.array([each.least_change for each in variables])[patches["variable"]]
-    slack = (1 - _RECOVERED) * np.maximum(np.abs(patches["change"]), least)
+    slack = (1 - _RECOVERED) * np.fmax(np.abs(patches["change"]), least)
     members = members[_counted(members, patches["variable"].copy(), patches["way"].copy(), slack)]
     days = np.unique(members["onset"])
     for year, own in grouped(year_of(days)).items():

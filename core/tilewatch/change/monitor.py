@@ -29,7 +29,9 @@ class Rule:
     """What a monitor reads, and when it confirms: after `looks` unusual looks at the least.
 
     `neighbours` tells the caller to learn each day's weather, and to give it to `Monitor.update`.
-    With `harvests`, fields are watched as any other ground is.
+    With `harvests`, fields are watched as any other ground is. `radar` names the backscatter by which a dip
+    is measured, if a `JointMonitor` is to watch that too; `signals` may then be empty. With `one_scene`, what
+    all the pixels share of a pass is taken off, even without `neighbours`.
     """
 
     signals: tuple[Signal, ...]
@@ -37,6 +39,12 @@ class Rule:
     sensitivity: str = "medium"
     neighbours: bool = True
     harvests: bool = False
+    radar: str = ""
+    one_scene: bool = False
+
+    @property
+    def has_weather(self) -> bool:
+        return self.neighbours or self.one_scene
 
     def index(self, *names: str) -> int:
         """The place of the signal that has one of these names, or -1."""
@@ -75,7 +83,11 @@ class Monitor:
 
     @classmethod
     def start(cls, count: int, rule: Rule) -> "Monitor":
-        return cls(np.zeros((count, _STATE_FIELDS + _MODEL_FIELDS * len(rule.signals)), np.float32), rule)
+        return cls(np.zeros((count, cls.fields(rule)), np.float32), rule)
+
+    @staticmethod
+    def fields(rule: Rule) -> int:
+        return _STATE_FIELDS + _MODEL_FIELDS * len(rule.signals)
 
     def weather(self, image: Floats, day: float) -> Weather:
         """What like pixels share of an image's departures. Ask before `update` takes that image in."""
@@ -127,22 +139,46 @@ class Monitor:
         """The pixels that have history enough."""
         return np.asarray(self._states["last"] - self._states["first"] >= TUNING.learning_days)
 
+    @property
+    def calm(self) -> Floats:
+        """The day of each pixel's last ordinary look."""
+        return self._states["calm"]
+
+    @property
+    def share(self) -> Floats:
+        """Of the evidence that would confirm a break."""
+        return np.asarray(self._states["evidence"] / self.rule.watch.limits.evidence)
+
+    def levels(self, pixels: Integers) -> Floats:
+        """The variable's mean over the year. NaN for a pixel that has had no look."""
+        models = self._models[pixels, 0]
+        return np.where(models["variance"] > 0, models["terms"][:, 0], np.nan)
+
+    def are_fields(self, pixels: Integers, days: float | Floats) -> Mask:
+        each_day = np.full(len(pixels), days, float)
+        return cusum.are_fields(self._states[pixels], self._models[pixels], each_day, self.rule.watch)
+
     def unconfirmed(self) -> Records:
-        """The runs that one more look could confirm, as breaks whose `found` is NaN."""
+        """The runs that one more look could confirm."""
+        states = self._states
+        near = (np.abs(self.run) >= self.rule.looks - 1) & (self.share > 1 / 2)
+        return self.runs(near & ((self.run < 0) | (states["last"] - states["lost"] > TUNING.regrowth_days)))
+
+    def runs(self, chosen: Mask) -> Records:
+        """The present runs of some pixels, as breaks whose `found` is NaN."""
         states = self._states
         watch = self.rule.watch
-        near = (np.abs(self.run) >= watch.looks - 1) & (states["evidence"] > watch.limits.evidence / 2)
-        near &= (self.run < 0) | (states["last"] - states["lost"] > TUNING.regrowth_days)
-        means = self._models["total"][near] / states["weight"][near, None]
+        means = self._models["total"][chosen] / states["weight"][chosen, None]
         breaks = np.empty(len(means), BREAK)
-        breaks["pixel"] = np.flatnonzero(near)
-        breaks["before"] = states["before"][near]
-        breaks["onset"] = states["onset"][near]
+        breaks["pixel"] = np.flatnonzero(chosen)
+        breaks["before"] = states["before"][chosen]
+        breaks["onset"] = states["onset"][chosen]
         breaks["found"] = np.nan
         breaks["change"] = means[:, 0]
         breaks["dnbr"] = -means[:, watch.nbr] if watch.nbr >= 0 else np.nan
-        breaks["way"] = np.sign(states["run"][near])
-        breaks["level"] = self._models["terms"][near, 0, 0]
+        breaks["decibels"] = np.nan
+        breaks["way"] = np.sign(states["run"][chosen])
+        breaks["level"] = self._models["terms"][chosen, 0, 0]
         return _in_sequence(breaks)
 
     @property

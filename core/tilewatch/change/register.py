@@ -13,7 +13,7 @@ from tilewatch.change.events import NEAR_DAYS, Event
 # `event` names its event for good, by the day and the pixel of the break that was confirmed first. `variable`
 # is a place in the order of preference. `part` is the row of the patch that it has been merged into, or its
 # own. `size` is in pixels. The rest are those of a `Patch`, with NaN for `found` until it is confirmed.
-_FACTS = ("before", "onset", "until", "found", "change", "dnbr")
+_FACTS = ("before", "onset", "until", "found", "change", "dnbr", "decibels")
 PATCH = np.dtype(
     [("event", "i8"), ("variable", "u1"), ("part", "i4"), ("size", "i4"), ("way", "i1")]
     + [(name, "f8") for name in _FACTS]

@@ -12,13 +12,14 @@ import numpy as np
 
 from tilewatch.arrays import Floats, Integers
 from tilewatch.blocks import Arrays, Blocks, Layers, Part, Window, shape_of
-from tilewatch.change.monitor import BREAK, Monitor, Rule
-from tilewatch.change.weather import NO_WEATHER, Weather
+from tilewatch.change import radar
+from tilewatch.change.joint import JointMonitor, Weathers, signal_count
+from tilewatch.change.monitor import BREAK, Rule
 from tilewatch.pixels import Pixels
 
 _SAMPLE = 4096  # pixels, among which each kind of ground has a median far surer than any one of them
 IMAGES_AT_ONCE = 365  # in one `Watch`, whose sample of them is held whole
-_DEPTH = 200  # values for each pixel: its state, with every band, and a copy
+_DEPTH = 200  # values for each pixel: its optical state, with every band, and a copy
 
 
 class Seen(NamedTuple):
@@ -41,18 +42,19 @@ class Watch:
     days: Sequence[int]
     images: Images
     before: Part | None = None
-    weather: Sequence[Weather] | None = None
+    weather: Sequence[Weathers] | None = None
 
     def run(self, blocks: Blocks) -> Layers:
         """The monitor's "state"; each pixel's "count" of breaks, with the "onset" and "change" of its last;
         and the list of the "breaks" that these images confirmed.
         """
-        if len(blocks.cut(_DEPTH)) == 1 or not self.rule.neighbours:
-            return blocks.apply(self._follow, _DEPTH)
+        depth = _DEPTH + 2 * radar.FIELDS * bool(self.rule.radar)
+        if len(blocks.cut(depth)) == 1 or not self.rule.has_weather:
+            return blocks.apply(self._follow, depth)
         sample = self.inside.sample(_SAMPLE)
-        state = blocks.sample(self._state, sample, _DEPTH) if self.before else None
+        state = blocks.sample(self._state, sample, depth) if self.before else None
         weather = blocks.learn(self._learn, state, blocks.pick(self._looks_at, sample))
-        return blocks.apply(replace(self, weather=weather)._follow, _DEPTH)
+        return blocks.apply(replace(self, weather=weather)._follow, depth)
 
     def _state(self, window: Window) -> Floats:
         assert self.before
@@ -60,14 +62,15 @@ class Watch:
 
     def _looks_at(self, window: Window, pixels: Integers) -> Floats:
         """As (image, signal, pixel), with the weight for a last signal."""
-        looks = np.ones((len(self.days), len(self.rule.signals) + 1, len(pixels)), np.float32)
+        looks = np.ones((len(self.days), signal_count(self.rule) + 1, len(pixels)), np.float32)
         for own, (values, weights, _) in zip(looks, self.images(window), strict=True):
             own[:-1] = values.reshape(-1, len(own) - 1)[pixels].T
             own[-1] = 1 if weights is None else weights.ravel()[pixels]
         return looks
 
-    def _learn(self, state: Floats | None, looks: Floats) -> list[Weather]:
-        monitor = Monitor.start(looks.shape[-1], self.rule) if state is None else monitor_of(state, self.rule)
+    def _learn(self, state: Floats | None, looks: Floats) -> list[Weathers]:
+        fresh = JointMonitor.start(looks.shape[-1], self.rule)
+        monitor = fresh if state is None else monitor_of(state, self.rule)
         learnt = []
         for day, own in zip(self.days, looks, strict=True):
             learnt.append(monitor.weather(own[:-1].T, day))
@@ -78,7 +81,7 @@ class Watch:
         shape = shape_of(window)
         size = shape[0] * shape[1]
         monitor = (
-            monitor_of(self._state(window), self.rule) if self.before else Monitor.start(size, self.rule)
+            monitor_of(self._state(window), self.rule) if self.before else JointMonitor.start(size, self.rule)
         )
         weather_of = partial(self._weather, monitor, self.inside.sample(_SAMPLE))
         found = [np.empty(0, BREAK)]
@@ -91,14 +94,14 @@ class Watch:
             "breaks": in_tile(breaks, window, self.inside),
         }
 
-    def _weather(self, monitor: Monitor, sample: Integers, index: int, values: Floats) -> Weather:
+    def _weather(self, monitor: JointMonitor, sample: Integers, index: int, values: Floats) -> Weathers:
         """A tile of one block holds its own sample, and need not be read twice."""
-        if not self.rule.neighbours:
-            return NO_WEATHER
+        if not self.rule.has_weather:
+            return Weathers()
         if self.weather is not None:
             return self.weather[index]
         looks = values.reshape(len(monitor.pixels), -1)[sample]
-        return Monitor(monitor.pixels[sample], self.rule).weather(looks, self.days[index])
+        return JointMonitor(monitor.pixels[sample], self.rule).weather(looks, self.days[index])
 
     def _tallied(self, window: Window, breaks: np.ndarray) -> dict[str, Floats]:
         last = len(breaks) - 1 - np.unique(breaks["pixel"][::-1], return_index=True)[1]
@@ -114,9 +117,9 @@ class Watch:
         return layers
 
 
-def monitor_of(state: Floats, rule: Rule) -> Monitor:
+def monitor_of(state: Floats, rule: Rule) -> JointMonitor:
     """From a block's "state"."""
-    return Monitor(state.reshape(len(state), -1).T.copy(), rule)
+    return JointMonitor(state.reshape(len(state), -1).T.copy(), rule)
 
 
 def in_tile(breaks: np.ndarray, window: Window, tile: Pixels) -> np.ndarray:

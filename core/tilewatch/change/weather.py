@@ -21,7 +21,7 @@ class Weather(NamedTuple):
 NO_WEATHER = Weather(np.empty(0), np.empty((0, 1)))
 
 
-def shared_departures(values: Floats, expected: Floats) -> Weather:
+def shared_departures(values: Floats, expected: Floats, most_classes: int = TUNING.classes) -> Weather:
     """Both arguments are (pixel, signal). With too few pixels there is no class.
 
     >>> expected = np.repeat([[0.3], [0.8]], 100, axis=0)
@@ -35,7 +35,7 @@ def shared_departures(values: Floats, expected: Floats) -> Weather:
     levels = expected[order, 0]
     departures = (values - expected)[order]
     departures[~np.isfinite(departures)] = 0
-    classes = min(max(len(order) // TUNING.class_pixels, 1), TUNING.classes)
+    classes = min(max(len(order) // TUNING.class_pixels, 1), most_classes)
     cuts = np.arange(1, classes) * len(order) // classes
     medians = [np.median(each, axis=0) for each in np.split(departures, cuts)]
     return Weather((levels[cuts - 1] + levels[cuts]) / 2, np.array(medians))

@@ -1,4 +1,4 @@
-"""The bands, indices and RPV parameters that a tile can watch, and all that is known of each."""
+"""The bands, indices, backscatter and RPV parameters that a tile can watch, and all that is known of each."""
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
@@ -28,6 +28,7 @@ class Variable:
     formula: Callable[..., Floats] | None = None
     parameter: str | None = None  # of the RPV model
     of_plants: bool = False  # it falls when they are lost
+    radar: bool = False  # it is backscatter, which the optical methods leave alone
     proportional: bool = False  # a sensor's gain moves it in proportion to itself
     averaged: bool = False  # every composite method takes the mean of its looks
     noise: float = 0.01  # a difference between two images that is too small to matter
@@ -146,6 +147,21 @@ _temperature = partial(
 )
 
 
+def _backscatter(name: str, darkest: float, brightest: float) -> Variable:
+    return Variable(
+        name,
+        f"{name.upper()} backscatter",
+        unit="dB",
+        limits=(-50, 10),
+        step=2.0**-7,
+        of_plants=True,
+        radar=True,
+        least_change=1.5,
+        large_change=4,
+        colours=Colours(darkest, brightest, SEQUENCE),
+    )
+
+
 def _rpv(band: Variable, parameter: str, least_change: float) -> Variable:
     return Variable(
         f"rpv.{band}.{parameter}",
@@ -193,14 +209,17 @@ _INDICES = _by_name(
         colours=Colours(0, 0.45, GREENS),
     ),
 )
-BANDS = (*REFLECTANCES, *_TEMPERATURES, "ndvi", "evi")  # that a granule may hold
-VARIABLES = REFLECTANCES | _TEMPERATURES | _INDICES  # that one image can give
+BACKSCATTER = _by_name(_backscatter("vh", -24, -10), _backscatter("vv", -18, -4))  # the better for loss first
+BANDS = (*REFLECTANCES, *_TEMPERATURES, "ndvi", "evi")  # that an optical granule may hold
+ANY_BANDS = (*BANDS, *BACKSCATTER)
+VARIABLES = REFLECTANCES | _TEMPERATURES | _INDICES  # that one optical image can give
 WATCHABLE = VARIABLES | _by_name(
+    *BACKSCATTER.values(),
     *(
         _rpv(band, parameter, least_change)
         for band in REFLECTANCES.values()
         for parameter, least_change in (("rho", 0.04), ("k", 0.25), ("theta", 0.12))
-    )
+    ),
 )
 
 
@@ -229,7 +248,7 @@ def misfit(bands: Mapping[str, Floats]) -> str | None:
     '100% of its ndvi lies outside -1 to 1, around 7700'
     """
     for name, values in bands.items():
-        low, high = VARIABLES[name].limits
+        low, high = WATCHABLE[name].limits
         slack = (high - low) / 4  # for bright cloud, and for an overdone atmospheric correction
         wild = values[(values < low - slack) | (values > high + slack)]
         seen = np.count_nonzero(~np.isnan(values))

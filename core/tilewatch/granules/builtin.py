@@ -1,11 +1,18 @@
 """The table of built-in products."""
 
-from tilewatch.granules import hls, landsat, modis, sentinel2, viirs
+from tilewatch.granules import hls, landsat, modis, sentinel1, sentinel2, viirs
 from tilewatch.granules.product import Product
 
 PRODUCTS: dict[str, Product] = {
     product.name: product
-    for product in (*modis.PRODUCTS, *viirs.PRODUCTS, landsat.PRODUCT, *hls.PRODUCTS, sentinel2.PRODUCT)
+    for product in (
+        *modis.PRODUCTS,
+        *viirs.PRODUCTS,
+        landsat.PRODUCT,
+        *hls.PRODUCTS,
+        sentinel2.PRODUCT,
+        *sentinel1.PRODUCTS,
+    )
 }
 
 

@@ -171,6 +171,11 @@ def solar_day(moment: dt.datetime, longitude: float) -> dt.date:
     >>> str(solar_day(dt.datetime(2021, 8, 7, 23, 59, 50), 147)), str(solar_day(dt.datetime(2021, 8, 7), -70))
     ('2021-08-08', '2021-08-07')
     """
+    return (solar_time(moment, longitude) or moment).date()
+
+
+def solar_time(moment: dt.datetime, longitude: float) -> dt.datetime | None:
+    """None where only the day is known."""
     if moment.time().replace(microsecond=0) in (dt.time(), dt.time(23, 59, 59)):
-        return moment.date()
-    return (moment + dt.timedelta(hours=((longitude + 180) % 360 - 180) / 15)).date()
+        return None
+    return moment + dt.timedelta(hours=((longitude + 180) % 360 - 180) / 15)

@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 
 from tilewatch.arrays import Floats, Mask
 from tilewatch.blocks import thinning
-from tilewatch.compositing.variables import VARIABLES
+from tilewatch.compositing.variables import BACKSCATTER, VARIABLES
 from tilewatch.errors import GranuleError
+from tilewatch.granules import backscatter
 from tilewatch.granules.flags import Flag, Flags, against
 from tilewatch.granules.grid import Grid
 from tilewatch.granules.image import Encoding, Image
@@ -80,7 +81,8 @@ class Granule:
         """What only the values can tell is told by the `whole` that `grid` is part of, so parts agree."""
         bands, encodings = {}, {}
         for name, layer in self.bands.items():
-            bands[name], encodings[name] = self._physical(self.product.bands[name], layer, step, grid, whole)
+            read = self._backscatter if self.product.radar else self._physical
+            bands[name], encodings[name] = read(self.product.bands[name], layer, step, grid, whole)
         angles = {
             name: self._physical(self.product.angles[name], layer, step, grid, whole)[0]
             for name, layer in self.angles.items()
@@ -125,6 +127,15 @@ class Granule:
             valid &= _inside(stored, limits)
         values = np.where(valid, stored * np.float64(scale) + offset, np.nan).astype(np.float32)
         return values, Encoding(stored.dtype.name, scale, offset)
+
+    def _backscatter(
+        self, band: Band, layer: Layer, step: int, grid: Grid, whole: Grid | None
+    ) -> tuple[Floats, Encoding]:
+        """In dB, whatever the file holds."""
+        values, stored = self._physical(band, layer, step, grid, whole)
+        telling = self._values_of(band, layer, step, whole or grid) * stored.scale + stored.offset
+        unit = backscatter.unit_of(layer.unit, telling, layer.names[0])
+        return backscatter.in_decibels(values, unit), Encoding("int16", backscatter.STEP, 0, str(unit))
 
     def _values_of(self, band: Band, layer: Layer, step: int, grid: Grid) -> NDArray[Any]:
         """A sample of a layer's valid ones."""
@@ -186,7 +197,9 @@ def _check_number(product: Product, band: str, layer: Layer, layers: Sequence[La
     if not isinstance(number := product.bands[band].names[0], int):
         return
     fits = _is_called(layer, band)
-    mistaken = any(_is_called(layer, each) for each in VARIABLES) and any(_is_called(e, band) for e in layers)
+    mistaken = any(_is_called(layer, each) for each in (*VARIABLES, *BACKSCATTER)) and any(
+        _is_called(e, band) for e in layers
+    )
     # Alone, the number 1 is how a stack is given whose bands are all of one variable.
     alone = number == 1 and sum(isinstance(each[0], int) for each in product.layers) == 1
     names = {each.names[:-1] for each in layers}

@@ -126,6 +126,7 @@ class _Raster:
             stated_range(tags),
             stated_flags(tags),
             () if first in self._alpha else self._masks,
+            unit=dataset.units[first] or tags.get("units") or tags.get("unit", ""),
         )
 
     @cached_property

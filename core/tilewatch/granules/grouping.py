@@ -23,6 +23,8 @@ _OTHER_NAMES = {
     "sentinel-2-l2a": re.compile(
         r"_(msil2a|s2[a-d]_(\w+_)?l2a|sentinel_2_(c1_)?l2a|t\d\d[a-z]{3}_\d{8}t\d{6}_\w{3}_[126]0m)_"
     ),
+    "OPERA_L2_RTC-S1_V1": re.compile(r"_opera_l2_rtc_s1_(t\d{3}|v1)_"),
+    "sentinel-1-rtc": re.compile(r"_(sentinel_1_rtc|s1[a-d]_iw_grdh_\w+_rtc)_"),
     "Sentinel-2 Level 1C": re.compile(r"_(msil1c|s2[a-d]_(\w+_)?l1c)_"),
 }
 # Parts of a name that differ between the files of one scene.

@@ -12,16 +12,22 @@ from tilewatch.granules.flags import NOT_CLEAR, Flag, Flags, against, has, is_sn
 from tilewatch.granules.grid import Grid
 
 ANGLES = ("sun_zenith", "view_zenith", "relative_azimuth")
-LAG = "lag"  # its name among an image's layers
+LAG = "lag"
+TRACK = "track"
+MARKS = (LAG, TRACK)  # the layers that say when and from where each pixel was seen
 
 
 @dataclass(frozen=True)
 class Encoding:
-    """How a band was stored: physical value = stored x scale + offset."""
+    """How a band was stored: physical value = stored x scale + offset.
+
+    Of backscatter, `unit` says what its granule was taken to hold.
+    """
 
     dtype: str
     scale: float
     offset: float
+    unit: str = ""
 
 
 @dataclass(frozen=True)
@@ -30,7 +36,8 @@ class Image:
 
     Bands are physical values, NaN only where the file has fill or a value out of range: cloud is kept.
     `relative_azimuth` is folded into 0 to 180 degrees, with 0 at the hot spot. A composite may have a `lag`:
-    the days after `date` on which each pixel was seen, and NaN where that is not known.
+    the days after `date` on which each pixel was seen, and NaN where that is not known. Radar has a `track`:
+    a number that pixels share which were seen from one orbit.
     """
 
     date: dt.date
@@ -41,11 +48,13 @@ class Image:
     flags: Flags
     encodings: Mapping[str, Encoding] = field(default_factory=dict, repr=False)
     lag: Floats | None = field(default=None, repr=False)
+    track: Floats | None = field(default=None, repr=False)
 
     @property
     def layers(self) -> dict[str, Floats]:
         """All but the flags."""
-        return {**self.bands, **self.angles} | ({} if self.lag is None else {LAG: self.lag})
+        marks = {LAG: self.lag, TRACK: self.track}
+        return {**self.bands, **self.angles} | {name: e for name, e in marks.items() if e is not None}
 
     @property
     def days_of_year(self) -> Floats:
@@ -93,7 +102,7 @@ def mosaic(parts: Sequence[Image], grid: Grid, one_overpass: bool = False) -> Im
             np.copyto(values[target], offered[name][source] if name in offered else np.nan, where=better)
     bands = {name: layers[name] for part in parts for name in part.bands}
     angles = {name: layers[name] for part in parts for name in part.angles}
-    return Image(parts[0].date, parts[0].product, grid, bands, angles, flags, lag=layers.get(LAG))
+    return Image(parts[0].date, parts[0].product, grid, bands, angles, flags, {}, *map(layers.get, MARKS))
 
 
 def filled_from(image: Image, older: Image) -> Image:

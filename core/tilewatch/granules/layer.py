@@ -43,6 +43,7 @@ class Layer:
     flags: tuple[float, ...] = ()
     masks: tuple["Layer", ...] = ()
     in_stack: bool = False  # whether it is one of several variables in a stack of dates
+    unit: str = ""  # as the file states it
 
     @property
     def dates(self) -> tuple[dt.date, ...]:

@@ -217,6 +217,7 @@ def _layer(
         first_number(attributes.get("add_offset"), 0),
         stated_range(limits),
         as_read(stated_flags(attributes)),
+        unit=str(attributes.get("units", "")),
     )
 
 

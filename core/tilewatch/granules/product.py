@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tilewatch.arrays import Mask
+from tilewatch.compositing.variables import BACKSCATTER
 from tilewatch.granules.flags import Flag
 from tilewatch.granules.grid import Grid
 
@@ -150,6 +151,10 @@ class Product:
         """The size of a pixel, where the product has a grid of its own."""
         lattice = self.lattice
         return round(lattice.size if isinstance(lattice, Utm) else lattice.dx) if lattice else None
+
+    @property
+    def radar(self) -> bool:
+        return not self.bands.keys().isdisjoint(BACKSCATTER)
 
     @property
     def built_in(self) -> bool:

@@ -130,7 +130,7 @@ def read_granule(path: str | os.PathLike[str], product: str | None = None) -> Im
 
     Returns:
         An image with its `date`, `product` and `grid`; `bands` by name, as reflectance from 0 to 1, an
-        index or kelvin; `angles` in degrees; and the mask `clear`, where QA reports a good view.
+        index, kelvin or dB; `angles` in degrees; and the mask `clear`, where QA reports a good view.
 
     Raises:
         GranuleError: If it cannot be read, or holds more than one date.

@@ -27,7 +27,8 @@ class Stated:
     """What a catalog says of one of a granule's files. It counts where the file itself is silent.
 
     The first four have an entry for each of the file's bands. `time` is that of the
-    overpass, in ISO form, and `doubt` is why the catalog leaves a Sentinel-2 scene's offset open.
+    overpass, in ISO form, and `doubt` is why the catalog leaves a Sentinel-2 scene's offset open. `track` is
+    a radar pass's relative orbit.
     """
 
     scales: tuple[float | None, ...] = ()
@@ -37,6 +38,7 @@ class Stated:
     crs: str | None = None
     time: str | None = None
     doubt: str | None = None
+    track: int | None = None
 
 
 def plain(attributes: Attributes) -> dict[str, Any]:

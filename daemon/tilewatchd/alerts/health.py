@@ -16,6 +16,7 @@ from tilewatchd.config.secrets import find_account
 from tilewatchd.config.sources import EARTHDATA_LOGIN, Catalog, EarthdataSource
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import ConfigError
+from tilewatchd.intake.withdrawals import held_withdrawal
 from tilewatchd.store.granules import between
 from tilewatchd.store.holds import Holds
 from tilewatchd.store.ledger import Ledger
@@ -29,17 +30,17 @@ _DAY = 86_400
 _FAILED_POLLS, _FAILED_DOWNLOADS, _FAILED_DELIVERIES, _FAILED_REFRESHES = 3, 6, 3, 2
 _LEAST_QUIET_DAYS, _TOKEN_NOTICE_DAYS = 3, 7  # longer than a weekend's outage; a week to renew in
 _LOW_SHARE, _LOW_BYTES = 0.05, 5e9  # the lesser counts, so that no disk is too small or too large
-_FEED = "tile = ? AND product = ?"
+_FEED = "tile = ? AND product = ? AND source = ?"
 
 
-def note_poll(ledger: Ledger, tile: str, product: str, news: bool) -> None:
+def note_poll(ledger: Ledger, tile: str, product: str, source: str, news: bool) -> None:
     """Call this after each poll of a feed."""
     with ledger.transaction():
         ledger.change(
             "UPDATE feeds SET failures = (error NOT NULL) * (failures + 1),"
             " news_at = CASE WHEN ? THEN polled_at ELSE coalesce(news_at, answered_at) END,"
             f" quiet_for = (NOT ?) * coalesce(answered_at - news_at, 0) WHERE {_FEED}",
-            *(news, news, tile, product),
+            *(news, news, tile, product, source),
         )
 
 
@@ -63,12 +64,12 @@ def check_health(
         for name in config.notify:
             troubles.update(_deliveries(ledger, name))
         for tile in config.tiles.values():
-            remote = isinstance(config.sources[tile.settings.source], Catalog)
             troubles.update(_work(state, tile))
-            for product in tile.products:
-                troubles.update(_polls(ledger, tile, product, _FAILED_POLLS if remote else 1))
-                troubles.update(_downloads(ledger, tile, product, remote))
-                troubles.update(_quiet(ledger, tile, product) if remote else ())
+            for product, source in ((each, name) for each in tile.products for name in tile.sources_of(each)):
+                remote = isinstance(tile.sources[source], Catalog)
+                troubles.update(_polls(ledger, tile, product, source, _FAILED_POLLS if remote else 1))
+                troubles.update(_downloads(ledger, tile, product, source, remote))
+                troubles.update(_quiet(ledger, tile, product, source) if remote else ())
         for name in config.sources:
             if held := dict(_withdrawals(state, name, config.tiles_of(name))):
                 troubles |= held
@@ -102,7 +103,7 @@ def _work(state: State, tile: Tile) -> Iterator[Trouble]:
 
 
 def _withdrawals(state: State, source: str, tiles: Sequence[Tile]) -> Iterator[Trouble]:
-    held = {tile.name: hold for tile in tiles if (hold := Holds(state, tile.name).all().get("withdrawal"))}
+    held = {tile.name: hold for tile in tiles if (hold := held_withdrawal(state, tile, source))}
     for name, hold in list(held.items())[:1]:
         more = f" The same goes for {len(held) - 1} more tiles: see `tilewatch status`." * (len(held) > 1)
         trouble = _trouble(hold["reason"] + more, "warning", None if more else name, source=source)
@@ -126,10 +127,10 @@ def _deliveries(ledger: Ledger, notifier: str) -> Iterator[Trouble]:
             yield f"deliveries/{notifier}", _trouble(summary, "warning", unreachable=notifier)
 
 
-def _polls(ledger: Ledger, tile: Tile, product: str, failures: int) -> Iterator[Trouble]:
+def _polls(ledger: Ledger, tile: Tile, product: str, source: str, failures: int) -> Iterator[Trouble]:
     """An outage is its source's, so that it is one alert however many tiles it touches."""
-    source, failing = tile.settings.source, f"{_FEED} AND failures >= {failures} AND error NOT NULL"
-    for row in ledger.rows(f"SELECT error FROM feeds WHERE {failing}", tile.name, product):
+    failing = f"{_FEED} AND failures >= {failures} AND error NOT NULL"
+    for row in ledger.rows(f"SELECT error FROM feeds WHERE {failing}", tile.name, product, source):
         summary = f"Polls of {source} keep failing: {row['error']}"
         yield f"polls/{source}", _trouble(summary, "warning", source=source)
 
@@ -141,7 +142,7 @@ def _overdue(config: Config, silences: Mapping[str, float]) -> Iterator[Trouble]
             yield f"polls/{source}", _trouble(summary, "warning", source=source)
 
 
-def _downloads(ledger: Ledger, tile: Tile, product: str, remote: bool) -> Iterator[Trouble]:
+def _downloads(ledger: Ledger, tile: Tile, product: str, source: str, remote: bool) -> Iterator[Trouble]:
     """A failure counts only while nothing later has been read: one bad granule is not a bad feed."""
     failed = ledger.rows(
         f"SELECT error, attempts FROM granules WHERE {_FEED} AND error NOT NULL AND NOT missing AND date"
@@ -149,11 +150,10 @@ def _downloads(ledger: Ledger, tile: Tile, product: str, remote: bool) -> Iterat
         f" date > (SELECT coalesce(max(date), '') FROM granules WHERE {_FEED} AND stored = revision AND"
         " date <= date('now'))"
         " ORDER BY date",
-        *(tile.name, product, *between(tile.settings.start, tile.settings.end)),
-        *(tile.name, product),
+        *(tile.name, product, source, *between(tile.settings.start, tile.settings.end)),
+        *(tile.name, product, source),
     )
     if sum(row["attempts"] for row in failed) >= _FAILED_DOWNLOADS:
-        source = tile.settings.source
         summary = (
             f"Downloads from {source} keep failing"
             if remote
@@ -163,26 +163,28 @@ def _downloads(ledger: Ledger, tile: Tile, product: str, remote: bool) -> Iterat
         yield f"downloads/{source}", _trouble(summary, "warning", source=source)
 
 
-def _quiet(ledger: Ledger, tile: Tile, product: str) -> Iterator[Trouble]:
+def _quiet(ledger: Ledger, tile: Tile, product: str, source: str) -> Iterator[Trouble]:
     if tile.settings.end and tile.settings.end < _day(time.time()):
         return
     silent = f"{_FEED} AND quiet_for > {_LEAST_QUIET_DAYS * _DAY}"
-    for row in ledger.rows(f"SELECT news_at, quiet_for FROM feeds WHERE {silent}", tile.name, product):
-        gaps = _recent_gaps(ledger, tile, product)
+    for row in ledger.rows(
+        f"SELECT news_at, quiet_for FROM feeds WHERE {silent}", tile.name, product, source
+    ):
+        gaps = _recent_gaps(ledger, tile, product, source)
         if gaps and row["quiet_for"] / _DAY > max(3 * (usual := statistics.median(gaps)), 1.5 * max(gaps)):
-            source = tile.settings.source
             summary = (
                 f"{source} has listed no new {product} since {_day(row['news_at'])}, though it usually has"
                 f" one every {'day' if usual == 1 else f'{usual:g} days'}: check the provider's notices."
             )
-            yield f"quiet/{tile.name}/{product}", _trouble(summary, "warning", tile.name, source=source)
+            topic = f"quiet/{tile.name}/{product}" + f"/{source}" * (source != tile.sources_of(product)[0])
+            yield topic, _trouble(summary, "warning", tile.name, source=source)
 
 
-def _recent_gaps(ledger: Ledger, tile: Tile, product: str) -> list[int]:
+def _recent_gaps(ledger: Ledger, tile: Tile, product: str, source: str) -> list[int]:
     """In days, over enough time to take in a seasonal pause such as the polar night."""
     rows = ledger.rows(
         f"SELECT DISTINCT date FROM granules WHERE {_FEED} AND date NOT NULL ORDER BY date DESC LIMIT 400",
-        *(tile.name, product),
+        *(tile.name, product, source),
     )
     days = [dt.date.fromisoformat(row["date"]) for row in rows]
     return [(later - earlier).days for later, earlier in pairwise(days) if (days[0] - later).days < 400]

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache, partial
 from itertools import groupby
 from pathlib import Path
 from typing import TypeVar
@@ -24,28 +25,32 @@ from tilewatchd.alerts.notifiers import reach
 from tilewatchd.config.loading import Config
 from tilewatchd.config.sources import Catalog, SourceSettings
 from tilewatchd.config.tiles import Tile
-from tilewatchd.errors import SourceError, explain
+from tilewatchd.errors import NoCollection, SourceError, explain
 from tilewatchd.intake.changes import forecast
 from tilewatchd.intake.decoding import decode, survey
+from tilewatchd.intake.fallbacks import Offer, spare_among, stamped_slot
 from tilewatchd.intake.grids import choose_grid, declared_lattice
 from tilewatchd.intake.quality_first import fill_the_tile, is_scene
 from tilewatchd.queries import Report
 from tilewatchd.queries.endings import ending
-from tilewatchd.queries.gaps import longest_gap
+from tilewatchd.queries.gaps import longest_gap, radar_advice, suits_radar
 from tilewatchd.sources.kinds import open_source
 from tilewatchd.sources.source import Source, Unread
 from tilewatchd.stages.composite.units import can_be_misread, doubt_about, doubt_about_period, reading_of
 from tilewatchd.stages.costs import Cost, backfill_cost
 from tilewatchd.stages.masking import masked
 from tilewatchd.store.frame import Frame
-from tilewatchd.store.granules import Entry
-from tilewatchd.store.observations import Observation
+from tilewatchd.store.granules import Entry, alias
+from tilewatchd.store.observations import Observation, unit_taken
 from tilewatchd.store.pieces import Piece
 from tilewatchd.store.preference import Candidate, overpass_numbers
 from tilewatchd.store.state import read_state
 
 _SAMPLES = 3  # granules tried, since one that the catalog puts over the area may miss it by a corner
 _EXAMINED = 12  # granules of a folder, and dates of a stack, at most: enough to see a jump in their values
+
+_NONE_LISTED = "no granule is listed: check the products, their files' names, the area and dates"
+_CLOUDY = 70  # percent of a scene, beyond which a tile in it is seldom seen
 
 _T = TypeVar("_T")
 
@@ -73,30 +78,36 @@ class Trial:
     ending: str | None = None  # that all of the tile's satellites end
     unread: Sequence[Unread] = ()  # of the whole source
     source: str | None = None
+    used: int | None = None  # of its granules: those that no earlier source has
+    backscatter: str | None = None  # what radar's values are taken for
+    advice: str | None = None
 
 
 def check(config: Config, workers: Executor) -> Iterator[Trial]:
     """Nothing is written to the state folder, and no alert is sent."""
-    stop = threading.Event()
-    for name, settings in config.sources.items():
-        source = open_source(config, name, stop, workers)
-        for tile in config.tiles_of(name):
-            listed: set[str] | None = set()
-            for product in tile.products.values():
+    source_of = cache(partial(open_source, config, stop=threading.Event(), workers=workers))
+    for tile in config.tiles.values():
+        trials = []
+        listed: set[str] | None = set()
+        clear: list[dt.date] = []
+        for product in tile.products.values():
+            offers: list[Offer] = []
+            names = tile.sources_of(product.name)
+            for name in names:
                 trial = Trial(f"{tile.name}: {product.name} from {name}", source=name)
-                if product.name == list(tile.products)[-1]:
-                    trial.ending = ending(tile, settings)
-                try:
-                    feed = _Feed(source, settings, tile, product, workers, config.compute.at_once)
-                    entries, trial.unread = feed.entries()
-                    listed = listed if listed is None else listed | {each.id for each in entries}
-                    feed.fill_in(trial, entries)
-                except Exception as error:
-                    trial.failure, listed = explain(error), listed if trial.granules is not None else None
-                yield trial
-            with read_state(config.state_dir) as state:
-                if cost := forecast(state, config, tile, listed):
-                    yield Trial(f"{tile.name}: its stored history", note=cost)
+                feed = _Feed(source_of(name), name, tile, product, workers, config.compute.at_once)
+                entries = feed.try_out(trial, offers, clear)
+                ids = (key for each in entries or () for key in (each.id, alias(each.id, name)))
+                listed = None if listed is None or entries is None else listed | set(ids)
+                trials.append(trial)
+            if not offers and not any(each.failure for each in trials[-len(names) :]):
+                trials[-1].failure = _NONE_LISTED
+        with read_state(config.state_dir) as state:
+            trials[-1].ending = ending(tile, tile.first_source)
+            trials[-1].advice = radar_advice(state, tile, clear)
+            yield from trials
+            if cost := forecast(state, config, tile, listed):
+                yield Trial(f"{tile.name}: its stored history", note=cost)
     for name, notifier in config.notify.items():
         try:
             reach(notifier)
@@ -109,11 +120,15 @@ def check(config: Config, workers: Executor) -> Iterator[Trial]:
 @dataclass(frozen=True)
 class _Feed:
     source: Source
-    settings: SourceSettings
+    name: str  # of the source
     tile: Tile
     product: Product
     workers: Executor
     cores: int
+
+    @property
+    def settings(self) -> SourceSettings:
+        return self.tile.sources[self.name]
 
     @property
     def remote(self) -> bool:
@@ -123,12 +138,36 @@ class _Feed:
     def connections(self) -> int:
         return self.settings.connections if isinstance(self.settings, Catalog) else 1
 
-    def fill_in(self, trial: Trial, entries: list[Entry]) -> None:
-        trial.granules = len(entries)
-        if not entries:
-            raise SourceError(
-                "no granule is listed: check the products, their files' names, the area and dates"
-            )
+    def try_out(self, trial: Trial, offers: list[Offer], clear: list[dt.date]) -> list[Entry] | None:
+        """Gives what is listed, if that is known.
+
+        It adds to the product's `offers` from earlier sources, and to the tile's days that may be `clear`.
+        """
+        entries = None
+        try:
+            entries, trial.unread = self.entries()
+            trial.granules = len(entries)
+            offers += (self._offer(each) for each in entries)
+            spare = spare_among(offers)
+            trial.used = sum(alias(each.id, self.name) not in spare for each in entries)
+            if entries:
+                days = self.fill_in(trial, entries, trial.used / len(entries))
+                clear += () if self.product.radar else days
+        except NoCollection as error:
+            shared = self.tile.sources_of(self.product.name)[1:]
+            trial.note, trial.failure = (explain(error), None) if shared else (None, explain(error))
+        except Exception as error:
+            trial.failure = explain(error)
+        return entries
+
+    def _offer(self, entry: Entry) -> Offer:
+        place = self.tile.settings.source.index(self.name)
+        slot = stamped_slot(self.product, entry.id, entry.slot)
+        days = frozenset([str(entry.date)] if entry.date else [])
+        return Offer(alias(entry.id, self.name), self.name, place, slot, days, whole=True)
+
+    def fill_in(self, trial: Trial, entries: list[Entry], share: float) -> list[dt.date]:
+        """`share` of the granules will be fetched. Gives the days that are not known to be cloudy."""
         if dates := [str(each.date) for each in entries if each.date and each.one_date]:
             trial.first, trial.last = dates[0], dates[-1]
         trial.longest_gap = self._gap(each.date for each in entries if each.date and each.one_date)
@@ -136,7 +175,7 @@ class _Feed:
             with tempfile.TemporaryDirectory() as downloads, tempfile.TemporaryDirectory() as pieces:
                 frame, made, fetching = self._read(entry, Path(downloads), Path(pieces))
                 if made:
-                    count = self._needed(entries, made, frame)
+                    count = round(share * self._needed(entries, made, frame))
                     # Only an open file shows whether it is a stack. Of several, `status` tells the gap.
                     if not entry.one_date and 1 in (len(entries), len(made)):
                         days = (each.date for each in (made if made[1:] else entries))
@@ -145,16 +184,22 @@ class _Feed:
                     trial.cost = _cost(Path(downloads))
                     trial.stored_bytes = count * sum(each.path.stat().st_size for each in made)
                     cost = self._backfill(frame, [e.date for e in entries] + [e.date for e in made])
-                    trial.state_bytes = trial.stored_bytes + round(cost.bytes)
-                    trial.seconds = round(cost.seconds / self.cores + count * fetching / self.connections)
+                    trial.state_bytes = trial.stored_bytes + round(share * cost.bytes)
+                    trial.seconds = round(
+                        share * cost.seconds / self.cores + count * fetching / self.connections
+                    )
                     trial.note = self._lacking(made[-1]) or self._doubt(entries, entry, made, frame)
+                    if self.product.radar:
+                        trial.backscatter = unit_taken(_observed(made[-1]))
                     if self.tile.area:  # without one, the tile may reach beyond this granule
                         masked(self.tile, frame)
-                    return
+                    clear = (e.date for e in entries if e.date and (e.cloud or 0) <= _CLOUDY)
+                    return [*clear, *(each.date for each in made[1:])] if suits_radar(frame.grid) else []
         remedy = "check bbox or area, in which longitude comes first"
         if len(entries) <= _SAMPLES:
             raise SourceError(f"no granule falls on the tile's area: {remedy}")
         trial.note = f"none of the newest {_SAMPLES} falls on the tile's area: {remedy}"
+        return []
 
     def _backfill(self, frame: Frame, dates: Iterable[dt.date | None]) -> Cost:
         days = {each for each in dates if each and self.tile.covers(each)}
@@ -165,7 +210,7 @@ class _Feed:
 
     def _newest_first(self, entries: Sequence[Entry]) -> list[Entry]:
         """A day's are in the order in which a run would take them."""
-        lattice = declared_lattice(self.tile, self.remote)
+        lattice = declared_lattice(self.tile)
         zone = zone_of(lattice.wkt) if lattice else None
         ranked = sorted(entries, key=lambda each: Candidate.of(each).rank(zone)) if zone else entries[::-1]
         return sorted(ranked, key=lambda each: each.date or dt.date.max, reverse=True)
@@ -189,7 +234,7 @@ class _Feed:
 
     def _doubt(self, entries: list[Entry], read: Entry, made: list[Piece], frame: Frame) -> str | None:
         """A folder's granules cost no download, so some more of them are looked at, from first to last."""
-        if not can_be_misread(self.product):
+        if self.product.radar or not can_be_misread(self.product):
             return None
         images, dates = self._readings(made, frame), {each.date for each in made}
         for entry in () if self.remote else _spread([each for each in entries if each != read]):
@@ -203,8 +248,7 @@ class _Feed:
         )
 
     def _readings(self, pieces: list[Piece], frame: Frame) -> dict[dt.date, Reading]:
-        images = (Observation("", e.date, (e.path,), frozenset(e.layers), "") for e in _spread(pieces))
-        return {each.date: reading_of(each, frame) for each in images}
+        return {each.date: reading_of(_observed(each), frame) for each in _spread(pieces)}
 
     def entries(self) -> tuple[list[Entry], Sequence[Unread]]:
         listed: dict[str, Entry] = {}
@@ -218,7 +262,7 @@ class _Feed:
 
     def _read(self, entry: Entry, downloads: Path, pieces: Path) -> tuple[Frame, list[Piece], float]:
         """And the seconds that it took to fetch."""
-        lattice, footprints = declared_lattice(self.tile, self.remote), []
+        lattice, footprints = declared_lattice(self.tile), []
         if not (lattice and self.tile.area):
             with tempfile.TemporaryDirectory() as folder, self.source.fetch(entry, Path(folder), []) as files:
                 footprints.append(self.workers.submit(survey, files, self.product, entry).result()[0])
@@ -228,6 +272,10 @@ class _Feed:
             fetching = time.monotonic() - began
             made = self.workers.submit(decode, files, self.product, entry, frame, pieces).result()
         return frame, made, fetching
+
+
+def _observed(piece: Piece) -> Observation:
+    return Observation("", piece.date, (piece.path,), frozenset(piece.layers), "")
 
 
 def _cost(downloads: Path) -> str | None:

@@ -13,7 +13,7 @@ from tilewatch.change.losses import accounted
 from tilewatch.outputs import BREAKS, Origin
 from tilewatch.pixels import Pixels
 from tilewatchd.errors import ConfigError, StateError
-from tilewatchd.planning.history import EVERY, span
+from tilewatchd.planning.history import span, with_radar
 from tilewatchd.planning.stage import View
 from tilewatchd.queries import Report
 from tilewatchd.queries.losses import losses_between, require_account, whole_periods
@@ -45,7 +45,7 @@ def find_sample(
 def _dates(view: View, start: dt.date | None, end: dt.date | None) -> tuple[dt.date, dt.date]:
     """Of whole periods, as far as losses were sought in them."""
     first = require_account(view)
-    last = span(view, EVERY)[1]
+    last = span(view, with_radar)[1]
     if (start or first) > last or (end or last) < first:
         raise ConfigError(
             f"losses on {view.tile.name} were sought from {first} to {last}: give dates within those"
@@ -58,7 +58,7 @@ def _watched(view: View) -> Pixels:
     maps = [
         view.file(result, product_name(BREAKS, key.subject)).checked
         for key, result in view.results(breaks.STAGE.name).items()
-        if key.subject in map(str, accounted(view.tile.variables))
+        if key.subject in map(str, accounted(view.tile.monitored))
     ]
 
     def read(window: Window) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from tilewatch.compositing.variables import BANDS
+from tilewatch.compositing.variables import ANY_BANDS
 from tilewatchd.config.fields import nearest
 
 config_option = click.option(
@@ -40,8 +40,8 @@ class _Band(click.ParamType):  # type: ignore[type-arg]
             self.fail("write each band like --band red=1", param, ctx)
         if layer.isdecimal() and not int(layer):
             self.fail("bands are numbered from 1", param, ctx)
-        if band.lower() not in BANDS:
-            self.fail(f'unknown band "{band}": {nearest(band, BANDS)}', param, ctx)
+        if band.lower() not in ANY_BANDS:
+            self.fail(f'unknown band "{band}": {nearest(band, ANY_BANDS)}', param, ctx)
         return band.lower(), int(layer) if layer.isdecimal() else layer
 
 

@@ -13,6 +13,7 @@ from rich.filesize import decimal
 from tilewatch.granules.builtin import PRODUCTS, find_product
 from tilewatch.granules.grid import Bounds, Grid
 from tilewatch.granules.product import Product
+from tilewatch.granules.sentinel1 import OPERA
 from tilewatchd.analyses import checking
 from tilewatchd.cli.options import BAND, DAY, LATITUDE, LONGITUDE, config_option, json_option
 from tilewatchd.cli.output import EXISTING, duration, say, say_json, say_table
@@ -48,6 +49,7 @@ _USUAL_PRODUCT, _USUAL_PIXELS, _USUAL_YEARS = "sentinel-2-l2a", 300, 5
 )
 @click.option("--product", "names", multiple=True, help=f"[default: {_USUAL_PRODUCT}; what a folder holds]")
 @click.option("--source", type=click.Choice(SERVICES), help="The service.  [default: the product's usual]")
+@click.option("--radar", is_flag=True, help="Add Sentinel-1 from NASA, to find losses under cloud.")
 @click.option("--folder", type=_FOLDER, help="Take granules from this folder instead.")
 @click.option(
     "--band", "bands", type=BAND, multiple=True, help="In files of your own, such as red=3 or nir=B8."
@@ -70,6 +72,7 @@ def init(
     start: dt.datetime | None,
     names: tuple[str, ...],
     source: str | None,
+    radar: bool,
     folder: Path | None,
     bands: tuple[tuple[str, str | int], ...],
     scale: float | None,
@@ -88,6 +91,10 @@ def init(
         (
             not (bbox or area or folder) and lon is None,
             "give a place (--bbox, --area, or --lon with --lat), or --folder",
+        ),
+        (
+            radar and not (bbox or area) and lon is None,
+            "--radar needs a place: --bbox, --area, or --lon with --lat",
         ),
         (km and lon is None, "--km goes with --lon and --lat"),
         (folder and source, "give --source or --folder, not both"),
@@ -112,8 +119,12 @@ def init(
         source = source or kinds_offering(products[0])[0]
         successors = _successors(products, source)
         products += successors
+    radar &= not (
+        products.describe().radar if isinstance(products, OwnProduct) else any(e.radar for e in products)
+    )
+    if radar or not folder:
         day = day or dt.date(dt.datetime.now(dt.UTC).year - _USUAL_YEARS, 1, 1)
-    tile = starter.NewTile(name, products, folder or source or "", bbox or area, day)
+    tile = starter.NewTile(name, products, folder or source or "", bbox or area, day, radar)
     own = products if isinstance(products, OwnProduct) else told
     footprint = guessing.footprint_in(folder, own) if folder else None
     footprints = {name: footprint} if footprint else {}
@@ -129,8 +140,10 @@ def init(
         say(remark)
     for each in successors:
         say(f"{each.name} carries the tile on when the other satellites end, and is corrected to match them.")
-    if source in starter.LOGINS:
-        say(f"Downloads need {starter.LOGINS[source]} in the environment.")
+    if radar:
+        say(f"Radar comes from {starter.RADAR_SOURCE}, as {OPERA.name}.")
+    for kind in (each for each in tile.sources if each in starter.LOGINS):
+        say(f"Downloads need {starter.LOGINS[str(kind)]} in the environment.")
     option = "" if config_path == Path("config.toml") else f" -c {shlex.quote(str(config_path))}"
     say(f"Next: `tilewatch check{option}`, and then `tilewatch run{option}`.")
 
@@ -219,7 +232,7 @@ def _say_trial(trial: checking.Trial) -> None:
         say(f"        {trial.failure}")
     elif trial.note:
         say(f"        but {trial.note}")
-    for warning in filter(None, (trial.cost, trial.ending)):
+    for warning in filter(None, (trial.cost, trial.ending, trial.advice)):
         say(f"        but {warning}")
     say_gap(trial.longest_gap, "        ")
 
@@ -227,6 +240,10 @@ def _say_trial(trial: checking.Trial) -> None:
 def _figures(trial: checking.Trial) -> str:
     text = f": {trial.granules:,} granule{'s' * (trial.granules != 1)}" if trial.granules else ""
     text += f" from {trial.first} to {trial.last}" if trial.first else ""
+    text += (
+        f", {trial.used:,} of them in no earlier source" if trial.used not in (None, trial.granules) else ""
+    )
+    text += f", taken as {trial.backscatter}" if trial.backscatter else ""
     return text + (f", about {decimal(trial.download_bytes)} to download" if trial.download_bytes else "")
 
 

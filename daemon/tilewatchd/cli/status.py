@@ -111,6 +111,10 @@ def say_tile(tile: Report) -> None:
     size = f", {grid['rows']} x {grid['columns']} pixels of {grid['pixel_metres']:g} m" if grid else ""
     say(f"Tile {tile['name']}: {', '.join(tile['products'])} from {tile['source']}{size}")
     say(f"  Granules: {tile['granules']} listed, {tile['backlog']} waiting, {tile['set_aside']} set aside")
+    for each in tile["sources"] if len({each["source"] for each in tile["sources"]}) > 1 else ():
+        say("    {product} from {source}: {granules:,} listed, {used:,} used".format(**each))
+    for product, units in tile["backscatter"].items():
+        say(f"  Radar: {product} is taken as {'; and as '.join(units) or 'nothing yet'}")
     if tile["images"]:
         uses = ", ".join(f"{count} {_spaced(name)}" for name, count in tile["uses"].items())
         say(f"  Images: {tile['images']} from {tile['first']} to {tile['last']}; {uses}")

@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationInfo, model_validator
 
-from tilewatch.compositing.variables import BANDS
+from tilewatch.compositing.variables import ANY_BANDS
 from tilewatch.granules.grid import canonical_crs
 
 _SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
@@ -120,5 +120,5 @@ Url = Annotated[str, AfterValidator(_web_address)]
 Name = Annotated[str, AfterValidator(safe_name)]
 SecretName = Annotated[str, AfterValidator(_variable_name)]
 Crs = Annotated[str, BeforeValidator(str), AfterValidator(canonical_crs)]
-BandName = Annotated[str, one_of(BANDS, "band")]
+BandName = Annotated[str, one_of(ANY_BANDS, "band")]
 BandNames = Annotated[tuple[BandName, ...], Listed, Unique]

@@ -16,7 +16,7 @@ import numpy as np
 from tilewatch.arrays import Floats
 from tilewatch.blocks import centred_on, whole
 from tilewatch.compositing.periods import USUAL_DAYS, Period, period_of
-from tilewatch.compositing.variables import BANDS, misfit
+from tilewatch.compositing.variables import ANY_BANDS, BACKSCATTER, misfit
 from tilewatch.errors import GranuleError
 from tilewatch.granules import landsat
 from tilewatch.granules.archives import Archive
@@ -208,8 +208,12 @@ def _guess(folder: Path, every: list[PurePosixPath], told: OwnProduct) -> OwnPro
         return next((name for name in wanted if any(words(name) in each for each in among)), None)
 
     numbered = _SENTINEL_2 if first_there(("SCL", "B8A")) else _landsat_numbers(paths)
-    spellings = {band: (band, *_COMMON_NAMES.get(band, ()), *numbered.get(band, ())) for band in BANDS}
-    bands = told.bands or {band: name for band, own in spellings.items() if (name := first_there(own))}
+    spellings = {band: (band, *_COMMON_NAMES.get(band, ()), *numbered.get(band, ())) for band in ANY_BANDS}
+    found: dict[str, str | int] = {
+        band: name for band, own in spellings.items() if (name := first_there(own))
+    }
+    # A product is of one kind, and the optical one gives more.
+    bands = told.bands or {band: name for band, name in found.items() if band not in BACKSCATTER} or found
     dates = {day for each in layers for day in each.dates} or set(filter(None, map(date_in_path, paths)))
     period = period_of(dates)
     # Landsat returns every 16 days too, but only composites keep to the days of the year that MODIS's do.

@@ -78,7 +78,7 @@ class Config:
         return self.tiles[name]
 
     def tiles_of(self, source: str) -> list[Tile]:
-        return [tile for tile in self.tiles.values() if tile.settings.source == source]
+        return [tile for tile in self.tiles.values() if source in tile.sources]
 
     def read_places(self) -> None:
         """Read every tile's zones and mask, so that a fault in one is found before any work starts."""
@@ -148,19 +148,26 @@ def _lower_kinds(section: Any) -> None:
 
 def _tile(name: str, file: ConfigFile, indices: Mapping[str, Variable]) -> Tile:
     settings = file.tiles[name]
-    if settings.source not in file.sources:
-        raise ConfigError(f'unknown source "{settings.source}": {nearest(settings.source, file.sources)}')
-    if file.sources[settings.source].kind != "folder":
+    for source in (each for each in settings.source if each not in file.sources):
+        raise ConfigError(f'unknown source "{source}": {nearest(source, file.sources)}')
+    if any(isinstance(file.sources[each], Catalog) for each in settings.source):
         if not (settings.bbox or settings.area):
             raise ConfigError("a catalog needs a place to search: add bbox or area")
         if not settings.start:
             raise ConfigError("a catalog needs a first day: add start, like start = 2020-01-01")
-    tile, source = resolve_tile(name, settings, file.products, indices), file.sources[settings.source]
+    tile = resolve_tile(name, settings, file.products, indices, file.sources)
     for product in tile.products.values():
-        if isinstance(source, Catalog) and not source.offers(product):
+        if not tile.sources_of(product.name):
             others = " or ".join(f'kind = "{kind}"' for kind in kinds_offering(product))
             remedy = f"use a source of {others}" if product.built_in else "name its collection in collections"
-            raise ConfigError(f"{source.kind} does not serve {product.name}: {remedy}")
+            kinds = " or ".join(each.kind for each in tile.sources.values())
+            raise ConfigError(f"{kinds} does not serve {product.name}: {remedy}")
+    for source, own in tile.sources.items():
+        if not any(source in tile.sources_of(each) for each in tile.products):
+            raise ConfigError(
+                f'"{source}" ({own.kind}) serves none of its products: take it out of source, or name a'
+                " product's collection in its collections"
+            )
     return tile
 
 

@@ -8,6 +8,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
+from tilewatch.compositing.variables import BACKSCATTER
 from tilewatch.granules.builtin import PRODUCTS
 from tilewatch.granules.dates import date_in_text
 from tilewatch.granules.flags import Flag
@@ -77,6 +78,14 @@ class ProductSettings(Table):
     dates: Location | None = None
     days: int = Field(1, ge=1, le=366)
     day: LayerName | None = None
+
+    @model_validator(mode="after")
+    def _of_one_kind(self) -> Self:
+        if len({band in BACKSCATTER for band in self.bands}) > 1:
+            raise ValueError(
+                "radar and optical bands cannot share a product: make two, and give the tile both"
+            )
+        return self
 
     def describe(self, name: str) -> Product:
         return Product(

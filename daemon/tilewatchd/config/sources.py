@@ -9,6 +9,7 @@ from tilewatch.granules.product import Product
 from tilewatchd.config.fields import Listed, Location, Seconds, SecretName, Table, Url
 
 EARTHDATA_LOGIN = "https://urs.earthdata.nasa.gov"
+_NOT_AT_NASA = ("landsat-c2-l2", "sentinel-2-l2a", "sentinel-1-rtc")
 
 Hosts = Annotated[tuple[Url, ...], Listed]
 
@@ -16,6 +17,9 @@ Hosts = Annotated[tuple[Url, ...], Listed]
 class _Source(Table):
     poll: Seconds = 3600.0
     keep_removed: bool = False
+
+    def offers(self, product: Product) -> bool:
+        return True
 
     @property
     def overdue_after(self) -> float:
@@ -38,9 +42,6 @@ class Catalog(_Source):
     timeout: Seconds = 60.0
     audit: Seconds = 7 * 86_400.0
 
-    def offers(self, product: Product) -> bool:
-        return True
-
 
 class EarthdataSource(Catalog):
     kind: Literal["earthdata"]
@@ -49,7 +50,7 @@ class EarthdataSource(Catalog):
     trusted_hosts: Hosts = ()
 
     def offers(self, product: Product) -> bool:
-        return product.name in self.collections or product.name not in ("landsat-c2-l2", "sentinel-2-l2a")
+        return product.name in self.collections or product.name not in _NOT_AT_NASA
 
 
 class StacCatalog(Catalog):
@@ -94,6 +95,7 @@ class PlanetaryComputerSource(StacCatalog):
     HOLDINGS: ClassVar = {
         "landsat-c2-l2": ("landsat-c2-l2",),
         "sentinel-2-l2a": ("sentinel-2-l2a",),
+        "sentinel-1-rtc": ("sentinel-1-rtc",),
         "HLSL30": ("hls2-l30",),
         "HLSS30": ("hls2-s30",),
     } | {

@@ -13,6 +13,7 @@ from pathlib import Path
 from tilewatch.compositing.variables import available
 from tilewatch.granules.grid import Bounds
 from tilewatch.granules.product import Product
+from tilewatch.granules.sentinel1 import OPERA
 from tilewatchd.config.guessing import MASKS, OwnProduct
 from tilewatchd.config.sources import SourceSettings
 
@@ -21,6 +22,7 @@ LOGINS = {
     "usgs": "USGS_USERNAME and USGS_TOKEN",
     "copernicus": "CDSE_USERNAME and CDSE_PASSWORD",
 }
+RADAR_SOURCE = "earthdata"
 _HEAD = """\
 # Paths are relative to this file. Secrets never go in it.
 state_dir = {state_dir}
@@ -50,6 +52,11 @@ class NewTile:
     source: str | Path
     place: Bounds | Path | None
     start: dt.date | None
+    radar: bool = False  # whether OPERA's is to be added
+
+    @property
+    def sources(self) -> list[str | Path]:
+        return list(dict.fromkeys([self.source, *[RADAR_SOURCE] * self.radar]))
 
 
 def box_around(longitude: float, latitude: float, kilometres: float) -> Bounds:
@@ -70,12 +77,15 @@ def head(state_dir: Path | None) -> str:
 
 def tables(path: Path, tile: NewTile, sources: Mapping[str, SourceSettings]) -> str:
     """Those that the config at `path` needs for the tile. One of its `sources` is used, if one will do."""
-    source, lines = _source(path, tile.source, sources)
+    used = dict(_source(path, each, sources) for each in tile.sources)
+    source = list(used) if len(used) > 1 else next(iter(used))
+    lines = [line for own in used.values() for line in own]
     if isinstance(own := tile.products, OwnProduct):
         names, given = [tile.name], available(own.bands)
         lines += ["", f"[products.{_key(tile.name)}]", *_own_lines(path, own)]
     else:
         names, given = [each.name for each in own], [name for e in own for name in available(e.bands)]
+    names += [OPERA.name] * tile.radar
     lines += ["", f"[tiles.{_key(tile.name)}]", f"source = {_quoted(source)}", f"products = {_quoted(names)}"]
     if place := tile.place:
         lines.append(
@@ -85,7 +95,8 @@ def tables(path: Path, tile: NewTile, sources: Mapping[str, SourceSettings]) -> 
         lines.append(f"start = {tile.start}")
     if isinstance(own, OwnProduct) and own.period:
         lines.append(f'period = "{own.period}"')
-    lines.append(f"variables = {_quoted(['ndvi'] if 'ndvi' in given else given[:1])}")
+    if given:
+        lines.append(f"variables = {_quoted(['ndvi'] if 'ndvi' in given else given[:1])}")
     return "\n".join([*lines, ""])
 
 

@@ -10,7 +10,7 @@ from typing import Annotated, Self, get_args
 from pydantic import AfterValidator, Field, model_validator
 
 from tilewatch.compositing.periods import Period
-from tilewatch.compositing.variables import WATCHABLE, Variable, available
+from tilewatch.compositing.variables import BACKSCATTER, WATCHABLE, Variable, available
 from tilewatch.granules.builtin import PRODUCTS, find_product
 from tilewatch.granules.grid import Bounds
 from tilewatch.granules.product import Product
@@ -30,6 +30,7 @@ from tilewatchd.config.fields import (
     one_of,
 )
 from tilewatchd.config.products import Amendment, ProductSettings, ProductTable
+from tilewatchd.config.sources import EarthdataSource, SourceSettings
 from tilewatchd.config.zones import MaskFile, ValueRange, Zones, read_mask, read_zones
 from tilewatchd.errors import ConfigError
 
@@ -37,7 +38,7 @@ _PARTS_OF_MONTHS: dict[int, Period] = {10: "dekad", 11: "dekad", 15: "half-month
 
 
 class TileSettings(Table):
-    source: str
+    source: Annotated[tuple[str, ...], Listed, Unique] = Field(min_length=1)
     products: Annotated[tuple[str, ...], Listed, Unique] = Field(min_length=1)
     bbox: Bounds | None = None
     area: Location | None = None
@@ -80,7 +81,10 @@ class TileSettings(Table):
 
 @dataclass(frozen=True)
 class Tile:
-    """`descriptions` holds, for each product, whatever decides how its granules decode."""
+    """`descriptions` holds, for each product, whatever decides how its granules decode.
+
+    `variables` are the optical ones that it watches.
+    """
 
     name: str
     settings: TileSettings
@@ -91,6 +95,23 @@ class Tile:
     period: Period
     first_period: Period  # as 0.1.0 would have chosen it
     indices: Mapping[str, Variable]  # the user's own
+    sources: Mapping[str, SourceSettings]  # in order of preference
+
+    def sources_of(self, product: str) -> list[str]:
+        """Those that may have it. Beside other sources, NASA is asked for a user's product only by name."""
+        own = self.products[product]
+        offering = {name: each for name, each in self.sources.items() if each.offers(own)}
+        likely = [
+            name
+            for name, each in offering.items()
+            if own.built_in or not isinstance(each, EarthdataSource) or product in each.collections
+        ]
+        return likely or list(offering)
+
+    @property
+    def first_source(self) -> SourceSettings:
+        """That of its first product."""
+        return self.sources[self.sources_of(next(iter(self.products)))[0]]
 
     @cached_property
     def zones(self) -> Zones | None:
@@ -132,7 +153,25 @@ class Tile:
 
     @property
     def main_variable(self) -> Variable:
-        return next(iter(self.variables), WATCHABLE["ndvi"])
+        return next(iter(self.monitored), WATCHABLE["ndvi"])
+
+    @cached_property
+    def radar(self) -> tuple[Variable, ...]:
+        """The backscatter that its products have. Dips are measured in the first."""
+        named = (name for name in self.settings.variables or () if name in BACKSCATTER)
+        given = (name for name in BACKSCATTER if any(name in each.bands for each in self.products.values()))
+        return tuple(BACKSCATTER[name] for name in dict.fromkeys([*named, *given]))
+
+    @property
+    def with_radar(self) -> Variable | None:
+        """The variable whose monitor weighs radar: the first of plants, or else the backscatter itself."""
+        return next(each for each in (*self.variables, *self.radar) if each.of_plants) if self.radar else None
+
+    @property
+    def monitored(self) -> tuple[Variable, ...]:
+        """Those that are watched for breaks. Where `variables` is an empty list, none is."""
+        alone = self.with_radar not in self.variables and self.settings.variables != ()
+        return self.variables + self.radar[:1] * alone
 
     @property
     def composited(self) -> tuple[Variable, ...]:
@@ -170,7 +209,11 @@ class Tile:
 
 
 def resolve_tile(
-    name: str, settings: TileSettings, tables: Mapping[str, ProductTable], indices: Mapping[str, Variable]
+    name: str,
+    settings: TileSettings,
+    tables: Mapping[str, ProductTable],
+    indices: Mapping[str, Variable],
+    sources: Mapping[str, SourceSettings],
 ) -> Tile:
     own = {key: each for key, each in tables.items() if isinstance(each, ProductSettings)}
     amended = {_amended(key): each for key, each in tables.items() if isinstance(each, Amendment)}
@@ -188,7 +231,17 @@ def resolve_tile(
     first: Period = "year" if days > 31 else "month" if days > 16 else "16d" if days > 8 else "8d"
     periods = asked or _PARTS_OF_MONTHS.get(days, first), asked or first
     variables = _variables(settings, products, indices)
-    return Tile(name, settings, products, descriptions, area, variables, *periods, indices)
+    return Tile(
+        name,
+        settings,
+        products,
+        descriptions,
+        area,
+        variables,
+        *periods,
+        indices,
+        {each: sources[each] for each in settings.source},
+    )
 
 
 def _amended(name: str) -> str:
@@ -240,13 +293,19 @@ def _variables(
     offered += [
         name for name, own in indices.items() if any(own.is_given_by(e.bands) for e in products.values())
     ]
+    optical = offered[:1]
+    offered += [name for name in BACKSCATTER if any(name in each.bands for each in products.values())]
     if settings.composite.nadir and not wide:
         raise ConfigError("composite.nadir needs a daily product with angles, such as MOD09GA")
     for name in (*(settings.variables or ()), *filter(None, [settings.seasons.variable])):
         if _variable(name, indices).name not in offered:
             raise ConfigError(f'its bands do not give "{name}": they give {", ".join(offered)}')
-    if (index := settings.seasons.variable) and index not in indices and not WATCHABLE[index].of_plants:
+    if (
+        (index := settings.seasons.variable)
+        and index not in indices
+        and (index in BACKSCATTER or not WATCHABLE[index].of_plants)
+    ):
         raise ConfigError(f'seasons.variable: "{index}" is no vegetation index: use one such as "ndvi"')
     if settings.variables is not None:
-        return tuple(_variable(name, indices) for name in settings.variables)
-    return (WATCHABLE["ndvi" if "ndvi" in offered else offered[0]],)
+        return tuple(_variable(name, indices) for name in settings.variables if name not in BACKSCATTER)
+    return tuple(WATCHABLE[name] for name in (["ndvi"] if "ndvi" in offered else optical))

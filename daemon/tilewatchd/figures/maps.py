@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from tilewatch.arrays import Floats, Integers
 from tilewatch.blocks import Window, with_halo
+from tilewatch.compositing.variables import BACKSCATTER
 from tilewatch.granules.flags import Flag, Flags, has, is_look
 from tilewatch.ramps import GREENS, SEQUENCE
 from tilewatchd.figures import DRAWING
@@ -57,7 +58,13 @@ def spread(values: Floats) -> tuple[float, float]:
 
 def quicklook_bands(layers: Sequence[str]) -> Sequence[str]:
     """True colour, or else false colour, or else one band."""
-    choices = (("red", "green", "blue"), ("swir1", "nir", "red"), ("red", "nir", "red"), ("ndvi",))
+    choices: tuple[tuple[str, ...], ...] = (
+        ("red", "green", "blue"),
+        ("swir1", "nir", "red"),
+        ("red", "nir", "red"),
+        ("ndvi",),
+    )
+    choices += (("vv", "vh", "vv"), ("vh",) * 3, ("vv",) * 3)
     return next((each for each in choices if set(each) <= set(layers)), layers[:1])
 
 
@@ -69,7 +76,11 @@ def quicklook(bands: Mapping[str, Floats], names: Sequence[str], white: float = 
             coloured(values, GREENS, 0, 1) if "ndvi" in names else coloured(values, SEQUENCE, *spread(values))
         )
     cube = np.dstack([bands[name] for name in names])
-    light = np.clip(np.nan_to_num(cube) / white, 0, 1) ** (1 / _GAMMA)
+    if names[0] in BACKSCATTER:
+        low, high = np.transpose([BACKSCATTER[name].colours[:2] for name in names])
+        light = np.clip(np.nan_to_num((cube - low) / (high - low)), 0, 1)
+    else:
+        light = np.clip(np.nan_to_num(cube) / white, 0, 1) ** (1 / _GAMMA)
     return _with_alpha(light * 255, np.asarray(np.isfinite(cube).all(axis=2)))
 
 

@@ -15,10 +15,10 @@ from shapely.affinity import translate
 
 from tilewatch.granules.grid import LONLAT
 from tilewatchd.config.loading import Config
-from tilewatchd.config.sources import Catalog
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import log_failure
 from tilewatchd.intake.decoding import recut
+from tilewatchd.intake.fallbacks import follow_sources
 from tilewatchd.intake.grids import declared_lattice, grid_from_footprints
 from tilewatchd.log import log
 from tilewatchd.store.digests import digest
@@ -33,9 +33,9 @@ from tilewatchd.store.state import State
 from tilewatchd.store.tiles import Basis, TileRecord, intake_frame, unread
 
 
-def place_digest(config: Config, tile: Tile) -> str:
+def place_digest(tile: Tile) -> str:
     """Equal for two tiles that would store the same observations."""
-    source = config.sources[tile.settings.source].model_dump(mode="json", include={"kind", "url", "path"})
+    source = tile.first_source.model_dump(mode="json", include={"kind", "url", "path"})
     if "path" in source:  # the whole of it would change when the config's folder moves
         source["path"] = Path(source["path"]).name
     return digest([source, _asked(tile)[:-2]])
@@ -61,6 +61,7 @@ class Change:
             # Format 1 kept no recipes. If the settings are still those, this spells them out.
             save_recipes(self.state, self.tile, frame)
             self._follow_renamed_products()
+        follow_sources(self.state, self.tile)
 
     def bars_polls(self, config: Config) -> bool:
         """Whether the tile has been moved or renamed, so that nothing may be fetched until
@@ -265,7 +266,7 @@ class Change:
         if self._record.basis:
             return None
         same = "SELECT name FROM tiles WHERE basis NOT NULL AND json_extract(made_with, '$.place') = ?"
-        for (name,) in self.state.ledger.tuples(same, place_digest(config, self.tile)):
+        for (name,) in self.state.ledger.tuples(same, place_digest(self.tile)):
             if name not in config.tiles:
                 return (
                     f"{self.tile.name} is new, but watches the same place as {name},"
@@ -315,7 +316,7 @@ def forecast(state: State, config: Config, tile: Tile, listed: Collection[str] |
     change, own = Change(state, tile), tile.settings
     if TileRecord(state, tile.name).basis is None:
         return change.renamed(config)
-    declared = declared_lattice(tile, isinstance(config.sources[own.source], Catalog))
+    declared = declared_lattice(tile, TileRecord(state, tile.name).grid)
     records = (
         e for name in tile.products for e in Granules(state, tile.name).by_place(name, own.start, own.end)
     )

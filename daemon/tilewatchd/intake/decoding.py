@@ -11,7 +11,8 @@ import numpy as np
 
 from tilewatch.arrays import Mask
 from tilewatch.blocks import Window, moved, overlap, shape_of
-from tilewatch.granules.dates import solar_day
+from tilewatch.granules.backscatter import named_track, track_by_time
+from tilewatch.granules.dates import solar_day, solar_time
 from tilewatch.granules.decoding import Granule
 from tilewatch.granules.flags import Flag
 from tilewatch.granules.grid import LONLAT, Grid, metres_per_unit, transformer
@@ -38,14 +39,30 @@ def on_local_days(granule: Granule, entry: Entry, frame: Frame) -> Granule:
     if granule.product.days > 1 or isinstance(granule.product.lattice, Grid):
         # A composite, or a day of MODIS or VIIRS, is many overpasses, and its maker has given it its day.
         return granule
-    west, south, east, north = frame.grid.bounds
-    longitude, _ = transformer(frame.grid.wkt, LONLAT).transform((west + east) / 2, (south + north) / 2)
+    longitude = _longitude(frame)
     until = entry.utc_until or dt.date.min
     days = (
         solar_day(each, longitude) if each.date() > until and math.isfinite(longitude) else each.date()
         for each in granule.times
     )
     return replace(granule, times=tuple(dt.datetime.combine(day, dt.time()) for day in days))
+
+
+def _longitude(frame: Frame) -> float:
+    west, south, east, north = frame.grid.bounds
+    return float(transformer(frame.grid.wkt, LONLAT).transform((west + east) / 2, (south + north) / 2)[0])
+
+
+def _tracks(granule: Granule, entry: Entry, frame: Frame) -> list[int]:
+    """For each step of a radar granule: the track that is named, or else one that its time tells."""
+    stated = (each.stated.track for each in entry.assets if each.stated)
+    if named := next(filter(None, stated), None) or named_track(entry.id):
+        return [named] * len(granule.times)
+    if granule.product.days > 1:  # a composite's tracks have been mixed
+        return [track_by_time(dt.date.min)] * len(granule.times)
+    longitude = _longitude(frame)
+    local = ((each, solar_time(each, longitude)) for each in granule.times)
+    return [track_by_time(own.date(), own.hour) if own else track_by_time(utc.date()) for utc, own in local]
 
 
 def survey(files: Sequence[Path], product: Product, entry: Entry) -> tuple[Grid, int]:
@@ -73,7 +90,8 @@ def decode(files: Sequence[Path], product: Product, entry: Entry, frame: Frame, 
         if place is None:
             return []
         out, local = own_folder(folder), on_local_days(granule, entry, frame)
-        return [_piece(local, day, frame, place, out) for day in sorted(set(local.dates))]
+        tracks = _tracks(granule, entry, frame) if product.radar else []
+        return [_piece(local, day, frame, place, out, tracks) for day in sorted(set(local.dates))]
 
 
 def place_on(footprint: Grid, frame: Frame) -> Window | None:
@@ -93,11 +111,17 @@ def place_on(footprint: Grid, frame: Frame) -> Window | None:
     return moved(pixels.bounds, near) if pixels else None
 
 
-def _piece(granule: Granule, day: dt.date, frame: Frame, place: Window, folder: Path) -> Piece:
+def _piece(
+    granule: Granule, day: dt.date, frame: Frame, place: Window, folder: Path, tracks: Sequence[int]
+) -> Piece:
+    def look(step: int, grid: Grid) -> Image:
+        own = granule.decode(step, grid, frame.grid.crop(place))
+        return replace(own, track=np.full(grid.shape, tracks[step], np.float32)) if tracks else own
+
     def image(window: Window) -> Image:
         grid = frame.grid.crop(window)
         steps = (step for step, each in enumerate(granule.dates) if each == day)
-        looks = [granule.decode(step, grid, frame.grid.crop(place)) for step in steps]
+        looks = [look(step, grid) for step in steps]
         return _cut_out(replace(mosaic(looks, grid), encodings=looks[0].encodings), frame.inside[window])
 
     path = folder / f"{day}.tif"

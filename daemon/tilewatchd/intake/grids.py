@@ -39,12 +39,19 @@ LONGEST_SIDE = 10_980
 _PACIFIC = "+proj=sinu +lon_0=180 +R=6371007.181 +units=m"
 
 
-def declared_lattice(tile: Tile, from_catalog: bool) -> Grid | None:
-    """None where a granule must be opened to find out. Files in a folder may be exports on any grid."""
+def declared_lattice(tile: Tile, stored: Grid | None = None) -> Grid | None:
+    """None where a granule must be opened to find out. Files in a folder may be exports on any grid.
+
+    Where both a folder and a catalog have the first product, the tile keeps to the grid that it has `stored`.
+    """
     settings = tile.settings
     if settings.crs and settings.resolution:
         return Grid(settings.crs, 0, 0, settings.resolution, settings.resolution)
-    lattice = next(iter(tile.products.values())).lattice if from_catalog else None
+    first = next(iter(tile.products.values()))
+    remote = [isinstance(tile.sources[name], Catalog) for name in tile.sources_of(first.name)]
+    if stored and any(remote) and not all(remote):
+        return stored
+    lattice = first.lattice if any(remote) else None
     return _in_own_zone(lattice, tile.area) if isinstance(lattice, Utm) else lattice
 
 
@@ -209,7 +216,7 @@ def check_sizes(config: Config, footprints: Mapping[str, Grid] | None = None) ->
     `footprints` has that of one file for some tiles.
     """
     for tile in config.tiles.values():
-        lattice = declared_lattice(tile, isinstance(config.sources[tile.settings.source], Catalog))
+        lattice = declared_lattice(tile)
         try:
             if footprint := (footprints or {}).get(tile.name):
                 choose_grid(tile, lattice or footprint, [footprint])

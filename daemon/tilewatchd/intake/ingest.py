@@ -7,9 +7,9 @@ import datetime as dt
 import threading
 import time
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import accumulate
 from pathlib import Path
@@ -23,6 +23,7 @@ from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import ConfigError, SourceDown, log_failure
 from tilewatchd.intake.changes import Change
 from tilewatchd.intake.decoding import decode, survey
+from tilewatchd.intake.fallbacks import choose_sources
 from tilewatchd.intake.grids import declared_lattice, grid_from_footprints, may_touch
 from tilewatchd.intake.quality_first import (
     Shortcut,
@@ -78,37 +79,47 @@ class Listener:
     """`taken` hears of each granule that has been dealt with, and how many its tile and its source have left.
 
     `news_read` hears that a tile has all of its new granules, and `changed` of any other change to its
-    images.
+    images. `wanted` hears of a source whose granules may have ceased to be spare.
     """
 
     taken: Callable[[Tile, int, int], None]
     news_read: Callable[[Tile], None]
     changed: Callable[[Tile], None]
+    wanted: Callable[[str], None]
+
+
+@dataclass(frozen=True)
+class Commons:
+    """What the intakes of all sources share. A tile's lock is held while its grid and basis are settled."""
+
+    state: State
+    jobs: Jobs
+    sources: Mapping[str, Source]
+    min_free_gb: float
+    locks: dict[str, threading.Lock] = field(default_factory=lambda: defaultdict(threading.Lock))
+    carried_to: dict[str, str] = field(default_factory=dict)
 
 
 class Intake:
-    def __init__(
-        self,
-        state: State,
-        jobs: Jobs,
-        source: Source,
-        settings: SourceSettings,
-        min_free_gb: float,
-        listener: Listener,
-    ) -> None:
-        self._state, self._jobs, self._source, self._listener = state, jobs, source, listener
-        self._from_catalog, self._keep_removed = isinstance(settings, Catalog), settings.keep_removed
-        self._min_free_gb = min_free_gb * self._from_catalog
-        self._connections, self._outages, self._stale = Turns(source.connections), 0, False
-        # Each tile's lock is held while its grid and basis are settled.
-        self._locks: dict[str, threading.Lock] = defaultdict(threading.Lock)
-        self._carried_to: dict[str, str] = {}
+    def __init__(self, commons: Commons, name: str, settings: SourceSettings, listener: Listener) -> None:
+        self._state = commons.state
+        self._jobs = commons.jobs
+        self._sources = commons.sources
+        self._locks = commons.locks
+        self._carried_to = commons.carried_to
+        self._name = name
+        self._source = commons.sources[name]
+        self._listener = listener
+        self._from_catalog = isinstance(settings, Catalog)
+        self._min_free_gb = commons.min_free_gb * self._from_catalog
+        self._connections, self._outages, self._stale = Turns(self._source.connections), 0, False
         self._in_hand: dict[tuple[str, str], threading.Lock] = {}
 
     def take_news(self, tiles: Sequence[Tile]) -> None:
         self._outages, now, wants = 0, time.time(), []
         for tile in tiles:
-            news = {each.entry.id for each in self._news(tile, now)}
+            self._choose(tile)
+            news = {each.entry.id for each in self._news(tile, now) if each.entry.source == self._name}
             # If the other lane is long at work on this tile, it takes these too.
             if news and self._may_go_on() and self._locks[tile.name].acquire(timeout=2):
                 try:
@@ -129,11 +140,17 @@ class Intake:
     def settle(self, tile: Tile) -> Basis | None:
         """What the tile's results are to be made from. None while they must stay as they are."""
         with self._locks[tile.name]:
+            self._choose(tile)
             if tile.name not in self._carried_to:
                 self._prepare(tile, time.time(), surveyed=())
             basis = Change(self._state, tile).settle()
         write_records(self._state, tile.name)
         return basis
+
+    def _choose(self, tile: Tile) -> None:
+        for source in choose_sources(self._state, tile):
+            self._listener.changed(tile)
+            self._listener.wanted(source)
 
     def _news(self, tile: Tile, now: float) -> list[Record]:
         """A granule with no date in its name is a stack, which may have grown."""
@@ -144,7 +161,7 @@ class Intake:
         return news if len(news) <= _MOST_NEWS else []
 
     def _wants(self, tile: Tile, frame: Frame | None, now: float) -> list[Want]:
-        """Newest first, a day's in the mosaic's order, and what has failed before last."""
+        """Of any source: newest first, a day's in the mosaic's order, and what has failed before last."""
         if frame is None:
             return []
         due = [each for each in unread(self._state, tile) if each.retry_at <= now]
@@ -157,9 +174,10 @@ class Intake:
         self._stale, wants = False, []
         for tile in tiles:
             with self._locks[tile.name]:
+                self._choose(tile)
                 frame = self._prepare(tile, now)
                 wants.append(self._wants(tile, frame, now))
-                if frame and not wants[-1] and settle_withdrawals(self._state, tile, self._keep_removed):
+                if frame and not wants[-1] and settle_withdrawals(self._state, tile):
                     self._listener.changed(tile)
                     wants[-1] = self._wants(tile, self._prepare(tile, now), now)  # the grid may shrink
             write_records(self._state, tile.name)
@@ -185,12 +203,14 @@ class Intake:
             self._listener.taken(want.tile, left[want.tile.name], turn[1])
 
     def _in_turns(self, by_tile: Sequence[Sequence[Want]]) -> list[list[Want]]:
-        """For each granule, the tiles that want it. Every tile's first comes before any tile's second.
+        """For each of this source's granules, the tiles that want it.
 
-        A day's scenes from a catalog share one turn, since each may make the next one needless.
+        Every tile's first comes before any tile's second. A day's scenes from a catalog share one turn, since
+        each may make the next one needless.
         """
         turns: dict[tuple[str, object], list[Want]] = defaultdict(list)
-        for _, want in sorted((each for own in by_tile for each in enumerate(own)), key=lambda each: each[0]):
+        ours = ([want for want in own if want.record.entry.source == self._name] for own in by_tile)
+        for _, want in sorted((each for own in ours for each in enumerate(own)), key=lambda each: each[0]):
             by_day = self._from_catalog and is_scene(want.product)
             turns[(want.record.product, want.record.entry.date) if by_day else want.granule].append(want)
         return list(turns.values())
@@ -218,7 +238,9 @@ class Intake:
             files: dict[str, Path] = {}
 
             def fetch(assets: Sequence[Asset]) -> list[Path]:
-                entry = replace(wants[0].record.entry, assets=tuple(e for e in assets if e.name not in files))
+                entry = replace(
+                    wants[0].record.entry.as_listed, assets=tuple(e for e in assets if e.name not in files)
+                )
                 grids = [want.frame.grid for want in wants]
                 return [*stack.enter_context(self._source.fetch(entry, downloads, grids))]
 
@@ -319,7 +341,8 @@ class Intake:
         return None if change.bars_fetching(frame) else frame
 
     def _settle_frame(self, tile: Tile, now: float, surveyed: Collection[str] | None) -> Frame | None:
-        lattice, record = declared_lattice(tile, self._from_catalog), TileRecord(self._state, tile.name)
+        record = TileRecord(self._state, tile.name)
+        lattice = declared_lattice(tile, record.grid)
         footprints = [] if lattice and tile.area else self._footprints(tile, now, surveyed)
         if not footprints and not (lattice and tile.area):
             return intake_frame(self._state, tile)
@@ -354,14 +377,16 @@ class Intake:
                 or record.footprint
             ):
                 footprints.append(footprint)
-                if tile.area and (self._from_catalog or may_touch(tile, footprint)):
+                remote = isinstance(tile.sources.get(record.entry.source), Catalog)
+                if tile.area and (remote or may_touch(tile, footprint)):
                     break
         return footprints
 
     def _survey(self, tile: Tile, record: Record, urgent: bool) -> Grid | None:
         entry, product = record.entry, tile.products[record.product]
+        source = self._sources[entry.source]
         try:
-            with self._state.scratch() as folder, self._source.fetch(entry, folder, []) as files:
+            with self._state.scratch() as folder, source.fetch(entry.as_listed, folder, []) as files:
                 footprint, images = self._jobs.run(tile.name, urgent, survey, files, product, entry)
         except Exception as error:
             self._set_aside(tile, record, error)

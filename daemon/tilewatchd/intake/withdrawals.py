@@ -19,23 +19,23 @@ _COUNTS = (
     "pieces.tile = ? AND pieces.product = ? AND pieces.recipe = ? AND NOT (lost OR withdrawn)"
     " AND stray ISNULL"
 )
-_COLUMNS = "pieces.product, id, pieces.recipe, slot, version, missing, pieces.date, digest"
+_COLUMNS = "pieces.product, id, pieces.recipe, slot, version, missing, pieces.date, digest, source"
 
 
-def settle_withdrawals(state: State, tile: Tile, keep_removed: bool) -> bool:
+def settle_withdrawals(state: State, tile: Tile) -> bool:
     """Take missing granules out of the tile, or hold them for the operator. Whether any was taken out.
 
     Call this once new granules have been read, since they may stand in for those that have gone.
     """
     holds, pieces = Holds(state, tile.name), Pieces(state, tile.name)
-    missing = _missing(state, tile, keep_removed)
+    missing = _missing(state, tile)
     copies = {key: _copies(state, tile.name, own) for key, own in missing.items()}
     lost = {
         key for key, own in missing.items() if None in copies[key] and own[0]["missing"] != Missing.UNNAMED
     }
     days = sorted({row["date"] for key in lost for row in missing[key]})
     large = max(len(lost), len(days)) > FEW or any(
-        _lists_nothing(state, tile, product) for product, _ in lost
+        _lists_nothing(state, tile, missing[key][0]) for key in lost
     )
     held = large and holds.unless_accepted(
         "withdrawal", digest(sorted(lost)), _reason(tile, missing, lost, days)
@@ -56,18 +56,27 @@ def settle_withdrawals(state: State, tile: Tile, keep_removed: bool) -> bool:
     return bool(going)
 
 
-def _missing(state: State, tile: Tile, keep_removed: bool) -> dict[tuple[str, str], list[Row]]:
+def held_withdrawal(state: State, tile: Tile, source: str) -> Row | None:
+    """The tile's hold, if it is on granules of this source."""
+    hold = Holds(state, tile.name).all().get("withdrawal")
+    if hold and len(tile.sources) > 1:
+        return hold if any(own[0]["source"] == source for own in _missing(state, tile).values()) else None
+    return hold
+
+
+def _missing(state: State, tile: Tile) -> dict[tuple[str, str], list[Row]]:
     """The pieces in use of each granule that should go, by its product and id."""
     found, frame = defaultdict(list), intake_frame(state, tile)
+    keeping = {name for name, each in tile.sources.items() if each.keep_removed}
     if frame and Granules(state, tile.name).any_missing():
         for product, recipe in Basis.wanted(tile, frame).recipes.items():
             for row in state.ledger.rows(
-                f"SELECT {_COLUMNS} FROM {WITH_GRANULES} WHERE {_COUNTS} AND missing > ?"
+                f"SELECT {_COLUMNS} FROM {WITH_GRANULES} WHERE {_COUNTS} AND missing"
                 " AND pieces.date BETWEEN ? AND ?",
-                *(tile.name, product, recipe, Missing.GONE if keep_removed else Missing.NO),
-                *between(tile.settings.start, tile.settings.end),
+                *(tile.name, product, recipe, *between(tile.settings.start, tile.settings.end)),
             ):
-                found[product, row["id"]].append(row)
+                if row["missing"] != Missing.GONE or row["source"] not in keeping:
+                    found[product, row["id"]].append(row)
     return found
 
 
@@ -96,10 +105,12 @@ def _copies(state: State, tile: str, own: Sequence[Row]) -> list[bool | None]:
     return found
 
 
-def _lists_nothing(state: State, tile: Tile, product: str) -> bool:
+def _lists_nothing(state: State, tile: Tile, piece: Row) -> bool:
     """As an unmounted folder does, and some catalogs when they fail."""
-    listed = "SELECT 1 FROM granules WHERE tile = ? AND product = ? AND NOT missing LIMIT 1"
-    return not state.ledger.tuples(listed, tile.name, product)
+    listed = (
+        "SELECT 1 FROM granules WHERE tile = ? AND product = ? AND source = ? AND missing IN (0, ?) LIMIT 1"
+    )
+    return not state.ledger.tuples(listed, tile.name, piece["product"], piece["source"], Missing.SPARE)
 
 
 def _reason(
@@ -115,7 +126,8 @@ def _reason(
             f"The product's `files` no longer match {count}. Their images stay in use:"
             f" correct `files`, or {accept}."
         )
+    sources = " or ".join(sorted({missing[key][0]["source"] for key in lost}))
     return (
-        f"{tile.settings.source} no longer has {count}. Their images stay in use: bring the granules back"
+        f"{sources} no longer has {count}. Their images stay in use: bring the granules back"
         f" (is a disk unmounted?), set keep_removed = true on the source, or {accept}."
     )

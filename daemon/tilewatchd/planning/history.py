@@ -17,6 +17,11 @@ EVERY: Choice = View.observations
 _SETTLING = dt.timedelta(7)
 
 
+def with_radar(view: View, year: int) -> list[Observation]:
+    """A `Choice` of every observation and every pass."""
+    return sorted([*view.observations(year), *view.passes(year)], key=lambda each: each.key)
+
+
 class Kind(NamedTuple):
     product: str
     layers: frozenset[str]
@@ -38,7 +43,7 @@ def tallies(view: View, year: int, choice: Choice) -> dict[Kind, Tally]:
 
 def all_tallies(view: View, choice: Choice) -> list[tuple[Kind, Tally]]:
     """This changes with every image, so ask from a `remembered` function whose answer seldom does."""
-    return [each for year in view.years() for each in tallies(view, year, choice).items()]
+    return [each for year in view.all_years() for each in tallies(view, year, choice).items()]
 
 
 @remembered

@@ -174,7 +174,8 @@ class Planner:
         view, began, note = refresh.view, time.monotonic(), {"state": "on"}
         results, needed = Results(self.state, view.tile.name), {e.name for e in self.stages if not e.optional}
         try:
-            require(view.years(), "the tile has no image")
+            require(view.all_years(), "the tile has no image")
+            require(stage.years_of(view), "the tile has no optical image")
             while self._work_off(stage, _compare(stage, view, results), request, refresh) and stage.stepwise:
                 pass
             if not stage.yearly and isinstance(value := view.value(stage.name), dict) and value.get("note"):
@@ -307,7 +308,7 @@ def _compare(stage: Stage, view: View, results: Results) -> _Work:
     """Hold the stage's plan against its results, in each year in which anything that it read has changed."""
     work, tracer = _Work(), view.tracer
     plan: Callable[..., Any] = stage.plan
-    for year in view.years() if stage.yearly else [None]:
+    for year in stage.years_of(view) if stage.yearly else [None]:
         trace = tracer.memory.plans.get((stage.name, year))
         if trace is not None and tracer.holds(trace, view):
             continue
@@ -324,5 +325,5 @@ def _compare(stage: Stage, view: View, results: Results) -> _Work:
                 work.lost |= lost
         work.unwanted |= old
     if stage.yearly:
-        work.unwanted |= results.outside(stage.name, view.years())
+        work.unwanted |= results.outside(stage.name, stage.years_of(view))
     return work

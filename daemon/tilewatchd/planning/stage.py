@@ -63,12 +63,23 @@ class View:
 
     @fact
     def years(self) -> range:
-        """From the first observation's to the last's."""
+        """From the first optical observation's to the last's."""
+        return self.snapshot.optical.years
+
+    @fact
+    def all_years(self) -> range:
+        """With those of radar."""
         return self.snapshot.years
 
     def observations(self, year: int) -> list[Observation]:
+        """The optical ones."""
         self._observed(year)
-        return self.tracer.hold(year, lambda: self.snapshot.observations(year))
+        return self.tracer.hold(year, lambda: self.snapshot.optical.observations(year))
+
+    def passes(self, year: int) -> list[Observation]:
+        """Those of radar."""
+        self._passed(year)
+        return self.snapshot.radar.observations(year)
 
     def results(self, stage: str, year: int | None = None) -> dict[Key, Result]:
         """Those that can be used: of one year, or else all."""
@@ -125,7 +136,11 @@ class View:
 
     @fact
     def _observed(self, year: int) -> str | None:
-        return self.snapshot.digests.get(year)
+        return self.snapshot.optical.digests.get(year)
+
+    @fact
+    def _passed(self, year: int) -> str | None:
+        return self.snapshot.radar.digests.get(year)
 
     @fact
     def _has_results(self, stage: str) -> bool:
@@ -195,6 +210,11 @@ class Stage:
     optional: bool = False
     # Its plan gives the next step of a long task, and is asked again until it gives nothing new.
     stepwise: bool = False
+    # It takes radar too. Any other stage knows nothing of it.
+    radar: bool = False
+
+    def years_of(self, view: View) -> range:
+        return view.all_years() if self.radar else view.years()
 
     def needs_on(self, tile: Tile) -> Sequence[str]:
         return self.needs(tile) if callable(self.needs) else self.needs

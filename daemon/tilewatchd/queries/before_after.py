@@ -116,7 +116,7 @@ class _Sight(NamedTuple):
 
 
 def before_and_after(state: State, tile: Tile, alert: Alert) -> Pair | None:
-    """None if the alert has no place, or the tile has no clear colour image of it on either side."""
+    """In colour, or failing that by radar. None if the alert has no place, or neither shows it."""
     view = stored_view(state, tile)
     if not (scene := Scene.of(view.frame.grid, alert)) or not scene.patch.any():
         return None
@@ -126,13 +126,25 @@ def before_and_after(state: State, tile: Tile, alert: Alert) -> Pair | None:
         years = range(view.years()[0], onset.year + 1)
     near = in_colour(view, sorted({*years[:3], *years[-3:]}))
     variable = tile.variable(alert["variable"])
+    shown = in_colour(view, years, WORTH_SHOWING)
+    pair = _pair(scene, tile.main_variable if variable.radar else variable, alert, near, shown)
+    if pair or not tile.radar or alert["kind"] != "break":
+        return pair
+    passes = [each for year in years for each in view.passes(year)]
+    return _pair(scene, tile.radar[0], alert, passes, passes)
+
+
+def _pair(
+    scene: Scene, variable: Variable, alert: Alert, near: Sequence[Observation], others: Sequence[Observation]
+) -> Pair | None:
+    """Chosen among those that are `near`. A reader may step through the `others` too."""
     if not (after := _after(scene, variable, alert, near)):
         return None
     alike = [each for each in near if colour_bands(each) == colour_bands(after)]
     if not (before := _before(scene, variable, alert, alike, after)):
         return None
     white = max(white_of(scene.grid, [each], scene.sample) for each in (before, after))
-    shown = {each.key: each for each in (*in_colour(view, years, WORTH_SHOWING), before, after)}
+    shown = {each.key: each for each in (*others, before, after)}
     return Pair(scene, {"before": before, "after": after}, white, [shown[key] for key in sorted(shown)])
 
 

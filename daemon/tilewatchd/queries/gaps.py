@@ -5,12 +5,22 @@ from collections.abc import Iterable
 from itertools import pairwise
 from statistics import median
 
+from tilewatch.granules.grid import Grid
 from tilewatch.granules.product import Product
+from tilewatch.granules.sentinel1 import OPERA
 from tilewatchd.config.sources import SERVICES, SourceSettings, kinds_offering
+from tilewatchd.config.tiles import Tile
 from tilewatchd.queries import Report
+from tilewatchd.stages.screening import USE
+from tilewatchd.store.results import Results, merged
+from tilewatchd.store.state import State
+from tilewatchd.store.tiles import stored_frame
 
 # A gap is a hole if it is over two months, which an instrument's outage seldom is, and several usual steps.
 _HOLE_DAYS, _HOLE_STEPS = 60, 4
+_COARSEST = 100  # metres. A wider pixel takes one of radar's in ten or fewer, and misses most clearings
+_SEEN = 0.3  # of the tile, that an image must show to end a gap
+_RECENT_DAYS = 1096  # three years: the sparse start of an archive says nothing of the gaps to come
 
 
 def longest_gap(
@@ -28,6 +38,31 @@ def longest_gap(
         holes.append(f"the record begins {late:,} days after the tile's start")
     warning = f"{', and '.join(holes)}: {_remedy(product, source)}" if holes else None
     return {"days": longest, "between": [str(first), str(last)], "warning": warning}
+
+
+def suits_radar(grid: Grid) -> bool:
+    return min(grid.pixel_metres) <= _COARSEST
+
+
+def radar_advice(state: State, tile: Tile, listed: Iterable[dt.date]) -> str | None:
+    """If the tile's optical record has a long gap. Until it has images, the days that are `listed` tell."""
+    frame = stored_frame(state, tile)
+    watches_plants = tile.settings.breaks.enabled and any(each.of_plants for each in tile.variables)
+    if tile.radar or not watches_plants or (frame and not suits_radar(frame.grid)):
+        return None
+    uses = merged(Results(state, tile.name).of(USE))
+    days = sorted(
+        {key.date for key, each in uses.items() if each["used_fraction"] >= _SEEN} if uses else set(listed)
+    )
+    recent = (step for step in pairwise(days) if (days[-1] - step[1]).days <= _RECENT_DAYS)
+    first, last = max(recent, key=lambda step: step[1] - step[0], default=(dt.date.min, dt.date.min))
+    if (last - first).days <= _HOLE_DAYS:
+        return None
+    return (
+        f"it has no clear image for {(last - first).days:,} days, from {first} to {last}, and radar sees"
+        f' through cloud: add "{OPERA.name}" to its products and a source of kind = "earthdata", as'
+        " `init --radar` does"
+    )
 
 
 def _remedy(product: Product, source: SourceSettings) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from tilewatchd.config.tiles import Tile
 from tilewatchd.queries import Report
+from tilewatchd.stages import radar
 from tilewatchd.stages.screening import ANOMALIES, USE, VARIOGRAMS, VERDICTS
 from tilewatchd.stages.screening.verdicts import OVERRULED
 from tilewatchd.store.keys import Key
@@ -12,6 +13,7 @@ from tilewatchd.store.results import Results, merged
 from tilewatchd.store.state import State
 
 USED, PARTLY_USED, UNUSED, WAITING = USES = ("used", "partly_used", "unused", "waiting")
+RADAR = "radar"  # in place of a verdict
 _NEARLY_ALL = 0.9  # of the tile: the clearest images lose a few percent to QA
 
 
@@ -31,19 +33,32 @@ def percent(share: float) -> str:
 
 
 def count_uses(state: State, tile: str, images: Iterable[Key]) -> dict[str, int]:
-    uses = merged(Results(state, tile).of(USE))
+    uses = merged(Results(state, tile).of(USE)) | passes_of(state, tile)
     counts = Counter(use_of(uses.get(key, {}).get("used_fraction")) for key in images)
     return {name: counts[name] for name in USES if counts[name]}
 
 
 def verdicts_of(state: State, tile: str) -> dict[Key, Report]:
-    return merged(Results(state, tile).of(VERDICTS))
+    """Of every image. Radar is not screened, and its verdict says so."""
+    passes = {
+        key: {"verdict": RADAR, "reason": "radar is not screened", "valid_fraction": each["used_fraction"]}
+        for key, each in passes_of(state, tile).items()
+    }
+    return merged(Results(state, tile).of(VERDICTS)) | passes
+
+
+def passes_of(state: State, tile: str) -> dict[Key, Report]:
+    periods = (
+        each.value["passes"] for each in Results(state, tile).of(radar.STAGE.name).values() if each.value
+    )
+    return {Key(key): own | {"settled": True} for each in periods for key, own in each.items()}
 
 
 def list_images(state: State, tile: Tile) -> list[Report]:
     with state.ledger.transaction():
         verdicts, variograms = verdicts_of(state, tile.name), Results(state, tile.name).of(VARIOGRAMS)
-        uses = merged(Results(state, tile.name).of(USE))
+        passes = passes_of(state, tile.name)
+        uses = merged(Results(state, tile.name).of(USE)) | passes
     counted = {key: each.value for key, each in variograms.items() if each.value}
     area = max((max(each["seen"], each.get("ground", 0)) for each in counted.values()), default=0)
     rows = []
@@ -53,7 +68,7 @@ def list_images(state: State, tile: Tile) -> list[Report]:
         shown = {name: verdict[name] for name in ("valid_fraction", "verdict", "reason")}
         use = {name: uses.get(key, {}).get(name) for name in ("used_fraction", "masked", "settled")}
         row = _named(key) | shown | parameters | use | {"use": use_of(use["used_fraction"])}
-        rows.append(row | {"why": _why(row, counts, area)})
+        rows.append(row | {"why": _of_pass(passes[key]) if key in passes else _why(row, counts, area)})
     return rows
 
 
@@ -76,6 +91,13 @@ def _why(image: Report, counts: Report, area: int) -> str:
     if OVERRULED in image["reason"] and image["use"] != UNUSED:
         causes.append(image["reason"])
     return "; ".join(causes + ["later images may change this"] * (not image["settled"])) or "it is clear"
+
+
+def _of_pass(own: Report) -> str:
+    unseen = 1 - own["used_fraction"] - own["hidden"]
+    shares = {"no granule covers": unseen, "layover, shadow or QA masks": own["hidden"]}
+    causes = [f"{words} {percent(share)}" for words, share in shares.items() if share >= 0.01]
+    return "; ".join([f"it is radar, taken as {own['unit']}" if own["unit"] else "it is radar", *causes])
 
 
 def _named(key: Key) -> Report:

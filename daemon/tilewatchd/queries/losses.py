@@ -60,8 +60,8 @@ def whole_periods(view: View, start: dt.date | None, end: dt.date | None) -> tup
     """The first and the last day of the periods that meet these days. By default, of all the tile's years."""
     if start and end and end < start:
         raise ConfigError(f"the end ({end}) is before the start ({start}): swap them")
-    first = max(start or dt.date.min, dt.date(view.years()[0], 1, 1))
-    last = min(end or dt.date.max, dt.date(view.years()[-1], 12, 31))
+    first = max(start or dt.date.min, dt.date(view.all_years()[0], 1, 1))
+    last = min(end or dt.date.max, dt.date(view.all_years()[-1], 12, 31))
     period = view.tile.period
     return period_start(first, period), next_period(period_start(last, period), period) - dt.timedelta(1)
 

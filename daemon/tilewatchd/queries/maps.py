@@ -15,7 +15,19 @@ from tilewatch.blocks import Window
 from tilewatch.compositing.periods import Period, next_period
 from tilewatch.compositing.variables import WATCHABLE, Variable
 from tilewatch.granules.grid import Grid
-from tilewatch.outputs import COMPOSITE, CONDITION, FILLED, LOSSES, MAPS, PIA, RPV, SEASONS, Output
+from tilewatch.outputs import (
+    BREAKS,
+    COMPOSITE,
+    CONDITION,
+    FILLED,
+    LOSSES,
+    MAPS,
+    PIA,
+    RADAR,
+    RPV,
+    SEASONS,
+    Output,
+)
 from tilewatch.ramps import DIVERGING, SEQUENCE, YES_OR_NO
 from tilewatchd.config.tiles import Tile
 from tilewatchd.figures.maps import spread
@@ -60,7 +72,7 @@ class Layer:
     @property
     def is_variable(self) -> bool:
         """Whether it shows its variable's own values."""
-        return self.group in (COMPOSITE.group, FILLED.group, RPV.group)
+        return self.group in (COMPOSITE.group, FILLED.group, RPV.group, RADAR.group)
 
     def paths(self, state_dir: Path, tile: Tile) -> dict[str, Path]:
         """By date; or for a single file, under the empty name."""
@@ -81,9 +93,12 @@ def layers_of(tile: Tile) -> Iterator[Layer]:
         style = {"variable": variable.name, "ramp": variable.colours.ramp, "unit": variable.shown_unit}
         yield Layer.of(COMPOSITE, variable.name, variable.title, period=tile.period, **style)
         yield Layer.of(FILLED, "value", variable.title, variable, period=tile.period, **style)
+    for variable in tile.radar:
+        style = {"variable": variable.name, "ramp": variable.colours.ramp, "unit": variable.shown_unit}
+        yield Layer.of(RADAR, variable.name, variable.title, period=tile.period, **style)
     for output in MAPS:
         if "VARIABLE" in output.path and output not in (FILLED, SEASONS):
-            for variable in tile.composited if output is CONDITION else tile.variables:
+            for variable in {CONDITION: tile.composited, BREAKS: tile.monitored}.get(output, tile.variables):
                 yield from _layers(output, variable, tile.period if "DATE" in output.path else None)
     yield Layer.of(LOSSES, LOSSES.view, "Losses: day of the year", period="year")
     for index in tile.season_indices:
@@ -166,7 +181,7 @@ def describe_tile(state: State, tile: Tile) -> Report:
     frame = stored_frame(state, tile)
     return {
         "name": tile.name,
-        "variables": [each.name for each in tile.variables],
+        "variables": [each.name for each in (*tile.variables, *tile.radar)],
         "grid": frame and _extent(frame.grid),
         "images": list_images(state, tile),
         "picture": latest_clear(state, tile.name),

@@ -4,6 +4,7 @@ from contextlib import suppress
 
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import StateError
+from tilewatchd.planning.history import with_radar
 from tilewatchd.planning.stage import SWITCHED_OFF
 from tilewatchd.queries import Report
 from tilewatchd.queries.tiles import stored_view
@@ -30,7 +31,7 @@ def not_yet_known(state: State, tile: Tile, status: Report) -> str | None:
         return None if SWITCHED_OFF in reason else f"Losses are not sought: {reason}."
     with suppress(StateError):  # a change of settings has left it no image, which its note will say
         view = stored_view(state, tile)
-        newest = view.observations(view.years()[-1])[-1].date
+        newest = with_radar(view, view.all_years()[-1])[-1].date
         if own["cause"] or not told or told < newest:
             return f"{known}. The results are being made, from images up to {newest}."
     return None

@@ -8,6 +8,7 @@ from tilewatchd.config.loading import Config
 from tilewatchd.config.sources import Catalog
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import NOT_THERE
+from tilewatchd.intake.withdrawals import held_withdrawal
 from tilewatchd.queries import Report, as_time
 from tilewatchd.queries.alerts import is_open, list_alerts
 from tilewatchd.queries.census import census
@@ -31,7 +32,9 @@ _LOST = (
 def read_status(config: Config, state: State) -> Report:
     with state.ledger.transaction():
         failures: list[Report] = []
-        downloads = any(isinstance(config.sources[e.settings.source], Catalog) for e in config.tiles.values())
+        downloads = any(
+            isinstance(e, Catalog) for tile in config.tiles.values() for e in tile.sources.values()
+        )
         if pause := too_full(state.folder, config.compute.min_free_gb * downloads):
             failures.append(_failure("disk", str(state.folder), pause))
         return {
@@ -39,7 +42,7 @@ def read_status(config: Config, state: State) -> Report:
             "format": FORMAT,
             "free_bytes": free_bytes(state.folder),
             "sources": [_source(config, state, name, failures) for name in config.sources],
-            "tiles": [_tile(config, state, tile, failures) for tile in config.tiles.values()],
+            "tiles": [_tile(state, tile, failures) for tile in config.tiles.values()],
             "notifiers": [_notifier(config, state, name, failures) for name in config.notify],
             "failures": failures,
             "former_tiles": [
@@ -59,10 +62,10 @@ def _source(config: Config, state: State, name: str, failures: list[Report]) -> 
         row
         for tile in config.tiles_of(name)
         for row in state.ledger.rows("SELECT * FROM feeds WHERE tile = ? ORDER BY product", tile.name)
-        if row["product"] in tile.products
+        if row["product"] in tile.products and (row["source"] or tile.settings.source[0]) == name
     ]
     failing = [row for row in feeds if row["error"]]
-    held = any("withdrawal" in Holds(state, tile.name).all() for tile in config.tiles_of(name))
+    held = any(held_withdrawal(state, tile, name) for tile in config.tiles_of(name))
     failures += [
         _failure("source", f"{name} ({row['product']})", row["error"], row["tile"]) for row in failing
     ]
@@ -87,8 +90,8 @@ def _set_aside(tile: Tile, record: Record, has_images: bool) -> Report:
     return _failure("granule", record.entry.id, reason, tile.name) | ({"known": True} if known else {})
 
 
-def _tile(config: Config, state: State, tile: Tile, failures: list[Report]) -> Report:
-    counted, results = census(config, state, tile), Results(state, tile.name)
+def _tile(state: State, tile: Tile, failures: list[Report]) -> Report:
+    counted, results = census(state, tile), Results(state, tile.name)
     row = next(iter(state.ledger.rows("SELECT * FROM tiles WHERE name = ?", tile.name)), {})
     waiting = unread(state, tile) if counted["waiting"] else []
     stages, granules = json.loads(row.get("stages", "{}")), counted["granules"]
@@ -110,7 +113,7 @@ def _tile(config: Config, state: State, tile: Tile, failures: list[Report]) -> R
         failures.append(_failure("tile", tile.name, row["failure"], tile.name))  # one that is no stage's
     return {
         "name": tile.name,
-        "source": tile.settings.source,
+        "source": ", ".join(tile.sources),
         "products": list(tile.products),
         "grid": counted["grid"],
         "granules": granules,
@@ -126,7 +129,9 @@ def _tile(config: Config, state: State, tile: Tile, failures: list[Report]) -> R
         "longest_gap": counted["longest_gap"],
         **_marks(state, tile),
         "uses": counted["uses"],
-        "ending": ending(tile, config.sources[tile.settings.source]),
+        "ending": ending(tile, tile.first_source),
+        "sources": counted["given"],
+        "backscatter": counted["backscatter"],
     }
 
 
@@ -154,7 +159,7 @@ def _stages(tile: Tile, notes: dict[str, Report], counts: dict[str, int]) -> lis
     """The config's stages. A step is listed, after its stage, only if it has something to add."""
     rows = []
     for name in (name for name in notes if "." not in name):
-        if name == "zones" and not tile.settings.zones:  # nothing that was asked for is off
+        if not {"zones": tile.settings.zones, "radar": tile.radar}.get(name, True):  # it was not asked for
             continue
         said = {None}
         for each in (name, *(step for step in notes if step.startswith(f"{name}."))):

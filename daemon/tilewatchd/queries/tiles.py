@@ -5,6 +5,7 @@ from pathlib import Path
 
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import StateError
+from tilewatchd.planning.history import with_radar
 from tilewatchd.planning.stage import Blocked, View
 from tilewatchd.stages.composite.series import Series, series_of
 from tilewatchd.stages.screening import PIXELS, USE
@@ -39,7 +40,7 @@ def stored_series(state: State, tile: Tile, variable: str) -> tuple[Frame, Serie
 
 def stored_observation(state: State, tile: Tile, key: Key) -> tuple[View, Observation | None]:
     view = stored_view(state, tile)
-    own = view.observations(key.year) if key.year and key.year in view.years() else ()
+    own = with_radar(view, key.year) if key.year else ()
     return view, next((each for each in own if each.key == key), None)
 
 
@@ -48,4 +49,6 @@ def stored_mask(view: View, observation: Observation) -> tuple[Path | None, bool
     key, year = observation.key, observation.date.year
     tested, use = view.results(PIXELS, year).get(key), merged(view.results(USE, year)).get(key, {})
     name = next(iter(tested.files), None) if tested else None
-    return view.state.result_path(view.tile.name, name) if name else None, bool(use.get("usable"))
+    return view.state.result_path(view.tile.name, name) if name else None, view.tile.products[
+        observation.product
+    ].radar or bool(use.get("usable"))

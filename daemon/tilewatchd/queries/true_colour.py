@@ -10,6 +10,7 @@ from shapely.geometry import box
 
 from tilewatch.arrays import Floats
 from tilewatch.blocks import Blocks, Read, Window, centred_on, moved, shape_of
+from tilewatch.compositing.variables import BACKSCATTER
 from tilewatch.granules.flags import is_look
 from tilewatch.granules.grid import Grid
 from tilewatchd.figures import maps
@@ -33,6 +34,8 @@ def colour_bands(observation: Observation) -> Sequence[str]:
 
 
 def colour_title(observation: Observation) -> str:
+    if not observation.layers.isdisjoint(BACKSCATTER):
+        return "Radar"
     return "True colour" if "blue" in colour_bands(observation) else "False colour"
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from tilewatch.compositing.variables import VARIABLES
+from tilewatch.compositing.variables import WATCHABLE
 from tilewatchd.alerts.triage import is_dismissed
 from tilewatchd.config.fields import nearest
 from tilewatchd.config.loading import Config
@@ -57,7 +57,7 @@ def heading_of(alert: Report) -> str:
     >>> heading_of({"kind": "break", "variable": "lst_day", "direction": "rising"})
     'Break, rising'
     """
-    variable = VARIABLES.get(alert.get("variable", ""))
+    variable = WATCHABLE.get(alert.get("variable", ""))
     if alert["kind"] == "break" and variable and variable.of_plants:
         return "Loss" if alert["direction"] == "falling" else "Gain"
     return ", ".join(filter(None, (alert["kind"].capitalize(), alert.get("direction"))))

@@ -55,7 +55,7 @@ class Refresher:
         """Leave the counts of the tiles that have had a turn, for `status`. Several turns need only one."""
         for name in takewhile(lambda _: time.monotonic() < until, list(self._uncounted)):
             if tile := self._uncounted.pop(name, None):
-                keep_census(self.config, self.state, tile)
+                keep_census(self.state, tile)
 
     def note_start(self, tile: Tile) -> None:
         """Tell a new release or new settings from the last start's, so that what they change
@@ -71,7 +71,7 @@ class Refresher:
                 json.dumps(tile.settings.model_dump(exclude_defaults=True), default=_name, sort_keys=True)
                 + "".join(tile.places + tile.formulas)
             ),
-            "place": place_digest(self.config, tile),
+            "place": place_digest(tile),
         }
         if record.inherited_until:
             now["inherited_until"] = str(record.inherited_until)
@@ -142,14 +142,14 @@ class Refresher:
         ):
             return
         topics = {str(key): each.value for key, each in view.results(stage.name).items()}
-        newest = history.span(view, history.EVERY)[1] if view.years() else None
+        newest = history.span(view, history.with_radar)[1] if view.all_years() else None
         Findings(self.state.ledger, self.config, self._places[tile][1]).reconcile(
             tile, stage.findings or "", topics, newest, waiting, only_fresh
         )
         self.news()
 
     def _publish(self, view: View) -> None:
-        name, span = view.tile.name, history.span(view, history.EVERY) if view.years() else None
+        name, span = view.tile.name, history.span(view, history.with_radar) if view.all_years() else None
         publish(self.state, name, view.frame.grid, Results(self.state, name).products(), span)
 
     def _count_failures(self, record: TileRecord, refresh: Refresh) -> None:

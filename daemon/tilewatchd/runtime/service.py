@@ -22,7 +22,7 @@ from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import ConfigError, StateError, log_failure
 from tilewatchd.intake.changes import Change
 from tilewatchd.intake.grids import check_sizes
-from tilewatchd.intake.ingest import Intake, Listener
+from tilewatchd.intake.ingest import Commons, Intake, Listener
 from tilewatchd.intake.polling import Feed
 from tilewatchd.log import log
 from tilewatchd.planning.planner import Planner
@@ -42,7 +42,7 @@ from tilewatchd.store.housekeeping import finish_moves
 from tilewatchd.store.records import take_stock, write_alert_records
 from tilewatchd.store.results import Results
 from tilewatchd.store.state import State, open_state
-from tilewatchd.store.tiles import TileRecord
+from tilewatchd.store.tiles import Basis, TileRecord
 
 _RETRY_SECONDS = 60  # as short as the first back-off
 _CLOCK_SECONDS = 5  # between looks at the system's clock, which cost next to nothing
@@ -74,7 +74,7 @@ class Service:
             self.vitals.stage_ran,
             config.compute.block_size,
             moved=lambda tile: self.vitals.moved(f"refresh of {tile.name}"),
-            damaged=lambda tile: self._background.wake(self._take_in, tile.settings.source),
+            damaged=lambda tile: self._wake_intakes(*tile.sources),
         )
         self._refresher = Refresher(state, config, self._planner, self._progress, self._wake_outbox)
         self._planning = Turns(threads, spare=threads)
@@ -87,20 +87,29 @@ class Service:
         self._fetching: set[str] = set()  # sources
         self._clock = time.time() - time.monotonic()
         self._polled = dict.fromkeys(config.sources, time.monotonic())
+        self._unpolled: set[str] = set()  # since the start
         self._feeds: dict[str, list[Feed]] = {}
         self._intakes: dict[str, Intake] = {}
-        listener = Listener(self._granule_done, self._news_read, lambda tile: self._behind.add(tile.name))
-        for name, settings in config.sources.items():
-            if tiles := config.tiles_of(name):
-                source = open_source(config, name, stop, executor)
-                self._feeds[name] = [
-                    Feed(state, source, settings, tile, each)
-                    for tile in tiles
-                    for each in tile.products.values()
-                ]
-                self._intakes[name] = Intake(
-                    state, self._jobs, source, settings, config.compute.min_free_gb, listener
-                )
+        sources = {
+            name: open_source(config, name, stop, executor)
+            for name in config.sources
+            if config.tiles_of(name)
+        }
+        commons = Commons(state, self._jobs, sources, config.compute.min_free_gb)
+        for name, source in sources.items():
+            self._feeds[name] = [
+                Feed(state, source, name, tile, each)
+                for tile in config.tiles_of(name)
+                for each in tile.products.values()
+                if name in tile.sources_of(each.name)
+            ]
+            listener = Listener(
+                partial(self._granule_done, name),
+                partial(self._news_read, name),
+                lambda tile: self._behind.add(tile.name),
+                self._wake_intakes,
+            )
+            self._intakes[name] = Intake(commons, name, config.sources[name], listener)
 
     def catch_up(self) -> bool:
         """Do all that is due. False if that was cut short, or failed in a way that the ledger cannot show."""
@@ -109,11 +118,10 @@ class Service:
 
     def rebuild(self, name: str) -> None:
         """Make every result again from the observations, with no source asked."""
+        self._unpolled.update(self._feeds)
         self._prepare()
         tile = self._config.tiles[name]
-        if Change(self._state, tile).bars_polls(self._config) or not self._intakes[
-            tile.settings.source
-        ].settle(tile):
+        if Change(self._state, tile).bars_polls(self._config) or not self._settle(tile):
             raise StateError(
                 f"{name} has not yet followed its settings: start `tilewatch run`, and see `tilewatch status`"
             )
@@ -185,6 +193,7 @@ class Service:
         self._planner.retry_now()
         outbox.retry_now(self._state.ledger)
         outbox.prune(self._state.ledger, self._config.notify)
+        self._unpolled.update(self._feeds)
         for name in self._feeds:
             self._background.wake(self._poll, name)
         self._wake_outbox()
@@ -213,9 +222,31 @@ class Service:
             self._wake_outbox()
 
     def _open_tiles(self, source: str) -> list[Tile]:
-        return [tile for tile in self._config.tiles_of(source) if tile.name not in self._barred]
+        return [tile for tile in self._listed_tiles(source) if tile.name not in self._barred]
+
+    def _listed_tiles(self, source: str) -> list[Tile]:
+        """Until each of a tile's sources has been asked, it is not known what to fetch from which."""
+        tiles = self._config.tiles_of(source)
+        return [each for each in tiles if len(each.sources) == 1 or self._unpolled.isdisjoint(each.sources)]
+
+    def _settle(self, tile: Tile) -> Basis | None:
+        return self._intakes[tile.settings.source[0]].settle(tile)
+
+    def _wake_intakes(self, *sources: str) -> None:
+        for source in (each for each in sources if each not in self._unpolled):
+            self._background.wake(self._take_in, source)
 
     def _poll(self, source: str) -> None:
+        try:
+            self._poll_tiles(source)
+        finally:
+            others = {name for tile in self._config.tiles_of(source) for name in tile.sources} - {source}
+            waiting = others if source in self._unpolled else ()
+            self._unpolled.discard(source)
+            self._wake_intakes(*waiting)
+        self._background.wake(self._take_news, source, True)
+
+    def _poll_tiles(self, source: str) -> None:
         for tile in self._config.tiles_of(source):
             barred = Change(self._state, tile).bars_polls(self._config)
             (self._barred.add if barred else self._barred.discard)(tile.name)
@@ -229,7 +260,6 @@ class Service:
             feeds = [each for each in feeds if each not in watching]
         self._poll_feeds(source, feeds)
         self._polled[source] = time.monotonic()
-        self._background.wake(self._take_news, source, True)
 
     def _poll_feeds(self, source: str, feeds: list[Feed]) -> None:
         for feed in feeds:
@@ -238,7 +268,7 @@ class Service:
             self._polled[source] = time.monotonic()
             if news:
                 self._behind.add(feed.tile.name)
-            note_poll(self._state.ledger, feed.tile.name, feed.product.name, news)
+            note_poll(self._state.ledger, feed.tile.name, feed.product.name, source, news)
 
     def _take_news(self, source: str, then_the_rest: bool) -> None:
         try:
@@ -248,14 +278,14 @@ class Service:
             if then_the_rest:
                 self._background.wake(self._take_in, source)
 
-    def _news_read(self, tile: Tile) -> None:
-        self.vitals.moved(f"news from {tile.settings.source}")
+    def _news_read(self, source: str, tile: Tile) -> None:
+        self.vitals.moved(f"news from {source}")
         self._urgent.add(tile.name)
         self._background.wake(self._refresh, tile.name)
         self._planning.grant()
 
     def _take_in(self, source: str) -> None:
-        tiles = self._config.tiles_of(source)
+        tiles = self._listed_tiles(source)
         self._taken[source] = 0
         for tile in tiles:
             self._rest_until[tile.name] = time.monotonic() + _FIRST_REFRESH
@@ -270,8 +300,7 @@ class Service:
             for tile in (each for each in tiles if self._is_behind(each.name)):
                 self._background.wake(self._refresh, tile.name)
 
-    def _granule_done(self, tile: Tile, left_of_tile: int, left: int) -> None:
-        source = tile.settings.source
+    def _granule_done(self, source: str, tile: Tile, left_of_tile: int, left: int) -> None:
         self._taken[source] += 1
         self.vitals.moved(f"intake of {source}")
         self._progress.bars(f"{source}: granules", self._taken[source], self._taken[source] + left)
@@ -298,8 +327,8 @@ class Service:
                 return not urgent and (name in self._urgent or others)
 
             try:
-                basis = None if name in self._barred else self._intakes[tile.settings.source].settle(tile)
-                fetching = tile.settings.source in self._fetching
+                basis = None if name in self._barred else self._settle(tile)
+                fetching = not self._fetching.isdisjoint(tile.sources)
                 if not fetching:  # or else it has another turn when the intake ends, even if that fails
                     self._behind.discard(name)
                 with self._jobs.turns.hurry() if urgent else nullcontext():

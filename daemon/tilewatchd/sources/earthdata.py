@@ -12,10 +12,10 @@ from typing import Any
 from tilewatch.granules.grid import Bounds
 from tilewatch.granules.grouping import edition
 from tilewatch.granules.product import Product
-from tilewatch.granules.statements import Stated
+from tilewatch.granules.statements import Stated, first_number
 from tilewatchd.config.sources import EarthdataSource
 from tilewatchd.config.tiles import Tile
-from tilewatchd.errors import SourceError, log_failure
+from tilewatchd.errors import NoCollection, SourceError, log_failure
 from tilewatchd.sources.assets import Offer, file_name, needed, overpass
 from tilewatchd.sources.logins.earthdata import EarthdataLogin
 from tilewatchd.sources.remote import OVERLAP, Remote, boxes, moment, stamp, time_range, understood
@@ -70,7 +70,7 @@ class Earthdata(Remote):
             f"{self.url}/granules.umm_json", params=query | {"page_size": "1"}, headers=_CLIENT
         )
         if not body["items"]:
-            raise SourceError(
+            raise NoCollection(
                 f"{self.url} has no granule of {' '.join(query.values())} anywhere: if it has been renamed,"
                 f' set collections = {{ "{product.name}" = "NAME_VERSION" }} on the source'
             )
@@ -144,7 +144,15 @@ def _entry(item: Any, product: Product) -> Entry:
     names = [umm["GranuleUR"], *(asset.name for asset in assets)]
     slot, version = next((each for name in names if (each := edition(product, name))[1]), (names[0], ""))
     revision = f"{meta.get('concept-id')}/{meta.get('revision-id')}/{meta['revision-date']}"
-    return Entry(umm["GranuleUR"], slot, version, revision, moment(start).date(), assets)
+    return Entry(
+        umm["GranuleUR"],
+        slot,
+        version,
+        revision,
+        moment(start).date(),
+        assets,
+        cloud=first_number(umm.get("CloudCover")),
+    )
 
 
 def _asset(link: str, files: Any, links: int) -> Asset:

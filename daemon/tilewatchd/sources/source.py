@@ -31,6 +31,7 @@ class Cursor:
     newest: dt.date | None = None
     contents: str | None = None  # a folder's digest: if it has changed, the folder is listed whole
     unread: Sequence[Unread] = ()
+    lacking: bool = False  # the source has no such collection
 
 
 @dataclass(frozen=True)

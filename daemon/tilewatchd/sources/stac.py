@@ -18,7 +18,7 @@ from tilewatch.granules.overpasses import zone_of
 from tilewatch.granules.product import Product
 from tilewatchd.config.sources import StacCatalog
 from tilewatchd.config.tiles import Tile
-from tilewatchd.errors import SourceError
+from tilewatchd.errors import NoCollection, SourceError
 from tilewatchd.log import log
 from tilewatchd.sources.logins.login import Login
 from tilewatchd.sources.remote import OVERLAP, Remote, boxes, stamp, time_range, understood
@@ -87,7 +87,7 @@ class Stac(Remote):
             updates += map(item_updated, own)
             dates += map(item_date, own)
         if not collections and len(dates) == bool(since):
-            raise SourceError(
+            raise NoCollection(
                 f"{self.url} has no collection {' or '.join(candidates)}: if it has another"
                 f' name there, set collections = {{ "{product.name}" = "NAME" }} on the source'
             )

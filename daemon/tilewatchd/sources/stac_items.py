@@ -51,7 +51,7 @@ def entry_of(item: Any, product: Product, base: str) -> Entry:
     """`base` is the address that the item came from."""
     own = next((link["href"] for link in item.get("links", []) if link.get("rel") == "self"), "")
     offers = [
-        _offer(key, asset, urljoin(base, own), _stated(item, asset))
+        _offer(key, asset, urljoin(base, own), _stated(item, asset, product.radar))
         for key, asset in item.get("assets", {}).items()
     ]
     # An address that we cannot use is kept only if there is no other, so that the error can name it.
@@ -67,7 +67,10 @@ def entry_of(item: Any, product: Product, base: str) -> Entry:
     if product.name == "sentinel-2-l2a":
         offset, doubt = _sentinel_2_offset({"s2:product_uri": name} | item["properties"], assets)
         assets = tuple(replace(e, stated=replace(e.stated or Stated(), doubt=doubt)) for e in assets)
-    return Entry(item["id"], *edition(product, name), revision, item_date(item), assets, offset=offset)
+    cloud = first_number(item["properties"].get("eo:cloud_cover"))
+    return Entry(
+        item["id"], *edition(product, name), revision, item_date(item), assets, offset=offset, cloud=cloud
+    )
 
 
 def _sentinel_2_offset(properties: Any, assets: Sequence[Asset]) -> tuple[float | None, str | None]:
@@ -79,7 +82,7 @@ def _sentinel_2_offset(properties: Any, assets: Sequence[Asset]) -> tuple[float 
     return offset, stac_doubt(properties) if offset is None else None
 
 
-def _stated(item: Any, asset: Any) -> Stated:
+def _stated(item: Any, asset: Any, radar: bool) -> Stated:
     """A band's field overrides its asset's, and that the item's. STAC 1.0 lists bands twice, and 1.1 once."""
     properties = item["properties"]
     shared = properties | asset
@@ -103,6 +106,7 @@ def _stated(item: Any, asset: Any) -> Stated:
         tuple(tuple(str(band[key]) for key in names if key in band) for band in bands if len(bands) > 1),
         next(map(str, filter(None, crs)), None),
         overpass(properties.get("start_datetime") or properties["datetime"], properties.get("end_datetime")),
+        track=first_number(properties.get("sat:relative_orbit")) if radar else None,
     )
 
 

@@ -51,6 +51,7 @@ class Timeline:
     method: Any
     images: Callable[..., Sequence[Any]]
     arguments: tuple[Hashable, ...] = ()
+    radar: bool = False  # whether its images may be passes
 
     def __len__(self) -> int:
         return max(self._before.values())
@@ -73,7 +74,7 @@ class Timeline:
         `job` takes the `method`, the `name` of the file to write, and a `replay`.
         """
         recent = max(len(self) // _STEP - 1, 0) * _STEP
-        settled = self._before.get(self.view.years()[-1] - SEASON_YEARS - 1, 0)
+        settled = self._before.get(self._years[-1] - SEASON_YEARS - 1, 0)
         goals = {recent} if self._is_worth_keeping(recent) else set()
         last = 0
         for count in (settled, self._before[self._year_of(recent)]):
@@ -91,10 +92,14 @@ class Timeline:
                 Key(f"{self.subject} {count}"), job, inputs, {"replay": self.replay(count)}, in_blocks=True
             )
 
+    @property
+    def _years(self) -> range:
+        return self.view.all_years() if self.radar else self.view.years()
+
     @cached_property
     def _before(self) -> Mapping[int, int]:
         """The number of images before each year, and before the one after the last."""
-        years = self.view.years()
+        years = self._years
         counts = (_count(self.view, self.images, year, *self.arguments) for year in years)
         return dict(enumerate(accumulate(counts, initial=0), years.start))
 

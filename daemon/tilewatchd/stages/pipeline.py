@@ -5,7 +5,7 @@ from graphlib import TopologicalSorter
 
 from tilewatchd.config.tiles import Tile
 from tilewatchd.planning.stage import Stage
-from tilewatchd.stages import zones
+from tilewatchd.stages import radar, zones
 from tilewatchd.stages.change import (
     breaks,
     class_areas,
@@ -34,6 +34,7 @@ STAGES = (
     *(calibration.PIXELS, calibration.LINES, pairs.STAGE, sensors.CORRECTIONS),
     *(shapes.SUMS, shapes.STAGE, retrievals.STAGE),
     *(composites.STAGE, units.SIGNS, units.STAGE),
+    radar.STAGE,
     *(covariates.STAGE, fills.STAGE),
     *(sums.STAGE, areas.STAGE, drift.RATES, drift.STAGE),
     *(outliers.STAGE, seasonality.STAGE),

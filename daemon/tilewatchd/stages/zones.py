@@ -187,7 +187,7 @@ def _plan_tables(view: View, year: int) -> Iterator[Task]:
         yield Task(key, tabulate, inputs)
 
 
-OUTLINES = Stage("zones", 2, _plan_outlines)
+OUTLINES = Stage("zones", 2, _plan_outlines, radar=True)
 TABLES = Stage(
     "zones.tables",
     3,

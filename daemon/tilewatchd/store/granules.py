@@ -1,11 +1,11 @@
-"""The ledger's record of the granules that a tile's source has listed."""
+"""The ledger's record of the granules that a tile's sources have listed."""
 
 import datetime as dt
 import json
 import time
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from enum import IntEnum, StrEnum
 from typing import Any
 
@@ -26,12 +26,13 @@ FEW = 4
 
 
 class Missing(IntEnum):
-    """Why a granule is not in its source's listing. The values are stored."""
+    """Why a granule is not to be fetched: it is not in its source's listing, or is spare. The values are stored."""
 
     NO = 0
     GONE = 1
     EXCLUDED = 2  # by the product's `files`
-    UNNAMED = 3  # it stands for an observation that was found with no record of its granule
+    UNNAMED = 3  # its observation was found with no record of it, or its source has left the tile
+    SPARE = 4  # it is listed, and another source gives the same acquisition
 
 
 class Skipped(StrEnum):
@@ -74,6 +75,13 @@ class Entry:
     offset: float | None = None  # of reflectance, where it differs by granule and the catalog tells it
     utc_until: dt.date | None = None  # the tile's: see `TileRecord.inherited_until`
     zone: int | None = field(default=None, kw_only=True)  # of UTM, where the catalog tells it
+    source: str = field(default="", kw_only=True)
+    cloud: float | None = field(default=None, kw_only=True)  # percent of the scene. It is not stored
+
+    @property
+    def as_listed(self) -> "Entry":
+        """With its source's id for it."""
+        return replace(self, id=self.id.removesuffix(alias("", self.source)))
 
 
 @dataclass(frozen=True)
@@ -94,6 +102,20 @@ class Granules:
     state: State
     tile: str
 
+    def filed(self, product: str, entries: Sequence[Entry], sources: Collection[str]) -> list[Entry]:
+        """With their ids in the ledger. Hold a transaction until they are noted."""
+        known = self._known(
+            product, [name for each in entries for name in (each.id, alias(each.id, each.source))]
+        )
+
+        def is_taken(entry: Entry) -> bool:
+            """A row of none of the `sources` is its own if it has its revision, or was restored with none."""
+            revision, *_, source = known.get(entry.id, ("", ""))
+            anothers = source in sources or revision not in ("", entry.revision)
+            return alias(entry.id, entry.source) in known or (source != entry.source and anothers)
+
+        return [replace(each, id=alias(each.id, each.source)) if is_taken(each) else each for each in entries]
+
     def note(self, product: str, entries: Sequence[Entry]) -> int:
         """Record a listing, and count what is new or revised."""
         news = 0
@@ -102,7 +124,14 @@ class Granules:
             for entry in entries:
                 assets = json.dumps([_as_stored(asset) for asset in entry.assets])
                 revision, _, missing, *_ = before = known.get(entry.id, (None, None, None))
-                now = entry.revision, assets, Missing.NO, entry.date and entry.date.isoformat(), entry.zone
+                now = (
+                    entry.revision,
+                    assets,
+                    Missing.NO,
+                    entry.date and entry.date.isoformat(),
+                    entry.zone,
+                    entry.source,
+                )
                 if before == now:
                     continue
                 self.state.ledger.put(
@@ -116,6 +145,7 @@ class Granules:
                     reflectance_offset=entry.offset,
                     assets=assets,
                     zone=entry.zone,
+                    source=entry.source,
                     error=None,
                     attempts=0,
                     retry_at=0,
@@ -130,15 +160,19 @@ class Granules:
 
     def _known(self, product: str, ids: Sequence[str]) -> dict[str, tuple[Any, ...]]:
         rows = self.state.ledger.tuples(
-            "SELECT id, revision, assets, missing, date, zone FROM granules"
-            " WHERE tile = ? AND product = ? AND id IN (SELECT value FROM json_each(?))",
+            f"SELECT id, revision, assets, missing * (missing != {Missing.SPARE}), date, zone, source"
+            " FROM granules WHERE tile = ? AND product = ? AND id IN (SELECT value FROM json_each(?))",
             *(self.tile, product, json.dumps(ids)),
         )
         return {key: tuple(rest) for key, *rest in rows}
 
-    def ids(self, product: str, first: dt.date | None, last: dt.date | None) -> set[str]:
+    def ids(self, product: str, source: str, first: dt.date | None, last: dt.date | None) -> set[str]:
         rows = self.state.ledger.tuples(
-            f"SELECT id FROM granules WHERE {_RANGE}", self.tile, product, *between(first, last)
+            f"SELECT id FROM granules WHERE {_RANGE} AND source = ?5",
+            self.tile,
+            product,
+            *between(first, last),
+            source,
         )
         return {key for (key,) in rows}
 
@@ -211,6 +245,14 @@ class Granules:
         own = "INDEXED BY granules_stray WHERE tile = ? AND stray NOT NULL AND NOT missing ORDER BY id"
         return dict(self.state.ledger.tuples(f"SELECT id, stray FROM granules {own}", self.tile))
 
+    def given(self) -> list[Row]:
+        """For each `product` and `source`: how many `granules` it lists, and how many of them are `used`."""
+        return self.state.ledger.rows(
+            "SELECT product, source, count(*) AS granules, sum(stored NOT NULL AND NOT withdrawn) AS used"
+            " FROM granules WHERE tile = ? GROUP BY 1, 2",
+            self.tile,
+        )
+
     def any_retry_due(self) -> bool:
         due = "SELECT 1 FROM granules WHERE tile = ? AND error NOT NULL AND retry_at <= ? AND NOT missing"
         return bool(self.state.ledger.rows(due, self.tile, time.time()))
@@ -257,8 +299,8 @@ class Granules:
         return changes
 
     def missing_ids(self, product: str) -> set[str]:
-        own = "SELECT id FROM granules WHERE tile = ? AND product = ? AND missing"
-        return {key for (key,) in self.state.ledger.tuples(own, self.tile, product)}
+        own = "SELECT id FROM granules WHERE tile = ? AND product = ? AND missing AND missing != ?"
+        return {key for (key,) in self.state.ledger.tuples(own, self.tile, product, Missing.SPARE)}
 
     def any_missing(self) -> bool:
         """Of those that count."""
@@ -290,6 +332,11 @@ class Granules:
         )
 
 
+def alias(granule: str, source: str) -> str:
+    """A granule's id in the ledger, where another source's has taken its own."""
+    return f"{granule} from {source}"
+
+
 def between(first: dt.date | None, last: dt.date | None) -> tuple[str, str]:
     return str(first or dt.date.min), str(last or dt.date.max)
 
@@ -317,6 +364,7 @@ def _record(row: Row) -> Record:
         bool(row["one_date"]),
         row["reflectance_offset"],
         zone=row["zone"],
+        source=row["source"],
     )
     footprint = grid_from_json(row["footprint"]) if row["footprint"] else None
     surveyed = row["surveyed"] == entry.revision

@@ -6,7 +6,7 @@ import shutil
 from tilewatchd.config.fields import nearest
 from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import StateError
-from tilewatchd.store.granules import between
+from tilewatchd.store.granules import Missing, between
 from tilewatchd.store.holds import Holds
 from tilewatchd.store.pieces import WITH_GRANULES, Pieces
 from tilewatchd.store.records import write_records
@@ -141,7 +141,11 @@ def prune(state: State, tile: Tile) -> int:
         ledger.change(f"UPDATE granules SET stored = '' WHERE tile = ?1 AND {emptied}", *values)
         pieces.retire(unused, *values)
         stored = "(product, id) IN (SELECT product, granule FROM pieces WHERE tile = ?1)"
-        ledger.change(f"DELETE FROM granules WHERE tile = ?1 AND missing AND NOT {stored}", tile.name)
+        ledger.change(
+            f"DELETE FROM granules WHERE tile = ?1 AND missing NOT IN (0, ?2) AND NOT {stored}",
+            tile.name,
+            Missing.SPARE,
+        )
     pieces.discard(pieces.retired())
     write_records(state, tile.name)
     return size

@@ -21,7 +21,7 @@ from tilewatch.arrays import Floats, Integers
 from tilewatch.blocks import Window, overlap, within
 from tilewatch.granules.flags import Flag
 from tilewatch.granules.grid import Grid
-from tilewatch.granules.image import ANGLES, LAG, Image, filled_from, mosaic
+from tilewatch.granules.image import ANGLES, MARKS, Image, filled_from, mosaic
 from tilewatch.pia.corrections import Correction
 from tilewatchd.store.digests import checked, digest
 from tilewatchd.store.keys import Key
@@ -29,6 +29,7 @@ from tilewatchd.store.layers import LayerFile
 from tilewatchd.store.rasters import open_pixels, physical, spans_of
 from tilewatchd.store.recent import RECENT
 
+UNIT = "unit"  # the tag that says what a granule's backscatter was taken for
 _UNCORRECTED = Correction()
 # Opening a file costs as much as decoding this many pixels, so a smaller one is read whole, and kept a while.
 _SMALL = 100_000
@@ -70,14 +71,14 @@ class Observation:
     def read(
         self, grid: Grid, bands: Collection[str], window: Window | None = None, angles: bool = True
     ) -> Image:
-        """Those of these bands that it has, and the flags, over a window. `angles` brings any lag too."""
+        """Those of these bands that it has, and the flags, over a window. `angles` brings any marks too."""
         window = window or grid.whole
         wanted = ANGLES if angles else ("view_zenith",) * (len(self.pieces) > 1)  # by which a mosaic chooses
         corrections = self.corrections or (_UNCORRECTED,) * len(self.pieces)
         target, overpasses = grid.crop(window), defaultdict[int, list[Image]](list)
         sources = zip(self.pieces, corrections, strict=True)
         images = (
-            self._read_piece(path, correction, grid, (*bands, *wanted, *[LAG] * angles), window)
+            self._read_piece(path, correction, grid, (*bands, *wanted, *MARKS * angles), window)
             for path, correction in sources
         )
         current = len(self.pieces) - self.superseded
@@ -108,9 +109,9 @@ class Observation:
             return None
         flags = layers.pop("flags").astype(np.uint16)
         angles = {name: layers.pop(name) for name in ANGLES if name in layers}
-        lag = layers.pop(LAG, None)
+        marks = [layers.pop(name, None) for name in MARKS]
         bands = correction.apply(layers)
-        return Image(self.date, self.product, grid.crop(shared), bands, angles, flags, lag=lag)
+        return Image(self.date, self.product, grid.crop(shared), bands, angles, flags, {}, *marks)
 
 
 def _read_layers(
@@ -167,6 +168,12 @@ def open_piece(path: Path) -> Iterator[Any]:
     named = _NAMED.search(path.name)
     with open_pixels(checked(path, named[1]) if named else path) as file:
         yield file
+
+
+def unit_taken(observation: Observation) -> str:
+    """Of a radar pass, in words. Empty if only its mask was fetched."""
+    with open_piece(observation.pieces[0]) as file:
+        return str(file.tags().get(UNIT, ""))
 
 
 def place_in(file: Any) -> Window:

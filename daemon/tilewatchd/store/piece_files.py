@@ -24,11 +24,11 @@ from tilewatch.blocks import (
 )
 from tilewatch.granules.flags import Flag
 from tilewatch.granules.grid import Grid
-from tilewatch.granules.image import ANGLES, LAG, Encoding, Image
+from tilewatch.granules.image import ANGLES, MARKS, Encoding, Image
 from tilewatch.pixels import Pixels
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.layers import Spilling
-from tilewatchd.store.observations import open_piece, place_in
+from tilewatchd.store.observations import UNIT, open_piece, place_in
 from tilewatchd.store.rasters import creating, crs_for_files, spans_of
 
 DEPTH = 3  # of the strips, which leaves room for a dozen layers and their copies
@@ -42,7 +42,7 @@ _TILES = {"tiled": True, "blockxsize": 128, "blockysize": 128}  # of which a blo
 
 def bands_and_angles(layers: Iterable[str]) -> list[str]:
     """Those of a piece's layers that the ledger lists."""
-    return [name for name in layers if name not in (LAG, "flags")]
+    return [name for name in layers if name not in (*MARKS, "flags")]
 
 
 def write_piece(
@@ -65,6 +65,7 @@ def write_piece(
         tags.update(
             {"product": image.product, "date": image.date} | ({_FLAGS_ONLY: "yes"} if flags_only else {})
         )
+        tags.update((UNIT, each.unit) for each in own.values() if each.unit)
         return np.stack([_encoded(layers[name], encoding) for name, encoding in own.items()])
 
     with _held(stored, shape_of(place), path.parent) as layers:
@@ -82,7 +83,7 @@ def recut_piece(
     with open_piece(source) as file:
         place = frame.grid.place_of(made_for.crop(place_in(file)))
         kept = {
-            name: i for i, name in enumerate(file.descriptions) if name in (*bands, *ANGLES, LAG, "flags")
+            name: i for i, name in enumerate(file.descriptions) if name in (*bands, *ANGLES, *MARKS, "flags")
         }
         shared = place and overlap(place, frame.grid.whole)
         if not (place and shared and kept.keys() & bands):
@@ -91,7 +92,9 @@ def recut_piece(
             return []
         cut = moved(inside.bounds, shared)
         encodings = {name: Encoding("", file.scales[i], file.offsets[i]) for name, i in kept.items()}
-        tags = {name: file.tags()[name] for name in ("product", "date", _FLAGS_ONLY) if name in file.tags()}
+        tags = {
+            name: file.tags()[name] for name in ("product", "date", _FLAGS_ONLY, UNIT) if name in file.tags()
+        }
         told_by = ["flags"] if _FLAGS_ONLY in tags else bands
 
         def stored(window: Window) -> Floats:

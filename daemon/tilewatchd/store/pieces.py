@@ -5,6 +5,7 @@ A granule's pieces are kept for each recipe that has read it. Those that no long
 """
 
 import datetime as dt
+import json
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -88,21 +89,30 @@ class Pieces:
         last: dt.date | None,
         named: bool = False,
         older: bool = False,
+        sources: Sequence[str] = (),
     ) -> list[str]:
         """The date, digest and layers of each piece, of each slot's newest edition that could be read.
 
         If `named`, a tab follows, and the granule's id, slot, version and zone in JSON.
         With `older`, the other editions come last in their day, and have `SUPERSEDED` after their layers.
+        A day's pieces are in the order of their `sources`.
         """
         name = " || char(9) || json_array(id, slot, version, zone)" if named else ""
         rows = self.state.ledger.tuples(
             f"SELECT date || ' ' || digest || ' ' || layers || "
             f"CASE WHEN old THEN '{SUPERSEDED}' ELSE '' END{name} FROM ("
-            f"SELECT pieces.date, digest, layers, slot, version, zone, id, {_OLD} AS old FROM {WITH_GRANULES}"
-            " WHERE pieces.tile = ?1 AND pieces.product = ?2 AND pieces.recipe = ?3"
+            f"SELECT pieces.date, digest, layers, slot, version, zone, id, source, {_OLD} AS old"
+            f" FROM {WITH_GRANULES} WHERE pieces.tile = ?1 AND pieces.product = ?2 AND pieces.recipe = ?3"
             f" AND +pieces.date BETWEEN ?4 AND ?5 AND {_USABLE}"
-            f"){'' if older else ' WHERE NOT old'} ORDER BY date, old, slot, version DESC, id",
-            *(self.tile, product, recipe, *between(first, last)),
+            f"){'' if older else ' WHERE NOT old'} "
+            " ORDER BY date, old, instr(?6, json_quote(source)), slot, version DESC, id",
+            *(
+                self.tile,
+                product,
+                recipe,
+                *between(first, last),
+                json.dumps(list(sources), ensure_ascii=False),
+            ),
         )
         return [line for (line,) in rows]
 

@@ -152,12 +152,29 @@ _TO_FORMAT_2 = (
     "ALTER TABLE tiles ADD census TEXT",
 )
 
+# A tile may have several sources. An empty `source` is that of the tile when it had only one.
+_TO_FORMAT_3 = (
+    "ALTER TABLE feeds RENAME TO former_feeds",
+    """CREATE TABLE feeds (
+        tile TEXT, product TEXT, query TEXT, cursor TEXT,
+        polled_at REAL, answered_at REAL, audited_at REAL, error TEXT,
+        failures INTEGER NOT NULL DEFAULT 0, news_at REAL, quiet_for REAL NOT NULL DEFAULT 0,
+        source TEXT NOT NULL DEFAULT '', PRIMARY KEY (tile, product, source))""",
+    "INSERT INTO feeds SELECT *, '' FROM former_feeds",
+    "DROP TABLE former_feeds",
+    "ALTER TABLE granules ADD source TEXT NOT NULL DEFAULT ''",
+    "CREATE INDEX granules_by_source ON granules (tile, product, source)",
+    # `intake/fallbacks.py` explains this.
+    "ALTER TABLE granules ADD ahead TEXT",
+)
+
 MIGRATIONS = {
     "001_tables": [
         *(f"CREATE TABLE {each}" for each in _TABLES),
         *(f"CREATE INDEX {each}" for each in _INDICES),
     ],
     "002_nothing_lost": _TO_FORMAT_2,
+    "003_several_sources": _TO_FORMAT_3,
 }
 # tests/states/ keeps a state of each format, which must open for ever.
 FORMAT = len(MIGRATIONS)

@@ -4,7 +4,7 @@ import datetime as dt
 import json
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import groupby
 
@@ -42,6 +42,21 @@ class Snapshot:
     @cached_property
     def years(self) -> range:
         return range(min(self.pieces), max(self.pieces) + 1) if self.pieces else range(0)
+
+    @cached_property
+    def optical(self) -> "Snapshot":
+        return self._only(radar=False)
+
+    @cached_property
+    def radar(self) -> "Snapshot":
+        return self._only(radar=True)
+
+    def _only(self, radar: bool) -> "Snapshot":
+        years = (
+            (year, {name: text for name, text in own.items() if self.products[name].radar == radar})
+            for year, own in self.pieces.items()
+        )
+        return replace(self, pieces={year: own for year, own in years if own})
 
     @cached_property
     def digests(self) -> dict[int, str]:
@@ -97,6 +112,7 @@ def snapshot(state: State, tile: Tile, basis: Basis) -> Snapshot:
             basis.end,
             named=_needs_names(tile.products[product]),
             older=tile.products[product].partial_editions,
+            sources=tile.settings.source,
         )
         for product, recipe in basis.recipes.items()
         if product in tile.products

@@ -10,9 +10,9 @@ from xml.sax.saxutils import escape
 
 import numpy as np
 
-from tilewatch.compositing.variables import VARIABLES, WATCHABLE, Variable
+from tilewatch.compositing.variables import BACKSCATTER, VARIABLES, WATCHABLE, Variable
 from tilewatch.granules.grid import Grid
-from tilewatch.outputs import COMPOSITE, MAPS, TRUE_COLOUR
+from tilewatch.outputs import COMPOSITE, MAPS, RADAR, TRUE_COLOUR
 from tilewatch.ramps import SEQUENCE
 
 # Most land reflects under a quarter of visible light, and forest a tenth of that, which the gamma lifts.
@@ -41,6 +41,8 @@ def style_of(name: str, bands: list[str]) -> Style | None:
         if set(TRUE_COLOUR) <= set(bands):
             return Style(TRUE_COLOUR, 0, _WHITE)
         return next((Style((e,), *VARIABLES[e].colours) for e in ("ndvi", *VARIABLES) if e in bands), None)
+    if RADAR.subject_of(name) is not None:
+        return next(Style((e,), *own.colours) for e, own in BACKSCATTER.items() if e in bands)
     for output in MAPS:
         subject = output.subject_of(name)
         band = output.band(output.view)

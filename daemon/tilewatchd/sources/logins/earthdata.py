@@ -18,7 +18,13 @@ from tilewatchd.sources.logins.login import Grant, Hosts, Keeper, Login, Token, 
 from tilewatchd.sources.remote import understood
 from tilewatchd.sources.transport import Refused, Transport, excerpt
 
-DOMAINS = ("earthdata.nasa.gov", "earthdatacloud.nasa.gov", "eosdis.nasa.gov", "asdc.larc.nasa.gov")
+DOMAINS = (
+    "earthdata.nasa.gov",
+    "earthdatacloud.nasa.gov",
+    "eosdis.nasa.gov",
+    "asdc.larc.nasa.gov",
+    "asf.alaska.edu",
+)
 _TOKEN, _USER, _PASSWORD = "EARTHDATA_TOKEN", "EARTHDATA_USERNAME", "EARTHDATA_PASSWORD"
 _WRONG_PASSWORD = f"Earthdata Login refuses the password: check {_USER} and {_PASSWORD}, or netrc"
 

@@ -75,4 +75,6 @@ def _plan(view: View) -> Iterator[Task]:
         yield Task(Key(timeline.subject), watch_for_breaks, inputs, hints, in_blocks=True)
 
 
-STAGE = Stage("breaks", monitoring.VERSION, _plan, lambda tile: [*image_stages(tile), monitoring.STAGE.name])
+STAGE = Stage(
+    "breaks", monitoring.VERSION, _plan, lambda tile: [*image_stages(tile), monitoring.STAGE.name], radar=True
+)

@@ -3,6 +3,7 @@
 import datetime as dt
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,7 @@ _LARGE_HECTARES = 10
 
 def in_preference(view: View) -> list[Variable]:
     """The first that shows an event tells of it. A vegetation index says best what has happened."""
-    return sorted(view.tile.variables, key=lambda each: not each.of_plants)
+    return sorted(view.tile.monitored, key=lambda each: not each.of_plants)
 
 
 def file_name(kind: str, year: int) -> str:
@@ -74,10 +75,38 @@ def _plan(view: View) -> Iterator[Task]:
     yield Task(WHOLE, merge_events, inputs)
 
 
+@dataclass(frozen=True)
+class _Measures:
+    variables: Sequence[Variable]
+    radar: Variable | None
+
+    def of(self, patches: np.ndarray) -> dict[Variable, float]:
+        """The mean change in each variable that shows some patches, the one that tells of them first."""
+        numbers = dict.fromkeys([patches["variable"][0], *grouped(patches["variable"])])
+        changes = {self.variables[e]: _mean(patches[patches["variable"] == e], "change") for e in numbers}
+        changes |= {self.radar: _mean(patches, "decibels")} if self.radar else {}
+        return {variable: each for variable, each in changes.items() if not math.isnan(each)}
+
+    def leading(self, patches: np.ndarray) -> tuple[Variable, float]:
+        return next(iter(self.of(patches).items()))
+
+
+def _mean(patches: np.ndarray, measure: str) -> float:
+    known = patches[np.isfinite(patches[measure])]
+    return round(float(np.average(known[measure], weights=known["size"])), 5) if len(known) else math.nan
+
+
 def describe_events(
-    out: Path, file: Stored, variables: Sequence[Variable], min_change: float | None, least: int, frame: Frame
+    out: Path,
+    file: Stored,
+    variables: Sequence[Variable],
+    min_change: float | None,
+    least: int,
+    frame: Frame,
+    radar: Variable | None,
 ) -> list[dict[str, Any]]:
-    """`least` is the fewest pixels that make a patch."""
+    """`least` is the fewest pixels that make a patch. Dips are measured in the backscatter `radar`."""
+    measures = _Measures(variables, radar)
     register = Register.read(LayerFile(file.path))
     members = grouped(register.patches["part"][register.members["patch"]])
     findings = []
@@ -87,27 +116,29 @@ def describe_events(
             (patches[own], Pixels.at(register.members["pixel"][members[part]], frame.grid.shape))
             for part, own in grouped(patches["part"]).items()
         ]
-        findings.append(_finding(patches, parts, variables, min_change, least, frame) | {"topic": str(name)})
+        findings.append(_finding(patches, parts, measures, min_change, least, frame) | {"topic": str(name)})
     return sorted(findings, key=lambda each: each["date"])
 
 
 def _finding(
     patches: np.ndarray,
     parts: Sequence[tuple[np.ndarray, Pixels]],
-    variables: Sequence[Variable],
+    measures: _Measures,
     min_change: float | None,
     least: int,
     frame: Frame,
 ) -> dict[str, Any]:
     """Each of the `parts` has its patches and its pixels."""
     pixels = Pixels.joined([own for _, own in parts])
-    facts = _facts(patches, pixels, variables, frame)
-    variable = variables[patches["variable"][0]]
+    facts = _facts(patches, pixels, measures, frame)
+    changes = measures.of(patches)
+    variable = next(iter(changes))
 
     def size(own: np.ndarray) -> float:
         """In least changes."""
-        enough = min_change or variables[own["variable"][0]].least_change
-        return float(max(own["way"][0] * _change(own, own["variable"][0]), 0) / enough)
+        leader, change = measures.leading(own)
+        enough = min_change if min_change and not leader.radar else leader.least_change
+        return float(max(own["way"][0] * change, 0) / enough)
 
     # Confidence is a ranking and no probability: it grows with the margins by which size and area pass.
     largest = max(len(own) for _, own in parts)
@@ -121,10 +152,10 @@ def _finding(
     details = sentences.details(variable, facts["change"], facts["hectares"], confidence, severity)
     details |= {name: facts[name] for name in ("confirmed_on", "after", "by", "dnbr")}
     details["direction"] = "falling" if patches["way"][0] < 0 else "rising"
-    details["parts"] = [_facts(*each, variables, frame) for each in parts] if parts[1:] else [facts]
-    details["changes"] = {
-        variables[each].name: _change(patches, each) for each in grouped(patches["variable"])
-    }
+    details["parts"] = [_facts(*each, measures, frame) for each in parts] if parts[1:] else [facts]
+    details["changes"] = {each.name: change for each, change in changes.items()}
+    sensors = {"radar" if each.radar else "optical" for each in changes}
+    details["seen_by"] = "both" if len(sensors) > 1 else sensors.pop()
     return {
         "state": "confirmed" if facts["confirmed_on"] else "provisional",
         "date": facts["date"],
@@ -134,9 +165,7 @@ def _finding(
     }
 
 
-def _facts(
-    patches: np.ndarray, pixels: Pixels, variables: Sequence[Variable], frame: Frame
-) -> dict[str, Any]:
+def _facts(patches: np.ndarray, pixels: Pixels, measures: _Measures, frame: Frame) -> dict[str, Any]:
     """Of some patches taken as one."""
     first = patches[patches["onset"].argmin()]
     days = {
@@ -145,19 +174,15 @@ def _facts(
         "by": patches["until"].max(),
         "confirmed_on": patches["found"].min(),
     }
+    variable, change = measures.leading(patches)
     dnbr = np.average(patches["dnbr"], weights=patches["size"])
     return {name: None if math.isnan(day) else str(as_date(day)) for name, day in days.items()} | {
         "hectares": round(frame.grid.ground.hectares(pixels), 2),
-        "change": _change(patches, patches["variable"][0]),
+        "change": change,
         "dnbr": None if math.isnan(dnbr) else round(float(dnbr), 3),
         "geometry": outline_of(pixels, frame.grid),
-        "variable": variables[patches["variable"][0]].name,
+        "variable": variable.name,
     }
-
-
-def _change(patches: np.ndarray, variable: int) -> float:
-    own = patches[patches["variable"] == variable]
-    return round(float(np.average(own["change"], weights=own["size"])), 5)
 
 
 def _plan_alerts(view: View, year: int) -> Iterator[Task]:
@@ -170,6 +195,7 @@ def _plan_alerts(view: View, year: int) -> Iterator[Task]:
             "min_change": settings.min_change,
             "least": settings.min_pixels,
             "frame": view.frame,
+            "radar": next(iter(view.tile.radar), None),
         }
         yield Task(Key.of(year), describe_events, inputs)
 
@@ -181,5 +207,5 @@ def confirmed_in(view: View, year: int, variable: Variable) -> list[dict[str, An
     return [e for e in every if e["state"] == "confirmed" and variable.name in e["details"]["changes"]]
 
 
-STAGE = Stage("breaks.events", 1, _plan, [breaks.STAGE.name])
-ALERTS = Stage("breaks.alerts", 1, _plan_alerts, [STAGE.name], yearly=True, findings="break")
+STAGE = Stage("breaks.events", 2, _plan, [breaks.STAGE.name], radar=True)
+ALERTS = Stage("breaks.alerts", 2, _plan_alerts, [STAGE.name], yearly=True, findings="break", radar=True)

@@ -129,13 +129,14 @@ def _plan_recovery(view: View, year: int) -> Iterator[Task]:
     # An event that began in this year may go on in the next.
     end = dt.date(min(year + YEARS_AFTER + 2, _open_year(view)), 1, 1)
     if end.year > year + 1 and (file := events.year_file(view, "events", year)):
-        for variable in accounted(variables):
+        # Radar takes low regrowth for forest.
+        for variable in (each for each in accounted(variables) if not each.radar):
             if len(series := between(view, variable, dt.date(year - YEARS_BEFORE, 1, 1), end)):
                 inputs = {"file": file, "variables": variables, "series": series}
                 yield Task(Key.of(year, variable.name), follow_recovery, inputs, in_blocks=True)
 
 
-MAPS = Stage("breaks.losses", 1, _plan_maps, [events.STAGE.name], yearly=True)
+MAPS = Stage("breaks.losses", 1, _plan_maps, [events.STAGE.name], yearly=True, radar=True)
 RECOVERIES = Stage(
     RECOVERY, 1, _plan_recovery, lambda tile: [events.STAGE.name, *series_stages(tile)], yearly=True
 )

@@ -10,14 +10,17 @@ from pathlib import Path
 import numpy as np
 
 from tilewatch.anisotropy.outliers import MAX_COST
-from tilewatch.arrays import as_number
+from tilewatch.arrays import Floats, as_number
 from tilewatch.blocks import Blocks, Layers, Part, Window
 from tilewatch.change.events import Event, events, sealed
+from tilewatch.change.joint import joined_values
 from tilewatch.change.monitor import BREAK, Rule
+from tilewatch.change.radar import radar_values
 from tilewatch.change.register import Register
 from tilewatch.change.signals import signals_of, values_of
 from tilewatch.change.watching import IMAGES_AT_ONCE, Seen, Watch, in_order
-from tilewatch.compositing.variables import Variable
+from tilewatch.compositing.variables import BACKSCATTER, Variable
+from tilewatch.granules.image import TRACK
 from tilewatchd.config.tiles import Tile
 from tilewatchd.planning.history import kinds, span
 from tilewatchd.planning.stage import SWITCHED_OFF, Gather, Stage, Task, View, require
@@ -25,14 +28,16 @@ from tilewatchd.planning.tracing import derived, remembered
 from tilewatchd.stages.checkpoints import Replay, Timeline
 from tilewatchd.stages.composite.series import finished
 from tilewatchd.stages.looks import LOOKS, UsableImage, usable_images, weights_of
+from tilewatchd.stages.radar import usable_passes
 from tilewatchd.stages.rpv import retrievals
 from tilewatchd.stages.screening.use import usable
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.layers import LayerFile, write_layers
+from tilewatchd.store.observations import Observation
 from tilewatchd.store.periods import read_period
 from tilewatchd.store.results import Stored
 
-VERSION = 7  # of this stage and of `breaks` alike, which starts from its checkpoints
+VERSION = 8  # of this stage and of `breaks` alike, which starts from its checkpoints
 _LEARNING = dt.timedelta(350)  # a year of images, less the last period
 
 DatedImage = tuple[dt.date, UsableImage | Stored]
@@ -65,11 +70,20 @@ class Monitored:
                 yield Seen(np.where(cost > MAX_COST, np.nan, values))
                 continue
             layers = source.observation.layers
+            if not layers.isdisjoint(BACKSCATTER):
+                passed = radar_values(partial(self._pass, source), window, self.frame.grid.shape)
+                yield Seen(joined_values(self.rule, passed=passed))
+                continue
             # A granule may lack some of its product's bands.
             given = (each.variable for each in self.rule.signals if each.variable.is_given_by(layers))
             bands = {band for each in given for band in each.inputs(layers)}
             image = source.looks(self.frame.grid, bands, window)
-            yield Seen(values_of(self.rule.signals, image.bands), weights_of(image), image.lag)
+            values = joined_values(self.rule, values_of(self.rule.signals, image.bands))
+            yield Seen(values, weights_of(image), image.lag)
+
+    def _pass(self, source: UsableImage, window: Window) -> dict[str, Floats]:
+        image = source.looks(self.frame.grid, BACKSCATTER, window)
+        return {TRACK: np.full(image.flags.shape, np.nan, np.float32)} | image.layers
 
     def events(self, breaks: np.ndarray) -> list[Event]:
         grid = self.frame.grid
@@ -139,6 +153,14 @@ def keep_checkpoint(blocks: Blocks, method: Monitored, name: str, replay: Replay
 
 @derived
 def _images(view: View, year: int, variable: Variable) -> Sequence[DatedImage]:
+    images = _optical(view, year, variable) if year in view.years() and not variable.radar else []
+    if variable != view.tile.with_radar:
+        return images
+    passes = ((each.observation.date, each) for each in usable_passes(view, year))
+    return sorted([*images, *passes], key=lambda each: each[0])
+
+
+def _optical(view: View, year: int, variable: Variable) -> Sequence[DatedImage]:
     if variable.parameter:
         return finished(view, year, variable).images
     every = usable_images(view, year)
@@ -148,14 +170,19 @@ def _images(view: View, year: int, variable: Variable) -> Sequence[DatedImage]:
     return [(each.observation.date, each) for each in every if each.observation.layers in giving]
 
 
+def _watchable(view: View, year: int) -> list[Observation]:
+    optical = usable(view, year) if year in view.years() else []
+    return [*optical, *view.passes(year)]
+
+
 @remembered
 def sought_from(view: View) -> dt.date:
-    return span(view, usable)[0] + _LEARNING
+    return span(view, _watchable)[0] + _LEARNING
 
 
 @remembered
 def _has_learnt(view: View) -> bool:
-    return bool(kinds(view, usable)) and span(view, usable)[1] > sought_from(view)
+    return bool(kinds(view, _watchable)) and span(view, _watchable)[1] > sought_from(view)
 
 
 def _common_bands(tile: Tile, variable: Variable) -> set[str]:
@@ -167,13 +194,17 @@ def _common_bands(tile: Tile, variable: Variable) -> set[str]:
 def timelines(view: View) -> Iterator[Timeline]:
     settings = view.tile.settings.breaks
     require(settings.enabled, SWITCHED_OFF)
-    require(view.tile.variables, "the tile watches no variable")
+    require(view.tile.monitored, "the tile watches no variable")
     require(_has_learnt(view), "it needs a year of usable images")
-    for variable in view.tile.variables:
-        signals = signals_of(variable, _common_bands(view.tile, variable), settings.min_change)
-        rule = Rule(signals, settings.looks, settings.sensitivity, harvests=settings.harvests)
+    for variable in view.tile.monitored:
+        bands = _common_bands(view.tile, variable)
+        signals = () if variable.radar else signals_of(variable, bands, settings.min_change)
+        radar = view.tile.radar[0].name if variable == view.tile.with_radar else ""
+        rule = Rule(signals, settings.looks, settings.sensitivity, harvests=settings.harvests, radar=radar)
         monitored = Monitored(variable, view.frame, rule, settings.min_pixels)
-        if timeline := Timeline(view, STAGE.name, variable.name, monitored, _images, (variable,)):
+        if timeline := Timeline(
+            view, STAGE.name, variable.name, monitored, _images, (variable,), bool(radar)
+        ):
             yield timeline
 
 
@@ -186,4 +217,4 @@ def _plan(view: View) -> Iterator[Task]:
         yield from timeline.checkpoints(keep_checkpoint)
 
 
-STAGE = Stage("breaks.checkpoints", VERSION, _plan, image_stages, optional=True, stepwise=True)
+STAGE = Stage("breaks.checkpoints", VERSION, _plan, image_stages, optional=True, stepwise=True, radar=True)

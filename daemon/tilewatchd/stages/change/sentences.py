@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from tilewatch.compositing.variables import Variable
+from tilewatch.compositing.variables import BACKSCATTER, Variable
 
 
 def amount(value: float, variable: Variable) -> str:
@@ -49,8 +49,9 @@ def of_break(variable: Variable, facts: Mapping[str, Any]) -> str:
         how = f"it shows in SWIR, and not in {variable.title}"
     if facts["dnbr"] is not None:
         how += f", and dNBR is {facts['dnbr']:.2f}"
-    if others := [name for name in facts["changes"] if name != variable.name]:
+    if others := [name for name in facts["changes"] if name not in (variable.name, *BACKSCATTER)]:
         how += f". It also shows in {', '.join(others)}"
+    how += {"optical": "", "radar": ". Radar alone saw it", "both": ". Radar saw it too"}[facts["seen_by"]]
     sure = (
         f"Confidence is {certainty(facts['confidence'])}"
         if facts["confirmed_on"]

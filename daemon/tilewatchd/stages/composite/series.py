@@ -16,6 +16,7 @@ from tilewatchd.config.tiles import Tile
 from tilewatchd.planning.history import finished_before
 from tilewatchd.planning.stage import View, require
 from tilewatchd.planning.tracing import derived
+from tilewatchd.stages import radar
 from tilewatchd.stages.composite import composites
 from tilewatchd.stages.rpv import retrievals
 from tilewatchd.store.digests import digest
@@ -82,7 +83,8 @@ def _year(view: View, year: int, variable: Variable) -> Series:
         rpv = view.tile.settings.rpv
         images = retrievals.retrievals_of(view, year, variable)
         return Series(variable, rpv.window, images, (rpv.max_cost, rpv.box_plot))
-    return Series(variable, view.tile.period, composites.composites_of(view, year, variable), None)
+    stage = radar if variable.radar else composites
+    return Series(variable, view.tile.period, stage.composites_of(view, year, variable), None)
 
 
 @derived
@@ -98,7 +100,7 @@ def _joined(years: Sequence[Series]) -> Series:
 
 def series_of(view: View, variable: Variable) -> Series:
     """Every period, finished or not."""
-    return _joined([_year(view, year, variable) for year in view.years()])
+    return _joined([_year(view, year, variable) for year in view.all_years()])
 
 
 def between(view: View, variable: Variable, start: dt.date, end: dt.date) -> Series:

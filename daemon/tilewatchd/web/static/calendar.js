@@ -34,7 +34,7 @@ function showImage(image, white) {
   byId("reason").textContent = `${share} is used: ${image.why}.`;
   // That verdict is also given to a clear image that is too oblique or too hazy to stand for the landscape.
   const verdict = image.verdict === "too_cloudy" ? "could not judge it" : `says ${image.verdict}`;
-  byId("verdict").textContent = `The variogram ${verdict}: ${image.reason}.`;
+  byId("verdict").textContent = image.verdict === "radar" ? "" : `The variogram ${verdict}: ${image.reason}.`;
   for (const kind of ["quicklook", "mask", "variogram"]) {
     const url = address("pictures/tiles", `/${kind}.png`, { date: image.date, product: image.product, ...white });
     showPicture(byId(kind).querySelector("img"), url);
