@@ -1,4 +1,4 @@
-"""A summary of what each stage makes of four tiles. `python -m kit.stage_results` records it anew.
+"""A summary of what each stage makes of five tiles. `python -m kit.stage_results` records it anew.
 
 Machines differ in their last digits, so the summary is of counts and sizes, and not of bytes.
 """
@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from kit import every_stage, farm, forest, real
+from kit import every_stage, farm, forest, radar, real
 from kit.measuring import real_data
 from kit.project import Project, bands_of
 from tilewatchd.config.loading import load_config
@@ -28,7 +28,9 @@ _NUMBER = re.compile(r"(?<![\w.])-?\d+(?:\.\d+)?(?:e-?\d+)?(?![\w.])")
 
 
 def run(folder, data):
-    """A simulated tile with angles, two sensors and zones; Chile, for its drought; a felling; a farm."""
+    """A simulated tile with angles, two sensors and zones; Chile, for its drought; a felling; a farm;
+    and a felling that only radar sees.
+    """
     simulated = every_stage.project_in(folder / "simulated", (24, 24), 6)
     simulated.run()
     assert simulated.failures() == []
@@ -38,7 +40,10 @@ def run(folder, data):
     felled.configure(forest.SOURCE, forest.PRODUCT, forest.TILE, real.only("composite", "breaks")).run()
     fields = farm.project_in(folder / "farm", farm.ZONES)
     fields.run()
-    return simulated, real.watch(folder / "chile", data, "chile", settings), felled, fields
+    clouded = Project(folder / "radar")
+    radar.plant(clouded.inbox, radar.pass_dates()[60::2])
+    clouded.configure(forest.SOURCE, radar.PRODUCT, forest.TILE.replace("mine", "s1")).run()
+    return simulated, real.watch(folder / "chile", data, "chile", settings), felled, fields, clouded
 
 
 def summary(projects):

@@ -89,9 +89,9 @@ class JointMonitor:
             )
             self._radar.end_runs(self._stands(calm), day)
         if passed is not None:
-            found.append(
-                self._reported(self._from_radar(self._radar.update(passed, day, weather.radar), day))
-            )
+            dips = self._radar.update(passed, day, weather.radar)
+            found.append(self._reported(self._from_radar(dips, day)))
+            self._radar.states["lost"][dips["pixel"]] = day  # ground that goes on darkening is one loss
         if self.rule.signals:
             found.append(self._reported(self._from_radar(self._radar.as_breaks(self._agreed, day), day)))
         return np.concatenate(found)

@@ -20,7 +20,7 @@ from tilewatch.arrays import as_number
 from tilewatch.blocks import Window, moved, shape_of, strips, with_halo
 from tilewatch.compositing.periods import next_period, period_start, periods_between
 from tilewatch.compositing.variables import Variable
-from tilewatch.outputs import COMPOSITE, CONDITION, FILLED, Origin, Output
+from tilewatch.outputs import COMPOSITE, CONDITION, FILLED, RADAR, Origin, Output
 from tilewatch.phenology.zonal import Course
 from tilewatch.pixels import Pixels
 from tilewatch.zones import Overlay, on_grid
@@ -111,7 +111,8 @@ class _Place:
         """The filled ones, or on a tile that has none, the composites."""
         if self.is_filled:
             return self.files(FILLED)
-        return {day: e for day, e in self.files(COMPOSITE).items() if self.variable.name in band_names(e)}
+        composites = self.files(RADAR if self.variable.radar else COMPOSITE)
+        return {day: e for day, e in composites.items() if self.variable.name in band_names(e)}
 
     @property
     def band(self) -> str:
@@ -204,7 +205,7 @@ def _place(state: State, tile: Tile, zones: Sequence[str], variable: str | None)
     if zones and not placed:
         require_zones(tile)
         raise why_no_table(state, tile)
-    place = _Place(view, tile.filled_variable(variable), placed, find_zones(placed, zones) if placed else ())
+    place = _Place(view, tile.shown_variable(variable), placed, find_zones(placed, zones) if placed else ())
     if not place.maps:
         raise StateError(f"{tile.name} has no map yet: start `tilewatch run`, or see `tilewatch status`")
     return place

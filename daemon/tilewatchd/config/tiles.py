@@ -199,6 +199,11 @@ class Tile:
             raise ConfigError(f'{self.name} does not map "{name}": {nearest(name, names)}')
         return self.variable(name or names[0])
 
+    def shown_variable(self, name: str | None) -> Variable:
+        """As `filled_variable`, but it may be backscatter."""
+        radar = [each for each in self.radar if each.name == name or not (name or self.composited)]
+        return radar[0] if radar else self.filled_variable(name)
+
     @property
     def rpv_bands(self) -> tuple[str, ...]:
         watched = (each.bands[0] for each in self.retrieved)

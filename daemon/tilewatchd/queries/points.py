@@ -9,7 +9,7 @@ import numpy as np
 
 from tilewatch.arrays import Floats
 from tilewatch.blocks import Window, with_halo, within
-from tilewatch.outputs import COMPOSITE
+from tilewatch.outputs import COMPOSITE, RADAR
 from tilewatchd.config.tiles import Tile
 from tilewatchd.figures import maps
 from tilewatchd.queries import Report
@@ -37,7 +37,7 @@ class Surroundings:
 
     @classmethod
     def of(cls, state: State, tile: Tile, point: Point) -> "Surroundings":
-        variable = next((each for each in tile.composited if each.of_plants), tile.filled_variable(None))
+        variable = next((each for each in tile.composited if each.of_plants), tile.shown_variable(None))
         frame, series = stored_series(state, tile, variable.name)
         pixel = pixel_at(frame.grid, point.longitude, point.latitude)
         return cls(state, tile, series, pixel, with_halo(pixel, _REACH, frame.grid.shape))
@@ -74,7 +74,8 @@ class Surroundings:
 
     def _bands(self, date: str) -> dict[str, Floats]:
         """Three for a picture in colour, or else the variable."""
-        path = self.state.result_path(self.tile.name, product_name(COMPOSITE, date=date))
+        output = RADAR if self.series.variable.radar else COMPOSITE
+        path = self.state.result_path(self.tile.name, product_name(output, date=date))
         names = maps.quicklook_bands(band_names(path))
         names = names if len(names) == 3 else [self.series.variable.name]
         return dict(zip(names, read_raster(path, names, self.window), strict=True))

@@ -26,7 +26,7 @@ FEW = 4
 
 
 class Missing(IntEnum):
-    """Why a granule is not to be fetched: it is not in its source's listing, or is spare. The values are stored."""
+    """Why a granule is not to be fetched. The values are stored."""
 
     NO = 0
     GONE = 1
