@@ -4,6 +4,7 @@ import csv
 import datetime as dt
 import json
 import re
+import shutil
 from html import unescape
 from urllib.parse import urljoin
 
@@ -282,3 +283,18 @@ def test_check_suggests_radar_for_long_gaps_only(project):
     assert project.ask("check")[0]["advice"] is None
     forest.plant(project.inbox, [10])
     assert "no clear image for 153 days" in project.invoke("check").stdout
+
+
+def test_on_a_finer_grid_radar_is_judged_by_its_own_pixels(project):
+    """Three dark pixels of 20 m are no patch for being twelve of 10 m."""
+    for day in radar.pass_dates()[60::2]:
+        values = radar.backscatter(day)
+        values[:, 12:15, 13] -= 3 * (day >= radar.FELLED)
+        write_tiff(project.inbox / f"s1_{day}.tif", values, size=20)
+    found = []
+    for grid in ("", "resolution = 10"):
+        shutil.rmtree(project.state, ignore_errors=True)
+        project.configure(forest.SOURCE, radar.PRODUCT, RADAR_TILE, grid).run()
+        found.append([(each["hectares"], each["confirmed_on"]) for each in losses(project)])
+    assert found[0] == found[1]
+    assert len(found[0]) == 1

@@ -55,16 +55,19 @@ class Event:
         return np.unique(np.concatenate([each.pixels for each in self.parts]))
 
 
-def events(breaks: np.ndarray, width: int, pixel_size: ArrayLike, min_pixels: int) -> list[Event]:
+def events(
+    breaks: np.ndarray, width: int, pixel_size: ArrayLike, min_pixels: int, radar_step: int = 1
+) -> list[Event]:
     """`breaks` are those that are not yet `sealed`, and the unconfirmed runs.
 
-    `pixel_size` is a pixel's side in metres, or its height and width.
+    `pixel_size` is a pixel's side in metres, or its height and width. One of radar's is `radar_step` wide.
 
     Patches join events in the order in which they were confirmed, so a later one never regroups the earlier.
     One that is still unconfirmed, and would join a confirmed event, waits.
     """
     every = sorted(
-        patches(breaks, width, min_pixels), key=lambda e: (e.found or np.inf, e.onset, e.pixels[0], e.way)
+        patches(breaks, width, min_pixels, radar_step),
+        key=lambda e: (e.found or np.inf, e.onset, e.pixels[0], e.way),
     )
     reach = np.maximum(_NEAR_METRES / np.broadcast_to(pixel_size, 2), _NEAR_PIXELS)  # in rows and columns
     groups: list[list[Patch]] = []
@@ -131,8 +134,11 @@ def _bounds(pixels: Integers, width: int) -> tuple[int, int, int, int]:
     return pixels[0] // width, columns.min(), pixels[-1] // width, columns.max()
 
 
-def patches(breaks: np.ndarray, width: int, min_pixels: int) -> Iterator[Patch]:
-    """A patch is confirmed once `min_pixels` of it are, and then holds only its confirmed pixels."""
+def patches(breaks: np.ndarray, width: int, min_pixels: int, radar_step: int = 1) -> Iterator[Patch]:
+    """A patch is confirmed once `min_pixels` of it are, and then holds only its confirmed pixels.
+
+    What radar alone saw is counted in its own pixels, or each speckle would be a patch on a finer grid.
+    """
     if len(breaks) < min_pixels:
         return
     sure = np.isfinite(breaks["found"])
@@ -142,12 +148,26 @@ def patches(breaks: np.ndarray, width: int, min_pixels: int) -> Iterator[Patch]:
     # A run that may yet come to nothing must not join two confirmed patches, so those are found first.
     left = np.ones(len(breaks), bool)
     for group in _groups(breaks, sure, width, together, min_pixels):
-        if len(np.unique(breaks["pixel"][group])) >= min_pixels:
+        if (day := _large_by(breaks, group, min_pixels, radar_step)) is not None:
             left[group] = False
-            yield _patch(breaks, group, float(np.sort(breaks["found"][group])[min_pixels - 1]))
+            yield _patch(breaks, group, day)
     for group in _groups(breaks, left, width, together, min_pixels):
-        if (~sure[group]).sum() >= min_pixels / 2 and len(np.unique(breaks["pixel"][group])) >= min_pixels:
+        if (~sure[group]).sum() >= min_pixels / 2 and _large_by(
+            breaks, group, min_pixels, radar_step
+        ) is not None:
             yield _patch(breaks, group, None)
+
+
+def _large_by(breaks: np.ndarray, group: Integers, min_pixels: int, radar_step: int) -> float | None:
+    """The day by which a group was large enough, or NaN if that is unconfirmed. None if it is too small."""
+    found = breaks["found"][group]
+    change = breaks["change"][group]
+    by_radar = np.isnan(change) | (change == breaks["decibels"][group])
+    order = np.argsort(found, kind="stable")
+    reached = np.cumsum(np.where(by_radar, 1, radar_step**2)[order]) >= min_pixels * radar_step**2
+    if len(np.unique(breaks["pixel"][group])) < min_pixels or not reached[-1]:
+        return None
+    return float(found[order[reached.argmax()]])
 
 
 def _patch(every: np.ndarray, members: Integers, found: float | None) -> Patch:

@@ -20,19 +20,21 @@ FIELDS = PIXEL.itemsize // np.float32().itemsize
 SIGNALS = (*BACKSCATTER, TRACK)
 
 
-def radar_values(read: Callable[[Window], Mapping[str, Floats]], window: Window, shape: Shape) -> Floats:
+def radar_values(
+    read: Callable[[Window], Mapping[str, Floats]], window: Window, shape: Shape, step: int = 1
+) -> Floats:
     """A window of a pass, with the `SIGNALS` on its last axis. `read` gives those of them that it has.
 
-    A tile of one row is taken for scattered points, which have no neighbours to be averaged with.
+    `step` is the `speckle_step`. A tile of one row is taken for scattered points, which have no neighbours.
     """
-    wider = with_halo(window, 1, shape)
+    wider = with_halo(window, step, shape)
     layers = read(wider)
     tracks = layers[TRACK]
     values = np.full((*tracks.shape, len(SIGNALS)), np.nan, np.float32)
     values[..., -1] = tracks
     for index, name in enumerate(BACKSCATTER):
         if name in layers:
-            values[..., index] = despeckled(layers[name], tracks) if shape[0] > 1 else layers[name]
+            values[..., index] = despeckled(layers[name], tracks, step) if shape[0] > 1 else layers[name]
     return values[within(window, wider)]
 
 

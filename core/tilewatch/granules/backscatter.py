@@ -13,6 +13,7 @@ from tilewatch.errors import GranuleError
 STEP = 0.01  # dB, to which it is stored
 _LIMITS = (-60.0, 40.0)  # dB: far below the instrument's noise, and above a corner reflector
 _BRIGHTEST_SCENE = 3.0  # as power. No landscape's median is 5 dB
+_RESOLUTION = 20  # metres: that of Sentinel-1, however finely it is sampled
 _CYCLE = 12  # days, after which a Sentinel-1 satellite flies the same track. Its twin does so halfway
 _ORBITS = 175  # in a cycle: the relative orbits, which number the tracks
 
@@ -66,18 +67,27 @@ def to_power(decibels: Floats) -> Floats:
     return np.asarray(10 ** (decibels.astype(float) / 10))
 
 
-def despeckled(decibels: Floats, tracks: Floats) -> Floats:
-    """The mean power of each pixel and those of its eight neighbours that are of the same track.
+def speckle_step(radar_metres: float, pixel_metres: float) -> int:
+    """How many of a tile's pixels lie between two that radar has measured apart.
+
+    >>> [speckle_step(*each) for each in ((30, 10), (10, 10), (10, 30))]
+    [3, 2, 1]
+    """
+    return max(round(max(radar_metres, _RESOLUTION) / pixel_metres), 1)
+
+
+def despeckled(decibels: Floats, tracks: Floats, step: int = 1) -> Floats:
+    """The mean power of each pixel and those of its eight neighbours, `step` away, that are of its track.
 
     >>> despeckled(np.array([[-10.0, -20.0, -30.0]]), np.array([[1.0, 1.0, 2.0]])).round(1).tolist()
     [[-12.6, -12.6, -30.0]]
     """
     seen = np.isfinite(decibels)
-    power = np.pad(np.where(seen, to_power(decibels), 0), 1)
-    padded = np.pad(np.where(seen, tracks, np.nan), 1, constant_values=np.nan)
+    power = np.pad(np.where(seen, to_power(decibels), 0), step)
+    padded = np.pad(np.where(seen, tracks, np.nan), step, constant_values=np.nan)
     total = np.zeros(decibels.shape)
     count = np.zeros(decibels.shape, np.uint8)
-    for row, column in product(range(3), repeat=2):
+    for row, column in product((0, step, 2 * step), repeat=2):
         near = slice(row, row + len(tracks)), slice(column, column + tracks.shape[1])
         alike = padded[near] == tracks
         total += power[near] * alike

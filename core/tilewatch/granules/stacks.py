@@ -8,7 +8,7 @@ from itertools import combinations, takewhile
 from typing import Any
 
 from tilewatch.blocks import Window
-from tilewatch.compositing.variables import VARIABLES
+from tilewatch.compositing.variables import BACKSCATTER, VARIABLES
 from tilewatch.errors import GranuleError
 from tilewatch.granules.dates import find_date, moment_in_text
 from tilewatch.granules.layer import Layer, words
@@ -123,7 +123,7 @@ def with_sensors_joined(layers: Sequence[Layer], file_names: Names) -> list[Laye
 def _seldom_meet(layers: Sequence[Layer]) -> bool:
     """The variables of a stack share their days, and its sensors do not."""
     names = [words(str(each.names[0])) for each in layers]
-    if any(words(variable) in name for variable in VARIABLES for name in names):
+    if any(words(variable) in name for variable in (*VARIABLES, *BACKSCATTER) for name in names):
         return False
     pairs = combinations((set(each.dates) for each in layers), 2)
     return all(2 * len(ours & theirs) <= min(len(ours), len(theirs)) for ours, theirs in pairs)

@@ -224,7 +224,7 @@ class _Feed:
 
     def _lacking(self, piece: Piece) -> str | None:
         given = available(piece.layers)
-        if len(self.tile.products) == 1 and (
+        if list(self.tile.optical) == [self.product.name] and (
             lacking := [e.name for e in self.tile.composited if not e.is_given_by(piece.layers)]
         ):
             return (

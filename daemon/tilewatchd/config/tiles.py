@@ -155,6 +155,10 @@ class Tile:
     def main_variable(self) -> Variable:
         return next(iter(self.monitored), WATCHABLE["ndvi"])
 
+    @property
+    def optical(self) -> dict[str, Product]:
+        return {name: each for name, each in self.products.items() if not each.radar}
+
     @cached_property
     def radar(self) -> tuple[Variable, ...]:
         """The backscatter that its products have. Dips are measured in the first."""

@@ -133,17 +133,13 @@ def _in_the_running(state: State, tile: Tile, product: str) -> list[Row]:
         f" FROM granules WHERE {_OF_PRODUCT} AND stray ISNULL",
         *(tile.name, product),
     )
-    return [
-        row
-        for row in rows
-        if row["source"] in tile.sources_of(product)
-        if row["missing"] in (Missing.NO, Missing.SPARE)
-        or (
-            row["missing"] == Missing.GONE
-            and tile.sources[row["source"]].keep_removed
-            and not row["withdrawn"]
-        )
-    ]
+    keeps = {name: tile.sources[name].keep_removed for name in tile.sources_of(product)}
+
+    def counts(row: Row) -> bool:
+        kept = row["missing"] == Missing.GONE and keeps[row["source"]] and not row["withdrawn"]
+        return kept or row["missing"] in (Missing.NO, Missing.SPARE)
+
+    return [row for row in rows if row["source"] in keeps and counts(row)]
 
 
 def _offers(state: State, tile: Tile, product: str, rows: Iterable[Row]) -> Iterable[Offer]:
@@ -164,7 +160,7 @@ def _offers(state: State, tile: Tile, product: str, rows: Iterable[Row]) -> Iter
         yield Offer(
             row["id"],
             row["source"],
-            tile.sources_of(product).index(row["source"]),
+            tile.settings.source.index(row["source"]),
             slot,
             frozenset(held[row["id"]] if opened else filter(None, [row["date"]])),
             bool(opened or slot or row["one_date"]),

@@ -11,7 +11,8 @@ _NOTICE = dt.timedelta(365)  # so that a successor can be set up, and compared, 
 def ending(tile: Tile, source: SourceSettings, today: dt.date | None = None) -> str | None:
     """The warning with its remedy, or None."""
     today = today or dt.datetime.now(dt.UTC).date()
-    last = max(tile.products.values(), key=lambda each: each.ends or dt.date.max)
+    # Radar carries on no optical record.
+    last = max(tile.products.values(), key=lambda each: (not each.radar, each.ends or dt.date.max))
     if not last.ends or last.ends > min(today + _NOTICE, tile.settings.end or dt.date.max):
         return None
     verb = "was due to end" if last.ends < today.replace(day=1) else "is due to end"

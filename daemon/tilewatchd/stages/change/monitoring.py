@@ -20,6 +20,7 @@ from tilewatch.change.register import Register
 from tilewatch.change.signals import signals_of, values_of
 from tilewatch.change.watching import IMAGES_AT_ONCE, Seen, Watch, in_order
 from tilewatch.compositing.variables import BACKSCATTER, Variable
+from tilewatch.granules.backscatter import speckle_step
 from tilewatch.granules.image import TRACK
 from tilewatchd.config.tiles import Tile
 from tilewatchd.planning.history import kinds, span
@@ -45,12 +46,16 @@ DatedImage = tuple[dt.date, UsableImage | Stored]
 
 @dataclass(frozen=True)
 class Monitored:
-    """What is watched, by what rule, and the fewest pixels that make a patch."""
+    """What is watched, by what rule, and the fewest pixels that make a patch.
+
+    One of radar's pixels is `radar_step` of the tile's wide.
+    """
 
     variable: Variable
     frame: Frame
     rule: Rule
     min_pixels: int
+    radar_step: int = 1
 
     def follow(self, blocks: Blocks, replay: Replay) -> "Followed":
         runs: list[Layers] = []
@@ -71,7 +76,9 @@ class Monitored:
                 continue
             layers = source.observation.layers
             if not layers.isdisjoint(BACKSCATTER):
-                passed = radar_values(partial(self._pass, source), window, self.frame.grid.shape)
+                passed = radar_values(
+                    partial(self._pass, source), window, self.frame.grid.shape, self.radar_step
+                )
                 yield Seen(joined_values(self.rule, passed=passed))
                 continue
             # A granule may lack some of its product's bands.
@@ -87,7 +94,7 @@ class Monitored:
 
     def events(self, breaks: np.ndarray) -> list[Event]:
         grid = self.frame.grid
-        return events(breaks, grid.width, grid.pixel_metres[::-1], self.min_pixels)
+        return events(breaks, grid.width, grid.pixel_metres[::-1], self.min_pixels, self.radar_step)
 
 
 @dataclass(frozen=True)
@@ -191,6 +198,11 @@ def _common_bands(tile: Tile, variable: Variable) -> set[str]:
     return set.intersection(*giving) if giving else set()
 
 
+def _radar_step(view: View) -> int:
+    coarsest = max(each.metres or 0 for each in view.tile.products.values() if each.radar)
+    return speckle_step(coarsest, max(view.frame.grid.pixel_metres))
+
+
 def timelines(view: View) -> Iterator[Timeline]:
     settings = view.tile.settings.breaks
     require(settings.enabled, SWITCHED_OFF)
@@ -201,7 +213,9 @@ def timelines(view: View) -> Iterator[Timeline]:
         signals = () if variable.radar else signals_of(variable, bands, settings.min_change)
         radar = view.tile.radar[0].name if variable == view.tile.with_radar else ""
         rule = Rule(signals, settings.looks, settings.sensitivity, harvests=settings.harvests, radar=radar)
-        monitored = Monitored(variable, view.frame, rule, settings.min_pixels)
+        monitored = Monitored(
+            variable, view.frame, rule, settings.min_pixels, _radar_step(view) if radar else 1
+        )
         if timeline := Timeline(
             view, STAGE.name, variable.name, monitored, _images, (variable,), bool(radar)
         ):

@@ -95,7 +95,7 @@ def doubt_about(product: Product, images: Dated, earlier: Dated = ()) -> str | N
 
 def doubt_about_period(tile: Tile, product: Product, dates: Sequence[dt.date]) -> str | None:
     """Whether the default period merges a user's composites, or leaves periods empty between them."""
-    if product.built_in or tile.settings.period or len(tile.products) > 1:
+    if product.built_in or tile.settings.period or len(tile.optical) > 1:
         return None
     own = period_of(dates)
     # A step of some days may only be a satellite's return, or a year with one of two satellites.
@@ -144,7 +144,7 @@ def tell_doubts(out: Path, tile: str, doubts: Sequence[str]) -> dict[str, str | 
 
 def _plan(view: View) -> Iterator[Task]:
     """The earliest doubt about each product."""
-    if names := [name for name, each in view.tile.products.items() if can_be_misread(each)]:
+    if names := [name for name, each in view.tile.optical.items() if can_be_misread(each)]:
         firsts = (
             next(filter(None, (_doubt_in(view, e, name) for e in view.years())), None) for name in names
         )

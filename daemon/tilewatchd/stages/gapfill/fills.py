@@ -188,7 +188,7 @@ def _write_coefficients(
 def _limits(view: View, variable: Variable) -> tuple[float, float]:
     """What no fill may pass: the physical range, and the range that the tile's first product can hold."""
     low, high = variable.limits
-    band = next(iter(view.tile.products.values())).bands.get(variable.name)
+    band = next(iter(view.tile.optical.values())).bands.get(variable.name)
     if band is None or band.valid is None or band.scale is None:
         return low, high
     least, most = (stored * band.scale + (band.offset or 0) for stored in band.valid)

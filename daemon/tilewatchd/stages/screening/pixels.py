@@ -162,7 +162,7 @@ def _plan(view: View, year: int) -> Iterator[Task]:
     settings = view.tile.settings.screening
     require(settings.enabled and settings.pixels, SWITCHED_OFF)
     require(settings.method == "anomaly", 'the screening method is "paper"')
-    testable = any(tested_bands(each.bands) for each in view.tile.products.values())
+    testable = any(tested_bands(each.bands) for each in view.tile.optical.values())
     require(testable, "temperature has no pixel test, since a cold spell looks like cloud")
     neighbours = _neighbours(view, year)
     for number, each in enumerate(each for each in view.observations(year) if each.key in neighbours):

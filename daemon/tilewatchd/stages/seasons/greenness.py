@@ -61,7 +61,7 @@ def index_of(view: View) -> Variable:
     tile = view.tile
     require(tile.settings.seasons.enabled, SWITCHED_OFF)
     require(tile.season_indices, "the tile watches no vegetation index")
-    shortest = min(each.days for each in tile.products.values())
+    shortest = min(each.days for each in tile.optical.values())
     require(shortest <= longest("month"), "images of more than a month show no seasons")
     index = _best_given(view)
     require(index, f"no usable image gives {' or '.join(map(str, tile.season_indices))}")
