@@ -56,7 +56,7 @@ def browse(project):
 def _felled(shape, window):
     stripes = np.arange(shape[0]) % 200 < 64
     pixels = np.flatnonzero(np.outer(stripes[window[0]], stripes[window[1]]))
-    breaks = np.full(len(pixels), np.array((0, 18_400, 18_410, 18_430, -0.4, np.nan, -1, 0.8), BREAK))
+    breaks = np.full(len(pixels), np.array((0, 18_400, 18_410, 18_430, -0.4, np.nan, np.nan, -1, 0.8), BREAK))
     breaks["pixel"] = pixels
     return {"breaks": in_tile(breaks, window, Pixels.every(shape))}
 

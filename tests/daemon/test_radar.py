@@ -20,7 +20,7 @@ from kit.dashboard import dashboard
 from kit.granules import write_tiff
 from kit.project import Project
 from kit.servers import ranged
-from tilewatch import open_products
+from tilewatch import open_products, read_granule
 from tilewatchd.config.loading import load_config
 from tilewatchd.errors import ConfigError
 from tilewatchd.queries.tiles import stored_view
@@ -298,3 +298,14 @@ def test_on_a_finer_grid_radar_is_judged_by_its_own_pixels(project):
         found.append([(each["hectares"], each["confirmed_on"]) for each in losses(project)])
     assert found[0] == found[1]
     assert len(found[0]) == 1
+
+
+def test_a_folder_may_hold_operas_files_beside_another_products_masks(project):
+    name = "OPERA_L2_RTC-S1_T131-279916-IW1_20231202T162856Z_20231202T232622Z_S1A_30_v1.0"
+    for layer, value in (("VV", np.float32(0.1)), ("VH", np.float32(0.01)), ("mask", np.uint8(0))):
+        path = write_tiff(project.inbox / f"{name}_{layer}.tif", np.full((9, 9), value))
+    write_tiff(project.inbox / "2023-12-05_mask.tif", np.zeros((9, 9), "uint8"))
+    project.configure(forest.SOURCE, RADAR_TILE.replace("s1", OPERA)).run()
+    (image,) = passes(project)
+    assert (image.track[0, 0], image.bands["vh"][0, 0], project.failures()) == (131, -20, [])
+    assert read_granule(path).bands["vv"] == pytest.approx(-10)

@@ -199,7 +199,7 @@ def test_the_compiled_linking_finds_the_connected_components():
 )
 def test_patches_are_one_event_if_near_in_place_and_time(squares, parts):
     breaks = [
-        (100 * row + left + column, day - 10, day, day + 20, 0.3 * way, np.nan, way, 0.8)
+        (100 * row + left + column, day - 10, day, day + 20, 0.3 * way, np.nan, np.nan, way, 0.8)
         for left, day, way in squares
         for row, column in np.ndindex(4, 4)
     ]
@@ -208,7 +208,7 @@ def test_patches_are_one_event_if_near_in_place_and_time(squares, parts):
 
 def test_near_is_in_metres_where_pixels_are_not_square():
     squares = [
-        (100 * (top + row) + left + column, -10, 0, 20, -0.3, np.nan, -1, 0.8)
+        (100 * (top + row) + left + column, -10, 0, 20, -0.3, np.nan, np.nan, -1, 0.8)
         for top, left in ((0, 0), (0, 30), (30, 0))
         for row, column in np.ndindex(4, 4)
     ]
@@ -219,11 +219,11 @@ def test_near_is_in_metres_where_pixels_are_not_square():
 def test_an_event_is_sealed_a_year_after_its_last_patch_and_is_never_grouped_again():
     squares = [(0, 0), (15, 100), (60, 400)]
     rows = [
-        (100 * row + left + column, day - 10, day, day + 20, -0.3, np.nan, -1, 0.8)
+        (100 * row + left + column, day - 10, day, day + 20, -0.3, np.nan, np.nan, -1, 0.8)
         for left, day in squares
         for row, column in np.ndindex(4, 4)
     ]
-    lone = (9090, 0, 10, 30, -0.3, np.nan, -1, 0.8)
+    lone = (9090, 0, 10, 30, -0.3, np.nan, np.nan, -1, 0.8)
     breaks = np.array([*rows, lone], BREAK)
     found = events(breaks, 100, 30, 12)
     over, left = sealed(breaks, found, 450)

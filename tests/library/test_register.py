@@ -15,7 +15,7 @@ NDVI, NBR, RED = (VARIABLES[name] for name in ("ndvi", "nbr", "red"))
 def square(left, day, way=-1, level=0.8, confirmed=True, width=4):
     found = day + 20 if confirmed else np.nan
     return [
-        (100 * row + left + column, day - 10, day, found, 0.3 * way, np.nan, way, level)
+        (100 * row + left + column, day - 10, day, found, 0.3 * way, np.nan, np.nan, way, level)
         for row, column in np.ndindex(4, width)
     ]
 

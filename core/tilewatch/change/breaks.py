@@ -91,21 +91,21 @@ def detect_breaks(
     _check(sensitivity, min_change, looks)
     cubes = band_cubes(bands, (*VARIABLES, *BACKSCATTER))
     _, height, width = leading(cubes).shape
+    optical = [name for name in cubes if name not in BACKSCATTER]
     radar = [name for name in BACKSCATTER if name in cubes]
     offered = available(cubes) + radar
     days = leading(cubes).days(dates).astype(int)
     if variable is None:
-        variable = next(
-            name for name in (*_PREFERRED, *(e for e in cubes if e not in radar), *radar) if name in offered
-        )
+        variable = next(name for name in (*_PREFERRED, *optical, *radar) if name in offered)
     elif variable not in offered:
         raise InputError(f"the bands do not give {variable!r}: they give {', '.join(offered)}")
     signals = () if variable in radar else signals_of(VARIABLES[variable], cubes, min_change)
-    # Radar bears out only a variable that falls when plants are lost.
-    measure = variable if variable in radar else next(iter(radar), "") * VARIABLES[variable].of_plants
+    measure = variable if variable in radar else ""
+    if radar and signals and VARIABLES[variable].of_plants:  # radar says nothing of any other
+        measure = radar[0]
     rule = Rule(signals, int(looks), sensitivity, neighbours, harvests, measure, bool(measure) and height > 1)
     cubes = at_hand(cubes)
-    optical = {name: cube for name, cube in cubes.items() if name not in radar}
+    images_of = {name: cubes[name] for name in optical}
     passes = {name: cubes[name] for name in radar}
     _check_decibels(passes)
 
@@ -113,7 +113,7 @@ def detect_breaks(
         """Small images are read many at a time, and large ones singly."""
         rows, columns = shape_of(window)
         for some, _ in strips((len(indices), rows * columns), len(cubes)):
-            looks = values_of(signals, read_bands(optical, indices[some], window)) if signals else None
+            looks = values_of(signals, read_bands(images_of, indices[some], window)) if signals else None
             for place, index in enumerate(indices[some]):
                 read = partial(_read_pass, passes, index, days[index])
                 passed = radar_values(read, window, (height, width)) if measure else None

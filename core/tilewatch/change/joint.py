@@ -68,12 +68,10 @@ class JointMonitor:
         if not self.rule.radar:
             return Weathers(self._optical.weather(image, day))
         optical, passed = self._split(image)
-        return Weathers(
-            self._optical.weather(optical, day)
-            if optical is not None and self.rule.neighbours
-            else NO_WEATHER,
-            NO_WEATHER if passed is None else self._radar.weather(passed),
-        )
+        of_radar = NO_WEATHER if passed is None else self._radar.weather(passed)
+        if optical is None or not self.rule.neighbours:
+            return Weathers(radar=of_radar)
+        return Weathers(self._optical.weather(optical, day), of_radar)
 
     def update(
         self, image: Floats, day: float, weights: Floats | None, weather: Weathers, lags: Floats | None = None
@@ -84,9 +82,8 @@ class JointMonitor:
         found = [np.empty(0, BREAK)]
         if optical is not None:
             calm = self._optical.calm.copy()
-            found.append(
-                self._from_optical(self._optical.update(optical, day, weights, weather.optical, lags))
-            )
+            breaks = self._optical.update(optical, day, weights, weather.optical, lags)
+            found.append(self._from_optical(breaks))
             self._radar.end_runs(self._stands(calm), day)
         if passed is not None:
             dips = self._radar.update(passed, day, weather.radar)

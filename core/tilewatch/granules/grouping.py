@@ -109,6 +109,8 @@ def may_belong(path: PurePosixPath, product: Product) -> bool:
         return False
     if product.built_in and suffix_of(path) in ARCHIVES:
         return named_product(PurePosixPath(path.name)) == product.name
+    if product.built_in and product.radar and "_mask_" in words(path.name):  # any product may have one
+        return named_product(path) == product.name
     if product.built_in:
         # A SAFE's masks are named after the bands.
         return named_product(path) in (None, product.name) and not path.name.startswith("MSK_")

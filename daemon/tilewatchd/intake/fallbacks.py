@@ -2,7 +2,7 @@
 
 The first that has it gives it, and the others' granules are spare. One that was read while an earlier source
 was late or failing makes way once that source's has been read, so the order of the answers leaves no trace.
-A source that is added in front does not have fetched again what the tile already holds.
+What the tile already holds is not fetched again from a source that is added in front.
 """
 
 import json
@@ -16,6 +16,7 @@ from tilewatchd.config.tiles import Tile
 from tilewatchd.store.granules import Granules, Missing
 from tilewatchd.store.ledger import Row
 from tilewatchd.store.state import State
+from tilewatchd.store.tiles import TileRecord
 
 _OF_PRODUCT = "tile = ? AND product = ?"
 
@@ -45,9 +46,8 @@ class Offer:
 
 def stamped_slot(product: Product, granule: str, slot: str) -> str | None:
     """A granule's slot, unless that is only its name for want of the product's stamp in it."""
-    return (
-        slot if product.stamp and (re.search(product.stamp.pattern, granule) or slot not in granule) else None
-    )
+    stamped = product.stamp and (re.search(product.stamp.pattern, granule) or slot not in granule)
+    return slot if stamped else None
 
 
 def spare_among(offers: Sequence[Offer]) -> set[str]:
@@ -99,6 +99,18 @@ def _claim(state: State, key: tuple[str, str], source: str) -> None:
     )
 
 
+def grounds(state: State, tile: Tile) -> object:
+    """It changes with all that `choose_sources` goes by, and costs the same however long the history is."""
+    return TileRecord(state, tile.name).stamps().get("granules"), _failing(state, tile)
+
+
+def _failing(state: State, tile: Tile) -> set[tuple[str, str]]:
+    """The products and sources of those feeds."""
+    return set(
+        state.ledger.tuples("SELECT product, source FROM feeds WHERE tile = ? AND error NOT NULL", tile.name)
+    )
+
+
 def choose_sources(state: State, tile: Tile) -> set[str]:
     """Mark the spare granules. Gives the sources whose granules have become spare, or have ceased to be."""
     changed = set()
@@ -109,12 +121,11 @@ def choose_sources(state: State, tile: Tile) -> set[str]:
             spare = spare_among(list(_offers(state, tile, product, rows)))
             for row in rows:
                 is_spare = row["id"] in spare
+                ahead = json.dumps(sources[: sources.index(row["source"])])
                 now = {
                     "missing": Missing.GONE if row["missing"] == Missing.GONE else Missing.SPARE * is_spare,
                     "withdrawn": is_spare and row["read"],
-                    "ahead": row["ahead"]
-                    if row["read"]
-                    else json.dumps(sources[: sources.index(row["source"])]),
+                    "ahead": row["ahead"] if row["read"] else ahead,
                 }
                 if not now.items() <= row.items():
                     own = f"SET missing = ?, withdrawn = ?, ahead = ? WHERE {_OF_PRODUCT} AND id = ?"
@@ -144,12 +155,7 @@ def _in_the_running(state: State, tile: Tile, product: str) -> list[Row]:
 
 def _offers(state: State, tile: Tile, product: str, rows: Iterable[Row]) -> Iterable[Offer]:
     key = tile.name, product
-    failing = {
-        name
-        for (name,) in state.ledger.tuples(
-            f"SELECT source FROM feeds WHERE {_OF_PRODUCT} AND error NOT NULL", *key
-        )
-    }
+    failing = _failing(state, tile)
     held = defaultdict(set)
     for granule, day in state.ledger.tuples(f"SELECT granule, date FROM pieces WHERE {_OF_PRODUCT}", *key):
         held[granule].add(day)
@@ -165,6 +171,6 @@ def _offers(state: State, tile: Tile, product: str, rows: Iterable[Row]) -> Iter
             frozenset(held[row["id"]] if opened else filter(None, [row["date"]])),
             bool(opened or slot or row["one_date"]),
             bool(row["read"]),
-            not row["error"] and row["source"] not in failing,
+            not row["error"] and (product, row["source"]) not in failing,
             json.loads(row["ahead"] or "[]"),
         )

@@ -23,7 +23,7 @@ from tilewatchd.config.tiles import Tile
 from tilewatchd.errors import ConfigError, SourceDown, log_failure
 from tilewatchd.intake.changes import Change
 from tilewatchd.intake.decoding import decode, survey
-from tilewatchd.intake.fallbacks import choose_sources
+from tilewatchd.intake.fallbacks import choose_sources, grounds
 from tilewatchd.intake.grids import declared_lattice, grid_from_footprints, may_touch
 from tilewatchd.intake.quality_first import (
     Shortcut,
@@ -98,6 +98,7 @@ class Commons:
     min_free_gb: float
     locks: dict[str, threading.Lock] = field(default_factory=lambda: defaultdict(threading.Lock))
     carried_to: dict[str, str] = field(default_factory=dict)
+    chosen_on: dict[str, object] = field(default_factory=dict)  # the `grounds` of each tile's last choice
 
 
 class Intake:
@@ -107,6 +108,7 @@ class Intake:
         self._sources = commons.sources
         self._locks = commons.locks
         self._carried_to = commons.carried_to
+        self._chosen_on = commons.chosen_on
         self._name = name
         self._source = commons.sources[name]
         self._listener = listener
@@ -148,7 +150,12 @@ class Intake:
         return basis
 
     def _choose(self, tile: Tile) -> None:
-        for source in choose_sources(self._state, tile):
+        with self._state.ledger.transaction():
+            if len(tile.sources) == 1 or self._chosen_on.get(tile.name) == grounds(self._state, tile):
+                return
+            changed = choose_sources(self._state, tile)
+            self._chosen_on[tile.name] = grounds(self._state, tile)
+        for source in changed:
             self._listener.changed(tile)
             self._listener.wanted(source)
 
@@ -164,7 +171,9 @@ class Intake:
         """Of any source: newest first, a day's in the mosaic's order, and what has failed before last."""
         if frame is None:
             return []
-        due = [each for each in unread(self._state, tile) if each.retry_at <= now]
+        with self._state.ledger.transaction():  # or a poll could list a granule that is then fetched unchosen
+            self._choose(tile)
+            due = [each for each in unread(self._state, tile) if each.retry_at <= now]
         due.sort(key=lambda each: Candidate.of(each.entry).rank(zone_of(frame.grid.wkt)))
         due.sort(key=lambda each: (each.error is None, each.entry.date or dt.date.max), reverse=True)
         news = self._news(tile, now)
