@@ -81,7 +81,7 @@ def refresh_after_24_granules(monkeypatch, then):
     """In place of the refreshes that go by the clock. The intake waits meanwhile."""
     lock = threading.Lock()
 
-    def granule_done(self, tile, left_of_tile, left):
+    def granule_done(self, source, tile, left_of_tile, left):
         with lock:
             if left == 40:
                 self._refresh(tile.name)

@@ -54,7 +54,7 @@ def test_init_adds_tiles_and_shares_their_sources(project):
     for name in ("a", "b"):
         (folder := project.inbox / name).mkdir()
         project.invoke("init", "--add", "--folder", str(folder), "--band", "NDVI=1", "--name", name)
-    sources = [each.settings.source for each in load_config(project.config).tiles.values()]
+    sources = [each.settings.source[0] for each in load_config(project.config).tiles.values()]
     assert sources == ["s", "s", "planetary-computer", "folder", "folder-2"]
     assert project.config.read_text().startswith(before)
 
@@ -199,6 +199,6 @@ def test_check_estimates_the_backfill_and_names_what_fails(project, web):
 
 def test_products_are_listed_with_where_to_get_them(project):
     listed = {each["name"]: each for each in json.loads(project.invoke("products", "--json").stdout)}
-    assert len(listed) == 27
+    assert len(listed) == 29
     assert listed["MOD13Q1"]["sources"] == ["earthdata", "planetary-computer"]
     assert "lst_day" in project.invoke("products").stdout
