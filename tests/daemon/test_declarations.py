@@ -8,7 +8,7 @@ from tilewatch.outputs import OUTPUTS
 from tilewatchd.config.loading import load_config
 from tilewatchd.planning.stage import View
 from tilewatchd.queries.tiles import stored_view
-from tilewatchd.stages import pipeline
+from tilewatchd.stages import pipeline, radar
 from tilewatchd.store.state import read_state
 
 
@@ -55,7 +55,7 @@ def check_needs(made, monkeypatch):
             View, name, lambda view, stage, *rest, ask=ask: read.add(stage) or ask(view, stage, *rest)
         )
     with read_state(made.state) as state:
-        for stage in pipeline.STAGES:
+        for stage in (each for each in pipeline.STAGES if each is not radar.STAGE):  # which reads no stage
             view = stored_view(state, load_config(made.config).tile("t"))
             read.clear()
             for year in [[each] for each in view.years()] if stage.yearly else [[]]:

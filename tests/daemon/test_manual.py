@@ -166,6 +166,7 @@ def test_a_newcomer_follows_the_manual(tmp_path, web, data, mail_server):
 
     see_the_dashboard(shell, project)
     prepare_the_service(shell, tmp_path / "root")
+    assert "Radar comes from earthdata" in shell.type("--name wet")
     assert shell.typed == COMMANDS - TUTORIAL - PAPERS
 
 

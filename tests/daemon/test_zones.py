@@ -128,7 +128,7 @@ def test_alerts_are_routed_by_zone_and_new_zones_are_no_news(copy, web):
         {gain, second},
     )
 
-    assert copy.configure(*BASE).run() == []
+    assert set(copy.configure(*BASE).run()) == {"measure_zones", "date_zones"}, "the tile's own seasons"
     assert [each["zones"] for each in copy.ask("alerts")] == [[], [], []]
     assert list(copy.state.glob("products/t/zones/**/*.*")) == []
     assert "t has no zones" in copy.invoke("zones", "t").output

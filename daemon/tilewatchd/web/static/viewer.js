@@ -123,7 +123,10 @@ export async function startViewer() {
   const first = offerLayers(layers, variable, show);
   const day = date || first?.dates.find((each) => each >= focus?.date) || tile.picture.date;
   const open = () => openBookmark({ layer: first, days: [day, day] });
-  addEventListener("hashchange", open);
+  addEventListener("hashchange", (event) => {
+    history.replaceState(null, "", event.newURL); // a map that has just come to rest may have written its own
+    open();
+  });
   open();
   return { tile, map };
 }
