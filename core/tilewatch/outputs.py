@@ -134,7 +134,7 @@ COMPOSITE = Output(
 )
 RADAR = Output(
     "radar/DATE.tif",
-    "the mean power of a period's [radar](radar.md) passes",
+    "the mean power of a period's radar passes",
     bands=(
         *(Band(name, f"{name.upper()} backscatter", "dB") for name in BACKSCATTER),
         Band("count", "passes"),
