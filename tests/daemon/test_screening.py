@@ -7,6 +7,7 @@ import shutil
 import numpy as np
 import pytest
 
+from kit import cubes, real
 from kit.granules import FOLDER, NDVI_TILE, day, write_tiff
 from kit.project import Project
 from kit.simulated import FIRST, label, near_nadir, observe, scored, tile
@@ -19,6 +20,15 @@ LAND, SENSOR = Landscape((40, 40), seed=5), Sensor(cloudiness=0.3, blind_days=0.
 
 def verdicts(project):
     return {each["date"]: each["verdict"] for each in project.ask("images", "t")}
+
+
+def test_an_overcast_image_is_no_reference_though_there_is_no_qa(project, data):
+    project.configure(real.config(data, "romania-no-qa"), real.only()).run()
+    cube, found = cubes.romania(data), verdicts(project)
+    cloudy, clean = (
+        cube.dates[cube.truth[e].mean(axis=(1, 2)) > least] for e, least in (("cloud", 0.01), ("clean", 0.99))
+    )
+    assert ({found[str(e)] for e in cloudy}, {found[str(e)] for e in clean}) == ({"rejected"}, {"accepted"})
 
 
 def test_the_labelled_images_of_romania(project, data):

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from kit import cubes
+from tilewatch.cubes import band_cubes, leading
 from tilewatch.errors import InputError
 from tilewatch.screening import pixels, witnesses
-from tilewatch.screening.cube import find_spoilt_in_cube
+from tilewatch.screening.cube import _Series
 from tilewatch.screening.neighbours import (
     AFTER,
     BEFORE,
@@ -42,6 +43,13 @@ EVERY_KIND = [*WITH_BANDS, ("ndvi",)]
 
 def clouded(ground, cover):
     return ground + cover * (CLOUD - ground)
+
+
+def find_spoilt_in_cube(bands, dates, pixel_size):
+    """The pixel test of `screen` by itself, as a cube of `Spoilt`."""
+    given = band_cubes(bands)
+    series = _Series(given, leading(given).days(dates), pixel_size)
+    return np.array([series.spoilt(place) for place in np.argsort(series.order)])
 
 
 def answers(spectra, names=cubes.SIX_BANDS, step=10):

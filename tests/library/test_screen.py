@@ -17,7 +17,15 @@ def screened(cube):
 def test_romania_with_no_qa_uses_no_cloud(data):
     cube = cubes.romania(data)
     scores = cube.scores(screened(cube).clear)
-    assert (scores["cloud"] <= 0.02, scores["clean"] >= 0.95, scores["felled"] >= 0.9) == (True,) * 3
+    assert (scores["cloud"] <= 0.02, scores["clean"] >= 0.98, scores["felled"] >= 0.9) == (True,) * 3
+
+
+def test_romania_with_no_qa_accepts_no_image_with_cloud(data):
+    cube = cubes.romania(data)
+    cloudy = cube.truth["cloud"].mean(axis=(1, 2)) >= 0.01
+    verdicts = screened(cube).verdict
+    assert cloudy.sum() > 40
+    assert set(verdicts[cloudy]) == {"rejected"}
 
 
 def test_slovenia_by_ndvi_alone(data):

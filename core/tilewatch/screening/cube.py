@@ -72,19 +72,6 @@ def screen(bands: Bands, dates: Dates | None = None, pixel_size: float | None = 
     return Screened(verdicts.astype(str), clear)
 
 
-def find_spoilt_in_cube(bands: Mapping[str, Floats], dates: Dates, pixel_size: float) -> NDArray[np.uint8]:
-    """The pixel test alone, as a cube of `Spoilt`. The arguments are those of `screen`.
-
-    >>> ndvi = np.array([0.8, 0.8, 0.1, 0.8, 0.4, 0.4]).reshape(-1, 1, 1)
-    >>> dates = np.datetime64("2020-06-01") + 5 * np.arange(6)
-    >>> find_spoilt_in_cube({"ndvi": ndvi}, dates, 30).ravel().tolist()
-    [0, 0, 1, 0, 0, 0]
-    """
-    cubes = band_cubes(bands)
-    series = _Series(cubes, leading(cubes).days(dates), pixel_size)
-    return np.array([series.spoilt(place) for place in np.argsort(series.order)])
-
-
 @dataclass(frozen=True)
 class _Year:
     groups: Groups
@@ -109,7 +96,7 @@ class _Series:
 
     def screened(self, place: int) -> tuple[Verdict, Mask]:
         valid = self._valid(place, (*self._tested, *inputs(self._band, self._cubes)))
-        clear = valid & (self.spoilt(place) == 0)
+        clear = valid & self._unspoilt[place]
         if len(clear) == 1:  # points share no sky, and have no distances
             return Verdict.ACCEPTED if valid.any() else Verdict.TOO_CLOUDY, clear
         year = self._years[self._calendar[place]]
@@ -119,8 +106,8 @@ class _Series:
         rest = None
         if verdict == Verdict.REJECTED:
             rest = self._compare(place, self._screenable(place, clear).thumbnail(self._blocks))
-        mostly_spoilt = is_mostly_spoilt(int((valid & ~clear).sum()), int(valid.sum()))
-        refused = refusal(verdict, mostly_spoilt, rest and year.limit.passes(rest[0]), not self._tested)
+        rest_passes = rest and year.limit.passes(rest[0])
+        refused = refusal(verdict, self._dropped[place], rest_passes, not self._tested)
         return verdict, clear & (refused is None)
 
     def spoilt(self, place: int) -> NDArray[np.uint8]:
@@ -147,6 +134,16 @@ class _Series:
     def _screenable(self, place: int, kept: Mask | None = None) -> Screenable:
         names = inputs(self._band, self._cubes)
         return Screenable(self._band, names, partial(self._read, place, names, kept))
+
+    @cached_property
+    def _unspoilt(self) -> list[Mask]:
+        return [self.spoilt(each) == 0 for each in self._places]
+
+    @cached_property
+    def _dropped(self) -> Mask:
+        """Whether the pixel test took most of each image."""
+        counts = zip(self._unspoilt, self._clear_counts, strict=True)
+        return np.array([is_mostly_spoilt(int((~kept).sum()), clear) for kept, clear in counts])
 
     @cached_property
     def _clear_counts(self) -> Integers:
@@ -184,7 +181,7 @@ class _Series:
     def _reference(self) -> Integers:
         """Group A."""
         least = [self._groups[year].a for year in self._calendar]
-        return np.flatnonzero((self._counts[:-1] >= FEWEST_PIXELS) & (self._shares > least))
+        return np.flatnonzero((self._counts[:-1] >= FEWEST_PIXELS) & (self._shares > least) & ~self._dropped)
 
     @cached_property
     def _thumbnails(self) -> Floats:

@@ -29,8 +29,8 @@ from tilewatchd.stages.seasons import zones as zone_seasons
 
 # Where their needs leave a choice, the earlier in this list runs first.
 STAGES = (
-    *(variograms.STAGE, groups.STAGE, anomalies.STAGE, verdicts.STAGE),
-    *(pixels.STAGE, use.REMAINDER_STAGE, use.STAGE),
+    *(variograms.STAGE, pixels.STAGE, groups.STAGE, anomalies.STAGE, verdicts.STAGE),
+    *(use.REMAINDER_STAGE, use.STAGE),
     *(calibration.PIXELS, calibration.LINES, pairs.STAGE, sensors.CORRECTIONS),
     *(shapes.SUMS, shapes.STAGE, retrievals.STAGE),
     *(composites.STAGE, units.SIGNS, units.STAGE),

@@ -3,6 +3,6 @@
 The names stand apart from the steps, so that `status` can read their results without loading GDAL.
 """
 
-VARIOGRAMS, GROUPS, ANOMALIES = "screening.variograms", "screening.groups", "screening.anomalies"
-VERDICTS = "screening"
-PIXELS, REMAINDERS, USE = "screening.pixels", "screening.remainders", "screening.use"
+VARIOGRAMS, PIXELS = "screening.variograms", "screening.pixels"
+GROUPS, ANOMALIES, VERDICTS = "screening.groups", "screening.anomalies", "screening"
+REMAINDERS, USE = "screening.remainders", "screening.use"

@@ -13,7 +13,7 @@ from typing import Any
 from tilewatch.screening.verdicts import Coverage, Groups, is_yearly, land_pixels, window_of
 from tilewatchd.planning.stage import Stage, Task, View
 from tilewatchd.planning.tracing import derived
-from tilewatchd.stages.screening import GROUPS, VARIOGRAMS
+from tilewatchd.stages.screening import GROUPS, PIXELS, VARIOGRAMS
 from tilewatchd.store.keys import Key
 from tilewatchd.store.results import Result
 
@@ -88,6 +88,14 @@ def _window(view: View, year: int, family: str) -> dict[Key, dict[Key, Result]]:
 
 def _plan(view: View, year: int) -> Iterator[Task]:
     settings = view.tile.settings.screening
+    tested = view.results(PIXELS, year)
+
+    def is_unfit(image: Key) -> bool:
+        """To be a reference, however clear QA finds it."""
+        if image in tested and tested[image].value["dropped"]:
+            return True
+        return bool(settings.reject) and settings.overruled(image.date, image.subject) is False
+
     for family, images in _families(view, year).items():
         inputs = {
             "key": Key.of(year, family),
@@ -95,13 +103,9 @@ def _plan(view: View, year: int) -> Iterator[Task]:
             "groups": Groups(settings.group_a, settings.group_b, settings.min_reference),
             "adaptive": settings.adaptive,
             "dense": settings.method == "anomaly",
-            "rejected": [
-                each
-                for each in images
-                if settings.reject and settings.overruled(each.date, each.subject) is False
-            ],
+            "rejected": [each for each in images if is_unfit(each)],
         }
         yield Task(Key.of(year, family), assign_groups, inputs, inline=True)
 
 
-STAGE = Stage(GROUPS, 1, _plan, [VARIOGRAMS], yearly=True)
+STAGE = Stage(GROUPS, 2, _plan, [VARIOGRAMS, PIXELS], yearly=True)

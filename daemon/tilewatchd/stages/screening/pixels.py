@@ -26,6 +26,7 @@ from tilewatchd.store.keys import Key
 from tilewatchd.store.layers import write_layers
 from tilewatchd.store.observations import Observation
 from tilewatchd.store.recent import RECENT
+from tilewatchd.store.results import Result
 
 _BATCH = 24  # images, which then read little more than two neighbours each
 
@@ -143,6 +144,11 @@ def provisional(view: View, year: int) -> list[Key]:
     ]
 
 
+def mask_file(view: View, tested: Result | None) -> Path | None:
+    """None unless the test found something."""
+    return view.state.result_path(view.tile.name, *tested.files) if tested and tested.files else None
+
+
 @derived
 def masked(view: View, year: int) -> list[Observation]:
     """The observations with their masks, less those that are mostly spoilt or whose test has failed."""
@@ -153,8 +159,8 @@ def masked(view: View, year: int) -> list[Observation]:
         if each.key not in tested:
             kept.append(each)
         elif (result := results.get(each.key)) and not result.value["dropped"]:
-            name = next(iter(result.files), None)
-            kept.append(each.masked(view.state.result_path(view.tile.name, name)) if name else each)
+            mask = mask_file(view, result)
+            kept.append(each.masked(mask) if mask else each)
     return kept
 
 
