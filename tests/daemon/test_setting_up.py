@@ -1,14 +1,17 @@
 """`init`, `check` and `products`."""
 
 import json
+import re
 
 import numpy as np
 import pytest
 import rasterio
+from click.testing import CliRunner
 
 from kit.catalogs import StacApi, source
 from kit.granules import FOLDER, MODIS_TILE, NDVI_TILE, day, drop, holding, write_tiff
 from kit.servers import Reply
+from tilewatchd.cli import main
 from tilewatchd.config.loading import load_config
 from tilewatchd.intake.grids import check_sizes
 
@@ -202,3 +205,10 @@ def test_products_are_listed_with_where_to_get_them(project):
     assert len(listed) == 29
     assert listed["MOD13Q1"]["sources"] == ["earthdata", "planetary-computer"]
     assert "lst_day" in project.invoke("products").stdout
+
+
+def test_the_help_lists_each_command_once_under_what_it_is_for():
+    text = CliRunner().invoke(main, ["--help"]).stdout
+    assert sorted(re.findall(r"^  ([a-z]+) ", text, re.MULTILINE)) == sorted(main.list_commands(None))
+    assert re.search(r"^Watch a forest and report its loss:\n  alerts ", text, re.MULTILINE)
+    assert "..." not in text.partition("Options:")[2]

@@ -2,6 +2,7 @@
 
 import gc
 import sqlite3
+import sys
 from functools import cache
 from importlib import import_module
 from typing import Any
@@ -28,6 +29,15 @@ _MODULES = {
     "analyses": ("classify", "fill", "evaluate", "misr", "bands", "normalize"),
     "upkeep": ("verify", "rebuild", "reread", "backup", "recover", "accept", "rename", "remove", "prune"),
 }
+# How `--help` lists them: by what the user is doing.
+_JOBS = {
+    "Set up and run": ("demo", "init", "products", "check", "run", "status", "notify"),
+    "Watch a forest and report its loss": ("alerts", "mark", "losses", "sample", "estimate", "report"),
+    "Follow fields through a season": ("seasons", "zones"),
+    "Get clean, filled series": ("images", "series", "export", "fill", "evaluate"),
+    "Study a tile": (*_MODULES["studies"], "bands", "classify", "normalize", "misr"),
+    "Look after the stored data": _MODULES["upkeep"],
+}
 
 
 @cache
@@ -53,6 +63,15 @@ class _Commands(click.Group):
                     each for each in commands if isinstance(each, click.Command) and each.name == cmd_name
                 )
         return None
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        width = max(map(len, self.list_commands(ctx)))
+        for job, names in _JOBS.items():
+            commands = filter(None, (self.get_command(ctx, name) for name in names))
+            # Whole first sentences, which click would cut off at the end of the line.
+            rows = [(str(each.name).ljust(width), each.get_short_help_str(sys.maxsize)) for each in commands]
+            with formatter.section(job):
+                formatter.write_dl(rows)
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
