@@ -75,7 +75,7 @@ def gather_breaks(side):
             folder, watched, [Stored(folder / "ndvi", "")], monitored.frame, dt.date(2020, 1, 1)
         )
         year = Stored(folder / "work/events/2020.layers", "")
-        assert events.describe_events(folder, year, watched, None, 12, monitored.frame)
+        assert events.describe_events(folder, year, watched, None, 12, monitored.frame, None)
 
 
 def command(project, *words):

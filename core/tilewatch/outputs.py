@@ -38,6 +38,8 @@ class Origin(IntEnum):
     NO_SEASON = 20
 
 
+SEEN = (Origin.OBSERVED, Origin.OUTLIER_REPLACED)  # the pixels of a filled map that had a look
+
 Palette = Callable[[Variable], Colours]
 
 
@@ -106,6 +108,7 @@ class Output:
 
 
 _FLAG = Band("flag", "origin of the value")
+_DAY = _fixed(1, 366)
 
 FILLED = Output(
     "filled/VARIABLE/DATE.tif",
@@ -174,7 +177,7 @@ LOSSES = Output(
     "losses/YEAR.tif",
     "the [loss account](losses.md), for each year that has a loss",
     bands=(
-        Band("day", "date of the loss", "day of year", _fixed(1, 366), "when each pixel was first seen lost"),
+        Band("day", "date of the loss", "day of year", _DAY, "when each pixel was first seen lost"),
         _FLAG,
     ),
     group="Breaks",
@@ -186,7 +189,7 @@ SEASONALITY = Output(
     bands=(
         Band("period", "length", "days"),
         Band("amplitude", "amplitude", "{}", lambda own: Colours(0, own.large_change, SEQUENCE)),
-        Band("peak_day", "day of the peak", "day of year", _fixed(1, 366)),
+        Band("peak_day", "day of the peak", "day of year", _DAY),
         Band("false_alarm", "chance that noise gives the strongest"),
         Band("mean", "level about which they swing", "{}"),
         Band("crest_1", "crest", "days since 1970"),
@@ -201,7 +204,6 @@ SEASONALITY = Output(
     group="Cycles",
     view="amplitude",
 )
-_DAY = _fixed(1, 366)
 _OF_A_SEASON = (
     Band("start", "start", "day of year", _DAY, "when the year's first season was halfway up its rise"),
     Band("peak", "peak", "day of year", _DAY, "when the year's first season was at its greenest"),

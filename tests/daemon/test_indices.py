@@ -92,6 +92,7 @@ def test_a_new_formula_under_the_same_name_remakes_the_maps(project):
         ("mndwi", "red / nir", 'its bands do not give "mndwi"'),
         ("ndvi", "nir", "that name is taken"),
         ("flag", "nir", "that name is taken"),
+        ("year", "nir", "that name is taken"),
         ('"../up"', "nir", "give a letter"),
         ("other", "nir", 'unknown variable "mndwi"'),
     ],

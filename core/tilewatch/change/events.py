@@ -152,9 +152,8 @@ def patches(breaks: np.ndarray, width: int, min_pixels: int, radar_step: int = 1
             left[group] = False
             yield _patch(breaks, group, day)
     for group in _groups(breaks, left, width, together, min_pixels):
-        if (~sure[group]).sum() >= min_pixels / 2 and _large_by(
-            breaks, group, min_pixels, radar_step
-        ) is not None:
+        is_new = (~sure[group]).sum() >= min_pixels / 2
+        if is_new and _large_by(breaks, group, min_pixels, radar_step) is not None:
             yield _patch(breaks, group, None)
 
 

@@ -14,7 +14,7 @@ from tilewatch.change import cusum
 from tilewatch.change.cusum import BREAK as BREAK
 from tilewatch.change.cusum import MODEL, STATE, TUNING
 from tilewatch.change.signals import Signal
-from tilewatch.change.weather import NO_WEATHER, Weather, shared_departures
+from tilewatch.change.weather import NO_WEATHER, Weather, shared_departures, telling
 from tilewatch.compositing.variables import NO_SOIL
 
 # What a look's score is multiplied by.
@@ -93,9 +93,7 @@ class Monitor:
         """What like pixels share of an image's departures. Ask before `update` takes that image in."""
         values = self._values(image)
         known = np.isfinite(values[:, 0]) & (self._states["count"] >= TUNING.known_looks)
-        calm = known & (self._states["run"] == 0)
-        # A patch that is changing must not be its own excuse. But most of a tile is no patch.
-        chosen = calm if 2 * calm.sum() > known.sum() else known
+        chosen = telling(known, self._states["run"] != 0)
         expected = (self._models["terms"][chosen] * cusum.Today.of(day).basis).sum(axis=2)
         return shared_departures(values[chosen], expected)
 

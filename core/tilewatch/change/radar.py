@@ -11,7 +11,7 @@ from tilewatch.change import dips
 from tilewatch.change.cusum import BREAK
 from tilewatch.change.dips import PIXEL, TUNING
 from tilewatch.change.monitor import SENSITIVITIES, Rule
-from tilewatch.change.weather import NO_WEATHER, Weather, shared_departures
+from tilewatch.change.weather import NO_WEATHER, Weather, shared_departures, telling
 from tilewatch.compositing.variables import BACKSCATTER
 from tilewatch.granules.backscatter import despeckled
 from tilewatch.granules.image import TRACK
@@ -54,10 +54,8 @@ class RadarMonitor:
         """What rain, a flood or a harvest does to the whole scene. Ask before `update` takes the pass in."""
         values, keys = self._split(image)
         expected = self._expected(keys)
-        known = np.isfinite(expected).any(axis=1)
-        calm = known & (self.states["run"] == 0)
-        # A patch that is changing must not be its own excuse. But most of a tile is no patch.
-        chosen = calm if 2 * calm.sum() > known.sum() else known
+        known = np.asarray(np.isfinite(expected).any(axis=1))
+        chosen = telling(known, self.states["run"] != 0)
         return shared_departures(values[chosen], expected[chosen], most_classes=1)
 
     def update(self, image: Floats, day: float, weather: Weather = NO_WEATHER) -> Records:

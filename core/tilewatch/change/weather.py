@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilewatch.arrays import Floats
+from tilewatch.arrays import Floats, Mask
 from tilewatch.change.cusum import TUNING
 
 
@@ -19,6 +19,15 @@ class Weather(NamedTuple):
 
 
 NO_WEATHER = Weather(np.empty(0), np.empty((0, 1)))
+
+
+def telling(known: Mask, running: Mask) -> Mask:
+    """Which of the `known` pixels tell the weather, if some are in a run of unusual looks.
+
+    A patch that is changing must not be its own excuse. But most of a tile is no patch.
+    """
+    calm = known & ~running
+    return calm if 2 * calm.sum() > known.sum() else known
 
 
 def shared_departures(values: Floats, expected: Floats, most_classes: int = TUNING.classes) -> Weather:

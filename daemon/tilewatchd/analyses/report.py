@@ -20,7 +20,7 @@ from tilewatch.arrays import as_number
 from tilewatch.blocks import Window, moved, shape_of, strips, with_halo
 from tilewatch.compositing.periods import next_period, period_start, periods_between
 from tilewatch.compositing.variables import Variable
-from tilewatch.outputs import COMPOSITE, CONDITION, FILLED, RADAR, Origin, Output
+from tilewatch.outputs import COMPOSITE, CONDITION, FILLED, RADAR, SEEN, Origin, Output
 from tilewatch.phenology.zonal import Course
 from tilewatch.pixels import Pixels
 from tilewatch.zones import Overlay, on_grid
@@ -129,7 +129,7 @@ class _Place:
             values, flag = read_raster(self.maps[day], [self.band, "flag"], window)[:, self.pixels[window]]
             valid = np.isfinite(values)
             on_land = ~np.isin(flag, unwatched)
-            observed = np.isin(flag, (Origin.OBSERVED, Origin.OUTLIER_REPLACED)) & valid
+            observed = np.isin(flag, SEEN) & valid
             size = grid.ground.sizes(window)[self.pixels[window]][on_land].sum()
             totals += np.nansum(values, dtype=float), valid.sum(), on_land.sum(), observed.sum(), size
         summed, count, land, seen, size = totals.tolist()

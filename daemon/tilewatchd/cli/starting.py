@@ -119,9 +119,8 @@ def init(
         source = source or kinds_offering(products[0])[0]
         successors = _successors(products, source)
         products += successors
-    radar &= not (
-        products.describe().radar if isinstance(products, OwnProduct) else any(e.radar for e in products)
-    )
+    described = [products.describe()] if isinstance(products, OwnProduct) else products
+    radar = radar and not any(each.radar for each in described)
     if radar or not folder:
         day = day or dt.date(dt.datetime.now(dt.UTC).year - _USUAL_YEARS, 1, 1)
     tile = starter.NewTile(name, products, folder or source or "", bbox or area, day, radar)

@@ -10,7 +10,8 @@ from tilewatch.outputs import COMPOSITE
 from tilewatchd.errors import ConfigError
 
 # An index shares a composite's bands with these, and a cube's names.
-_TAKEN = {*WATCHABLE, *(each.name for each in COMPOSITE.bands), "x", "y", "time", "rpv_time", "spatial_ref"}
+_AXES = "x", "y", "time", "rpv_time", "year", "spatial_ref"
+_TAKEN = {*WATCHABLE, *(each.name for each in COMPOSITE.bands), *_AXES}
 
 
 def read_indices(table: Mapping[str, str]) -> dict[str, Variable]:

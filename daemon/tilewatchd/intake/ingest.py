@@ -150,8 +150,10 @@ class Intake:
         return basis
 
     def _choose(self, tile: Tile) -> None:
+        if len(tile.sources) == 1:
+            return
         with self._state.ledger.transaction():
-            if len(tile.sources) == 1 or self._chosen_on.get(tile.name) == grounds(self._state, tile):
+            if self._chosen_on.get(tile.name) == grounds(self._state, tile):
                 return
             changed = choose_sources(self._state, tile)
             self._chosen_on[tile.name] = grounds(self._state, tile)

@@ -11,6 +11,7 @@ from tilewatch.granules.sentinel1 import OPERA
 from tilewatchd.config.sources import SERVICES, SourceSettings, kinds_offering
 from tilewatchd.config.tiles import Tile
 from tilewatchd.queries import Report
+from tilewatchd.queries.true_colour import WORTH_SHOWING
 from tilewatchd.stages.screening import USE
 from tilewatchd.store.results import Results, merged
 from tilewatchd.store.state import State
@@ -19,7 +20,6 @@ from tilewatchd.store.tiles import stored_frame
 # A gap is a hole if it is over two months, which an instrument's outage seldom is, and several usual steps.
 _HOLE_DAYS, _HOLE_STEPS = 60, 4
 _COARSEST = 100  # metres. A wider pixel takes one of radar's in ten or fewer, and misses most clearings
-_SEEN = 0.3  # of the tile, that an image must show to end a gap
 _RECENT_DAYS = 1096  # three years: the sparse start of an archive says nothing of the gaps to come
 
 
@@ -52,7 +52,9 @@ def radar_advice(state: State, tile: Tile, listed: Iterable[dt.date]) -> str | N
         return None
     uses = merged(Results(state, tile.name).of(USE))
     days = sorted(
-        {key.date for key, each in uses.items() if each["used_fraction"] >= _SEEN} if uses else set(listed)
+        {key.date for key, each in uses.items() if each["used_fraction"] >= WORTH_SHOWING}
+        if uses
+        else set(listed)
     )
     recent = (step for step in pairwise(days) if (days[-1] - step[1]).days <= _RECENT_DAYS)
     first, last = max(recent, key=lambda step: step[1] - step[0], default=(dt.date.min, dt.date.min))

@@ -89,13 +89,12 @@ class Layer:
 
 def layers_of(tile: Tile) -> Iterator[Layer]:
     """Whether or not their files exist yet."""
-    for variable in tile.composited:
+    for variable in (*tile.composited, *tile.radar):
         style = {"variable": variable.name, "ramp": variable.colours.ramp, "unit": variable.shown_unit}
-        yield Layer.of(COMPOSITE, variable.name, variable.title, period=tile.period, **style)
-        yield Layer.of(FILLED, "value", variable.title, variable, period=tile.period, **style)
-    for variable in tile.radar:
-        style = {"variable": variable.name, "ramp": variable.colours.ramp, "unit": variable.shown_unit}
-        yield Layer.of(RADAR, variable.name, variable.title, period=tile.period, **style)
+        observed = RADAR if variable.radar else COMPOSITE
+        yield Layer.of(observed, variable.name, variable.title, period=tile.period, **style)
+        if not variable.radar:
+            yield Layer.of(FILLED, "value", variable.title, variable, period=tile.period, **style)
     for output in MAPS:
         if "VARIABLE" in output.path and output not in (FILLED, SEASONS):
             for variable in {CONDITION: tile.composited, BREAKS: tile.monitored}.get(output, tile.variables):

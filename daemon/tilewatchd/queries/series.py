@@ -15,7 +15,7 @@ from tilewatch.arrays import Days, Floats
 from tilewatch.blocks import Window
 from tilewatch.change.pixel import PixelSeries
 from tilewatch.compositing.periods import periods_between
-from tilewatch.outputs import FILLED, Origin
+from tilewatch.outputs import FILLED, SEEN, Origin
 from tilewatchd.config.tiles import Tile
 from tilewatchd.queries.places import Place
 from tilewatchd.queries.tiles import stored_series
@@ -80,7 +80,7 @@ def _of_zone(series: Series, fills: Mapping[dt.date, Path], dates: Days, place: 
 
 def _filled_and_seen(path: Path, window: Window) -> Floats:
     values, flag = read_raster(path, ["value", "flag"], window)
-    seen = np.isin(flag, (Origin.OBSERVED, Origin.OUTLIER_REPLACED))
+    seen = np.isin(flag, SEEN)
     return np.array([values, np.where(flag == Origin.SEA, np.nan, seen)])
 
 

@@ -9,6 +9,7 @@ from tilewatchd.planning.history import with_radar
 from tilewatchd.planning.stage import Blocked, View
 from tilewatchd.stages.composite.series import Series, series_of
 from tilewatchd.stages.screening import PIXELS, USE
+from tilewatchd.stages.screening.pixels import mask_file
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
 from tilewatchd.store.observations import Observation
@@ -48,7 +49,4 @@ def stored_mask(view: View, observation: Observation) -> tuple[Path | None, bool
     """The file of what the pixel test found in an image, if anything, and whether the rest of it is used."""
     key, year = observation.key, observation.date.year
     tested, use = view.results(PIXELS, year).get(key), merged(view.results(USE, year)).get(key, {})
-    name = next(iter(tested.files), None) if tested else None
-    return view.state.result_path(view.tile.name, name) if name else None, view.tile.products[
-        observation.product
-    ].radar or bool(use.get("usable"))
+    return mask_file(view, tested), observation.radar or bool(use.get("usable"))

@@ -10,7 +10,6 @@ from shapely.geometry import box
 
 from tilewatch.arrays import Floats
 from tilewatch.blocks import Blocks, Read, Window, centred_on, moved, shape_of
-from tilewatch.compositing.variables import BACKSCATTER
 from tilewatch.granules.flags import is_look
 from tilewatch.granules.grid import Grid
 from tilewatchd.figures import maps
@@ -34,7 +33,7 @@ def colour_bands(observation: Observation) -> Sequence[str]:
 
 
 def colour_title(observation: Observation) -> str:
-    if not observation.layers.isdisjoint(BACKSCATTER):
+    if observation.radar:
         return "Radar"
     return "True colour" if "blue" in colour_bands(observation) else "False colour"
 

@@ -15,7 +15,7 @@ import shapely
 from tilewatch.arrays import Floats
 from tilewatch.blocks import Window
 from tilewatch.granules.grid import Grid
-from tilewatch.outputs import FILLED, ZONE_OUTLINES, ZONE_TABLES, Origin
+from tilewatch.outputs import FILLED, SEEN, ZONE_OUTLINES, ZONE_TABLES, Origin
 from tilewatch.patches import Patches, cut_at_antimeridian
 from tilewatch.pixels import Pixels
 from tilewatch.zones import Overlay, on_grid, pixels_in
@@ -141,7 +141,7 @@ def tabulate(
         values, flag = read_raster(filled.checked, ["value", "flag"], window)
         yield values
         yield np.square(values, dtype=float)
-        yield np.where(flag == Origin.SEA, np.nan, np.isin(flag, (Origin.OBSERVED, Origin.OUTLIER_REPLACED)))
+        yield np.where(flag == Origin.SEA, np.nan, np.isin(flag, SEEN))
         if compared:
             yield from read_raster(compared.checked, ["index", "anomaly"], window)
 

@@ -56,6 +56,11 @@ def write_layers(
         file.write(_put(file, json.dumps(contents).encode()))
 
 
+def keep_layers(name: str, layers: Layers, out: Path) -> None:
+    """The last step of a job whose result is all that its blocks gave."""
+    write_layers(out / name, layers.shape, {each: layers.reader(each) for each in layers.names})
+
+
 def _write_array(file: IO[bytes], shape: Shape, source: Read | NDArray[Any], brief: bool) -> list[Any]:
     """Gives its type, its shape, and the first byte of its index."""
     places = {}

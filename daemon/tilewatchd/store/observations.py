@@ -19,6 +19,7 @@ import numpy as np
 
 from tilewatch.arrays import Floats, Integers
 from tilewatch.blocks import Window, overlap, within
+from tilewatch.compositing.variables import BACKSCATTER
 from tilewatch.granules.flags import Flag
 from tilewatch.granules.grid import Grid
 from tilewatch.granules.image import ANGLES, MARKS, Image, filled_from, mosaic
@@ -58,6 +59,10 @@ class Observation:
     @property
     def key(self) -> Key:
         return Key.of(self.date, self.product)
+
+    @property
+    def radar(self) -> bool:
+        return not self.layers.isdisjoint(BACKSCATTER)
 
     def masked(self, spoilt: Path) -> "Observation":
         return replace(self, spoilt=spoilt, digest=f"{self.digest} {spoilt.name}")

@@ -33,7 +33,7 @@ from tilewatchd.store.results import Stored, merged
 _SAMPLED = 100  # pixels of an event, which give its mean to a tenth of their scatter
 
 
-def read_losses(file: Stored, frame: Frame) -> Losses:
+def read_losses(file: "Stored | Lost", frame: Frame) -> Losses:
     return Losses.read(LayerFile(file.path), frame.grid.shape)
 
 
@@ -64,7 +64,7 @@ class Lost:
     digest: str
 
     def read(self, frame: Frame) -> Losses:
-        return Losses.read(LayerFile(self.path), frame.grid.shape).between(self.first, self.end)
+        return read_losses(self, frame).between(self.first, self.end)
 
 
 @derived

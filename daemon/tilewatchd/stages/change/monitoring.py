@@ -12,6 +12,7 @@ import numpy as np
 from tilewatch.anisotropy.outliers import MAX_COST
 from tilewatch.arrays import Floats, as_number
 from tilewatch.blocks import Blocks, Layers, Part, Window
+from tilewatch.change.cusum import TUNING
 from tilewatch.change.events import Event, events, sealed
 from tilewatch.change.joint import joined_values
 from tilewatch.change.monitor import BREAK, Rule
@@ -39,7 +40,6 @@ from tilewatchd.store.periods import read_period
 from tilewatchd.store.results import Stored
 
 VERSION = 8  # of this stage and of `breaks` alike, which starts from its checkpoints
-_LEARNING = dt.timedelta(350)  # a year of images, less the last period
 
 DatedImage = tuple[dt.date, UsableImage | Stored]
 
@@ -74,13 +74,13 @@ class Monitored:
                 values, cost = (read_period(source, name, window) for name in (self.variable.layer, "cost"))
                 yield Seen(np.where(cost > MAX_COST, np.nan, values))
                 continue
-            layers = source.observation.layers
-            if not layers.isdisjoint(BACKSCATTER):
+            if source.observation.radar:
                 passed = radar_values(
                     partial(self._pass, source), window, self.frame.grid.shape, self.radar_step
                 )
                 yield Seen(joined_values(self.rule, passed=passed))
                 continue
+            layers = source.observation.layers
             # A granule may lack some of its product's bands.
             given = (each.variable for each in self.rule.signals if each.variable.is_given_by(layers))
             bands = {band for each in given for band in each.inputs(layers)}
@@ -184,7 +184,7 @@ def _watchable(view: View, year: int) -> list[Observation]:
 
 @remembered
 def sought_from(view: View) -> dt.date:
-    return span(view, _watchable)[0] + _LEARNING
+    return span(view, _watchable)[0] + dt.timedelta(TUNING.learning_days)
 
 
 @remembered

@@ -21,7 +21,7 @@ from tilewatchd.config.stations import read_stations
 from tilewatchd.planning.stage import SWITCHED_OFF, Blocked, Gather, Stage, Task, View, require
 from tilewatchd.store.digests import digest
 from tilewatchd.store.keys import Key
-from tilewatchd.store.layers import LayerFile, write_layers
+from tilewatchd.store.layers import LayerFile, keep_layers
 from tilewatchd.store.results import Stored
 
 _Means = Mapping[str, Mapping[dt.date, Mapping[Place, float]]]
@@ -74,11 +74,7 @@ def _warped_name(raster: Stored) -> str:
 
 
 def keep_warped(blocks: Blocks, raster: Stored, grid: Grid) -> Gather:
-    return partial(_write, raster, warp(blocks, raster.path, grid))
-
-
-def _write(raster: Stored, layers: Layers, out: Path) -> None:
-    write_layers(out / _warped_name(raster), layers.shape, {"value": layers.reader("value")})
+    return partial(keep_layers, _warped_name(raster), warp(blocks, raster.path, grid))
 
 
 def _rasters(view: View) -> list[Stored]:

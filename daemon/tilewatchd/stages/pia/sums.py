@@ -4,7 +4,6 @@ import datetime as dt
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from tilewatchd.stages.looks import LOOKS, UsableImage, usable_images
 from tilewatchd.stages.pia.calibration import pia_bands
 from tilewatchd.stages.screening.use import well_seen
 from tilewatchd.store.frame import Frame
-from tilewatchd.store.layers import write_layers
+from tilewatchd.store.layers import keep_layers
 
 
 @dataclass(frozen=True)
@@ -39,11 +38,7 @@ class Summing:
 
 
 def keep_checkpoint(blocks: Blocks, method: Summing, name: str, replay: Replay) -> Gather:
-    return partial(_write, method.follow(blocks, replay), name)
-
-
-def _write(sums: Layers, name: str, out: Path) -> None:
-    write_layers(out / name, sums.shape, {band: sums.reader(band) for band in sums.names})
+    return partial(keep_layers, name, method.follow(blocks, replay))
 
 
 @remembered

@@ -24,7 +24,7 @@ from tilewatchd.stages.screening.pixels import masked
 from tilewatchd.store.digests import file_digest
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
-from tilewatchd.store.layers import LayerFile, write_layers
+from tilewatchd.store.layers import LayerFile, keep_layers
 from tilewatchd.store.observations import Observation
 from tilewatchd.store.recent import RECENT
 from tilewatchd.store.results import Stored
@@ -53,7 +53,9 @@ def _stored_shape(path: Path, window: Window) -> Shape:
 def add_up_year(
     blocks: Blocks, year: int, observations: Sequence[Observation], bands: Sequence[str], frame: Frame
 ) -> Gather:
-    return partial(_write, _sums_name(year), blocks.apply(partial(_sums_block, observations, bands, frame)))
+    return partial(
+        keep_layers, _sums_name(year), blocks.apply(partial(_sums_block, observations, bands, frame))
+    )
 
 
 def _sums_block(
@@ -65,10 +67,6 @@ def _sums_block(
         return image.date, looks, image.angles
 
     return {"sums": year_sums(map(clear, observations), bands, size_of(window))}
-
-
-def _write(name: str, layers: Layers, out: Path) -> None:
-    write_layers(out / name, layers.shape, {each: layers.reader(each) for each in layers.names})
 
 
 def solve_shape(blocks: Blocks, year: int, sums: Sequence[Stored], bands: Sequence[str]) -> Gather:
@@ -86,7 +84,7 @@ def _shape_block(sums: Sequence[Stored], bands: Sequence[str], window: Window) -
 def _write_shape(year: int, layers: Layers, out: Path) -> None:
     """It is named by its content."""
     name = f"work/shapes/{year}"
-    _write(name, layers, out)
+    keep_layers(name, layers, out)
     (out / name).rename(out / f"{name}_{file_digest(out / name)}.layers")
 
 
