@@ -1,10 +1,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo quick test lint bench
+.PHONY: demo data quick test lint bench
 
 demo: .venv-demo/installed
 	.venv-demo/bin/tilewatch demo $(ARGS)
+
+# The public data behind the README's figures. ARGS may name some of the sets in tests/realdata/sets.toml.
+data: .venv/installed
+	PYTHONPATH=tests .venv/bin/python -m realdata public-data $(ARGS)
 
 test: .venv/installed
 	.venv/bin/pytest -n auto --dist worksteal $(ARGS)

@@ -11,6 +11,7 @@ from kit.desk import desk  # noqa: F401 (a fixture)
 from kit.mail import mail_server  # noqa: F401 (a fixture)
 from kit.project import Project
 from kit.servers import Web
+from realdata import shared_folder
 from tilewatchd.runtime.workers import keep_to_one_core
 from tilewatchd.sources import transport
 
@@ -24,12 +25,22 @@ if os.access(_MEMORY, os.W_OK) and shutil.disk_usage(_MEMORY).free > 4e9:
     os.environ.setdefault("PYTEST_DEBUG_TEMPROOT", str(_MEMORY))
 
 
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="run the tests that are marked slow too, as CI does")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--slow"):
+        config.hook.pytest_deselected(items=[each for each in items if each.get_closest_marker("slow")])
+        items[:] = [each for each in items if not each.get_closest_marker("slow")]
+
+
 @pytest.fixture(scope="session")
 def shared():
     folder = os.environ.get("TILEWATCH_SHARED")
     if not folder:
         pytest.skip("set TILEWATCH_SHARED to the folder that holds data/ and catalogs/")
-    return Path(folder).absolute()
+    return shared_folder(folder, pytest.skip)
 
 
 @pytest.fixture(scope="session")

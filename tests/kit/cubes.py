@@ -79,8 +79,8 @@ def _rows(path):
         return list(csv.DictReader(file))
 
 
-def romania(data, qa=False, metres=10):
-    """Truth: `cloud` and `shadow` by SCL; `clean`, in the model-labelled clean images; and `felled`.
+def romania(data, qa=False, metres=10, labelled=False):
+    """Truth: `cloud` and `shadow` by SCL; `felled`; and if `labelled`, the model-labelled `clean` images.
 
     `haze` is where the image of 2019-09-19 is 0.015 bluer than the clear ones of the months beside it.
     `cast` is the shadow of all images but four of November, in which SCL takes leafless forest for shadow.
@@ -90,9 +90,10 @@ def romania(data, qa=False, metres=10):
     scl = stored.pop("scl")
     passes = np.isin(scl, (4, 5, 6, 7))
     bands = {name: np.where(each > 0, each / np.float32(1e4), np.nan) for name, each in stored.items()}
-    labelled = [row["date"] for row in _rows(folder / "labels.csv") if row["label"] == "clean"]
-    clean = np.isin(dates, np.array(labelled, "datetime64[D]"))[:, None, None] & passes
-    truth = {"cloud": scl == 9, "shadow": scl == 3, "clean": clean, "felled": _felled(bands, dates, scl)}
+    truth = {"cloud": scl == 9, "shadow": scl == 3, "felled": _felled(bands, dates, scl)}
+    if labelled:
+        clean = [row["date"] for row in _rows(folder / "labels.csv") if row["label"] == "clean"]
+        truth["clean"] = np.isin(dates, np.array(clean, "datetime64[D]"))[:, None, None] & passes
     if "blue" in bands:
         before, hazy, after = np.searchsorted(
             dates, np.array(["2019-08-10", "2019-09-19", "2019-10-14"], "M8[D]")

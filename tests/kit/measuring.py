@@ -3,10 +3,12 @@
 import logging
 import os
 import sys
-from pathlib import Path
+from contextlib import contextmanager
 
 import structlog
 from threadpoolctl import threadpool_limits
+
+from realdata import shared_folder
 
 
 def quiet():
@@ -18,5 +20,22 @@ def quiet():
 
 def real_data():
     if not (folder := os.environ.get("TILEWATCH_SHARED")):
-        sys.exit("set TILEWATCH_SHARED to the folder that holds data/")
-    return Path(folder).absolute() / "data"
+        sys.exit("run `make data`, and set TILEWATCH_SHARED to the folder that it fills")
+    return shared_folder(folder, _lack) / "data"
+
+
+class _Lacking(SystemExit):
+    pass
+
+
+def _lack(reason):
+    raise _Lacking(reason)
+
+
+@contextmanager
+def if_fetched():
+    """Around a measurement that is left out if its data have not been fetched."""
+    try:
+        yield
+    except _Lacking as reason:
+        print(f"left out: {reason}")
