@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import rasterio
 
-from kit import forest
+from kit import forest, keep_state
 from kit.granules import write_tiff
 from kit.mishaps import killed
 from tilewatch.compositing.variables import WATCHABLE
@@ -48,6 +48,15 @@ def test_the_state_of_every_format_opens_whole(project, name):
     assert {each["id"] for each in project.ask("alerts")} >= set(kept["alerts"])
     assert {e["note"] for e in project.ask("alerts") if e["mark"] == "true"} >= set(kept["alerts"])
     assert set(project.contents()) >= set(kept["products"])
+
+
+def test_format_3_keeps_its_marks_sample_zones_seasons_and_radar(project):
+    kept = unpack(project, "3-forest")
+    for step in (lambda: None, lambda: project.invoke("rebuild", "t"), project.run):
+        step()
+        assert (keep_state.marks(project), keep_state.tables(project)) == (kept["marks"], kept["tables"])
+        assert project.ask("estimate", "t")["hectares"] == kept["estimate"]["hectares"]
+        assert "radar" in {each.get("seen_by") for each in project.ask("alerts")}
 
 
 @pytest.fixture
