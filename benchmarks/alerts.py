@@ -17,7 +17,7 @@ from pyxccd.utils import getcategory_cold
 
 from kit import cubes, forest, labelled, real, replay
 from kit.granules import FOLDER, write_tiff
-from kit.measuring import quiet, real_data
+from kit.measuring import if_fetched, quiet, real_data
 from kit.project import Project
 from kit.servers import Web
 from tilewatch import detect_breaks, detect_trends
@@ -41,8 +41,8 @@ def ours(cube, **settings):
     return labelled.losses(detect_breaks(cube.bands, cube.dates, **settings))
 
 
-def cold(cube):
-    """Its defaults. Only sure breaks that it calls disturbances count, confirmed at their sixth look."""
+def cold(cube, looks):
+    """Only sure breaks that it calls disturbances count, confirmed at the last of so many looks in a row."""
     stored, valid, found = (
         np.array([cube.bands[e][:, 0] for e in cubes.SIX_BANDS]) * 1e4,
         cube.valid[:, 0],
@@ -50,34 +50,47 @@ def cold(cube):
     )
     for point, seen in enumerate(valid.T):
         days, clear = cube.dates[seen].astype(np.int64) + ORDINAL, np.zeros(seen.sum(), np.int64)
-        fits = cold_detect(days, *stored[:, seen, point].round().astype(np.int64, order="C"), clear, clear)
+        bands = stored[:, seen, point].round().astype(np.int64, order="C")
+        fits = cold_detect(days, *bands, clear, clear, conse=looks)
         for number in np.flatnonzero(fits["change_prob"] == 100):
             if number == len(fits) - 1 or getcategory_cold(fits, number) == 1:
                 first = np.searchsorted(days, fits[number]["t_break"])
-                found.append((point, days[first], days[min(first + 5, len(days) - 1)]))
+                found.append((point, days[first], days[min(first + looks - 1, len(days) - 1)]))
     point, *dates = np.transpose(found)
     return point, *((each - ORDINAL).astype("datetime64[D]") for each in dates)
 
 
 def beside_cold(countries):
+    """Both at each number of looks. The defaults are our three and COLD's six."""
     ours(countries["brazil"][0])  # to compile it
-    for name, method in (("tilewatch", ours), ("COLD", cold)):
-        scores, seconds = [], 0
-        for country, (cube, labels) in countries.items():
-            began = time.process_time()
-            lost = method(cube)
-            seconds += time.process_time() - began
-            scores.append(labelled.score(lost, labels, "2005-01-01"))
-            print(f"{name}, {country}: {scores[-1]}")
-        delay, points = (
-            np.median(np.concatenate([e.delays for e in scores])),
-            sum(len(e[1]) for e in countries.values()),
-        )
+    points = sum(len(labels) for _, labels in countries.values())
+    every = {}
+    for (name, method), looks in itertools.product((("tilewatch", ours), ("COLD", cold)), (3, 4, 5, 6)):
+        began = time.process_time()
+        scores = [
+            labelled.score(method(cube, looks=looks), e, "2005-01-01") for cube, e in countries.values()
+        ]
+        milliseconds = 1000 * (time.process_time() - began) / points
+        delay = np.median(np.concatenate([each.delays for each in scores]))
         print(
-            f"{name}: mean F1 {np.mean([each.f1 for each in scores]):.3f}, median delay {delay:.0f} days",
-            end="",
+            f"{name}, {looks} looks: mean F1 {np.mean([each.f1 for each in scores]):.3f}, {delay:.0f} days,",
+            end=" ",
         )
-        print(f", {1000 * seconds / points:.2f} ms a pixel")
+        print(f"{milliseconds:.2f} ms a pixel; {'; '.join(map(str, scores))}")
+        every[name, looks] = resampled(scores)
+    for looks in (3, 4, 5, 6):
+        low, high = np.quantile(every["tilewatch", 3] - every["COLD", looks], (0.025, 0.975))
+        print(f"our default less COLD's {looks} looks, 95% interval: {low:+.3f} to {high:+.3f}")
+
+
+def resampled(scores, draws=5000):
+    """The countries' mean F1 with their points drawn again. Each call has the same draws, so they pair up."""
+    rng = np.random.default_rng(0)
+    f1 = []
+    for points in (each.by_point for each in scores):
+        changed, hits, wrong = points[rng.integers(len(points), size=(draws, len(points)))].sum(axis=1).T
+        f1.append(2 * hits / (changed + hits + wrong))
+    return np.mean(f1, axis=0)
 
 
 def cross_validated(countries):
@@ -218,7 +231,8 @@ if __name__ == "__main__":
     points = {name: labelled.clearings(data, name) for name in ("bolivia", "brazil")}
     beside_cold(points)
     cross_validated(points)
-    sensitivities(data, points)
+    with if_fetched():
+        sensitivities(data, points)
     with tempfile.TemporaryDirectory() as name:
         for case in (romania, broadleaf, sinop):
             case(data, Path(name))

@@ -18,8 +18,8 @@ def shares(scores):
 
 def rasters(folder, data):
     for name, cube in (
-        ("romania-no-qa", cubes.romania(data)),
-        ("romania", cubes.romania(data, qa=True)),
+        ("romania-no-qa", cubes.romania(data, labelled=True)),
+        ("romania", cubes.romania(data, qa=True, labelled=True)),
         ("slovenia", cubes.slovenia(data)),
         ("sinop", cubes.sinop(data)),
     ):

@@ -13,7 +13,7 @@ from scipy.signal import find_peaks
 
 from kit import labelled, radar, seasons
 from kit.labelled import Score
-from kit.measuring import real_data
+from kit.measuring import if_fetched, real_data
 from tilewatch import detect_breaks
 from tilewatch.change import radar as monitor
 from tilewatch.change.dips import Tuning
@@ -153,4 +153,5 @@ def cuts():
 if __name__ == "__main__":
     every = {each.__name__: each for each in (points, clearing, tuning, together, fills, cuts)}
     for name in sys.argv[1:] or every:
-        every[name]()
+        with if_fetched():
+            every[name]()

@@ -8,7 +8,7 @@ from unittest import mock
 import numpy as np
 
 from kit import real, seasons
-from kit.measuring import quiet, real_data
+from kit.measuring import if_fetched, quiet, real_data
 from kit.seasons import Sites
 from tilewatch import find_seasons
 from tilewatch.phenology import cube
@@ -161,9 +161,10 @@ if __name__ == "__main__":
     towers = Sites.read(data, "towers")
     dates("towers", towers)
     towers_cross_validated(towers)
-    dates("cameras", Sites.read(data, "cameras"))
+    with if_fetched():
+        dates("cameras", Sites.read(data, "cameras"))
     deviations(towers)
-    with tempfile.TemporaryDirectory() as name:
+    with tempfile.TemporaryDirectory() as name, if_fetched():
         crops(data, Path(name))
         fields(data, Path(name))
     announcements(towers)

@@ -1,7 +1,7 @@
 """The real sets whose changes are labelled, and the rules that score breaks against them."""
 
 import csv
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy
@@ -9,7 +9,6 @@ from rasterio import features
 from rasterio.warp import transform_geom
 
 from kit import cubes
-from tilewatch import screen
 from tilewatch.compositing.variables import compute
 
 _DAY = np.timedelta64(1, "D")
@@ -22,6 +21,7 @@ class Score:
     changed: int
     wrong: int
     delays: np.ndarray
+    by_point: np.ndarray  # as (point, 3): whether it changed, is hit, and is wrong
 
     @property
     def hits(self):
@@ -52,7 +52,10 @@ def score(lost, labels, since="1900-01-01"):
     hit, delays = (np.abs(early) <= 365) & (delay >= -32), np.full(len(labels), np.inf)
     np.minimum.at(delays, point[hit], delay[hit])
     wrong = set(point[np.isnan(early) | (early > 365)])
-    return Score(int((~np.isnat(labels)).sum()), len(wrong), delays[np.isfinite(delays)])
+    by_point = np.column_stack(
+        [~np.isnat(labels), np.isfinite(delays), np.isin(np.arange(len(labels)), list(wrong))]
+    )
+    return Score(int((~np.isnat(labels)).sum()), len(wrong), delays[np.isfinite(delays)], by_point)
 
 
 def clearings(data, country):
@@ -82,25 +85,23 @@ def unchanged_with_a_loss(lost, changed):
     return int((~changed[np.unique(point[scored])]).sum())
 
 
-def summers(cube):
-    """Each year's median NDVI of June to August, which is the dry season in Sinop."""
+def summers(cube, reduce=np.nanmedian):
+    """Each year's NDVI of June to August, which is the dry season in Sinop."""
     years, months = (
         cube.dates.astype("datetime64[Y]"),
         cube.dates.astype("datetime64[M]").astype(int) % 12 + 1,
     )
     ndvi, summer = compute("ndvi", cube.bands), (months >= 6) & (months <= 8)
-    return {
-        e.item().year: np.nanmedian(ndvi[summer & (years == e)], axis=0) for e in np.unique(years[summer])
-    }
+    return {e.item().year: reduce(ndvi[summer & (years == e)], axis=0) for e in np.unique(years[summer])}
 
 
 def romanian_clearings(cube):
-    """Model-labelled, as (year, mask): 12 pixels or more of forest whose summer NDVI fell by 0.12."""
-    clear = screen(cube.bands, cube.dates, cube.pixel_size).clear  # the summer of 2018 was hazy
-    ndvi, found = (
-        summers(replace(cube, bands={k: np.where(clear, e, np.nan) for k, e in cube.bands.items()})),
-        [],
-    )
+    """Model-labelled, as (year, mask): 12 pixels or more of forest whose summer NDVI fell by 0.12.
+
+    It is the summer's highest, which haze cannot lower. So the labels owe nothing to our own screening.
+    """
+    ndvi = summers(cube, np.nanmax)
+    found = []
     for year in range(2017, 2021):
         fell = (ndvi[year - 1] > 0.75) & (ndvi[year - 1] - ndvi[year] > 0.12)
         labels, count = scipy.ndimage.label(fell, np.ones((3, 3)))
