@@ -8,7 +8,7 @@ import shapely
 
 from kit import district, every_stage, real
 from kit.granules import FOLDER, NDVI_TILE, write_tiff
-from kit.project import Project, bands_of
+from kit.project import Project, bands_of, first_and_slow
 from kit.vectors import write_shapes
 from tilewatchd.config.loading import load_config
 from tilewatchd.demo.landscape import random_field
@@ -37,6 +37,7 @@ def share_out_every_block(monkeypatch):
     monkeypatch.setattr("tilewatchd.planning.spreading._LONGEST_JOB", 0)
 
 
+@pytest.mark.slow
 def test_romania_is_the_same_in_one_block_in_awkward_ones_and_on_dask(tmp_path, data, dask, monkeypatch):
     dask.start()
     whole = outcome(real.watch(tmp_path / "whole", data, "romania"))
@@ -65,7 +66,7 @@ def test_two_sensors_with_angles_are_the_same_in_blocks(tmp_path, monkeypatch):
     assert outcome(projects[1]) == outcome(projects[0])
 
 
-@pytest.mark.parametrize("method", ["auto", "ima", "ssm"])
+@pytest.mark.parametrize("method", first_and_slow("auto", "ima", "ssm"))
 def test_a_tile_that_is_larger_than_its_samples_is_the_same_in_blocks(tmp_path, data, method, monkeypatch):
     """With a mask that leaves whole blocks empty, and elevation that ends at its edge."""
     share_out_every_block(monkeypatch)

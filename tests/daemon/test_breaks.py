@@ -39,6 +39,7 @@ def test_the_start_of_farming_in_wadi_sirhan(project, data, field, year):
     )
 
 
+@pytest.mark.slow
 def test_the_drought_in_chile_is_no_break(project, data):
     shutil.copy(data / "mod13q1-chile/MegaDrought_stack.tif", project.inbox)
     project.configure(

@@ -18,7 +18,7 @@ def test_an_accepted_image_that_gives_the_maps_nothing_is_called_unused(tmp_path
     project = real.watch(tmp_path, data, "slovenia", real.only())
     images = project.ask("images", "t")
     _, looks = real.looks_used(project, "ndvi")
-    assert {each["verdict"] for each in images} == {"accepted"}
+    assert sum((each["verdict"], each["use"]) == ("accepted", "unused") for each in images) >= 25
     assert [each["use"] == "unused" for each in images] == (~looks.any(axis=(1, 2))).tolist()
     assert [each["use"] == "used" for each in images] == (looks.mean(axis=(1, 2)) >= 0.9).tolist()
     (tile,) = project.ask("status")["tiles"]

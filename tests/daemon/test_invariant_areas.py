@@ -107,6 +107,7 @@ def test_an_image_that_misses_the_areas_is_not_normalized(steady, tmp_path):
     assert list(tmp_path.glob("*-normalized*")) == []
 
 
+@pytest.mark.slow
 def test_a_handover_to_a_brighter_sensor_leaves_one_series(project):
     late = near_nadir(AQUA, 400, 800)
     observe(project, LAND, TERRA, near_nadir(TERRA, 0, 400))

@@ -23,6 +23,7 @@ TERRA, AQUA = Sensor(cloudiness=0.2), Sensor("MYD09GA", hour=13.5, cloudiness=0.
 QUICK = 'period = "month"\nrpv.window = "month"\ngapfill.method = "savgol"'
 
 
+@pytest.mark.slow
 def test_a_daemon_that_has_seen_it_all_arrive_ends_like_one_clean_run(tmp_path):
     rng, land = random.Random(0), Landscape((24, 24), seed=1)
     every = [simulated_holding(land, TERRA, day) for day in near_nadir(TERRA, 0, 6 * 366, 9)]

@@ -101,7 +101,10 @@ def test_snow_is_a_class_of_its_own(project, method, flag):
 
 
 def test_romania_keeps_its_verdicts_and_gets_invariant_areas_and_the_library_agrees(tmp_path, data):
-    project, cube = real.watch(tmp_path, data, "romania", real.only("pia")), cubes.romania(data, qa=True)
+    project, cube = (
+        real.watch(tmp_path, data, "romania", real.only("pia")),
+        cubes.romania(data, qa=True, labelled=True),
+    )
     found, (_, used) = tilewatch.screen(cube.bands, cube.dates, 10), real.looks_used(project, "blue")
     verdicts = {each["date"]: each["verdict"] for each in project.ask("images", "t")}
     assert found.verdict.tolist() == list(verdicts.values())

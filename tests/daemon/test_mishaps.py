@@ -9,7 +9,7 @@ import pytest
 from kit import forest
 from kit.granules import write_tiff
 from kit.mishaps import MISHAPS, SWAPPED, Watched, failing, killed
-from kit.project import SEEDS
+from kit.project import SEEDS, first_and_slow
 from kit.servers import Web
 
 KEEPING = forest.SOURCE + "keep_removed = true"
@@ -44,7 +44,7 @@ def kinds(messages):
     return [f"{each['type'][6:]} {each['data'].get('kind') or each['data']['cause']}" for each in messages]
 
 
-@pytest.mark.parametrize("seed", range(max(len(SEEDS), 4)))
+@pytest.mark.parametrize("seed", first_and_slow(*range(max(len(SEEDS), 4))))
 def test_any_run_of_mishaps_and_kills_ends_like_the_clean_run(clean, watched, seed):
     """Between them, four seeds meet every mishap."""
     names, rng = (

@@ -52,6 +52,7 @@ def papers(tmp_path_factory, data):
     return project
 
 
+@pytest.mark.slow
 def test_each_papers_example_prints_what_the_manual_shows_and_draws_it(papers):
     assert len(_EXAMPLES) == 2 * len(KINDS.keys() - {"seasons"})
     for command, shown in zip(_EXAMPLES[::2], _EXAMPLES[1::2], strict=True):

@@ -13,7 +13,7 @@ import pytest
 from kit.catalogs import StacApi, source
 from kit.granules import FOLDER, MODIS_TILE, drop, holding
 from kit.jobs import threads_in_use
-from kit.project import Project, eventually
+from kit.project import Project, eventually, first_and_slow
 from kit.servers import SILENCE
 from tilewatchd.errors import WorkerError
 from tilewatchd.runtime.workers import Workers
@@ -48,7 +48,7 @@ def test_sigterm_does_not_wait_for_a_stalled_download(project, web):
     assert project.failures() == []
 
 
-@pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize("how", first_and_slow(signal.SIGTERM, signal.SIGKILL))
 def test_a_stop_in_the_middle_changes_no_result(tmp_path, how):
     stopped, clean = (Project(tmp_path / name).configure(FOLDER, MODIS_TILE) for name in ("stopped", "clean"))
     for each in (stopped, clean):

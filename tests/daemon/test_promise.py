@@ -8,7 +8,7 @@ import pytest
 
 from kit import forest
 from kit.granules import FAIR, FOLDER, MODIS_TILE, drop, holding
-from kit.project import SEEDS, Project
+from kit.project import SEEDS, Project, first_and_slow
 from tilewatchd.demo.sensor import Sensor
 
 BOTH = MODIS_TILE.replace('"MOD09GA"', '"MOD09GA", "MYD09GA"')
@@ -22,7 +22,7 @@ def everything(project):
     return project.ask("images", "t"), sorted(alerts, key=str), *shelves
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", first_and_slow(*SEEDS))
 def test_any_history_ends_like_one_clean_run(tmp_path, seed):
     rng = random.Random(seed)
     arrivals = [holding(day) for day in range(0, 180, 3)] + [holding(day, AQUA) for day in range(1, 180, 11)]

@@ -24,7 +24,7 @@ def verdicts(project):
 
 def test_an_overcast_image_is_no_reference_though_there_is_no_qa(project, data):
     project.configure(real.config(data, "romania-no-qa"), real.only()).run()
-    cube, found = cubes.romania(data), verdicts(project)
+    cube, found = cubes.romania(data, labelled=True), verdicts(project)
     cloudy, clean = (
         cube.dates[cube.truth[e].mean(axis=(1, 2)) > least] for e, least in (("cloud", 0.01), ("clean", 0.99))
     )

@@ -209,6 +209,6 @@ def test_products_are_listed_with_where_to_get_them(project):
 
 def test_the_help_lists_each_command_once_under_what_it_is_for():
     text = CliRunner().invoke(main, ["--help"]).stdout
-    assert sorted(re.findall(r"^  ([a-z]+) ", text, re.MULTILINE)) == sorted(main.list_commands(None))
+    assert sorted(re.findall(r"^  ([a-z]+)  ", text, re.MULTILINE)) == sorted(main.list_commands(None))
     assert re.search(r"^Watch a forest and report its loss:\n  alerts ", text, re.MULTILINE)
     assert "..." not in text.partition("Options:")[2]

@@ -87,6 +87,7 @@ def test_the_watchdog_is_not_fed_while_work_is_stuck(project, manager):
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="only root can run it as another user")
+@pytest.mark.slow
 def test_an_unprivileged_user_with_a_read_only_install():
     with tempfile.TemporaryDirectory(dir="/tmp") as name:
         (folder := Path(name)).chmod(0o755)

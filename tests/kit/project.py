@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path
 from textwrap import dedent
 
+import pytest
 import rasterio
 from click.testing import CliRunner
 
@@ -25,6 +26,11 @@ TILEWATCH = [sys.executable, "-m", "tilewatchd"]
 INSTALLED = Path(os.environ.get("TILEWATCH_INSTALLED", sys.prefix), "bin")
 # For the tests that draw a history by lot. Each seed takes about 15 s.
 SEEDS = range(int(os.environ.get("TILEWATCH_SEEDS", 2)))
+
+
+def first_and_slow(first, *others):
+    """A long test's cases, of which only the first runs without --slow."""
+    return [first, *(pytest.param(each, marks=pytest.mark.slow) for each in others)]
 
 
 def names_of(job, *arguments):

@@ -271,7 +271,7 @@ def test_a_plainly_clear_pixel_would_have_passed_the_whole_test(data, monkeypatc
 
 
 def test_romania_with_no_qa_loses_its_cloud_and_keeps_clean_and_felled_ground(data):
-    cube = cubes.romania(data)
+    cube = cubes.romania(data, labelled=True)
     scores = cube.scores(used(cube))
     assert scores["cloud"] <= 0.02
     assert scores["clean"] >= 0.95

@@ -15,7 +15,7 @@ def screened(cube):
 
 
 def test_romania_with_no_qa_uses_no_cloud(data):
-    cube = cubes.romania(data)
+    cube = cubes.romania(data, labelled=True)
     scores = cube.scores(screened(cube).clear)
     assert (scores["cloud"] <= 0.02, scores["clean"] >= 0.98, scores["felled"] >= 0.9) == (True,) * 3
 

@@ -142,6 +142,8 @@ class _Series:
     @cached_property
     def _dropped(self) -> Mask:
         """Whether the pixel test took most of each image."""
+        if not self._tested:
+            return np.zeros(len(self._places), bool)
         counts = zip(self._unspoilt, self._clear_counts, strict=True)
         return np.array([is_mostly_spoilt(int((~kept).sum()), clear) for kept, clear in counts])
 
