@@ -36,9 +36,9 @@ def test_a_map_rests_on_a_bounded_number_of_earlier_years_only(project, tmp_path
     arrive(project.configure(*BASE, *settings), cube, 6, 66)
     bands, earlier, now = project.raster("condition/ndvi/2014-06-01.tif"), cube[[17, 29, 41], 5], cube[53, 5]
     assert list(bands) == ["anomaly", "score", "index", "count", "flag"]
-    assert bands["anomaly"][5] == pytest.approx(now - earlier.mean(axis=0), abs=1e-6)
+    assert bands["anomaly"][5] == pytest.approx(now - earlier.mean(axis=0), abs=2**-11 + 1e-6)
     vci = 100 * (now - earlier.min(axis=0)) / np.ptp(earlier, axis=0)
-    assert bands["index"][5] == pytest.approx(vci.clip(0, 100), abs=0.01)
+    assert bands["index"][5] == pytest.approx(vci.clip(0, 100), abs=0.26)
     assert (bands["flag"][0, :3].tolist(), bands["count"][0, :3].tolist()) == ([15, 13, 0], [3, 1, 3])
     tile = load_config(project.config).tile("t")
     offered = [each for each in layers_of(tile) if each.group == "Condition"]

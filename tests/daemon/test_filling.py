@@ -149,7 +149,7 @@ def test_the_daemon_fills_as_the_library_does(project):
         made = project.raster(f"filled/ndvi/{dates[index]}.tif")
         assert list(made) == ["value", "sd", "flag", "distance"]
         for band, own in (("value", library.values), ("sd", library.sd), ("distance", library.distance)):
-            np.testing.assert_allclose(made[band], own[index], 0.008 * (band == "sd"), 1e-4)
+            np.testing.assert_allclose(made[band], own[index], 2**-5 * (band == "sd"), 1e-4)
 
 
 def test_a_long_gap_and_a_fallback_have_their_flags_in_the_maps_and_the_series(project):

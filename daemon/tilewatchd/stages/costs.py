@@ -21,7 +21,7 @@ _LAYER = 0.33e-6  # for a pixel of an image, in each band and in its flags
 _FILL = 0.9e-6  # for a pixel of a filled map
 # Bytes, besides the observations.
 _FILE_BYTES = 11_000  # for each image and each filled map: files' headers, the ledger and the catalog
-_COMPOSITE_BYTES = 2.7  # for a pixel of a composite's band, with its share of the condition maps
+_COMPOSITE_BYTES = 2.4  # for a pixel of a composite's band, with its share of the condition maps
 _FILL_BYTES = 2.3
 _RPV_BYTES = 4.0  # for a pixel of a wide swath's image
 _PIXEL_BYTES = 260  # the maps of the whole record, and the checkpoints

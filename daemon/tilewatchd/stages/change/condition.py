@@ -12,7 +12,7 @@ from tilewatch.arrays import Floats
 from tilewatch.blocks import Arrays, Blocks, Layers, Window, strips
 from tilewatch.change.condition import condition, same_season, season_value
 from tilewatch.change.spells import Departures, departures
-from tilewatch.compositing.variables import Variable
+from tilewatch.compositing.variables import Variable, rounded
 from tilewatch.outputs import CONDITION, Origin
 from tilewatchd.planning.stage import SWITCHED_OFF, Gather, Stage, Task, View, require
 from tilewatchd.stages.composite import composites
@@ -29,6 +29,10 @@ COUNTED = ("anomaly", "score", "count")  # the bands from which departures are c
 _COPIES = 5  # of the earlier years that the statistics make, counted in single precision
 
 # One earlier year's composites, nearest first, with their distances in days.
+# What the bands are rounded to, which takes three fifths off a map. A few years give none of them so exactly.
+_STEPS = {"score": 1 / 32, "index": 1 / 2}
+_ANOMALY_STEPS = 8  # of the variable's own: 0.001 of an index
+
 _Season = Sequence[tuple[int, Stored]]
 
 
@@ -60,7 +64,10 @@ class Comparison:
             [Origin.OBSERVED, Origin.TOO_FEW_VALUES, Origin.NO_CLEAR_LOOK],
             origin,
         )
-        return {name: each.astype(np.float32) for name, each in (vars(found) | {"flag": flag}).items()}
+        steps = _STEPS | {"anomaly": _ANOMALY_STEPS * self.variable.step}
+        return {
+            name: rounded(each, steps.get(name, 1)) for name, each in (vars(found) | {"flag": flag}).items()
+        }
 
     def _earlier_value(self, season: _Season, window: Window) -> Floats:
         distances, files = zip(*season, strict=True)
@@ -129,4 +136,4 @@ def _season(distances: Mapping[dt.date, int], known: Mapping[dt.date, Stored]) -
     return [(distances[day], known[day]) for day in near]
 
 
-STAGE = Stage("condition", 3, _plan, [composites.STAGE.name], yearly=True)
+STAGE = Stage("condition", 4, _plan, [composites.STAGE.name], yearly=True)

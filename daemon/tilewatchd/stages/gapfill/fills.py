@@ -38,7 +38,7 @@ from tilewatchd.store.periods import read_period, read_sample
 from tilewatchd.store.rasters import new_product, units_of, write_raster
 from tilewatchd.store.results import Stored
 
-_SD_BITS = 7  # an error is itself not known to a hundredth
+_SD_BITS = 5  # which moves it by 3% at most. An error is itself not known to a tenth
 _LAST_STEP = 60  # values for each pixel that the last step holds, besides a neighbourhood's
 
 
@@ -274,5 +274,5 @@ def _plan(view: View, year: int) -> Iterator[Task]:
 
 
 _INPUTS = [composites.STAGE.name, covariates.STAGE.name]
-STAGE = Stage("gapfill", 7, _plan, [*_INPUTS, LOSSES.name], yearly=True)
+STAGE = Stage("gapfill", 8, _plan, [*_INPUTS, LOSSES.name], yearly=True)
 GLIMPSE = replace(STAGE, needs=_INPUTS)  # a backfill's first maps do not wait for the break monitor

@@ -26,7 +26,7 @@ from tilewatchd.stages.screening.use import usable
 from tilewatchd.stages.seasons.greenness import GreenImage, green_images, index_of, years_around
 from tilewatchd.store.frame import Frame
 from tilewatchd.store.keys import Key
-from tilewatchd.store.layers import LayerFile, write_layers
+from tilewatchd.store.layers import LayerFile, keep_layers
 from tilewatchd.store.rasters import new_product, units_of, write_raster
 from tilewatchd.store.results import Stored
 
@@ -70,14 +70,9 @@ class Dating:
             "sea": sea,
         }
 
-    def gather(self, layers: Layers, out: Path) -> None:
-        write_layers(
-            out / _file_name(self.span.year), layers.shape, {e: layers.reader(e) for e in layers.names}
-        )
-
 
 def date_year(blocks: Blocks, dating: Dating) -> Gather:
-    return partial(dating.gather, blocks.apply(dating.apply, dating.depth))
+    return partial(keep_layers, _file_name(dating.span.year), blocks.apply(dating.apply, dating.depth))
 
 
 @remembered
