@@ -69,8 +69,8 @@ def tuning():
     held_out = [
         score(max(tried, key=lambda e: score(e, quarters != own).f1), quarters == own) for own in range(4)
     ]
-    cleared, wrong, delays = zip(*((each.changed, each.wrong, each.delays) for each in held_out), strict=True)
-    print("Cross-validated:", Score(sum(cleared), sum(wrong), np.concatenate(delays)))
+    delays = np.concatenate([each.delays for each in held_out])
+    print("Cross-validated:", Score(delays, np.concatenate([each.by_point for each in held_out])))
 
 
 def together():

@@ -18,10 +18,16 @@ _DAY = np.timedelta64(1, "D")
 class Score:
     """`delays` has the days from label to confirmation for each point that is hit."""
 
-    changed: int
-    wrong: int
     delays: np.ndarray
     by_point: np.ndarray  # as (point, 3): whether it changed, is hit, and is wrong
+
+    @property
+    def changed(self):
+        return int(self.by_point[:, 0].sum())
+
+    @property
+    def wrong(self):
+        return int(self.by_point[:, 2].sum())
 
     @property
     def hits(self):
@@ -55,7 +61,7 @@ def score(lost, labels, since="1900-01-01"):
     by_point = np.column_stack(
         [~np.isnat(labels), np.isfinite(delays), np.isin(np.arange(len(labels)), list(wrong))]
     )
-    return Score(int((~np.isnat(labels)).sum()), len(wrong), delays[np.isfinite(delays)], by_point)
+    return Score(delays[np.isfinite(delays)], by_point)
 
 
 def clearings(data, country):

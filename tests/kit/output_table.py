@@ -11,7 +11,8 @@ _HEAD = "| File | What it is | Bands or content |\n|---|---|---|\n"
 
 def _band(band):
     unit = band.unit.replace("{}", "the variable's unit").replace("/", " a ")
-    return f"`{band.name}`, {band.meaning}" + f" ({unit})" * (unit != "1" and unit not in band.meaning)
+    meaning = f", {band.meaning}" * (band.name not in (band.meaning, "flag"))
+    return f"`{band.name}`{meaning}" + f" ({unit})" * (unit != "1" and unit not in band.meaning)
 
 
 def _listed(output):
