@@ -1,14 +1,9 @@
-"""The bytes that the README's first run fetches, beside those of release 0.1.0, counted at the server.
+"""The bytes that the README's first run fetches, counted at the server, beside the blocks that it touches.
 
 The place lies in two UTM zones, so each overpass is listed twice. The files are deflated COGs with blocks of
 10 km, and hold the Romanian series, mirrored to fill them. Noise keeps the repeats from packing away.
 """
 
-import io
-import os
-import subprocess
-import sys
-import tarfile
 import tempfile
 from pathlib import Path
 
@@ -19,12 +14,11 @@ from rasterio.warp import transform
 from kit import real
 from kit.catalogs import StacApi, source
 from kit.granules import write_tiff
-from kit.measuring import real_data
-from kit.project import TILEWATCH, Project
+from kit.measuring import quiet, real_data
+from kit.project import Project
 from kit.servers import Reply, Web
 from tilewatchd.config.starter import box_around
 
-ROOT, RELEASE = Path(__file__).parents[1], "93221e1"
 LON, LAT, KM = 0.09, 41.66, 3
 CORNERS = {"30TYM": (699_960, 4_700_040), "31TBG": (199_980, 4_700_040)}
 BLOCK = 10_240  # metres: 1,024 pixels of 10 m, or 512 of 20 m
@@ -94,37 +88,28 @@ def catalog(folder, images, anywhere):
     return api
 
 
-def fetched(api, folder, code):
+def fetched(api, folder):
     """Megabytes and requests."""
     place = f"bbox = {list(box_around(LON, LAT, KM))}\nstart = 2015-01-01\n{real.only()}"
     tile = f'[tiles.t]\nsource = "s"\nproducts = ["sentinel-2-l2a"]\n{place}'
-    tile += "screening.pixels = false" * (code == ROOT)  # it takes time, and has no say in the downloads
+    tile += "screening.pixels = false"  # it takes time, and has no say in the downloads
     project = Project(folder).configure("[compute]\nworkers = 1", source("earth-search", api.url), tile)
-    api.server.sent, api.server.requests = 0, []
-    environment = os.environ | {"PYTHONPATH": f"{code / 'core'}:{code / 'daemon'}"}
-    run = [*TILEWATCH, "run", "--once", "-c", project.config]
-    if (done := subprocess.run(run, env=environment, capture_output=True, text=True)).returncode:
-        sys.exit(done.stdout + done.stderr)
+    project.run()
     assert (len(project.dates()) * len(CORNERS), project.failures()) == (len(api.items), [])
     return api.server.sent / 1e6, len(api.downloads)
 
 
 def main():
+    quiet()
     images = series()
     for anywhere, name in ((False, "the README's place"), (True, "anywhere in the blocks")):
         with tempfile.TemporaryDirectory() as temporary:
             folder = Path(temporary)
-            release = subprocess.check_output(["git", "archive", RELEASE, "core", "daemon"], cwd=ROOT)
-            with tarfile.open(fileobj=io.BytesIO(release)) as archive:
-                archive.extractall(folder / "release", filter="data")
             api = catalog(folder / "files", images, anywhere)
-            old, new = fetched(api, folder / "old", folder / "release"), fetched(api, folder / "new", ROOT)
+            megabytes, requests = fetched(api, folder / "project")
             api.server.close()
-        print(
-            f"{name}: {new[0]:.0f} MB in {new[1]} requests, and 0.1.0 {old[0]:.0f} MB in {old[1]}:"
-            f" {new[0] / old[0]:.2f} of the bytes (aim: at most 0.33)",
-            flush=True,
-        )
+            touched = sum(each.stat().st_size for each in (folder / "files").iterdir()) / 1e6
+        print(f"{name}: {megabytes:.0f} MB in {requests} requests, of {touched:.0f} MB in the blocks touched")
 
 
 if __name__ == "__main__":
