@@ -167,11 +167,10 @@ def sizes(folder):
         project = fresh(folder / "new", district.TILE)
         deliver(project, side, SIZES_DATES)
         spent = catch_up(ROOT, project)
-        peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e3
         each = 1e6 * spent.processor / side**2 / len(list(project.inbox.iterdir()))
         print(
             f"{side} a side: {each:.2f} µs for a pixel of an image, {spent.processor:.0f} processor seconds,"
-            f" {spent.elapsed:.0f} s elapsed, {spent.megabytes:.0f} MB of state, {peak:.0f} MB in a process",
+            f" {spent.elapsed:.0f} s elapsed, {spent.megabytes:.0f} MB of state",
             flush=True,
         )
         hold_check_to(spent, project)
