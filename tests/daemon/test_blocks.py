@@ -8,7 +8,7 @@ import shapely
 
 from kit import district, every_stage, real
 from kit.granules import FOLDER, NDVI_TILE, write_tiff
-from kit.project import Project, bands_of, first_and_slow
+from kit.project import Project, bands_of
 from kit.vectors import write_shapes
 from tilewatchd.config.loading import load_config
 from tilewatchd.demo.landscape import random_field
@@ -55,6 +55,7 @@ def test_romania_is_the_same_in_one_block_in_awkward_ones_and_on_dask(tmp_path, 
     assert outcome(far) == whole
 
 
+@pytest.mark.slow
 def test_two_sensors_with_angles_are_the_same_in_blocks(tmp_path, monkeypatch):
     share_out_every_block(monkeypatch)
     projects = [every_stage.project_in(tmp_path / str(e), (74, 80), 2, cut(e)) for e in (ONE_BLOCK, 64)]
@@ -66,7 +67,8 @@ def test_two_sensors_with_angles_are_the_same_in_blocks(tmp_path, monkeypatch):
     assert outcome(projects[1]) == outcome(projects[0])
 
 
-@pytest.mark.parametrize("method", first_and_slow("auto", "ima", "ssm"))
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", "ima", "ssm"])
 def test_a_tile_that_is_larger_than_its_samples_is_the_same_in_blocks(tmp_path, data, method, monkeypatch):
     """With a mask that leaves whole blocks empty, and elevation that ends at its edge."""
     share_out_every_block(monkeypatch)

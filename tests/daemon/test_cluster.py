@@ -20,6 +20,7 @@ from tilewatchd.runtime.cluster import Cluster
 from tilewatchd.runtime.service import open_service
 
 
+@pytest.mark.slow
 def test_products_equal_a_local_runs_though_a_worker_and_the_scheduler_are_lost(tmp_path, dask):
     tile = MODIS_TILE, 'gapfill.method = "ima"'
     local = Project(tmp_path / "local").configure(FOLDER, *tile)

@@ -29,6 +29,7 @@ def run_example(project, data, name, edit=lambda text: text):
     project.state = load_config(project.config).state_dir
 
 
+@pytest.mark.slow
 def test_a_sentinel_2_cube_gets_verdicts_statistics_fills_and_a_trend(project, data):
     run_example(project, data, "sentinel-2-netcdf.toml")
     images = project.ask("images", "romania")

@@ -11,14 +11,15 @@ import pytest
 from kit import crashes
 from kit.catalogs import StacApi, source
 from kit.granules import FOLDER, MODIS_TILE, drop, holding
-from kit.project import Project, first_and_slow
+from kit.project import Project
 from tilewatchd.config.loading import load_config
 from tilewatchd.runtime.service import open_service
 from tilewatchd.runtime.workers import Workers
 from tilewatchd.store import backup
 
 
-@pytest.mark.parametrize("how", first_and_slow("kill", "full"))
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["kill", "full"])
 def test_a_failure_at_each_step_of_ingest_refresh_and_delivery_loses_nothing(tmp_path, web, how):
     story = crashes.Story(tmp_path, web)
     steps = crashes.steps_of(story.copy(), tmp_path / "steps")

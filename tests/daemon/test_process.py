@@ -65,6 +65,7 @@ def test_a_stop_in_the_middle_changes_no_result(tmp_path, how):
     assert stopped.contents() == clean.contents()
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_progress_bars_and_a_readable_log(project):
     drop(project.inbox, *map(holding, range(40)))
     screen, terminal = pty.openpty()

@@ -225,6 +225,7 @@ def test_an_export_of_landsat_gets_its_offset_from_init_or_a_warning_from_check(
         assert "offset" in trial.note and "-0.2" in trial.note
 
 
+@pytest.mark.slow
 def test_what_init_writes_for_a_real_folder_reads_it_or_else_init_asks(project, data):
     asked = []
     folders = [e for e in sorted(data.iterdir()) if any(e.glob("*.tif")) or any(e.glob("*.nc"))]

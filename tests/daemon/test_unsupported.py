@@ -90,9 +90,8 @@ def test_condition_is_not_extreme_for_a_slight_anomaly_and_can_keep_to_fixed_yea
         settings,
     )
     slight, dry, lasting = (project.raster(f"condition/ndvi/{year}-06-01.tif") for year in (2018, 2019, 2022))
-    assert [slight[name][0, 0] for name in ("anomaly", "score", "index")] == pytest.approx(
-        [-0.02, -1.33, 33.3], 0.01
-    )
+    for name, exact, step in (("anomaly", -0.02, 2**-10), ("score", -4 / 3, 1 / 32), ("index", 100 / 3, 0.5)):
+        assert slight[name][0, 0] == pytest.approx(exact, abs=step / 2)
     assert dry["index"][0, 0] == 0
     assert lasting["anomaly"][0, 0] == pytest.approx(-0.25 * reference, abs=1e-3)
     (spell,) = project.ask("alerts")
