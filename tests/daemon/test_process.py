@@ -4,6 +4,7 @@ import json
 import os
 import pty
 import signal
+import sqlite3
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -111,6 +112,18 @@ def test_forked_workers_hold_neither_lock_nor_ledger_and_end_with_a_killed_daemo
         finally:
             daemon.kill()
     eventually(lambda: all(map(has_ended, workers)))
+
+
+def test_a_ledger_that_is_made_while_a_command_opens_it_reads_as_empty(project, monkeypatch):
+    project.configure(FOLDER, MODIS_TILE).state.mkdir()
+    connect = sqlite3.connect
+
+    def meanwhile(*args, **options):
+        (project.state / "ledger.sqlite").touch()
+        return connect(*args, **options)
+
+    monkeypatch.setattr(sqlite3, "connect", meanwhile)
+    assert project.dates() == []
 
 
 def has_ended(process):

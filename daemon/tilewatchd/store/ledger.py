@@ -45,14 +45,15 @@ class Ledger:
     def for_reading(cls, path: Path) -> "Ledger":
         """Works beside a running daemon. Where none has run yet, the ledger is empty."""
         with _explained(path):
-            if path.exists():
+            exists = path.exists()  # asked once, since a daemon that is starting may make it meanwhile
+            if exists:
                 ledger: Ledger = _Reader(_read_only(path))
                 ledger._refuse_newer(path)
                 if ledger._applied() == MIGRATIONS.keys():
                     return ledger
             # SQLite makes a temporary file for the empty name. An older format is migrated there.
             copy = cls(sqlite3.connect(""))
-            if path.exists():
+            if exists:
                 with closing(ledger):
                     ledger._connection.backup(copy._connection)
             copy._migrate()
