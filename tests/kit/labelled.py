@@ -57,10 +57,8 @@ def score(lost, labels, since="1900-01-01"):
     early, delay = (labels[point] - onset) / _DAY, (confirmed - labels[point]) / _DAY
     hit, delays = (np.abs(early) <= 365) & (delay >= -32), np.full(len(labels), np.inf)
     np.minimum.at(delays, point[hit], delay[hit])
-    wrong = set(point[np.isnan(early) | (early > 365)])
-    by_point = np.column_stack(
-        [~np.isnat(labels), np.isfinite(delays), np.isin(np.arange(len(labels)), list(wrong))]
-    )
+    wrong = np.isin(np.arange(len(labels)), point[np.isnan(early) | (early > 365)])
+    by_point = np.column_stack([~np.isnat(labels), np.isfinite(delays), wrong])
     return Score(delays[np.isfinite(delays)], by_point)
 
 

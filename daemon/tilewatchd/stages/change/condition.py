@@ -28,11 +28,11 @@ SIGNS = {"falling": -1, "rising": 1}
 COUNTED = ("anomaly", "score", "count")  # the bands from which departures are counted
 _COPIES = 5  # of the earlier years that the statistics make, counted in single precision
 
-# One earlier year's composites, nearest first, with their distances in days.
 # What the bands are rounded to, which takes three fifths off a map. A few years give none of them so exactly.
 _STEPS = {"score": 1 / 32, "index": 1 / 2}
 _ANOMALY_STEPS = 8  # of the variable's own: 0.001 of an index
 
+# One earlier year's composites, nearest first, with their distances in days.
 _Season = Sequence[tuple[int, Stored]]
 
 
